@@ -1,0 +1,1 @@
+"""Identify continuous-time MIMO linear systems from multisine experiments."""

@@ -1,0 +1,1 @@
+"""Costs, solvers, closed forms, starting values and order selection."""

@@ -1,0 +1,1 @@
+"""Estimators of the frequency response, and their noise models."""

@@ -1,0 +1,1 @@
+"""Measurement files, saved results and export."""

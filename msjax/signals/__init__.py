@@ -1,0 +1,1 @@
+"""Multisines, their design, and the conditions on an experiment."""

@@ -1,0 +1,1 @@
+"""Bounds, confidence regions, propagation, validation and optimal design."""
