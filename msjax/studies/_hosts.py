@@ -1,0 +1,64 @@
+"""Exchanges between the processes of a `jax.distributed` job. Alone, a process keeps its own."""
+
+import hashlib
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+
+def gather(arrays: list[np.ndarray]) -> list[list[np.ndarray]]:
+    """The arrays of every process, in order of process. Shapes and types must agree."""
+    if jax.process_count() == 1:
+        return [arrays]
+    from jax.experimental import multihost_utils
+
+    # As bytes, all travel in one exchange, and JAX does not narrow 64-bit types.
+    packed = np.concatenate([as_bytes(array) for array in arrays])
+    ends = np.cumsum([array.nbytes for array in arrays])[:-1]
+    return [
+        [from_bytes(part, like) for part, like in zip(np.split(row, ends), arrays, strict=True)]
+        for row in multihost_utils.process_allgather(packed)
+    ]
+
+
+def as_bytes(array: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+
+
+def from_bytes(data: np.ndarray, like: np.ndarray) -> np.ndarray:
+    return data.view(like.dtype).reshape(like.shape)
+
+
+def smallest(*numbers: int) -> list[int]:
+    """The least value that any process gives for each number."""
+    return np.min([part for (part,) in gather([np.array(numbers)])], axis=0).tolist()
+
+
+def require_same(settings: dict[str, object]) -> None:
+    """Raise in every process unless all were given the same settings."""
+    if jax.process_count() == 1:
+        return
+    digests = [hashlib.sha256(repr(value).encode()).digest() for value in settings.values()]
+    first, *others = gather([np.frombuffer(digest, np.uint8) for digest in digests])
+    differing = [
+        name for i, name in enumerate(settings) if any((o[i] != first[i]).any() for o in others)
+    ]
+    if differing:
+        raise ValueError(
+            f"the processes differ in: {', '.join(differing)}. Call monte_carlo with the same "
+            "arguments in each; it shares the runs out itself"
+        )
+
+
+def from_first(read: Callable[[], bytes]) -> bytes:
+    """What `read` returns in process 0, in every process."""
+    if jax.process_count() == 1:
+        return read()
+    from jax.experimental import multihost_utils
+
+    data = np.frombuffer(read() if jax.process_index() == 0 else b"", np.uint8)
+    size = int(gather([np.array(data.size)])[0][0])
+    if size == 0:
+        return b""
+    return multihost_utils.broadcast_one_to_all(np.resize(data, size)).astype(np.uint8).tobytes()
