@@ -1,0 +1,71 @@
+"""NumPy's NPY and NPZ files, read without pickle."""
+
+import math
+import zipfile
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from msjax.io.readers.variables import Variable, check_size
+
+
+def from_array(name: str, values: np.ndarray, unit: str = "") -> list[Variable]:
+    """The variables in an array: itself, its fields under dotted names, or dates as seconds."""
+    if values.dtype.names:
+        prefix = f"{name}." if name else ""
+        return [v for key in values.dtype.names for v in from_array(prefix + key, values[key])]
+    if values.dtype.kind in "mM" and values.size:
+        since = values - values.flat[0] if values.dtype.kind == "M" else values
+        return [Variable(name, since / np.timedelta64(1, "s"), "s")]
+    if values.dtype.kind in "biufc":
+        return [Variable(name, values, unit)]
+    return [not_numbers(name)]
+
+
+def not_numbers(name: str) -> Variable:
+    """A variable that cannot be a channel."""
+    subject = repr(name) if name else "the array"
+    return Variable(name, fault=f"{subject} holds text or objects; save it as a numeric array")
+
+
+def read_npy(path: Path) -> list[Variable]:
+    """One array without a name."""
+    with path.open("rb") as stream:
+        size, dtype = _header(stream)
+        check_size(size)
+        return _load("", stream, dtype)
+
+
+def read_npz(path: Path) -> list[Variable]:
+    """Named arrays."""
+    with zipfile.ZipFile(path) as archive:
+        headers = {}
+        for member in archive.namelist():
+            if member.endswith(".npy"):
+                with archive.open(member) as stream:
+                    headers[member] = _header(stream)
+        check_size(sum(size for size, _ in headers.values()))
+        variables = []
+        for member, (_, dtype) in headers.items():
+            with archive.open(member) as stream:
+                variables += _load(member.removesuffix(".npy"), stream, dtype)
+    return variables
+
+
+def _header(stream: IO[bytes]) -> tuple[int, np.dtype]:
+    """The size in values of eight bytes, and the type."""
+    if np.lib.format.read_magic(stream) == (1, 0):
+        shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+    else:
+        shape, _, dtype = np.lib.format.read_array_header_2_0(stream)
+    stream.seek(0)
+    return math.prod(shape) * max(1, dtype.itemsize // 8), dtype
+
+
+def _load(name: str, stream: IO[bytes], dtype: np.dtype) -> list[Variable]:
+    if dtype.hasobject:
+        subject = repr(name) if name else "the array"
+        fault = f"{subject} holds Python objects, which are never unpickled; save numeric arrays"
+        return [Variable(name, fault=fault)]
+    return from_array(name, np.lib.format.read_array(stream, allow_pickle=False))

@@ -1,0 +1,188 @@
+"""From a file to a `Recording`: the format, the channels, their clock."""
+
+import codecs
+import math
+import os
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from msjax.io.readers import names, timing
+from msjax.io.readers.axes import parse_axes, split_channels
+from msjax.io.readers.formats import detect_format, read_variables
+from msjax.io.readers.recording import Recording
+from msjax.io.readers.variables import Clock, ReadError, Variable
+
+
+def read(
+    path: str | os.PathLike[str],
+    channels: str | Sequence[str] | None = None,
+    *,
+    fs: float | None = None,
+    time: str | Literal[False] | None = None,
+    time_unit: str | None = None,
+    axes: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Recording:
+    """Read a text table or an NPY, NPZ, MAT, WAV, TDMS, UFF 58 or LVM file. Workflow.
+
+    Args:
+        path: The file, of at most 16 GiB. Nothing in it is unpickled.
+        channels: The names to read; faults in other channels then do not matter. By default,
+            the largest set of channels that share a length and a sample rate.
+        fs: The sample rate in Hz. It may refine the rate that the file states, not contradict it.
+        time: The name of the time column, if it is not a usual one. False ignores all that the
+            file says about time, gaps included.
+        time_unit: "s", "ms", "us", "ns", "min" or "h", for a time column that states no unit.
+        axes: The axes of the arrays in order, such as "sample,channel,experiment,period".
+        decimal: "." or ",", for a table that leaves it open.
+        encoding: The encoding of a text file that is neither Unicode nor Windows-1252.
+
+    Raises:
+        ValueError: For a gap, a cell that is no number, an unknown channel or an ambiguity. The
+            message gives the file, the line or sample, the cause and the remedy.
+    """
+    source = Path(path)
+    _check_options(fs, time_unit, decimal, encoding)
+    named_axes = None if axes is None else parse_axes(axes)
+    try:
+        kind = detect_format(source)
+        variables = [
+            channel
+            for variable in read_variables(source, kind, decimal, encoding)
+            for channel in split_channels(variable, named_axes, trailing_ones_dropped=kind == "MAT")
+        ]
+        if time is False:
+            ranks = {}
+        elif time is None:
+            ranks = timing.time_columns(variables)
+        else:
+            ranks = dict.fromkeys(_lookup([time], variables), 0)
+        if channels is None:
+            chosen = _largest_set([v for v in variables if v not in ranks], variables)
+        else:
+            chosen = _lookup([channels] if isinstance(channels, str) else channels, variables)
+        data = _stack(chosen)
+        rule = timing.Timing(source, None if fs is None else float(fs), time_unit)
+        if time is False:
+            clock = rule.clock(None, None, {})
+        else:
+            clock = _shared_clock(chosen, variables, ranks, rule, named=time is not None)
+    except ReadError as error:
+        joint = "," if str(error).startswith(("line ", "sample ")) else ":"
+        raise ValueError(f"{source}{joint} {error}") from error.__cause__
+    return Recording(
+        data,
+        tuple(channel.name for channel in chosen),
+        tuple(channel.unit for channel in chosen),
+        float(clock.dt) if clock else None,
+        float(clock.t0) if clock else 0.0,
+        chosen[0].period,
+        source,
+        tuple((v.name, _why_left_out(v, v in ranks)) for v in variables if v not in chosen),
+    )
+
+
+def _check_options(
+    fs: float | None, time_unit: str | None, decimal: str | None, encoding: str | None
+) -> None:
+    if fs is not None and not 0 < fs < math.inf:
+        raise ValueError(f"`fs` is {fs}; give the sample rate in Hz, a positive number")
+    if time_unit is not None and names.seconds_per(time_unit) is None:
+        raise ValueError(f'`time_unit` is {time_unit!r}; give "s", "ms", "us", "ns", "min" or "h"')
+    if decimal not in (None, ".", ","):
+        raise ValueError(f'`decimal` is {decimal!r}; give "." or ","')
+    try:
+        codecs.lookup(encoding or "utf-8")
+    except LookupError:
+        raise ValueError(f'`encoding` is {encoding!r}; give a name such as "cp1251"') from None
+
+
+def _lookup(wanted: Sequence[str], variables: list[Variable]) -> list[Variable]:
+    if len(wanted) == 0:
+        raise ReadError("`channels` is empty; name at least one, or leave it out")
+    found = []
+    for name in map(str, wanted):
+        hits = names.find(name, [v.name for v in variables], [v.unit for v in variables])
+        if not hits:
+            signals = [v for v in variables if v.values.size > 1]
+            if not signals or not signals[0].name:  # a lone array that lacks its axes
+                _stack(_largest_set(signals, variables))
+            raise ReadError(names.unknown(name, [v.name for v in signals]))
+        found += [variables[k] for k in hits]
+    for variable in found:
+        if variable.values.size < 2:
+            raise ReadError(_why_left_out(variable, False))
+    return list(dict.fromkeys(found))
+
+
+def _largest_set(candidates: list[Variable], variables: list[Variable]) -> list[Variable]:
+    sets = defaultdict(list)
+    for variable in candidates:
+        if variable.values.size > 1:
+            clock = variable.clock and (
+                variable.clock.dt,
+                round(variable.clock.t0 / variable.clock.dt),
+            )
+            sets[variable.values.shape, clock].append(variable)
+    if not sets:
+        faults = [variable.fault for variable in variables if variable.fault]
+        raise ReadError(faults[0] if faults else "it holds no channel of two or more samples")
+    return max(sets.values(), key=lambda members: len(members) * members[0].values.size)
+
+
+def _stack(chosen: list[Variable]) -> np.ndarray:
+    way_out = "if you do not need it, name the channels that you do" if len(chosen) > 1 else ""
+    columns = [channel.checked(way_out) for channel in chosen]
+    for channel in chosen:
+        if channel.values.shape != columns[0].shape:
+            raise ReadError(
+                f"{chosen[0].name!r} has {columns[0].shape} experiments and samples, but "
+                f"{channel.name!r} has {channel.values.shape}; choose channels recorded together"
+            )
+    return np.stack(columns, axis=-1, dtype=np.float64)
+
+
+def _shared_clock(
+    chosen: list[Variable],
+    variables: list[Variable],
+    ranks: dict[Variable, int],
+    rule: timing.Timing,
+    *,
+    named: bool,
+) -> Clock | None:
+    sources = {}  # channels with the same sources of time need one look between them
+    for channel in chosen:
+        if named:
+            column: Variable | None = next(iter(ranks))
+            if column and (len(ranks) > 1 or not timing.covers(column, channel)):
+                raise ReadError(f"`time` must name one stamp for each sample of {channel.name!r}")
+        else:
+            column = None if channel.clock else timing.time_column_for(channel, ranks)
+        scalars = timing.stated_periods(variables, channel)
+        sources[column, channel.clock, tuple(scalars.items())] = channel.name
+    found = {n: rule.clock(c, header, dict(s)) for (c, header, s), n in sources.items()}
+    clocks = [(name, clock) for name, clock in found.items() if clock]
+    for name, clock in clocks[1:]:
+        first_name, first = clocks[0]
+        same = timing.same_rate(clock.dt, first.dt, clock.tolerance + first.tolerance)
+        if not same or abs(clock.t0 - first.t0) > first.dt / 2:
+            raise ReadError(
+                f"{first_name!r} runs at {1 / first.dt:.9g} Hz from {first.t0:.9g} s, but {name!r} "
+                f"at {1 / clock.dt:.9g} Hz from {clock.t0:.9g} s; choose channels recorded together"
+            )
+    return clocks[0][1] if clocks else None
+
+
+def _why_left_out(variable: Variable, is_time: bool) -> str:
+    if variable.fault:
+        return variable.fault
+    if is_time:
+        return f"{variable.name!r} is the time axis; sample k lies at t0 + k*dt"
+    if variable.values.size < 2:
+        return f"{variable.name!r} is a single value or empty, not a channel; choose another"
+    return f"{variable.name!r} was not read with these channels; ask for it with `channels`"

@@ -1,0 +1,64 @@
+"""The result of reading a measurement file."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from msjax.io.readers.names import find, listing, unknown
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Recording:
+    """Channels that were sampled together, as `read` returns them. Workflow.
+
+    Attributes:
+        data: float64 values, (experiments, samples, channels).
+        names: The name of each channel.
+        units: The unit of each channel as the file spells it, or "". Values are not converted.
+        dt: The sampling period in seconds, or None if neither the file nor the caller gave it.
+        t0: The time of the first sample in seconds; 0 if the stamps are dates or times of day.
+        period: Samples per period if the array has a "period" axis, else None.
+        path: The file.
+    """
+
+    data: np.ndarray
+    names: tuple[str, ...] = field(metadata={"static": True})
+    units: tuple[str, ...] = field(metadata={"static": True})
+    dt: float | None = field(metadata={"static": True})
+    t0: float = field(metadata={"static": True})
+    period: int | None = field(metadata={"static": True})
+    path: Path = field(metadata={"static": True})
+    # What else the file holds, and why it is not here.
+    _left_out: tuple[tuple[str, str], ...] = field(default=(), metadata={"static": True})
+
+    def select(self, *names: str) -> np.ndarray:
+        """The named channels in the order given, (experiments, samples, channels). Workflow.
+
+        Letter case matters only where it tells two channels apart. The name of an array stands
+        for all its channels.
+        """
+        return self.data[:, :, self._positions(*names)]
+
+    def _positions(self, *names: str) -> list[int]:
+        if not names or not all(isinstance(name, str | int) for name in names):
+            raise ValueError(f"give each name as an argument of its own: {listing(self.names)}")
+        known = self.names + tuple(name for name, _ in self._left_out)
+        units = self.units + ("",) * len(self._left_out)
+        positions = []
+        for name in map(str, names):
+            hits = find(name, known, units)
+            if not hits:
+                raise ValueError(f"{self.path}: {unknown(name, self.names)}")
+            if hits[-1] >= len(self.names):
+                raise ValueError(f"{self.path}: {self._left_out[hits[-1] - len(self.names)][1]}")
+            positions += hits
+        return positions
+
+    def __repr__(self) -> str:
+        labels = [f"{n} [{u}]" if u else n for n, u in zip(self.names, self.units, strict=True)]
+        rate = "no sample rate" if self.dt is None else f"{1 / self.dt:.9g} Hz"
+        shape = getattr(self.data, "shape", None)
+        return f"Recording({self.path.name!r}, shape {shape}, {rate}, channels {listing(labels)})"

@@ -1,0 +1,146 @@
+"""The even grid behind rounded time stamps, and the gaps in it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from msjax.io.readers.variables import ReadError, Variable
+
+_OVERRIDE = "if only the stamps are wrong, switch `time` off and give `fs`"
+# A round rate counts as the true one if equally round rates lie this many tolerances apart.
+_SURPRISE = 20
+# Rounding that shows less often than once in twice this many steps cannot be told from a gap.
+_WINDOW = 64
+_ARITHMETIC = 1e-10  # the relative drift of stamps that were summed step by step
+
+
+def round_period(dt: float, tolerance: float) -> float | None:
+    """The period within a relative tolerance of `dt` that an instrument would be set to, if any.
+
+    That is a period or rate of few digits, or a rate that is a power of two times one of ten.
+    """
+    tolerance = max(tolerance, _ARITHMETIC)
+    candidates = []  # (relative distance to the next number that is as round, period)
+    for digits in range(12):
+        for value, inverted in ((1 / dt, True), (dt, False)):
+            text = f"{value:.{digits}e}"
+            spacing = 1 / int(text.partition("e")[0].replace(".", ""))
+            candidates.append((spacing, 1 / float(text) if inverted else float(text)))
+    for power in range(1, 21):  # twenty to the decade, so about a tenth apart
+        rate = float(f"{2**power}e{round(-math.log10(dt * 2**power))}")
+        candidates.append((0.1, 1 / rate))
+    fitting = [c for c in candidates if abs(c[1] / dt - 1) <= tolerance <= c[0] / _SURPRISE]
+    return max(fitting, key=lambda candidate: candidate[0])[1] if fitting else None
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The straight line through a time column, in the column's own unit."""
+
+    column: Variable
+    elapsed: np.ndarray  # since the first stamp
+    start: float
+    step: float
+    spread: float  # of the stamps around the line, peak to peak
+    resolution: float  # of the stamps as written
+
+    @property
+    def tolerance(self) -> float:
+        """The largest relative error that this spread can cause in a least-squares slope."""
+        return 1.5 * self.spread / self.elapsed[-1]
+
+    @property
+    def coarse(self) -> bool:
+        """Whether rounding moves the stamps as much as a missing sample would."""
+        return min(self.resolution, 2 * self.spread) > self.step / 2
+
+    def explained_by(self, step: float) -> bool:
+        """Whether the stamps are those of this step, as far as their quality lets one tell."""
+        allowed = self.resolution * 1.001
+        if not self.coarse:
+            allowed = max(allowed, 1.25 * self.spread, _ARITHMETIC * self.elapsed[-1])
+        return bool(np.ptp(_residual(self.elapsed, step)) <= allowed)
+
+    def refuse_coarse(self) -> ReadError:
+        """The error for coarse stamps that no known rate explains."""
+        return ReadError(
+            f"{self.column.place(_worst(self.elapsed))}: {self.column.name!r} steps unevenly, and "
+            f"with stamps rounded to {self.resolution:g} this may be a gap; give the exact rate as "
+            f"`fs` or save more digits; {_OVERRIDE}"
+        )
+
+
+def fit_grids(column: Variable) -> list[Grid]:
+    """Fit the line for each experiment, or say where the samples leave it."""
+    return [_fit(column, stamps) for stamps in column.checked(_OVERRIDE)]
+
+
+def _fit(column: Variable, stamps: np.ndarray) -> Grid:
+    if stamps.dtype.kind == "f":
+        noise = float(np.spacing(np.abs(stamps).max()))
+        elapsed = stamps.astype(float) - float(stamps[0])
+    else:  # subtract first: nanoseconds since 1970 do not fit a float
+        noise = 0.0
+        elapsed = (stamps.astype(np.int64) - stamps[:1].astype(np.int64)).astype(float)
+    n = len(stamps)
+    ends = (stamps[:100], stamps[-100:]) if noise else (elapsed[:100],)
+    resolution = max(_last_digit(end.astype(float), noise) for end in ends) + 2 * noise
+
+    steps = np.diff(elapsed)
+    usual = float(np.median(steps))
+    if usual < 4 * resolution:  # single steps are too rounded to tell the usual one
+        lag = max(1, min(_WINDOW, n // 4))
+        usual = float(np.median(elapsed[lag:] - elapsed[:-lag])) / lag
+    if usual <= 0:
+        raise ReadError(
+            f"{column.place(int(np.argmax(steps <= 0)) + 1)}: {column.name!r} does not increase; "
+            f"sort the rows by time or save more digits; {_OVERRIDE}"
+        )
+    odd = (np.abs(steps - usual) >= max(0.999 * resolution - 4 * noise, usual / 2)) | (steps < 0)
+    if odd.any():
+        k = int(np.argmax(odd))
+        cause = "a repeated or misplaced sample"
+        if steps[k] > usual:
+            cause = f"a gap of about {max(1, round(steps[k] / usual) - 1)} sample(s)"
+        raise ReadError(
+            f"{column.place(k + 1)}: {cause}: {column.name!r} goes from {stamps[k]:.12g} to "
+            f"{stamps[k + 1]:.12g} where the usual step is {usual:.6g}; "
+            f"keep one unbroken stretch of the record; {_OVERRIDE}"
+        )
+    del steps, odd
+
+    centred = np.arange(n) - (n - 1) / 2
+    step = usual + float(centred @ _residual(elapsed, usual) / (centred @ centred))
+    spread = float(np.ptp(_residual(elapsed, step))) + 2 * noise
+    if spread > resolution + step / 2:
+        raise ReadError(
+            f"{column.place(_worst(elapsed))}: {column.name!r} is not evenly spaced: it strays by "
+            f"{spread / step:.2g} samples, so there is a gap or the rate changes; keep one "
+            f"unbroken stretch of the record or resample it; {_OVERRIDE}"
+        )
+    return Grid(column, elapsed, float(stamps[0]), step, spread, resolution)
+
+
+def _residual(elapsed: np.ndarray, step: float) -> np.ndarray:
+    line = np.arange(len(elapsed), dtype=float)
+    line *= -step
+    line += elapsed
+    return line
+
+
+def _worst(elapsed: np.ndarray) -> int:
+    """The sample farthest from the chord, which is next to a jump or a change of rate."""
+    return int(np.argmax(np.abs(_residual(elapsed, elapsed[-1] / (len(elapsed) - 1)))))
+
+
+def _last_digit(values: np.ndarray, noise: float) -> float:
+    """The largest power of ten that divides all the values, or 0."""
+    for exponent in range(9, -13, -1):
+        unit = 10.0**exponent
+        if unit < 16 * noise:
+            break
+        whole = np.round(values / unit)
+        if whole.any() and np.abs(values - whole * unit).max() <= 2 * noise:
+            return unit
+    return 0.0

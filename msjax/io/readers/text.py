@@ -1,0 +1,109 @@
+"""Text as programs save it: its encoding, and the ways to write a number or a time of day."""
+
+import codecs
+import re
+import unicodedata
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TextIO
+
+from msjax.io.readers.variables import ReadError
+
+_PROBE = 2**20
+_MARKS = {  # UTF-32 first, since its mark begins like that of UTF-16
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_PLAIN = {
+    mark: re.compile(rf"[+-]?(\d+[{mark}]?\d*|[{mark}]\d+)([eEdD][+-]?\d+)?") for mark in ".,"
+}
+_GROUPED = {
+    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other} '’])\d{{3}}(\1\d{{3}})*([{mark}]\d*)?")
+    for mark, other in (".,", ",.")
+}
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is about one or about a thousand
+_TIME_OF_DAY = re.compile(
+    r"(?:[\d./-]{6,10}[ T]+)?(\d{1,2}):(\d\d):(\d\d(?:[.,]\d+)?) ?([AP]M)?(?:Z|[+-]\d\d:?\d\d)?"
+)
+
+
+def open_text(path: Path, encoding: str | None) -> TextIO:
+    """Open a text file in the encoding that it marks, else as told, else UTF-8 or Windows-1252."""
+    with path.open("rb") as stream:
+        probe = stream.read(_PROBE)
+    encoding = next((e for mark, e in _MARKS.items() if probe.startswith(mark)), encoding)
+    encoding = encoding or _guess_encoding(probe)
+    start = probe.decode(encoding, errors="replace")
+    if "\0" in start[:1000].rstrip("\0") or probe.startswith(b"PK\x03\x04"):
+        raise ReadError(
+            "this is neither a text table nor an NPY, NPZ, MAT, WAV, TDMS, UFF or LVM file with "
+            "its usual suffix; save it as one of these, a spreadsheet as CSV"
+        )
+    if len(probe) == _PROBE and "\n" not in start and "\r" not in start:
+        raise ReadError("line 1: it is longer than 1 MiB; save one sample to a line")
+    # A byte that cannot be decoded spoils a name, or makes its cell no number, which is reported.
+    return path.open(encoding=encoding, errors="replace")
+
+
+def _guess_encoding(probe: bytes) -> str:
+    for zeros, encoding in ((probe[1::2], "utf-16-le"), (probe[::2], "utf-16-be")):
+        if zeros.count(0) > 0.8 * len(zeros):
+            return encoding
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(probe)
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8"
+
+
+def number(cell: str, decimal: str, *, stated: bool = False) -> float | None:
+    """The number in a cell, or None. '1,234' is a thousand only if the caller stated the mark."""
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell).replace("−", "-").strip()
+    if not _PLAIN[decimal].fullmatch(cell):
+        grouped = _GROUPED[decimal].fullmatch(cell)
+        if not grouped or (_EITHER.fullmatch(cell) and not stated):
+            return None
+        cell = cell.replace(grouped[1], "")
+    return float(cell.replace(",", ".").lower().replace("d", "e"))
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell is a number with either decimal mark."""
+    return number(cell, ".") is not None or number(cell, ",") is not None
+
+
+def time_of_day(cell: str) -> int | None:
+    """Nanoseconds since midnight. The date is passed over, so its order does not matter."""
+    found = _TIME_OF_DAY.fullmatch(cell)
+    if not found:
+        return None
+    hour = int(found[1]) % 12 + 12 * (found[4] == "PM") if found[4] else int(found[1])
+    seconds = float(found[3].replace(",", "."))
+    return (hour * 60 + int(found[2])) * 60 * 10**9 + round(seconds * 1e9)
+
+
+def detect_decimal(rows: Iterable[tuple[int, list[str]]], separator: str) -> str | None:
+    """The decimal mark that most cells of numbered rows prove, or None if they have none."""
+    votes = {".": 0, ",": 0}
+    doubt = None
+    for line, cells in rows:
+        for cell in cells:
+            if _EITHER.fullmatch(cell):
+                # Only where the comma is at home can a point be there to group thousands.
+                doubt = doubt or ((line, cell) if "," in cell or separator == ";" else None)
+                continue
+            marks = [mark for mark in votes if number(cell, mark) is not None]
+            if len(marks) == 1:
+                votes[marks[0]] += 1
+    if any(votes.values()):
+        return max(votes, key=votes.__getitem__)
+    if doubt:
+        raise ReadError(
+            f"line {doubt[0]}: the mark in {doubt[1]!r} may start the decimals or group the "
+            'thousands; give the decimal mark as `decimal` ("." or ",")'
+        )
+    return None

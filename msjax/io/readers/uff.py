@@ -1,0 +1,89 @@
+"""Universal files, dataset 58 and its binary form 58b, through pyuff."""
+
+import math
+import re
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from msjax.io.readers.names import distinct, seconds_per
+from msjax.io.readers.text import open_text
+from msjax.io.readers.variables import CUT_SHORT, Clock, ReadError, Variable, require
+
+_TIME_RESPONSE, _TIME, _FREQUENCY = 1, 17, 18  # the format's codes for a function and an abscissa
+_DIRECTIONS = ("", "X", "Y", "Z", "RX", "RY", "RZ")
+
+
+def _datasets(path: Path, encoding: str | None) -> list[dict[str, Any]]:
+    pyuff = require("pyuff")
+    content = path.read_bytes()
+    if not re.search(rb"[\r\n]    58[bB]", content):  # pyuff takes all text for UTF-8
+        with open_text(path, encoding) as stream:
+            content = stream.read().encode()
+    # pyuff passes over a last dataset that does not end in a mark and a line end.
+    content = content.rstrip(b" \t\r\n\0\x1a") + b"\n"
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, "copy.uff")
+        copy.write_bytes(content)
+        file = pyuff.UFF(str(copy))
+        sets = [file.read_sets(k) for k, kind in enumerate(file.get_set_types()) if kind == 58]
+    if not sets:
+        raise ReadError("it holds no complete dataset 58; export the records in that form")
+    if not content.endswith(b"    -1\n"):
+        raise ReadError(CUT_SHORT)
+    return sets
+
+
+def read_uff(path: Path, encoding: str | None) -> list[Variable]:
+    """One channel for each dataset 58, and the abscissa where it is not evenly spaced time."""
+    sets = _datasets(path, encoding)
+    variables, abscissas = [], dict[str, Variable]()
+    for name, dataset in zip(_names(sets), sets, strict=True):
+        n = dataset["num_pts"]  # the last line may be padded with zeros
+        values, x = dataset["data"][:n], dataset["x"][:n]
+        fault = f"{name!r} has {len(values)} of its {n} values; export the file again"
+        x_unit, x_kind = (
+            _text(dataset["abscissa_axis_units_lab"]),
+            dataset["abscissa_spec_data_type"],
+        )
+        timed = x_kind == _TIME or (x_kind < 2 and dataset["func_type"] == _TIME_RESPONSE)
+        seconds = seconds_per(x_unit or "s")
+        clock = None
+        if timed and seconds and dataset["abscissa_spacing"] and dataset["abscissa_inc"] > 0:
+            step = dataset["abscissa_inc"]
+            rounding = 0.5 * 10.0 ** (math.floor(math.log10(step)) - 5)  # the field has six digits
+            clock = Clock(step * seconds, dataset["abscissa_min"] * seconds, rounding / step)
+        else:
+            label = "time" if timed else "frequency" if x_kind == _FREQUENCY else "x"
+            abscissa = Variable(label, x, x_unit or ("s" if timed else ""))
+            if not np.array_equal(abscissas.setdefault(label, abscissa).values, x):
+                fault = f"{name!r} has another {label} axis than the first dataset; export it alone"
+                values = values[:0]
+        unit = _text(dataset["ordinate_axis_units_lab"])
+        if per := _text(dataset["orddenom_axis_units_lab"]):
+            unit = f"({unit})/({per})"
+        variables.append(Variable(name, values, unit, clock, fault if len(values) < n else ""))
+    return [*abscissas.values(), *variables]
+
+
+def _text(text: str) -> str:
+    return "" if text.strip().upper() == "NONE" else text.strip()
+
+
+def _names(sets: list[dict[str, Any]]) -> list[str]:
+    """The first field that tells all datasets apart; programs differ in which they fill."""
+    options = [[_text(s[key]) for s in sets] for key in ("rsp_ent_name", "id1")]
+    options.append(
+        [
+            f"{s['rsp_node']}{'-' if s['rsp_dir'] < 0 else '+'}{_DIRECTIONS[abs(s['rsp_dir'])]}"
+            if 0 < abs(s["rsp_dir"]) < len(_DIRECTIONS)
+            else ""
+            for s in sets
+        ]
+    )
+    for names in options:
+        if all(names) and len(set(names)) == len(names):
+            return names
+    return distinct([""] * len(sets))

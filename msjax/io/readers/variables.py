@@ -1,0 +1,84 @@
+"""What every format hands back, and the limits that all of them share."""
+
+import importlib
+from dataclasses import dataclass, field
+from types import ModuleType
+
+import numpy as np
+
+MAX_BYTES = 2**34  # 16 GiB; a table of ten million rows takes well under one
+MAX_VALUES = MAX_BYTES // 8  # a small compressed file can declare any number of values
+CUT_SHORT = "the file ends before its data does; copy or export it again"
+
+
+class ReadError(ValueError):
+    """A fault in a file, in words for its owner. `read` puts the file's name in front.
+
+    Options are named in backticks, so that the command line can spell them its own way.
+    """
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Sample k lies at `t0 + k*dt` seconds; the file leaves `dt` open by a relative `tolerance`."""
+
+    dt: float
+    t0: float = 0.0
+    tolerance: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """A named array in a file.
+
+    A `fault` is raised only when the variable is used, so a damaged column does not block its
+    neighbours. What never was a signal (text, an object) has a fault and no values.
+    """
+
+    name: str
+    values: np.ndarray = field(default_factory=lambda: np.empty(0))
+    unit: str = ""
+    clock: Clock | None = None
+    fault: str = ""
+    lines: np.ndarray | None = None  # the line of each sample, in a text file
+    period: int | None = None
+
+    def place(self, sample: int) -> str:
+        """Where the owner of the file finds a sample."""
+        return f"sample {sample + 1}" if self.lines is None else f"line {self.lines[sample]}"
+
+    def checked(self, way_out: str = "") -> np.ndarray:
+        """The values, if every one is a finite number. `way_out` is a remedy besides repair."""
+        way_out = f"; {way_out}" if way_out else ""
+        if self.fault:
+            raise ReadError(self.fault + way_out)
+        finite = np.isfinite(self.values)
+        if not finite.all():
+            index = np.unravel_index(np.argmin(finite), finite.shape)
+            where = self.place(int(index[-1]))
+            if finite.ndim == 2 and len(finite) > 1:
+                where += f" of experiment {index[0] + 1}"
+            raise ReadError(
+                f"{where}: {self.name!r} is {self.values[index]}, not a finite number; "
+                f"repair the record{way_out}"
+            )
+        return self.values
+
+
+def check_size(n_values: int) -> None:
+    """Refuse a file by the number of values it declares, before any is read."""
+    if n_values > MAX_VALUES:
+        raise ReadError(
+            f"it holds {n_values:,} values and the limit is {MAX_VALUES:,}; "
+            "save the channels and the stretch of time that you need to a file of their own"
+        )
+
+
+def require(module: str) -> ModuleType:
+    """Import a library of the `files` extra."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f'this file format needs {module}: run pip install ".[files]" in the msjax folder'
+        ) from error
