@@ -61,7 +61,7 @@ def read_variables(
         if kind == "text":
             return read_table(path, decimal, encoding)
         return _TEXT[kind](path, encoding) if kind in _TEXT else _BINARY[kind](path)
-    except (ReadError, ImportError, MemoryError, PermissionError):
+    except (ReadError, ImportError, MemoryError, PermissionError, Warning):
         raise
     except Exception as error:  # on a damaged file the libraries raise anything, Exception too
         cause = " ".join(str(error).split()) or type(error).__name__

@@ -1,25 +1,17 @@
-"""The top of a table: where the data starts, and what its columns are called."""
+"""The top of a table: where the data starts, and what kind of columns it has."""
 
 import re
 from collections import Counter
 from dataclasses import dataclass
 
 from msjax.io.readers import cells as c
-from msjax.io.readers.names import distinct, seconds_per, split_unit, time_unit_in
+from msjax.io.readers.header import find_header, name_columns, stated_rate
+from msjax.io.readers.names import seconds_per, split_unit, time_unit_in
 from msjax.io.readers.text import is_number, time_of_day
 from msjax.io.readers.variables import ReadError
 
 _SAMPLE = 50  # rows from which the separator and the kind of each column are told
 _MISSING = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|null|none|#.+[!?]|#n/a", re.IGNORECASE)
-_UNIT = re.compile(
-    r"[\[(].*[\])]|-|%|°.?|.+/.+|(?i:units?|volts?|amps?|newtons?|deg\w*|rad|rpm|db|counts?|sec\w*)"
-    r"|[nuµμmckM]?(s|V|A|N|Nm|m|g|Pa|Hz|W|bar|rad)"
-)
-_RATE = re.compile(
-    r"\W*(?:fs|sampl(?:e|ing)[ _]?(?:rate|freq\w*))\W+?(?:(k?)Hz\W+?)?"
-    r"(?![1-9]\d{0,2}\.\d{3}\b)(\d+(?:\.\d+)?)\W*(?:(k?)Hz\W*)?",
-    re.IGNORECASE,
-)
 
 
 @dataclass(frozen=True)
@@ -54,25 +46,16 @@ def detect_layout(head: list[str], decimal: str | None) -> Layout:
     start = _first_row(rows, body, complete, valued)
     above = [k for k in filled if k < start and not head[k].startswith("```")]
     width = max(len(rows[k]) for k in body if k >= start)
-    labels, units = _header(head, above[-4:], separator, valued, width)
+    labels, units = find_header(head, above[-4:], separator, valued, width)
     if not labels:
         _check_headless(rows[start], [rows[k] for k in sample], start, separator, decimal)
     width = max(len(labels), len(kinds))
     labels, units = (row + [""] * (width - len(row)) for row in (labels, units[:width]))
     kinds += ["text"] * (width - len(kinds))
 
-    pairs = [split_unit(label) for label in labels]
-    counts = Counter(name for name, _ in pairs)
-    for j, (name, _) in enumerate(pairs):
-        # In 'acc (x)' and 'acc (y)' the brackets are part of the name.
-        if not name or (counts[name] > 1 and labels.count(labels[j]) == 1):
-            pairs[j] = (labels[j], "")
-        if units[j].strip("[]() -"):
-            unit = units[j][1:-1].strip() if units[j][0] + units[j][-1] in "[]()" else units[j]
-            pairs[j] = (pairs[j][0], pairs[j][1] if seconds_per(pairs[j][1]) else unit)
-    names = distinct([name for name, _ in pairs])
-    rate = next(filter(None, (_stated_rate(head[k]) for k in above)), None)
-    return Layout(start, separator, names, [unit for _, unit in pairs], kinds, rate)
+    names, units = name_columns(labels, units, start)
+    rate = next(filter(None, (stated_rate(head[k]) for k in above)), None)
+    return Layout(start, separator, names, units, kinds, rate)
 
 
 def _kinds(rows: list[list[str]]) -> list[str]:
@@ -102,71 +85,10 @@ def _first_row(
             break  # a header with numbers for names, or a row of units
         shaped = len(row) > valued[-1] or c.is_value(row[0])
         values = [cell for cell in row if c.is_value(cell) or _MISSING.fullmatch(cell)]
-        if not (shaped and values) or _stated_rate(" ".join(row)):
+        if not (shaped and values) or stated_rate(" ".join(row)):
             break
         start = k
     return start
-
-
-def _header(
-    head: list[str], above: list[int], separator: str, valued: list[int], width: int
-) -> tuple[list[str], list[str]]:
-    """The row of names and the row of units among the last lines above the data."""
-    rows = [_header_cells(head[k], separator, width) for k in above]
-    named = [j for j in valued if j] or valued  # an index in front often has no name
-    full = [
-        i
-        for i, row in enumerate(rows)
-        if len(row) > valued[-1] and 2 * sum(bool(row[j]) for j in named) > len(named)
-        if (separator != c.SPACES or len(row) == width) and not _stated_rate(head[above[i]])
-    ]
-    wordy = [i for i in full if not _is_units(rows[i])] or full
-    timed = [i for i in wordy if _names_time(rows[i]) and not any(map(c.is_value, rows[i]))]
-    if not full:
-        last = [cell for cell in rows[-1] if cell] if rows else []
-        is_title = separator == c.SPACES or any(map(c.is_value, last))
-        if _names_time(last) or (len(last) > 1 and not is_title):
-            raise _miscount(above[-1], len(last), width)
-        return [], []
-    i = (timed or wordy)[-1]
-    extra = [label for label in rows[i][width:] if label]
-    if extra and not re.match("comment|note|remark", extra[0], re.IGNORECASE):
-        raise _miscount(above[i], width + len(extra), width)
-    below = [row for row in rows[i + 1 :] if _is_units(row) or len(row) == len(rows[i])]
-    near = [row for row in below + rows[:i][-1:] if _is_units(row)] or below
-    return rows[i], near[0] if near else []
-
-
-def _header_cells(line: str, separator: str, width: int) -> list[str]:
-    line = re.sub(r"^(#+|%+|//) *(?![,;])", "", line.lstrip("\ufeff"))
-    if separator != c.SPACES:
-        return c.split(line, separator)
-    # Names may hold spaces themselves: 'Time (s)  Motor current (A)'.
-    options = (
-        c.split(line, separator),
-        re.split(r"\s+(?![\s\[(])", line.strip()),
-        re.split(r"\s{2,}|\t", line.strip()),
-    )
-    return next((row for row in options if len(row) == width), options[0])
-
-
-def _is_units(row: list[str]) -> bool:
-    filled = [cell for cell in row if cell]
-    known = sum(bool(_UNIT.fullmatch(cell) or seconds_per(cell)) for cell in filled)
-    return 2 * known >= len(filled) > 0 and not any(
-        time_unit_in(split_unit(cell)[0]) is not None and not seconds_per(cell) for cell in filled
-    )
-
-
-def _names_time(row: list[str]) -> bool:
-    return any(time_unit_in(split_unit(cell)[0]) is not None for cell in row)
-
-
-def _miscount(index: int, n_names: int, width: int) -> ReadError:
-    return ReadError(
-        f"line {index + 1}: the header has {n_names} names, but the rows have {width} cells; give "
-        "each column one name, and quote names and numbers that contain the separator"
-    )
 
 
 def _check_headless(
@@ -185,11 +107,3 @@ def _check_headless(
             f"line {start + 1}: {', '.join(first)} may be names or the first sample; "
             "give the columns names that are not numbers"
         )
-
-
-def _stated_rate(line: str) -> float | None:
-    """The rate in a line such as 'Sample rate: 6400 Hz'. Without the unit it is no statement."""
-    found = _RATE.fullmatch(line.strip())
-    if not found or (found[1] is None and found[3] is None):
-        return None
-    return float(found[2]) * (1000 if found[1] or found[3] else 1)

@@ -17,6 +17,7 @@ CLOCK_DRIFT = 1e-4  # two quartz clocks differ by less, so within this two rates
 _LONGEST_BARE_STEP = 0.05
 _RATE = re.compile(r"fs|f_s|sampl(e|ing)[ _]?(rate|freq|frequency)")
 _PERIOD = re.compile(r"dt|ts|sampl(e|ing)[ _]?(time|period|interval)")
+_TIME_WORD = re.compile(r"(?<![a-z])time(?![a-z])")
 _ASK = 'give `time_unit` ("s", "ms" or "us") or the sample rate `fs`'
 
 
@@ -40,8 +41,10 @@ def time_columns(variables: Sequence[Variable]) -> dict[Variable, int]:
             # T may be a temperature or a torque, so its values have to look like time.
             if name == "t" or _stated_unit(variable) or variable.fault or _rises(variable):
                 ranks[variable] = 3
-        elif timed and (position == 0 or "time" in fold(name)) and _rises(variable):
-            ranks[variable] = 2
+        elif timed + (position == 0) + bool(_TIME_WORD.search(fold(name))) >= 2 and _rises(
+            variable
+        ):
+            ranks[variable] = 2  # any two signs: a unit of time, the first place, the word
     return ranks
 
 
@@ -195,7 +198,9 @@ def _serves(variable: Variable, channel: Variable) -> bool:
 
 
 def _stated_unit(column: Variable) -> str:
-    return column.unit or time_unit_in(_own_name(column)) or ""
+    name = fold(_own_name(column))
+    word = _TIME_WORD.search(name)  # 'loop_time_ms' ends like 'time_ms'
+    return column.unit or time_unit_in(name[word.start() if word else 0 :]) or ""
 
 
 def _rises(variable: Variable) -> bool:

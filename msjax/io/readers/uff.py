@@ -21,14 +21,17 @@ def _datasets(path: Path, encoding: str | None) -> list[dict[str, Any]]:
     content = path.read_bytes()
     if not re.search(rb"[\r\n]    58[bB]", content):  # pyuff takes all text for UTF-8
         with open_text(path, encoding) as stream:
-            content = stream.read().encode()
+            content = re.sub(r"(?m)^    -1 +$", "    -1", stream.read()).encode()
     # pyuff passes over a last dataset that does not end in a mark and a line end.
     content = content.rstrip(b" \t\r\n\0\x1a") + b"\n"
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, "copy.uff")
         copy.write_bytes(content)
         file = pyuff.UFF(str(copy))
-        sets = [file.read_sets(k) for k, kind in enumerate(file.get_set_types()) if kind == 58]
+        renamed = hasattr(file, "read_datasets")  # newer versions deprecate the short names
+        kinds = file.get_dataset_types() if renamed else file.get_set_types()
+        read = file.read_datasets if renamed else file.read_sets
+        sets = [read(k) for k, kind in enumerate(kinds) if kind == 58]
     if not sets:
         raise ReadError("it holds no complete dataset 58; export the records in that form")
     if not content.endswith(b"    -1\n"):

@@ -70,7 +70,7 @@ def write_tdms(path, channels):
         writer.write_segment([ChannelObject(*channel) for channel in channels])
 
 
-def write_uff(path, columns, **fields):
+def write_uff(path, columns):
     for node, values in enumerate(columns, 1):
         dataset = {
             "type": 58, "binary": 0, "func_type": 1, "rsp_node": node, "rsp_dir": 3,
@@ -78,7 +78,9 @@ def write_uff(path, columns, **fields):
             "ordinate_spec_data_type": 12, "orddenom_spec_data_type": 0,
             "ordinate_axis_units_lab": "g", "data": values, "x": np.arange(len(values)) / 4096,
         }  # fmt: skip
-        pyuff.UFF(str(path)).write_sets(dataset | fields, mode="add")
+        file = pyuff.UFF(str(path))
+        write = file.write_datasets if hasattr(file, "write_datasets") else file.write_sets
+        write(dataset, mode="add")
 
 
 def lvm(segments, x_column=False, step="0.000977"):
@@ -243,7 +245,7 @@ def test_tdms_waveforms(tmp_path):
 def test_uff_channels_are_named_by_node_and_the_rate_is_unrounded(tmp_path, encoding):
     path = tmp_path / "a.unv"
     write_uff(path, [U, Y])
-    path.write_text(path.read_text().rstrip() + "   ", encoding=encoding)
+    path.write_text(path.read_text().replace("-1\n", "-1  \n").rstrip("\n"), encoding=encoding)
     recording = read(path)
     assert (recording.names, recording.units) == (("1+Z", "2+Z"), ("g", "g"))
     assert recording.dt == 1 / 4096

@@ -73,6 +73,10 @@ SAME = {
     "groups above": headed("Clock,Input,Output\n" + HEADER),
     "three header rows": headed("time,u,y\ns,V,m\nSmp,Smp,Smp"),
     "unit in the name": headed("time_ms,u,y", lambda t: f"{t * 1e3:.3f}"),
+    "unit in a longer name": headed("loop_time_ms,u,y", lambda t: f"{t * 1e3:.3f}"),
+    "rule under the names": headed(HEADER + "\n----,--,--"),
+    "labelled units": headed("time_s,u,y\nUnit,V,V"),
+    "single quotes": headed("'time (s)','u','y'"),
     "unit after a slash": headed("t/us,u,y", lambda t: f"{t * 1e6:.1f}"),
     "any first column in seconds": headed("x-axis,u,y\nsecond,Volt,Volt"),
     "dates": headed("Timestamp,u,y", lambda t: f"2024-05-01T10:00:{t:09.6f}Z"),
@@ -125,6 +129,7 @@ FAULTS = {
     "thousands or decimals": ("u;y\n1,234;5\n2,500;6\n", "line 2: .*'1,234'.*`decimal`"),
     "one column or two": ("u\n1,25\n2,5\n", "line 2: .*`decimal`"),
     "names or numbers": ("0,1\n0.5,0.25\n0.7,0.35\n", "line 1: .*names or the first sample"),
+    "two units of time": (headed("time_s,u,y\nms,V,V"), "line 2: .*units 's' and 'ms'"),
     "header alone": (HEADER, "line 1: .*no data"),
 }
 
