@@ -4,6 +4,11 @@ from pathlib import Path
 import jax
 import pytest
 
+# The suite spends most of its time compiling small programs, which these flags speed up.
+FLAGS = "--xla_backend_optimization_level=0"
+if jax.__version_info__ < (0, 11):
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", FLAGS)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

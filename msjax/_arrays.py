@@ -1,0 +1,191 @@
+"""Taking in the caller's arrays, and moving between the host and JAX."""
+
+import functools
+import operator
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+T = TypeVar("T")
+
+# Lists, NumPy arrays, JAX arrays and numbers are all accepted.
+ArrayLike = Any
+
+# GPUs would otherwise multiply float32 matrices in TF32, with three decimal digits.
+matmul = functools.partial(jnp.matmul, precision="highest")
+einsum = functools.partial(jnp.einsum, precision="highest")
+
+
+def real_dtype() -> np.dtype:
+    """float64 if the caller has turned x64 on, float32 otherwise."""
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def epsilon(like: Any = None) -> float:
+    """The rounding unit of an array, or of the working precision."""
+    return float(np.finfo(real_dtype() if like is None else like.dtype).eps)
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is a tracer, so that its value cannot be inspected."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` for tracers and NumPy otherwise: eager JAX compiles every operation it meets."""
+    return jnp if is_traced(*trees) else np
+
+
+def local(array: Any) -> Any:
+    """A tracer as it is, and anything else as NumPy, which stays concrete inside a trace."""
+    return array if is_traced(array) else np.asarray(array)
+
+
+def dot(a: Any, b: Any) -> Any:
+    """A full-precision matrix product in the namespace of its operands."""
+    return matmul(a, b) if is_traced(a, b) else np.asarray(a) @ np.asarray(b)
+
+
+def outside_trace(function: Callable[..., T], *args: Any, **kwargs: Any) -> T:
+    """Call `function` now if its arguments are concrete, even while a caller is being traced."""
+    if is_traced(args, kwargs):
+        return function(*args, **kwargs)
+    with jax.core.eval_context():
+        return function(*args, **kwargs)
+
+
+def to_host(tree: T) -> T:
+    """A concrete tree with NumPy leaves, its floats in double precision."""
+
+    def convert(leaf: Any) -> np.ndarray:
+        leaf = np.asarray(leaf)
+        inexact = leaf.dtype.kind in "fc"
+        return leaf.astype(np.result_type(leaf, np.float64), copy=False) if inexact else leaf
+
+    return jax.tree.map(convert, tree)
+
+
+def to_device(tree: T) -> T:
+    """A tree with JAX leaves in the working precision. Concrete leaves stay concrete."""
+
+    def convert(leaf: Any) -> Array:
+        if isinstance(leaf, jax.Array):
+            return leaf
+        # A copy, since the device may share memory that the caller goes on to change.
+        leaf = np.asarray(leaf)
+        return outside_trace(jax.device_put, leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype)))
+
+    return jax.tree.map(convert, tree)
+
+
+@functools.cache
+def _warn_of_lost_precision() -> None:
+    warnings.warn(
+        "msjax was given float64 data, but JAX computes in float32. For full precision add "
+        'jax.config.update("jax_enable_x64", True) at the start of the program.',
+        stacklevel=4,
+    )
+
+
+def numeric(value: ArrayLike, name: str, *, dtype: Any = float, finite: bool = True) -> Any:
+    """Check the caller's numbers. Tracers stay tracers; anything else becomes a NumPy array.
+
+    `dtype` is `float` or `complex`. Host arrays keep double precision whatever JAX's setting.
+    """
+    traced = not isinstance(value, np.ndarray) and _holds_tracer(value)
+    try:
+        array = jnp.asarray(value) if traced else np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is ragged: all its rows must have the same length") from error
+    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+        raise ValueError(f"{name} must hold numbers, but got {type(value).__name__}: {value!r:.60}")
+    if dtype is float and array.dtype.kind == "c":
+        raise ValueError(f"{name} must be real, but it is complex")
+    if traced:
+        return array.astype(jax.dtypes.canonicalize_dtype(dtype))
+    if isinstance(value, np.ndarray) and epsilon() > 1e-10 and value.dtype.char in "dD":
+        _warn_of_lost_precision()
+    array = array.astype(dtype, copy=False)
+    if finite:
+        require_finite(array, name)
+    return array
+
+
+def _holds_tracer(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_holds_tracer, value))
+    return isinstance(value, jax.core.Tracer)
+
+
+def require_finite(array: Any, name: str) -> None:
+    """Raise, naming the first NaN or infinity of a concrete array."""
+    bad = ~np.isfinite(np.asarray(array))
+    if bad.any():
+        where = f", first at index {tuple(map(int, np.argwhere(bad)[0]))}" if bad.ndim else ""
+        raise ValueError(
+            f"{name} holds NaN or infinite values ({bad.sum()} of {bad.size}{where}): "
+            "remove or replace them"
+        )
+
+
+def scalar(value: ArrayLike, name: str, *, positive: bool = False) -> Any:
+    """One real number: a Python float, or a tracer."""
+    array = numeric(float(value) if isinstance(value, np.floating) else value, name)
+    if array.size != 1:
+        raise ValueError(f"{name} must be one number, but has shape {array.shape}")
+    if is_traced(array):
+        return array.reshape(())
+    if positive and array.item() <= 0:
+        raise ValueError(f"{name} must be positive, but is {array.item():g}")
+    return array.item()
+
+
+def count(value: Any, name: str, *, minimum: int = 1) -> int:
+    """A whole number that fixes an array's shape."""
+    if is_traced(value):
+        raise ValueError(f"{name} sets a shape and cannot be traced: make it a static argument")
+    try:
+        whole = isinstance(value, float) and value.is_integer()
+        number = int(value) if whole else operator.index(value)
+    except TypeError:
+        raise ValueError(f"{name} must be a whole number, but is {value!r}") from None
+    if number < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, but is {number}")
+    return number
+
+
+def frequencies(omega: ArrayLike, name: str = "omega") -> Any:
+    """A vector of frequencies; a single number counts as one."""
+    array = numeric(omega, name)
+    if array.ndim > 1 or array.size == 0:
+        raise ValueError(f"{name} must be a vector of frequencies, but has shape {array.shape}")
+    return array.reshape(-1)
+
+
+def prng_key(key: Any) -> Array:
+    """A JAX random key, from a key or an integer seed."""
+    return jax.random.key(key) if isinstance(key, int | np.integer) else key
+
+
+def take(vector: Any, indices: np.ndarray) -> Any:
+    """`vector[indices]` for known indices, as slices where they run: XLA gathers slowly."""
+    runs = np.split(indices, np.flatnonzero(np.diff(indices) != 1) + 1)
+    if not is_traced(vector):
+        return np.asarray(vector)[indices]
+    if len(runs) > 16 or not len(indices):
+        return vector[indices]
+    return jnp.concatenate([vector[run[0] : run[-1] + 1] for run in runs])
+
+
+def put(vector: Any, indices: np.ndarray, values: Any) -> Any:
+    """A copy of `vector` with `values` at known `indices`."""
+    if np.array_equal(indices, np.arange(len(vector))):
+        return values
+    source = np.arange(len(vector))
+    source[indices] = len(vector) + np.arange(len(indices))
+    return take(namespace(vector, values).concatenate([vector, values]), source)

@@ -1,0 +1,118 @@
+"""Small dense linear algebra that runs on the host, and fast under `vmap`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+
+from msjax._arrays import ArrayLike, dot, epsilon, is_traced, local, namespace, numeric
+
+
+def adjoint(matrix: Any) -> Any:
+    """The conjugate transpose of the last two axes."""
+    return matrix.conj().swapaxes(-1, -2)
+
+
+def diagonal(matrix: Any) -> Any:
+    """The diagonal of the last two axes."""
+    return matrix.diagonal(axis1=-2, axis2=-1)
+
+
+def small_product(a: Any, b: Any) -> Any:
+    """`a @ b` for stacks of matrices with a short inner axis.
+
+    Written out, it fuses with its neighbours; as a batched product it would be one call a matrix.
+    """
+    if not is_traced(a, b):
+        return np.asarray(a) @ np.asarray(b)
+    rank = max(a.ndim, b.ndim)
+    a, b = (x.reshape((1,) * (rank - x.ndim) + x.shape) for x in (a, b))
+    if a.shape[-1] > 8:
+        return jnp.matmul(a, b, precision="highest")
+    terms = [a[..., :, k : k + 1] * b[..., k : k + 1, :] for k in range(a.shape[-1])]
+    return sum(terms[1:], terms[0])
+
+
+def gram(columns: Any, error: Any) -> tuple[Any, Any, Any]:
+    """JᵀJ, Jᵀe and eᵀe, from the columns of J as rows."""
+    return dot(columns, columns.T), (columns * error[None]).sum(axis=1), (error**2).sum()
+
+
+def cholesky(matrix: Any) -> Any:
+    """The lower Cholesky factor, or NaN where the matrix is not positive definite."""
+    if is_traced(matrix):
+        return jnp.sqrt(matrix) if matrix.shape[-1] == 1 else jnp.linalg.cholesky(matrix)
+    try:
+        return np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return np.full(matrix.shape, np.nan, matrix.dtype)
+
+
+def inverse(matrix: Any) -> Any:
+    """The inverse of a stack of small matrices."""
+    matrix = local(matrix)
+    return 1 / matrix if matrix.shape[-1] == 1 else namespace(matrix).linalg.inv(matrix)
+
+
+def solve_lower(factor: Any, rhs: Any, *, transposed: bool = False) -> Any:
+    """Solve with a real lower-triangular matrix, or its transpose."""
+    library = jax.scipy.linalg if is_traced(factor, rhs) else scipy.linalg
+    return library.solve_triangular(
+        factor, rhs, lower=True, trans=int(transposed), check_finite=False
+    )
+
+
+def solve_positive(matrix: Any, rhs: Any) -> Any:
+    """Solve with a symmetric positive definite matrix; NaN if it is not one."""
+    if is_traced(matrix, rhs) and len(rhs) <= _UNROLLED:
+        return _solve_unrolled(matrix, rhs)
+    factor = cholesky(matrix)
+    return solve_lower(factor, solve_lower(factor, rhs), transposed=True)
+
+
+# Under vmap LAPACK is called once a lane, which dominates up to this size. Beyond it the
+# n³/6 scalar operations take longer to compile than they save.
+_UNROLLED = 10
+
+
+def _solve_unrolled(matrix: Any, rhs: Any) -> Any:
+    """Symmetric Gaussian elimination on scalars, which vectorises across lanes."""
+    n = len(rhs)
+    rows = [{j: matrix[i, j] for j in range(i, n)} | {n: rhs[i]} for i in range(n)]
+    reciprocals = []
+    for i, row in enumerate(rows):
+        reciprocals.append(1 / jnp.where(row[i] > 0, row[i], jnp.nan))
+        for k in range(i + 1, n):
+            multiple = row[k] * reciprocals[i]
+            rows[k] = {j: value - multiple * row[j] for j, value in rows[k].items()}
+    solution: dict[int, Any] = {}
+    for i in reversed(range(n)):
+        known = sum(rows[i][j] * value for j, value in solution.items())
+        solution[i] = (rows[i][n] - known) * reciprocals[i]
+    return jnp.stack([solution[i] for i in range(n)])
+
+
+def noise_covariance(noise_cov: ArrayLike, n_outputs: int) -> Any:
+    """Σ as a matrix, from one variance, one variance an output, or the matrix itself."""
+    cov = numeric(noise_cov, "noise_cov")
+    if cov.shape in [(), (1,), (n_outputs,)]:
+        cov = cov.reshape(1, -1) * np.eye(n_outputs, dtype=cov.dtype)
+    if cov.shape != (n_outputs, n_outputs):
+        raise ValueError(
+            f"noise_cov has shape {cov.shape}, but there are {n_outputs} outputs: give one "
+            f"variance, {n_outputs} variances or a {n_outputs}×{n_outputs} matrix"
+        )
+    if not is_traced(cov):
+        # Judged as a correlation matrix, so that the units of the outputs do not matter.
+        scale = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1.0))
+        correlation = cov / np.outer(scale, scale)
+        if not np.allclose(correlation, correlation.T, rtol=0, atol=1e-6):
+            raise ValueError("noise_cov is not symmetric, so it is not positive definite")
+        if np.linalg.eigvalsh(correlation)[0] <= 4 * epsilon(cov):
+            raise ValueError(
+                "noise_cov is not positive definite: give every output a positive variance and "
+                "correlations below 1, or leave noise_cov out for noise-free data"
+            )
+    return cov

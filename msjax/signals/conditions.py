@@ -1,0 +1,200 @@
+"""The conditions under which an experiment determines the FRF."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from msjax._arrays import ArrayLike, count, epsilon, is_traced, scalar, to_host
+from msjax._linalg import adjoint
+from msjax.signals.multisine import Multisine, host_omega, phasors, require_multisine
+from msjax.signals.sampling import whole_periods
+
+# Two lines a quarter of a DFT bin apart have five times the variance of two that are resolved.
+_NEAR_BINS = 0.25
+# Inputs this close to dependent raise the variance ten thousand times.
+_NEAR_DEPENDENT = 1e-2
+
+
+def dependence_threshold() -> float:
+    """The smallest singular value, of inputs scaled to unit norm, that counts as independent."""
+    return epsilon() ** 0.75
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ExperimentCheck:
+    """What `check_experiment` found. It is true if the FRF can be estimated.
+
+    Lines are named by their frequency in rad/s, with 0 for DC.
+
+    Attributes:
+        independent: the inputs are linearly independent at every line (Assumption 1).
+        no_overlap: no two lines share a frequency after aliasing (Assumption 2).
+        leakage_free: the record holds whole periods (Assumption 3, which is optional).
+        enough_samples: there are at least 2M samples, or 2M + 1 with DC.
+        dependent_lines: the lines at which the inputs are not independent.
+        collisions: pairs of lines that overlap. A line paired with itself is a multiple of the
+            Nyquist frequency.
+        near_misses: pairs less than a quarter of a DFT bin apart after aliasing.
+        coherence: the largest mutual coherence between two inputs, at each line.
+        excitation: the smallest norm of an input's column of A_ℓ, at each line.
+        consistent_in_experiments: whole periods, and (n_u − 1)·coherence < 1 at every line. More
+            experiments like these then make the estimate converge, provided `excitation` grows
+            without bound.
+        problems: each failed condition in words, with its remedy.
+    """
+
+    independent: bool
+    no_overlap: bool
+    leakage_free: bool
+    enough_samples: bool
+    dependent_lines: tuple[float, ...]
+    collisions: tuple[tuple[float, float], ...]
+    near_misses: tuple[tuple[float, float], ...]
+    coherence: np.ndarray
+    excitation: np.ndarray
+    consistent_in_experiments: bool
+    problems: tuple[str, ...]
+
+    @property
+    def consistent_in_samples(self) -> bool:
+        """Longer records make the estimate converge."""
+        return self.independent and self.no_overlap
+
+    def __bool__(self) -> bool:
+        return not self.problems
+
+    def __repr__(self) -> str:
+        names = ("independent", "no_overlap", "enough_samples", "leakage_free")
+        flags = ", ".join(f"{name}={getattr(self, name)}" for name in names)
+        return "\n  ".join([f"ExperimentCheck({flags})", *self.problems])
+
+
+def check_experiment(u: Multisine, dt: ArrayLike, n_samples: int) -> ExperimentCheck:
+    """Workflow. Test the paper's three assumptions and the sample count; warn of near misses."""
+    check, cautions = examine(u, dt, n_samples)
+    for caution in cautions:
+        warnings.warn(caution, stacklevel=2)
+    return check
+
+
+def examine(u: Multisine, dt: ArrayLike, n_samples: int) -> tuple[ExperimentCheck, list[str]]:
+    """The check, and its warnings as text."""
+    require_multisine(u)
+    omega = host_omega(u)
+    if omega is None or is_traced(u, dt):
+        raise ValueError("check_experiment needs concrete values: call it outside jit and grad")
+    dt, n_samples = scalar(dt, "dt", positive=True), count(n_samples, "n_samples")
+    dc = u.offset is not None
+    lines = np.concatenate([[0.0], omega]) if dc else omega
+    margin, coherence, norms = independence(phasors(to_host(u)))
+    dependent = tuple(lines[margin <= dependence_threshold()].tolist())
+    collisions, near = close_pairs(lines, dt, n_samples)
+    shortage = shortages(u, n_samples)
+    problems = list(shortage.values())
+    if dependent and "experiments" not in shortage:
+        remedy = "; for no DC line, leave offset out" if dependent[0] == 0 else ""
+        problems.append(
+            f"the inputs are linearly dependent or zero at {_listed(dependent)} rad/s: vary the "
+            f"phases between experiments so that they are independent, as design_multisine does"
+            f"{remedy}"
+        )
+    if collisions:
+        problems.append(overlap_message(collisions))
+    cautions = []
+    if near:
+        cautions.append(
+            f"lines nearly overlap after aliasing, which inflates their variance: {_pairs(near)}. "
+            "Move them apart or record for longer."
+        )
+    weak = lines[(margin > dependence_threshold()) & (margin < _NEAR_DEPENDENT)]
+    if len(weak):
+        cautions.append(
+            f"the inputs are nearly dependent at {_listed(tuple(weak))} rad/s, which inflates the "
+            "variance there. Use orthogonal experiments, as design_multisine does."
+        )
+    leakage_free = whole_periods(omega, dt, n_samples) is not None
+    incoherent = bool(((u.n_inputs - 1) * coherence < 1).all())
+    check = ExperimentCheck(
+        independent=not dependent,
+        no_overlap=not collisions,
+        leakage_free=leakage_free,
+        enough_samples="samples" not in shortage,
+        dependent_lines=dependent,
+        collisions=collisions,
+        near_misses=near,
+        coherence=coherence,
+        excitation=norms.min(axis=1) * np.where(lines > 0, 0.5, 1.0),
+        consistent_in_experiments=leakage_free and incoherent and not problems,
+        problems=tuple(problems),
+    )
+    return check, cautions
+
+
+def shortages(u: Multisine, n_samples: int) -> dict[str, str]:
+    """What the shapes alone show to be too few: "experiments", "samples" or both."""
+    found = {}
+    if u.n_experiments < u.n_inputs:
+        found["experiments"] = (
+            f"too few experiments: {u.n_inputs} inputs need at least {u.n_inputs}, "
+            f"but there are {u.n_experiments}"
+        )
+    needed = 2 * len(u.omega) + (u.offset is not None)
+    if n_samples < needed:
+        found["samples"] = (
+            f"too few samples: these lines need at least {needed}, but there are {n_samples}; "
+            "record for longer or excite fewer lines"
+        )
+    return found
+
+
+def independence(inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For phasors (lines, n_u, m): σ_min at unit norm, the mutual coherence, and the norms."""
+    _, n_u, m = inputs.shape
+    norms = np.linalg.norm(inputs, axis=2)
+    unit = inputs / np.where(norms > 0, norms, 1.0)[:, :, None]
+    margin = np.linalg.svd(unit, compute_uv=False)[:, -1] * (m >= n_u)
+    coherence = (np.abs(unit @ adjoint(unit)) * (1 - np.eye(n_u))).max(axis=(1, 2))
+    return margin, coherence, norms
+
+
+Pairs = tuple[tuple[float, float], ...]
+
+
+def close_pairs(lines: np.ndarray, dt: float, n_samples: int) -> tuple[Pairs, Pairs]:
+    """The pairs of lines that coincide after aliasing, and those that nearly do."""
+    cycles = lines * dt / (2 * np.pi)
+    folded = np.abs(cycles - np.round(cycles))
+    order = np.argsort(folded, kind="stable")
+    moving = np.flatnonzero(lines > 0)
+    # Neighbours after folding, and each line with its own mirror image.
+    first, second = np.concatenate([order[:-1], moving]), np.concatenate([order[1:], moving])
+    mirror = 2 * np.minimum(folded, 0.5 - folded)[moving]
+    gap = np.concatenate([np.diff(folded[order]), mirror])
+    same = gap <= np.sqrt(epsilon()) / n_samples + 16 * epsilon(lines) * cycles.max()
+    pairs = np.sort(np.stack([lines[first], lines[second]], axis=1), axis=1)
+
+    def chosen(mask: np.ndarray) -> Pairs:
+        return tuple(sorted((a, b) for a, b in pairs[mask].tolist()))
+
+    return chosen(same), chosen(~same & (gap * n_samples < _NEAR_BINS))
+
+
+def overlap_message(collisions: Pairs) -> str:
+    """Say which lines collide, and what to do."""
+    return f"lines overlap after aliasing: {_pairs(collisions)}. Move them or change dt"
+
+
+def _listed(values: tuple, template: str = "{:.6g}") -> str:
+    more = f" and {len(values) - 5} more" if len(values) > 5 else ""
+    return ", ".join(template.format(value) for value in values[:5]) + more
+
+
+def _pairs(pairs: Pairs) -> str:
+    words = tuple(
+        f"{a:.6g} rad/s with its own mirror image (at a multiple of the Nyquist frequency)"
+        if a == b
+        else f"{a:.6g} with {b:.6g} rad/s"
+        for a, b in pairs
+    )
+    return _listed(words, "{}")

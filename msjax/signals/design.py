@@ -1,0 +1,104 @@
+"""Multisines that are orthogonal across experiments."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from msjax._arrays import (
+    ArrayLike,
+    count,
+    frequencies,
+    is_traced,
+    namespace,
+    numeric,
+    outside_trace,
+    prng_key,
+)
+from msjax.signals.multisine import Multisine
+
+
+def design_multisine(
+    omega: ArrayLike,
+    n_inputs: int = 1,
+    *,
+    n_experiments: int | None = None,
+    rms: ArrayLike = 1.0,
+    phases: str = "random",
+    key: Any = None,
+    spectrum: ArrayLike = 1.0,
+    offset: ArrayLike | None = None,
+) -> Multisine:
+    """Kernel. A multisine whose inputs are orthogonal across the experiments at every line.
+
+    Experiments come in orthogonal blocks of `n_inputs`, the last taking any remainder. With random
+    phases each block is an independent realisation.
+
+    Args:
+        omega: (M,) positive, ascending frequencies in rad/s.
+        n_experiments: at least `n_inputs`, which is the default.
+        rms: of each input without its offset; one number or (n_u,).
+        phases: "random", or "schroeder" for a low crest factor.
+        key: a JAX key or an integer seed for random phases; 0 by default.
+        spectrum: relative amplitudes, (M,) or (M, n_u); flat by default.
+        offset: the size of a DC line, one number or (n_u,); its sign and size vary over the
+            experiments to keep them orthogonal.
+    """
+    omega = frequencies(omega)
+    n_u = count(n_inputs, "n_inputs")
+    m = n_u if n_experiments is None else count(n_experiments, "n_experiments")
+    if m < n_u:
+        raise ValueError(
+            f"too few experiments: {n_u} inputs need at least {n_u}, but n_experiments is {m}"
+        )
+    amplitude = _amplitudes(spectrum, _per_input(rms, "rms", n_u), len(omega))
+    block = np.minimum(np.arange(m) // n_u, m // n_u - 1)
+    # Columns of each block's DFT matrix, which are orthogonal and of equal modulus.
+    position = (np.arange(m) - n_u * block) / np.bincount(block)[block]
+    shift = 2 * np.pi * np.outer(position, np.arange(n_u))
+    if phases == "random":
+        key = prng_key(0 if key is None else key)
+        draws = outside_trace(
+            lambda k: jax.random.uniform(k, (m // n_u, len(omega), 2 * n_u + m % n_u)), key
+        )
+        draws = 2 * np.pi * namespace(draws).asarray(draws)
+        # A phase for each input, and one for each experiment, which keeps the orthogonality.
+        phase = draws[block, :, :n_u] + draws[block, :, n_u + np.arange(m) - n_u * block][..., None]
+    elif phases == "schroeder":
+        phase = _schroeder(amplitude)[None]
+    else:
+        raise ValueError(f'phases must be "random" or "schroeder", but is {phases!r}')
+    if offset is not None:
+        # The real counterpart of the DFT matrix, by Hartley.
+        offset = _per_input(offset, "offset", n_u)[None] * (np.cos(shift) + np.sin(shift))
+    return Multisine(omega, amplitude[None], phase + shift[:, None, :], offset)
+
+
+def _per_input(value: ArrayLike, name: str, n_u: int) -> Any:
+    array = numeric(value, name)
+    if array.shape not in [(), (1,), (n_u,)]:
+        raise ValueError(f"{name} must be one number or one for each of the {n_u} inputs")
+    if not is_traced(array) and (array <= 0).any():
+        raise ValueError(f"{name} must be positive, but is {array}")
+    return namespace(array).broadcast_to(array, (n_u,))
+
+
+def _amplitudes(spectrum: ArrayLike, rms: Any, n_lines: int) -> Any:
+    shape = numeric(spectrum, "spectrum")
+    if shape.shape not in [(), (n_lines,), (n_lines, 1), (n_lines, len(rms))]:
+        raise ValueError(
+            f"spectrum has shape {shape.shape}, but must be (lines,) or (lines, inputs) = "
+            f"{(n_lines, len(rms))}"
+        )
+    if not is_traced(shape) and (shape <= 0).any():
+        raise ValueError("spectrum must be positive at every line: leave the others out of omega")
+    xp = namespace(shape, rms)
+    shape = xp.broadcast_to(shape[:, None] if shape.ndim == 1 else shape, (n_lines, len(rms)))
+    return shape * (rms / xp.sqrt((shape**2).sum(axis=0) / 2))[None]
+
+
+def _schroeder(amplitude: Any) -> Any:
+    """Schroeder's phases for any spectrum: a sweep that dwells where the power is."""
+    share = amplitude**2 / (amplitude**2).sum(axis=0, keepdims=True)
+    below = share.cumsum(axis=0)
+    return -2 * np.pi * (below.cumsum(axis=0) - below)
