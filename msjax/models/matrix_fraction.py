@@ -1,0 +1,66 @@
+"""Left matrix fraction descriptions."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from msjax._arrays import ArrayLike, namespace, numeric
+from msjax._pytree import pytree
+from msjax.models.model import Model, reciprocal, shown
+from msjax.models.state_space import StateSpace, observer_form
+from msjax.models.transfer_function import horner
+
+
+@pytree
+class MatrixFraction(Model):
+    """G(s) = (I + D₁ s + … )⁻¹ (N₀ + N₁ s + …), the paper's left matrix fraction.
+
+    Args:
+        den: [D₁ … D_nD], of shape (n_D, n_y, n_y); plain numbers for one output.
+        num: [N₀ … N_nN], of shape (n_N + 1, n_y, n_u); plain numbers for a single entry.
+
+    `theta` is vec(Θ) with Θ = [D₁ … D_nD N₀ … N_nN]ᵀ, then the delay.
+    """
+
+    den: Float[Array, "n_D n_y n_y"]
+    num: Float[Array, "n_N+1 n_y n_u"]
+    delay: Float[Array, ""] | None
+
+    def __init__(self, den: ArrayLike, num: ArrayLike, delay: ArrayLike | None = None) -> None:
+        den, num = numeric(den, "den"), numeric(num, "num")
+        num = num.reshape(-1, 1, 1) if num.ndim < 2 else num
+        if num.ndim != 3 or not num.size:
+            raise ValueError(f"num must be a list of (outputs, inputs) matrices, not {num.shape}")
+        n_y = num.shape[1]
+        if not den.size or (den.ndim < 2 and n_y == 1):
+            den = den.reshape(den.size, n_y, n_y)
+        if den.ndim != 3 or den.shape[1:] != (n_y, n_y):
+            raise ValueError(
+                f"with {n_y} outputs den must be a list of {n_y}×{n_y} matrices, but has shape "
+                f"{den.shape}; den comes before num"
+            )
+        self._store(delay, den=den, num=num)
+
+    def _denominator(self) -> Array:
+        identity = np.eye(self.den.shape[1], dtype=self.den.dtype)[None]
+        return namespace(self.den).concatenate([identity, self.den])
+
+    def _at(self, s: Array) -> Array:
+        identity = np.eye(self.den.shape[1], dtype=self.den.dtype)
+        den, num = horner([*self.den[::-1], identity], s), horner([*self.num][::-1], s)
+        return num * reciprocal(den) if len(identity) == 1 else jnp.linalg.solve(den, num)
+
+    def _order(self, size: int) -> np.ndarray:
+        index, ends = np.arange(size), np.cumsum([self.den.size, self.num.size])
+        den, num, delay = np.split(index, ends)
+        blocks = [*den.reshape(self.den.shape), *num.reshape(self.num.shape)]
+        return np.concatenate([np.concatenate(blocks, axis=1).ravel(), delay])
+
+    def to_state_space(self) -> StateSpace:
+        """Kernel. The observer form, with n_D · n_y states."""
+        return observer_form(self._denominator(), self.num, self.delay)
+
+    def _describe(self) -> str:
+        single = self.num.shape[1:] == (1, 1)
+        den, num = (x.reshape(-1) if single else x for x in (self.den, self.num))
+        return f"den={shown(den)}, num={shown(num)}"

@@ -1,0 +1,140 @@
+"""Modal models of mechanical systems."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from msjax._arrays import ArrayLike, is_traced, namespace, numeric
+from msjax._pytree import pytree
+from msjax.models.model import Model, reciprocal, shown
+from msjax.models.state_space import StateSpace, as_feedthrough
+
+
+@pytree
+class Modal(Model):
+    """G(s) = Σ φ_l φ_rᵀ / (s²/ω² + 2ζ s/ω + 1) + Σ ψ_l ψ_rᵀ / s² + feedthrough.
+
+    This is the paper's modal model, with a₂ = 1/ω² and a₁ = 2ζ/ω. Only the product of a mode's two
+    shapes is determined. `theta` holds the arguments that were given, in their order.
+
+    Args:
+        frequencies: (modes,) natural frequencies ω in rad/s.
+        damping: (modes,) damping ratios ζ, or one for all.
+        output_shapes, input_shapes: φ_l and φ_r, of shapes (modes, n_y) and (modes, n_u).
+        rigid_output_shapes, rigid_input_shapes: ψ_l and ψ_r of the rigid-body modes, if any.
+        feedthrough: (n_y, n_u), if any.
+    """
+
+    frequencies: Float[Array, " modes"]
+    damping: Float[Array, " modes"]
+    output_shapes: Float[Array, "modes n_y"]
+    input_shapes: Float[Array, "modes n_u"]
+    rigid_output_shapes: Float[Array, "rigid n_y"] | None
+    rigid_input_shapes: Float[Array, "rigid n_u"] | None
+    feedthrough: Float[Array, "n_y n_u"] | None
+    delay: Float[Array, ""] | None
+
+    def __init__(
+        self,
+        frequencies: ArrayLike,
+        damping: ArrayLike,
+        output_shapes: ArrayLike,
+        input_shapes: ArrayLike,
+        *,
+        rigid_output_shapes: ArrayLike | None = None,
+        rigid_input_shapes: ArrayLike | None = None,
+        feedthrough: ArrayLike | None = None,
+        delay: ArrayLike | None = None,
+    ) -> None:
+        omega = numeric(frequencies, "frequencies").reshape(-1)
+        zeta, n = numeric(damping, "damping"), len(omega)
+        if not is_traced(omega) and (omega <= 0).any():
+            raise ValueError("frequencies must be positive; give rigid-body modes by their shapes")
+        if zeta.shape not in [(), (n,)]:
+            raise ValueError(f"damping has shape {zeta.shape}, but there are {n} modes")
+        left = _shapes(output_shapes, "output_shapes", n, None)
+        right = _shapes(input_shapes, "input_shapes", n, None)
+        shape = (left.shape[1], right.shape[1])
+        if (rigid_output_shapes is None) != (rigid_input_shapes is None):
+            raise ValueError("give both rigid_output_shapes and rigid_input_shapes, or neither")
+        if rigid_output_shapes is not None:
+            rigid_output_shapes = _shapes(
+                rigid_output_shapes, "rigid_output_shapes", None, shape[0]
+            )
+            rigid_input_shapes = _shapes(
+                rigid_input_shapes, "rigid_input_shapes", len(rigid_output_shapes), shape[1]
+            )
+        if feedthrough is not None:
+            feedthrough = as_feedthrough(numeric(feedthrough, "feedthrough"), "feedthrough", shape)
+        self._store(
+            delay,
+            frequencies=omega,
+            damping=namespace(zeta).broadcast_to(zeta, (n,)),
+            output_shapes=left,
+            input_shapes=right,
+            rigid_output_shapes=rigid_output_shapes,
+            rigid_input_shapes=rigid_input_shapes,
+            feedthrough=feedthrough,
+        )
+
+    def _at(self, s: Array) -> Array:
+        x = s * (1 / self.frequencies)
+        gains = reciprocal(x * (x + 2 * self.damping) + 1)
+        value = (gains[:, None, None] * _outer(self.output_shapes, self.input_shapes)).sum(axis=0)
+        if self.rigid_output_shapes is not None:
+            rigid = _outer(self.rigid_output_shapes, self.rigid_input_shapes).sum(axis=0)
+            value = value + rigid * reciprocal(s * s)
+        return value if self.feedthrough is None else value + self.feedthrough
+
+    def _poles(self) -> Array:
+        root = jnp.sqrt(self.damping**2 - 1 + 0j)
+        rigid = 0 if self.rigid_output_shapes is None else 2 * len(self.rigid_output_shapes)
+        pairs = [self.frequencies * (sign * root - self.damping) for sign in (-1, 1)]
+        return jnp.concatenate([jnp.zeros(rigid), *pairs])
+
+    def to_state_space(self) -> StateSpace:
+        """Kernel. Two states a mode, the rigid-body modes last."""
+        xp = namespace(self)
+        omega, left, right = map(
+            xp.asarray, (self.frequencies, self.output_shapes, self.input_shapes)
+        )
+        rate, stiffness, friction = omega, omega, 2 * xp.asarray(self.damping) * omega
+        if self.rigid_output_shapes is not None:
+            ones = xp.ones(len(self.rigid_output_shapes), omega.dtype)
+            rate = xp.concatenate([rate, ones])
+            stiffness, friction = (xp.concatenate([x, 0 * ones]) for x in (stiffness, friction))
+            left = xp.concatenate([left, self.rigid_output_shapes])
+            right = xp.concatenate([right, self.rigid_input_shapes])
+        blocks = [(rate, [[0, 1], [0, 0]]), (stiffness, [[0, 0], [-1, 0]])]
+        blocks.append((friction, [[0, 0], [0, -1]]))
+        A = sum(xp.kron(xp.diag(values), np.array(place)) for values, place in blocks)
+        B = xp.kron(rate[:, None] * right, np.array([[0], [1]]))
+        C = xp.kron(left.T, np.array([[1, 0]]))
+        return StateSpace(A, B, C, 0 if self.feedthrough is None else self.feedthrough, self.delay)
+
+    def _describe(self) -> str:
+        rigid = self.rigid_output_shapes
+        return (
+            f"frequencies={shown(self.frequencies)}, damping={shown(self.damping)}, "
+            f"outputs={self.output_shapes.shape[-1]}, inputs={self.input_shapes.shape[-1]}"
+            + ("" if rigid is None else f", rigid_body_modes={rigid.shape[-2]}")
+        )
+
+
+def _outer(left: Any, right: Any) -> Array:
+    return left[:, :, None] * right[:, None, :]
+
+
+def _shapes(values: ArrayLike, name: str, modes: int | None, channels: int | None) -> Any:
+    array = numeric(values, name)
+    if array.ndim < 2:
+        one_mode = modes == 1 or (modes is None and channels != 1)
+        array = array.reshape((1, -1) if one_mode else (-1, 1))
+    if array.ndim != 2 or modes not in (None, len(array)) or channels not in (None, array.shape[1]):
+        raise ValueError(
+            f"{name} has shape {array.shape}, but must be ({modes or 'modes'}, "
+            f"{channels or 'channels'}), one row a mode"
+        )
+    return array

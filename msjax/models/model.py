@@ -1,0 +1,169 @@
+"""What every model structure shares."""
+
+from typing import TYPE_CHECKING, Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from msjax._arrays import (
+    ArrayLike,
+    frequencies,
+    namespace,
+    numeric,
+    outside_trace,
+    put,
+    real_dtype,
+    scalar,
+    take,
+    to_device,
+)
+from msjax._pytree import set_fields
+
+if TYPE_CHECKING:
+    from msjax.models.state_space import StateSpace
+
+
+class Model:
+    """A continuous-time linear system G(s)·e^{−s·delay}; the base of every structure.
+
+    A structure is a pytree whose leaves are its parameters, and defines `_at`. `delay` is None, or
+    a number of seconds that is the last parameter.
+    """
+
+    delay: Float[Array, ""] | None
+
+    def _at(self, s: Complex[Array, ""]) -> Complex[Array, "n_y n_u"]:
+        """G at one complex frequency, without the delay."""
+        raise NotImplementedError
+
+    def _order(self, size: int) -> np.ndarray:
+        """Which entries of the concatenated leaves make up `theta`, and in what order."""
+        return np.arange(size)
+
+    def _shape(self) -> tuple[int, ...]:
+        return jax.eval_shape(_response, self, np.ones(1, real_dtype())).shape[1:]
+
+    def _store(self, delay: ArrayLike | None, **leaves: Any) -> None:
+        if isinstance(delay, bool):
+            raise ValueError("a model's delay is a number of seconds, or None for no delay")
+        leaves["delay"] = None if delay is None else scalar(delay, "delay")
+        set_fields(self, **to_device(leaves))
+
+    @property
+    def n_outputs(self) -> int:
+        """n_y."""
+        return self._shape()[0]
+
+    @property
+    def n_inputs(self) -> int:
+        """n_u."""
+        return self._shape()[1]
+
+    def response(self, omega: ArrayLike) -> Complex[Array, "lines n_y n_u"]:
+        """Kernel. The frequency response at `omega` in rad/s."""
+        return outside_trace(_response, self, frequencies(omega))
+
+    @property
+    def theta(self) -> Float[Array, " n_theta"]:
+        """The parameters as one vector, in the order of `parameter_names`."""
+        flat = _concatenated(self)
+        return to_device(take(flat, self._order(len(flat))))
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """A name for each entry of `theta`, such as "A[0,1]" or "delay"."""
+        names = []
+        for path, leaf in jax.tree.leaves_with_path(self):
+            name = jax.tree_util.keystr(path, simple=True, separator=".").removeprefix("params.")
+            for index in np.ndindex(leaf.shape):
+                names.append(f"{name}[{','.join(map(str, index))}]" if index else name)
+        return tuple(names[i] for i in self._order(len(names)))
+
+    def with_theta(self, theta: ArrayLike) -> Self:
+        """Kernel. The same structure with other parameters."""
+        theta, flat = numeric(theta, "theta", finite=False), _concatenated(self)
+        order = self._order(len(flat))
+        if theta.ndim > 1 or theta.size != len(order):
+            raise ValueError(
+                f"theta has shape {theta.shape}, but this model has {len(order)} parameters"
+            )
+        flat = put(flat, order, theta.reshape(-1))
+        leaves, structure = jax.tree.flatten(self)
+        ends = np.cumsum([leaf.size for leaf in leaves])
+        parts = [flat[e - x.size : e].reshape(x.shape) for x, e in zip(leaves, ends, strict=True)]
+        return to_device(jax.tree.unflatten(structure, parts))
+
+    def to_state_space(self) -> "StateSpace":
+        """Kernel. A realisation with the same response and delay; not always a minimal one."""
+        raise ValueError(
+            f"a {type(self).__name__} model need not be rational, so it has no poles or states: "
+            "fit a rational structure to its response instead"
+        )
+
+    def poles(self) -> Complex[Array, " n"]:
+        """Kernel. The poles in rad/s, by ascending modulus, the lower of a pair first."""
+        return _sorted_poles(self)
+
+    def _poles(self) -> Array:
+        return jnp.linalg.eigvals(self.to_state_space().A)
+
+    def _describe(self) -> str:
+        """What `repr` shows between the brackets."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        try:
+            delay = "" if self.delay is None else f", delay={shown(self.delay)}"
+            return f"{type(self).__name__}({self._describe()}{delay})"
+        except (AttributeError, TypeError):  # JAX also builds trees whose leaves are not arrays.
+            return f"{type(self).__name__}(...)"
+
+
+def require_model(model: Any) -> None:
+    """Raise unless `model` is a model."""
+    if not isinstance(model, Model):
+        hint = "; use its .model" if hasattr(model, "model") else ", such as a StateSpace"
+        raise ValueError(f"expected a model, but got a {type(model).__name__}{hint}")
+
+
+def response_at(model: Model, omega: Float[Array, ""]) -> Complex[Array, "n_y n_u"]:
+    """The response at one frequency, with the delay."""
+    value = model._at(jax.lax.complex(jnp.zeros_like(omega), omega))
+    if model.delay is None:
+        return value
+    lag = omega * model.delay
+    return value * jax.lax.complex(jnp.cos(lag), -jnp.sin(lag))
+
+
+def reciprocal(z: Array) -> Array:
+    """1/z. XLA's complex division guards against overflow and is many times slower."""
+    # Scaled first, since |z|² of a polynomial in rad/s soon overflows float32.
+    scale = jax.lax.stop_gradient(1 / (jnp.abs(z.real) + jnp.abs(z.imag)))
+    x, y = z.real * scale, z.imag * scale
+    factor = scale / (x * x + y * y)
+    return jax.lax.complex(x * factor, -y * factor)
+
+
+def shown(array: Any) -> str:
+    """A short text for an array, traced or not."""
+    if isinstance(array, jax.core.Tracer) or array.size > 12:
+        return f"<{'×'.join(map(str, array.shape)) or 'traced'}>"
+    text = np.array2string(np.asarray(array), separator=", ", formatter={"all": "{:.6g}".format})
+    return " ".join(text.split())
+
+
+_response = jax.jit(jax.vmap(response_at, in_axes=(None, 0)))
+
+
+@jax.jit
+def _sorted_poles(model: Model) -> Array:
+    poles = model._poles()
+    key = jax.lax.stop_gradient(poles)
+    return poles[jnp.lexsort((key.imag, jnp.abs(key)))]
+
+
+def _concatenated(model: Model) -> Any:
+    xp = namespace(model)
+    return xp.concatenate([xp.asarray(leaf).reshape(-1) for leaf in jax.tree.leaves(model)])

@@ -1,0 +1,67 @@
+"""Models given by any JAX function of physical parameters."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from msjax._arrays import ArrayLike, numeric, to_device
+from msjax._pytree import pytree, replace, set_fields, static
+from msjax.models.model import Model, shown
+
+
+@pytree
+class Parametric(Model):
+    """G(s) = fn(theta, s), for a JAX function that returns (n_y, n_u) at one complex `s`.
+
+    `theta` is any pytree of real numbers, in which a plain list of numbers counts as a vector.
+    `params` returns it in that form, and the attribute `theta` as one vector. `fn` may return a
+    number for a single entry. Reuse the same function object, so that it compiles once.
+    """
+
+    params: Any
+    delay: Float[Array, ""] | None
+    fn: Callable[[Any, Array], Any] = static()
+
+    def __init__(
+        self, fn: Callable[[Any, Array], Any], theta: Any, delay: ArrayLike | None = None
+    ) -> None:
+        if not callable(fn):
+            raise ValueError("fn must be a function fn(theta, s); it comes before theta")
+        set_fields(self, fn=fn)
+        self._store(delay, params=_as_arrays(theta))
+
+    def _at(self, s: Array) -> Array:
+        value = jnp.asarray(self.fn(self.params, s)).astype(s.dtype)
+        if value.size == 1:
+            return value.reshape(1, 1)
+        if value.ndim != 2:
+            raise ValueError(f"fn must return (outputs, inputs) at one s, but gave {value.shape}")
+        return value
+
+    def with_theta(self, theta: Any) -> Self:
+        """Kernel. The same function with other parameters: a vector, or a tree like `params`."""
+        tree = _as_arrays(theta, finite=False)
+        structure = jax.tree.structure(tree)
+        if jax.tree_util.treedef_is_leaf(structure):
+            return super().with_theta(tree)
+        if jax.tree.map(jnp.shape, tree) != jax.tree.map(jnp.shape, self.params):
+            raise ValueError("theta must be a vector, or have the keys and shapes of params")
+        return replace(self, params=to_device(tree))
+
+    def _describe(self) -> str:
+        return f"{getattr(self.fn, '__name__', 'fn')}, {jax.tree.map(shown, self.params)}".replace(
+            "'", ""
+        )
+
+
+def _as_arrays(tree: Any, finite: bool = True) -> Any:
+    def is_vector(node: Any) -> bool:
+        return isinstance(node, list) and all(
+            is_vector(x) or isinstance(x, int | float) or getattr(x, "shape", None) == ()
+            for x in node
+        )
+
+    return jax.tree.map(lambda x: numeric(x, "theta", finite=finite), tree, is_leaf=is_vector)

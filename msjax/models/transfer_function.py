@@ -1,0 +1,70 @@
+"""Transfer functions with one shared denominator."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from msjax._arrays import ArrayLike, is_traced, numeric
+from msjax._pytree import pytree
+from msjax.models.model import Model, reciprocal, shown
+from msjax.models.state_space import StateSpace, observer_form
+
+
+@pytree
+class TransferFunction(Model):
+    """G(s) = num(s) / den(s), with coefficients in descending powers, as in SciPy.
+
+    `num` is (n_y, n_u, k); (n_y, k) stands for one input and (k,) for one input and one output.
+    `theta` holds `num`, `den[1:]` and the delay: `den[0]` sets the scale and is not a parameter.
+    """
+
+    num: Float[Array, "n_y n_u k"]
+    den: Float[Array, " n"]
+    delay: Float[Array, ""] | None
+
+    def __init__(self, num: ArrayLike, den: ArrayLike, delay: ArrayLike | None = None) -> None:
+        num, den = numeric(num, "num"), numeric(den, "den")
+        if den.ndim > 1 or not den.size:
+            raise ValueError(
+                f"den must be one polynomial shared by all entries, but has shape {den.shape}"
+            )
+        if num.ndim > 3 or not num.size:
+            raise ValueError(f"num must be (outputs, inputs, coefficients), but is {num.shape}")
+        den = den.reshape(-1)
+        if not is_traced(den) and den[0] == 0:
+            raise ValueError("den[0], the highest coefficient, is zero: drop the leading zeros")
+        if num.ndim < 3:
+            num = num[:, None, :] if num.ndim == 2 else num.reshape(1, 1, -1)
+        self._store(delay, num=num, den=den)
+
+    def _at(self, s: Array) -> Array:
+        return horner(jnp.moveaxis(self.num, -1, 0), s) * reciprocal(horner(self.den, s))
+
+    def _order(self, size: int) -> np.ndarray:
+        return np.delete(np.arange(size), self.num.size)
+
+    def _poles(self) -> Array:
+        return TransferFunction(1.0, self.den).to_state_space()._poles()
+
+    def to_state_space(self) -> StateSpace:
+        """Kernel. A companion form with deg(den) · min(n_y, n_u) states."""
+        n_y, n_u, _ = self.num.shape
+        den = self.den[::-1, None, None] * np.eye(min(n_y, n_u), dtype=self.den.dtype)[None]
+        if n_y <= n_u:
+            return observer_form(den, self.num.transpose(2, 0, 1)[::-1], self.delay)
+        dual = observer_form(den, self.num.transpose(2, 1, 0)[::-1], self.delay)
+        return StateSpace(dual.A.T, dual.C.T, dual.B.T, dual.D.T, self.delay)
+
+    def _describe(self) -> str:
+        single = self.num.shape[:-1] == (1, 1)
+        return f"num={shown(self.num[0, 0] if single else self.num)}, den={shown(self.den)}"
+
+
+def horner(coefficients: Any, s: Array) -> Array:
+    """A polynomial at `s`, with coefficients in descending powers along the first axis."""
+    value = coefficients[0].astype(s.dtype)
+    for coefficient in coefficients[1:]:
+        value = value * s + coefficient
+    return value
