@@ -1,0 +1,156 @@
+"""The least-squares FRF estimate from a known multisine."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from msjax._arrays import (
+    ArrayLike,
+    einsum,
+    epsilon,
+    is_traced,
+    namespace,
+    numeric,
+    require_finite,
+    to_device,
+)
+from msjax._linalg import adjoint, diagonal, noise_covariance, small_product, solve_lower
+from msjax.frf.design import Design, design_of, pooled_level, sinusoid_energy
+from msjax.frf.frf import FRF
+from msjax.frf.level import NoiseLevel
+from msjax.frf.noise import from_reals, to_reals
+from msjax.signals.multisine import Multisine, require_multisine
+from msjax.signals.sampling import expand, project, sum_over_spans
+
+
+def estimate_frf(
+    u: Multisine,
+    y: ArrayLike,
+    dt: ArrayLike,
+    *,
+    t0: ArrayLike = 0.0,
+    noise_cov: ArrayLike | None = None,
+) -> FRF:
+    """Kernel. The least-squares FRF at the lines of `u`, with its exact covariance Σ ⊗ Z⁻¹.
+
+    Any frequencies will do, with leakage and above the Nyquist frequency, as long as they do not
+    overlap after aliasing. Whole periods take one FFT. Anything else takes a dense factorisation,
+    of side 2M with as many experiments as inputs and 2M·n_u with more, up to 10,000.
+
+    Args:
+        y: (m, n_samples, n_y) outputs in steady state, sample k taken at `t0 + k·dt`.
+        noise_cov: Σ of the white output noise: one variance, one an output, or a matrix. By
+            default it is estimated without bias from the residuals.
+    """
+    y = as_records(y, u)
+    design = design_of(u, dt, y.shape[1], t0)
+    if noise_cov is None:
+        cov, level = None, pooled_level(design, y.shape[2])
+    else:
+        cov, level = to_device(noise_covariance(noise_cov, y.shape[2])), NoiseLevel()
+    frf = _estimate(design, y, cov, level)
+    if not is_traced(frf.response) and not frf.valid:
+        require_finite(y, "y")
+        raise ValueError("y is too large or small to square in this precision: change its units")
+    return frf
+
+
+def as_records(y: ArrayLike, u: Multisine) -> Any:
+    """The outputs as (m, samples, n_y). NaN is left to be found from the result, at no cost."""
+    require_multisine(u)
+    records = numeric(y, "y", finite=False)
+    given, m = records.shape, u.n_experiments
+    if records.ndim == 1 and m == 1:
+        records = records[None, :, None]
+    elif records.ndim == 2:
+        records = records[:, :, None] if len(records) == m else records[None]
+    if records.ndim != 3 or len(records) != m or not records.size:
+        raise ValueError(
+            f"y has shape {given}, but its axes must be (experiments, samples, outputs) with "
+            f"{m} experiments, as in u; are the axes swapped?"
+        )
+    if records.shape[2] > records.shape[1] and records.shape[2] > 8:
+        raise ValueError(
+            f"y of shape {given} has more outputs than samples: its axes must be (experiments, "
+            "samples, outputs); are the axes swapped?"
+        )
+    return records
+
+
+def floor_covariance(cov: Any, power: Any) -> Any:
+    """Keep (..., n_y, n_y) positive definite for noise-free, repeated or all-zero outputs.
+
+    The floor is the rounding error of outputs whose mean square is `power`, (n_y,).
+    """
+    xp, eps = namespace(cov, power), epsilon()
+    largest = xp.where(power.max() > 0, power.max(), 1.0)
+    rounding = (32 * eps) ** 2 * xp.where(power > 0, power, largest)
+    rounding = xp.maximum(rounding, float(np.finfo(power.dtype).tiny))
+    floor = rounding.reshape((1,) * (cov.ndim - 2) + (-1,)) + 32 * eps * diagonal(cov).real
+    return cov + floor[..., None] * np.eye(len(power), dtype=bool)[(None,) * (cov.ndim - 2)]
+
+
+@jax.jit(static_argnames="level")
+def _estimate(design: Design, y: Array, cov: Array | None, level: NoiseLevel) -> FRF:
+    kernel = _with_leakage if design.sampling.period is None else _whole_periods
+    scaled, scatter = kernel(design, y)
+    if cov is None:
+        power = (scaled * scaled.conj()).real.sum(axis=(0, 2)) / (len(y) * y.shape[1])
+        cov = floor_covariance(scatter / level.dof, jax.lax.stop_gradient(power))
+    noise = design.noise(cov)
+    response = small_product(scaled, design.right_inverse)
+    sound = jnp.isfinite(noise.left).all() & jnp.isfinite(response).all()
+    return FRF(design.omega, response * jnp.where(sound, 1, jnp.nan), noise, level)
+
+
+def _scatter(residual: Array) -> Array:
+    """Σ r rᵀ over every axis but the last."""
+    rows = residual.reshape(-1, residual.shape[-1])
+    return einsum("ka,kb->ab", rows, rows.conj()).real
+
+
+def _whole_periods(design: Design, y: Array) -> tuple[Array, Array]:
+    """G·right and the residuals' scatter, by folding the periods and one FFT.
+
+    The residual is summed from its parts. Subtracting the fitted power from the total would lose
+    noise below 1e-8 of the signal.
+    """
+    grid, (m, n, n_y) = design.sampling, y.shape
+    period = grid.period or n
+    periods = y.reshape(m, -1, period, n_y)
+    mean = periods.mean(axis=1)
+    spectrum = jnp.fft.rfft(mean.swapaxes(1, 2)).transpose(2, 0, 1)
+    mirrored = 2 * grid.bins > period
+    bins = jnp.where(mirrored, period - grid.bins, grid.bins)
+    # Scaled so that the squared moduli add up to the energy of the whole record.
+    real_bin = 2 * np.arange(len(spectrum)) % period == 0
+    spectrum = spectrum * np.sqrt(np.where(real_bin, n, 2 * n) / period**2)[:, None, None]
+    outputs = spectrum[bins].swapaxes(1, 2)
+    outputs = jnp.where(mirrored[:, None, None], outputs.conj(), outputs)
+    scaled = small_product(outputs, adjoint(design.mixing))
+    misfit = (outputs - small_product(scaled, design.mixing)).swapaxes(1, 2)
+    scatter = _scatter(spectrum.at[bins].set(misfit))
+    if period < n:
+        scatter += _scatter(periods - mean[:, None])
+    return scaled, scatter
+
+
+def _with_leakage(design: Design, y: Array) -> tuple[Array, Array]:
+    """G·right and the residuals' scatter, by the normal equations, a span of samples at a time."""
+    grid, factor = design.sampling, design.coupling
+    assert factor is not None
+    middle = grid.n_samples - 1
+    unit = sinusoid_energy(len(design.omega), grid.n_samples, grid.dc) ** -0.5
+    sums = sum_over_spans(lambda span, k: project(grid, span, 2 * k - middle), grid, y)
+    rhs = to_reals(small_product(sums * unit, adjoint(design.mixing)), grid.dc)
+    half = solve_lower(factor, rhs.reshape(-1, len(factor)).T)
+    scaled = from_reals(solve_lower(factor, half, transposed=True).T.reshape(rhs.shape), grid.dc)
+    fitted = small_product(scaled, design.mixing) * unit
+
+    def residual_scatter(span: Array, k: Any) -> Array:
+        return _scatter(span - expand(grid, fitted, 2 * k - middle, span.shape[1]))
+
+    return scaled, sum_over_spans(residual_scatter, grid, y)

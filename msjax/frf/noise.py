@@ -1,0 +1,107 @@
+"""The covariance of an FRF estimate, held as the factors that whiten its error."""
+
+from typing import Any
+
+import numpy as np
+
+from msjax._arrays import dot, local, namespace
+from msjax._linalg import adjoint, inverse, small_product, solve_lower
+from msjax._pytree import pytree, static
+
+
+@pytree
+class Noise:
+    """A linear map from the error E of an FRF, (lines, n_y, n_u), to independent unit normals.
+
+    It applies, in turn and where present: `left · E · right` at each line, `weight` to each entry,
+    the split into real and imaginary parts, and `coupling` across lines. Everything here runs on
+    the host for concrete arrays and in JAX for tracers.
+
+    Attributes:
+        left: the inverse Cholesky factor of the output covariance, (1 or lines, n_y, n_y).
+        right: a factor of the input information, (lines, n_u, n_u).
+        weight: (lines, n_y, n_u), for errors that are independent between entries.
+        coupling: with leakage, a lower Cholesky factor of the information across lines. It is
+            shared by the columns of `E · right`, or spans all of them.
+        dc: the first line is DC, whose error is real.
+    """
+
+    left: Any = None
+    right: Any = None
+    weight: Any = None
+    coupling: Any = None
+    dc: bool = static(default=False)
+
+    def whiten(self, error: Any) -> Any:
+        """(..., lines, n_y, n_u) complex → (..., n_y, n_u · reals) real; see `to_reals`."""
+        if self.right is not None:
+            error = small_product(error, self.right)
+        if self.left is not None:
+            error = small_product(self.left, error)
+        if self.weight is not None:
+            error = error * local(self.weight)[(None,) * (error.ndim - 3)]
+        reals = to_reals(error, self.dc)
+        shape = (*reals.shape[:-2], -1)
+        if self.coupling is not None:
+            reals = dot(reals.reshape(-1, len(self.coupling)), self.coupling)
+        return reals.reshape(shape)
+
+    def color(self, white: Any) -> Any:
+        """The inverse of `whiten`: an error with this covariance, from unit normals."""
+        n_u = (self.weight if self.right is None else self.right).shape[-1]
+        shape = (*white.shape[:-1], n_u, -1)
+        if self.coupling is not None:
+            columns = white.reshape(-1, len(self.coupling)).T
+            white = solve_lower(self.coupling, columns, transposed=True).T
+        error = from_reals(white.reshape(shape), self.dc)
+        if self.weight is not None:
+            error = error / local(self.weight)[(None,) * (error.ndim - 3)]
+        if self.left is not None:
+            error = small_product(inverse(self.left), error)
+        return error if self.right is None else small_product(error, inverse(self.right))
+
+    def moments(self) -> tuple[Any, Any]:
+        """E|e|² and E e² of each entry, both (lines, n_y, n_u)."""
+        xp = namespace(self)
+        if self.weight is not None:
+            power, pseudo = self._line_moments(len(self.weight), 1)
+            variance = 1 / xp.asarray(self.weight) ** 2
+            return power * variance, pseudo * variance + 0j
+        output, back = inverse(xp.asarray(self.left)), inverse(xp.asarray(self.right))
+        power, pseudo = self._line_moments(len(back), back.shape[1])
+        power = (back * small_product(power, back.conj())).sum(axis=1).real
+        pseudo = (back * small_product(pseudo, back)).sum(axis=1)
+        return (
+            (output * output.conj()).real.sum(axis=2)[:, :, None] * power[:, None, :],
+            (output**2).sum(axis=2)[:, :, None] * pseudo[:, None, :],
+        )
+
+    def _line_moments(self, n_lines: int, n_u: int) -> tuple[Any, Any]:
+        """E xᵀ x̄ and E xᵀ x at each line, for a row x of `left · E · right`."""
+        identity = np.eye(n_u, dtype=np.float32)[None]
+        if self.coupling is None:
+            real = (np.arange(n_lines) < self.dc)[:, None, None]
+            return identity * np.float32(2) - identity * real, identity * real
+        size = len(self.coupling)
+        unit = namespace(self).eye(size, dtype=self.coupling.dtype)
+        rows = solve_lower(self.coupling, unit).reshape(size, -1, 2 * n_lines - self.dc)
+        draws = from_reals(rows[None], self.dc).swapaxes(-1, -2)[0]
+        power, pseudo = dot(draws, adjoint(draws)), dot(draws, draws.swapaxes(-1, -2))
+        shared = draws.shape[1] < n_u
+        return (power * identity, pseudo * identity) if shared else (power, pseudo)
+
+
+def to_reals(values: Any, dc: bool) -> Any:
+    """(..., lines, a, b) → (..., a, b, reals): the real parts, then the imaginary but DC's."""
+    xp = namespace(values)
+    values = xp.moveaxis(xp.asarray(values), -3, -1)
+    return xp.concatenate([values.real, values.imag[..., int(dc) :]], axis=-1)
+
+
+def from_reals(reals: Any, dc: bool) -> Any:
+    """The inverse of `to_reals`."""
+    xp = namespace(reals)
+    reals = xp.asarray(reals)
+    n_lines = (reals.shape[-1] + dc) // 2
+    imaginary = xp.pad(reals[..., n_lines:], [(0, 0)] * (reals.ndim - 1) + [(int(dc), 0)])
+    return xp.moveaxis(reals[..., :n_lines] + 1j * imaginary, -1, -3)

@@ -1,0 +1,63 @@
+"""Drawing an FRF estimate from its exact law, without simulating any samples."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from msjax._arrays import ArrayLike, matmul, outside_trace, prng_key, to_device
+from msjax._linalg import inverse, noise_covariance
+from msjax._pytree import replace
+from msjax.frf.design import design_of, pooled_level
+from msjax.frf.frf import FRF, n_reals
+from msjax.frf.level import NoiseLevel
+from msjax.models.model import Model
+from msjax.models.simulate import excited_response
+from msjax.signals.multisine import Multisine
+
+
+def sample_frf(
+    key: Any,
+    model: Model,
+    u: Multisine,
+    dt: ArrayLike,
+    n_samples: int,
+    noise_cov: ArrayLike,
+    *,
+    t0: ArrayLike = 0.0,
+    estimate_noise: bool = False,
+) -> FRF:
+    """Kernel. What `estimate_frf` would return for one noisy simulation of `model`, in law.
+
+    The cost does not depend on `n_samples`. If the experiment is concrete, Z is factored once, when
+    the caller is traced.
+
+    Args:
+        noise_cov: Σ of the white Gaussian output noise.
+        estimate_noise: draw Σ̂ from its Wishart law too, as if `estimate_frf` were not told Σ.
+    """
+    response = excited_response(model, u)
+    design = design_of(u, dt, n_samples, t0)
+    n_y = response.shape[1]
+    noise = to_device(design.noise(noise_covariance(noise_cov, n_y)))
+    level = pooled_level(design, n_y) if estimate_noise else NoiseLevel()
+    return outside_trace(_draw, prng_key(key), FRF(design.omega, response, noise, level))
+
+
+@jax.jit
+def _draw(key: Array, truth: FRF) -> FRF:
+    noise, n_y = truth._noise, truth.response.shape[1]
+    if truth._level.source == "pooled":
+        key, chi_key, normal_key = jax.random.split(key, 3)
+        # Bartlett's factor of a Wishart matrix.
+        dof = truth._level.dof
+        squares = jax.random.chisquare(chi_key, dof - np.arange(n_y, dtype=float))
+        below = jnp.tril(jax.random.normal(normal_key, (n_y, n_y)), -1)
+        factor = (jnp.diag(jnp.sqrt(squares)) + below) / dof**0.5
+        truth = replace(
+            truth, _noise=replace(noise, left=matmul(inverse(factor)[None], noise.left))
+        )
+    white = jax.random.normal(key, (n_y, n_reals(truth) // n_y), truth.omega.dtype)
+    return replace(truth, response=truth.response + noise.color(white))
