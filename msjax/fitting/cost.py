@@ -1,0 +1,124 @@
+"""The costs that a model is fitted by, and the data that define them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from msjax._arrays import ArrayLike, frequencies, is_traced, require_finite, to_device
+from msjax._linalg import cholesky, inverse, noise_covariance, small_product
+from msjax._pytree import pytree
+from msjax.frf.estimate import as_records
+from msjax.frf.frf import FRF, require_frf, stack
+from msjax.models.jacobian import linearize
+from msjax.models.model import Model, require_model
+from msjax.signals.multisine import Multisine, lines, phasors, sampling
+from msjax.signals.sampling import Sampling, synthesize
+
+
+@pytree
+class Samples:
+    """Output records, to be compared with a model's steady state sample by sample."""
+
+    omega: Array
+    sampling: Sampling
+    inputs: Array  # phasors
+    outputs: Array
+    left: Array  # whitens one sample
+
+
+Data = FRF | Samples
+
+
+def residual(data: Data, response: Array) -> Float[Array, "n_y rows"]:
+    """The whitened difference between the data and a response at `data.omega`."""
+    if isinstance(data, FRF):
+        return data._noise.whiten(data.response - response)
+    error = data.outputs - synthesize(data.sampling, small_product(response, data.inputs))
+    return small_product(data.left, error.reshape(-1, error.shape[-1]).T)
+
+
+def channels(data: Data) -> tuple[int, int]:
+    """(n_y, n_u)."""
+    if isinstance(data, FRF):
+        return data.response.shape[1], data.response.shape[2]
+    return data.outputs.shape[2], data.inputs.shape[1]
+
+
+def require_match(data: Data, model: Model) -> None:
+    """Raise unless `model` is a model with the data's outputs and inputs."""
+    require_model(model)
+    if not isinstance(data, Samples):
+        require_frf(data)
+    shape = model._shape()
+    if shape != channels(data):
+        raise ValueError(
+            f"the model has (outputs, inputs) = {shape}, but the data have {channels(data)}"
+        )
+
+
+def samples_of(
+    u: Multisine, y: ArrayLike, dt: ArrayLike, t0: ArrayLike, noise_cov: ArrayLike | None
+) -> Samples:
+    """Check records. Without Σ each output is only scaled to unit size."""
+    y = as_records(y, u)
+    if not is_traced(y):
+        require_finite(y, "y")
+    if noise_cov is None:
+        power = jax.lax.stop_gradient((y**2).mean(axis=(0, 1)))
+        noise_cov = jnp.where(power > 0, power, 1.0)
+    left = inverse(cholesky(noise_covariance(noise_cov, y.shape[2])))
+    return to_device(Samples(lines(u), sampling(u, dt, y.shape[1], t0), phasors(u), y, left))
+
+
+def ml_cost(frf: FRF, model: Model) -> Float[Array, ""]:
+    """Kernel. ‖vec(Ĝ − G(θ))‖² weighted by the inverse covariance, with no factor ½.
+
+    At the true model, with Σ known, it is χ² with n_y n_u (2M + dc) degrees of freedom.
+    """
+    require_match(frf, model)
+    return _cost(frf, model)
+
+
+def prediction_error(
+    model: Model,
+    u: Multisine,
+    y: ArrayLike,
+    dt: ArrayLike,
+    noise_cov: ArrayLike,
+    *,
+    t0: ArrayLike = 0.0,
+) -> Float[Array, ""]:
+    """Kernel. The sum over all samples of ‖y − steady state of the model‖², weighted by Σ⁻¹.
+
+    It differs from `ml_cost` by a constant that does not depend on the model.
+    """
+    if noise_cov is None:
+        raise ValueError("prediction_error needs noise_cov; give 1 for plain squares")
+    samples = samples_of(u, y, dt, t0, noise_cov)
+    require_match(samples, model)
+    return _cost(samples, model)
+
+
+def jacobian(model: Model, omega: ArrayLike) -> Complex[Array, "d n_theta"]:
+    """Kernel. The paper's J: the derivative by `theta` of the vec of the stacked response.
+
+    Each positive frequency gives the rows of −iω and of +iω. A concrete 0, first, gives DC's.
+    """
+    require_model(model)
+    omega = frequencies(omega)
+    dc = not is_traced(omega) and bool(np.asarray(omega)[0] == 0)
+    return _jacobian(model, omega, dc)
+
+
+@jax.jit(static_argnames="dc")
+def _jacobian(model: Model, omega: Array, dc: bool) -> Array:
+    slopes = stack(linearize(model, omega)[1], dc)
+    return slopes.swapaxes(1, 2).reshape(len(slopes), -1).T
+
+
+@jax.jit
+def _cost(data: Any, model: Model) -> Array:
+    return (residual(data, model.response(data.omega)) ** 2).sum()

@@ -1,0 +1,177 @@
+"""Maximum-likelihood fits from a starting model."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from msjax._arrays import ArrayLike, count, epsilon, is_traced, scalar, take
+from msjax.fitting.cost import Data, require_match, samples_of
+from msjax.fitting.descent import descend
+from msjax.fitting.gauge import Spread, spread_of
+from msjax.fitting.implicit import differentiable
+from msjax.fitting.objective import Objective
+from msjax.fitting.result import Fit
+from msjax.fitting.selection import box, free_indices
+from msjax.fitting.solver import Bounds, Status, default_tolerance, levenberg_marquardt
+from msjax.frf.frf import FRF, require_frf
+from msjax.frf.level import NoiseLevel
+from msjax.models.model import Model
+from msjax.signals.multisine import Multisine
+
+
+def fit(
+    frf: FRF,
+    model: Model,
+    *,
+    bounds: Any = None,
+    fixed: Any = None,
+    criterion: str = "squares",
+    penalty: Callable[[Model], Any] | None = None,
+    optimizer: Any = None,
+    max_steps: int | None = None,
+    tol: float | None = None,
+) -> Fit:
+    """Kernel. Minimise `ml_cost` over the parameters of `model`, starting from it.
+
+    The result is differentiable with respect to the FRF, the bounds and the fixed parameters. A
+    lane that did not converge has NaN derivatives.
+
+    Args:
+        bounds: (lower, upper), each None, a number or like `theta`; or {name: (lower, upper)}.
+        fixed: parameters that keep their values: names, indices into `theta`, or a Boolean mask.
+            A name is one of `model.parameter_names`, or its start, such as "D".
+        criterion: "squares" keeps the FRF's Σ. "logdet" estimates Σ jointly with the model, and
+            needs an FRF whose white Σ was estimated.
+        penalty: a JAX function of the model, added to the cost. The covariance ignores it.
+        optimizer: an optax optimiser, in place of Levenberg-Marquardt. It sees each parameter
+            divided by the power of two nearest its starting size, so learning rates are relative.
+        max_steps: 200 by default, or 5000 with an optimiser.
+        tol: converged when a Gauss-Newton step would lower the cost by less than this share of it.
+            By default 50 rounding units, or the square root of one with an optimiser.
+    """
+    require_frf(frf)
+    if criterion not in ("squares", "logdet"):
+        raise ValueError(f'criterion must be "squares" or "logdet", but is {criterion!r}')
+    if criterion == "logdet" and frf._level.source != "pooled":
+        raise ValueError(
+            'criterion="logdet" needs the residuals of white noise: estimate the FRF without '
+            "noise_cov"
+        )
+    joint = criterion == "logdet"
+    return _checked(frf, model, bounds, fixed, joint, penalty, optimizer, max_steps, tol)
+
+
+def fit_time_domain(
+    model: Model,
+    u: Multisine,
+    y: ArrayLike,
+    dt: ArrayLike,
+    noise_cov: ArrayLike | None = None,
+    *,
+    t0: ArrayLike = 0.0,
+    bounds: Any = None,
+    fixed: Any = None,
+    max_steps: int | None = None,
+    tol: float | None = None,
+) -> Fit:
+    """Kernel. Minimise `prediction_error` on the samples themselves, starting from `model`.
+
+    It gives the same estimate as `fit` on the FRF, at a cost that grows with the record, and it
+    needs none of the FRF's assumptions. Without `noise_cov`, Σ is estimated jointly by the
+    log-determinant criterion. The other arguments are those of `fit`.
+    """
+    samples = samples_of(u, y, dt, t0, noise_cov)
+    return _checked(samples, model, bounds, fixed, noise_cov is None, None, None, max_steps, tol)
+
+
+def _checked(
+    data: Data,
+    model: Model,
+    bounds: Any,
+    fixed: Any,
+    joint: bool,
+    penalty: Any,
+    optimizer: Any,
+    max_steps: int | None,
+    tol: float | None,
+) -> Fit:
+    require_match(data, model)
+    free = free_indices(model, fixed)
+    steps, tolerance = (200, default_tolerance(epsilon()))
+    if optimizer is not None:
+        steps, tolerance = 5000, epsilon() ** 0.5
+    steps = steps if max_steps is None else count(max_steps, "max_steps", minimum=0)
+    tolerance = tolerance if tol is None else scalar(tol, "tol", positive=True)
+    objective = Objective(data, model, _scale(model, free), tuple(free.tolist()), joint, penalty)
+    result = _fit(objective, box(model, bounds, free), optimizer, steps, tolerance)
+    if not is_traced(result.status) and np.asarray(result.status) == Status.NOT_FINITE.value:
+        raise ValueError(
+            "the cost is not finite at the starting model: check it for NaN, and for a pole on an "
+            "excited line"
+        )
+    return result
+
+
+def _scale(model: Model, free: np.ndarray) -> Any:
+    """A power of two near each parameter's size: exact, and it keeps JᵀJ in float32's range."""
+    start = take(model.theta, free)
+    xp, size = (
+        (jnp, jnp.abs(jax.lax.stop_gradient(start))) if is_traced(start) else (np, abs(start))
+    )
+    size = xp.where(size > 0, xp.maximum(size, 2.0**-40), 1)
+    return xp.ldexp(xp.ones_like(size), xp.round(xp.log2(size)).astype(np.int32))
+
+
+@jax.jit(static_argnames=("optimizer", "max_steps"))
+def _fit(objective: Objective, bounds: Bounds, optimizer: Any, max_steps: int, tol: Array) -> Fit:
+    scale, free = objective.scale, np.array(objective.free)
+    if bounds is not None:
+        bounds = bounds[0] / scale, bounds[1] / scale
+    frozen, limits = jax.lax.stop_gradient((objective, bounds))
+    start = take(frozen.model.theta, free) / scale
+    if optimizer is None:
+        solution = levenberg_marquardt(frozen.quadratic, start, limits, max_steps, tol)
+    else:
+        solution = descend(frozen, optimizer, start, limits, max_steps, tol)
+    x = differentiable(solution, objective, bounds)
+
+    # What follows costs nothing in a traced program that does not use it.
+    model, error = objective.model_at(x), objective.residual(x)
+    cost, data = (error**2).sum(), objective.data
+    spread = spread_of(objective.quadratic(x, penalized=False).hessian)
+    if isinstance(data, FRF):
+        level, exact = data._level, data.exact
+    else:
+        level, exact = NoiseLevel("unknown" if objective.joint else "known"), True
+        cost = jnp.full_like(cost, error.size) if objective.joint else cost
+    embedding = np.eye(len(model.theta), dtype=bool)[:, free] * scale[None]
+    return assemble(
+        model, cost, solution.status, solution.steps, spread.mapped(embedding), error.shape, level,
+        exact, objective.joint_covariance(x) if objective.joint else None,
+    )  # fmt: skip
+
+
+def assemble(
+    model: Model,
+    cost: Any,
+    status: Any,
+    steps: Any,
+    spread: Spread,
+    residual_shape: tuple[int, ...],
+    level: NoiseLevel,
+    exact: bool,
+    noise_cov: Any = None,
+) -> Fit:
+    """Build a result, widening the covariance by what is unknown about the noise level."""
+    n_y, rows = residual_shape
+    dof = (n_y * rows - spread.rank).astype(np.int32)
+    factor = level.inflation(n_y)
+    if level.source == "unknown":
+        xp = jnp if is_traced(cost, dof) else np
+        factor = cost / xp.where(dof > 0, dof, np.nan).astype(cost.dtype)
+    spread = Spread(spread.covariance * factor, spread.unseen * factor, spread.rank)
+    return Fit(model, cost, status, steps, dof, noise_cov, spread, level, n_y, exact)

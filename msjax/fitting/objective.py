@@ -1,0 +1,96 @@
+"""What a fit minimises, as a function of its free parameters."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from msjax._arrays import epsilon, matmul
+from msjax._linalg import cholesky, diagonal, gram, inverse, small_product
+from msjax._pytree import pytree, static
+from msjax.fitting.cost import Data, residual
+from msjax.fitting.solver import Quadratic
+from msjax.frf.frf import FRF
+from msjax.models.jacobian import linearize, with_free
+from msjax.models.model import Model
+
+
+@pytree
+class Objective:
+    """A criterion of the whitened residual, plus a penalty, in x = free parameters / `scale`.
+
+    The criterion is the sum of squares or, with `joint`, the log-determinant that is left when Σ
+    is estimated along with the model.
+    """
+
+    data: Data
+    model: Model
+    scale: Array
+    free: tuple[int, ...] = static()
+    joint: bool = static()
+    penalty: Callable[[Model], Any] | None = static()
+
+    def model_at(self, x: Array) -> Model:
+        return with_free(self.model, np.array(self.free), x * self.scale)
+
+    def residual(self, x: Array) -> Array:
+        return residual(self.data, self.model_at(x).response(self.data.omega))
+
+    def value(self, x: Array) -> Array:
+        return self._criterion(self.residual(x))[0] + self._penalty(x)
+
+    def quadratic(self, x: Array, *, penalized: bool = True) -> Quadratic:
+        """The value, half its gradient, and the Gauss-Newton matrix JᵀJ."""
+        response, slopes = linearize(self.model_at(x), self.data.omega, np.array(self.free))
+        error, push = jax.linearize(lambda g: residual(self.data, g), response)
+        columns = jax.vmap(push)(slopes) * self.scale[:, None, None]
+        measured = residual(self.data, jnp.zeros_like(response))
+        value, reweight = self._criterion(error)
+        if reweight is not None:
+            error, columns, measured = (
+                small_product(reweight, a) for a in (error, columns, measured)
+            )
+        hessian, gradient, squares = gram(columns.reshape(len(x), -1), error.reshape(-1))
+        if self.joint:
+            squares = jnp.full_like(squares, self._n_vectors(error) * len(error))
+        if self.penalty is not None and penalized:
+            extra, slope = jax.value_and_grad(self._penalty)(x)
+            value, gradient, squares = value + extra, gradient + slope / 2, squares + jnp.abs(extra)
+            hessian = hessian + jax.hessian(self._penalty)(x) / 2
+        return Quadratic(value, gradient, hessian, squares, (measured**2).sum())
+
+    def joint_covariance(self, x: Array) -> Array:
+        """The estimate of Σ that goes with the model under the log-determinant criterion."""
+        left = self.data._noise.left[0] if isinstance(self.data, FRF) else self.data.left
+        back = inverse(left)
+        return matmul(matmul(back, self._scatter(self.residual(x))), back.T)
+
+    def _n_vectors(self, error: Array) -> float:
+        """m·N, the number of noise vectors behind the data."""
+        return error.shape[1] + (self.data._level.dof if isinstance(self.data, FRF) else 0)
+
+    def _scatter(self, error: Array) -> Array:
+        """The mean outer product of the time-domain residuals, in whitened coordinates."""
+        scatter, n = matmul(error, error.T), self._n_vectors(error)
+        # What the FRF left unexplained is its own Σ̂, the identity here. For plain samples a floor
+        # at the rounding error keeps the logarithm finite on noise-free data.
+        rest = n - error.shape[1] + n * (32 * epsilon()) ** 2 + 32 * epsilon() * diagonal(scatter)
+        return (scatter + jnp.diag(rest)) / n
+
+    def _criterion(self, error: Array) -> tuple[Array, Array | None]:
+        """Its value, and the weight under which it is locally a sum of squares."""
+        if not self.joint:
+            return (error**2).sum(), None
+        factor = cholesky(self._scatter(error))
+        return 2 * self._n_vectors(error) * jnp.log(diagonal(factor)).sum(), inverse(factor)
+
+    def _penalty(self, x: Array) -> Any:
+        if self.penalty is None:
+            return 0.0
+        value = jnp.asarray(self.penalty(self.model_at(x)))
+        if value.shape:
+            raise ValueError(f"penalty(model) must return one number, but gave {value.shape}")
+        return value.astype(x.dtype)

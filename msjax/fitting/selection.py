@@ -1,0 +1,68 @@
+"""Picking out parameters by name, to bound them or hold them fixed."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from msjax._arrays import is_traced, namespace, numeric, put, take
+from msjax.models.model import Model
+
+
+def free_indices(model: Model, fixed: Any) -> np.ndarray:
+    """The indices into `theta` that are not `fixed`: names, indices or a Boolean mask."""
+    names = model.parameter_names
+    held = np.zeros(len(names), bool)
+    if is_traced(fixed):
+        raise ValueError("fixed sets the size of the problem and cannot be traced")
+    items = [] if fixed is None else [fixed] if isinstance(fixed, str | int) else list(fixed)
+    if items and np.asarray(items).dtype == bool:
+        if len(items) != len(names):
+            raise ValueError(f"fixed has {len(items)} flags, but there are {len(names)} parameters")
+        held[:] = items
+    else:
+        for item in items:
+            held[_named(names, item)] = True
+    if held.all():
+        raise ValueError("every parameter is fixed, so there is nothing to fit; use ml_cost")
+    return np.flatnonzero(~held)
+
+
+def box(model: Model, bounds: Any, free: np.ndarray) -> tuple[Any, Any] | None:
+    """Lower and upper limits on the free parameters, from (lower, upper) or {name: (lo, hi)}."""
+    if bounds is None:
+        return None
+    names = model.parameter_names
+    everything = np.arange(len(names))
+    limits = [np.full(len(names), -np.inf), np.full(len(names), np.inf)]
+    for name, pair in bounds.items() if isinstance(bounds, Mapping) else [(None, bounds)]:
+        where = everything if name is None else _named(names, name)
+        if not hasattr(pair, "__len__") or len(pair) != 2:
+            raise ValueError("bounds must be (lower, upper), or a dict of such pairs by name")
+        for side, given in enumerate(pair):
+            if given is None:
+                continue
+            values = numeric(given, "bounds", finite=False).reshape(-1)
+            if len(values) not in (1, len(where)):
+                raise ValueError(f"bounds has {len(values)} values for {len(where)} parameters")
+            values = namespace(values).broadcast_to(values, where.shape)
+            limits[side] = put(limits[side], where, values)
+    if not is_traced(limits) and not (limits[0] <= limits[1]).all():
+        name = names[int(np.argmin(limits[0] <= limits[1]))]
+        raise ValueError(f"the lower bound on {name} is NaN or above the upper bound")
+    return take(limits[0], free), take(limits[1], free)
+
+
+def _named(names: tuple[str, ...], item: Any) -> np.ndarray:
+    """The indices that a name, a prefix such as "A", or an index stands for."""
+    if not isinstance(item, str):
+        if not -len(names) <= item < len(names):
+            raise ValueError(f"there is no parameter {item}: the model has {len(names)}")
+        return np.array([int(item) % len(names)])
+    name = item.replace(" ", "")
+    prefixes = (f"{name}[", f"{name}.", name.removesuffix("]") + ",")
+    found = [i for i, n in enumerate(names) if n == name or n.startswith(prefixes)]
+    if not found:
+        known = ", ".join(dict.fromkeys(n.split("[")[0] for n in names))
+        raise ValueError(f"the model has no parameter {item!r}; it has {known}")
+    return np.array(found)

@@ -1,0 +1,163 @@
+"""Levenberg-Marquardt on the normal equations, for tracers and for host arrays alike."""
+
+import enum
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from msjax._arrays import dot, epsilon, is_traced, namespace
+from msjax._linalg import diagonal, solve_positive
+
+
+class Status(enum.IntEnum):
+    """How a fit ended."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1  # still descending when the steps ran out
+    STALLED = 2  # no step lowers the cost, yet the gradient has not vanished
+    NOT_FINITE = 3  # the data, or the starting model's response, hold NaN or infinity
+
+
+class Quadratic(NamedTuple):
+    """A cost near a point: value + 2·gradientᵀδ + δᵀ·hessian·δ."""
+
+    value: Any
+    gradient: Any
+    hessian: Any
+    squares: Any  # of the residual, which tolerances are relative to
+    data_squares: Any  # of the whitened data, which set the rounding error of the residual
+
+    def rounding(self) -> Any:
+        """The squared rounding error of the residual."""
+        return (8 * epsilon(self.value)) ** 2 * (self.data_squares + self.squares)
+
+
+class Solution(NamedTuple):
+    """Where a solver stopped, with the Gauss-Newton matrix there."""
+
+    x: Any
+    value: Any
+    hessian: Any
+    status: Any
+    steps: Any
+
+
+Bounds = tuple[Any, Any] | None
+
+
+class _State(NamedTuple):
+    x: Any  # the best point so far
+    local: Quadratic  # there
+    trial: Any  # the next point to evaluate
+    predicted: Any  # its decrease, by the quadratic
+    decrement: Any  # the same, undoing the damping and the bounds: what is left to gain
+    metric: Any  # the diagonal that scales the damping
+    damping: Any
+    growth: Any
+    status: Any
+    steps: Any
+
+
+_RUNNING = -1
+# Most fits start close, where damping only costs steps. A poor start loses three or four.
+_INITIAL_DAMPING = 1e-6
+
+
+def default_tolerance(eps: float) -> float:
+    """A relative decrease of the cost that rounding can just resolve."""
+    return 50 * eps
+
+
+def levenberg_marquardt(
+    evaluate: Callable[[Any], Quadratic], x: Any, bounds: Bounds, max_steps: int, tol: Any
+) -> Solution:
+    """Minimise within `bounds`, until a step would lower the cost by less than `tol` of it.
+
+    Damping is relative to the diagonal of JᵀJ, so the path does not depend on the parameters'
+    units, and never falls to zero, so redundant parameters do no harm. A tracer `x` gives one
+    `while_loop` with one evaluation in it; a NumPy `x` runs at once, with no compilation.
+    """
+    xp = namespace(x)
+    x = x if bounds is None else xp.clip(x, *bounds)
+    zero = xp.zeros((), x.dtype)
+    nowhere = Quadratic(zero + np.inf, 0 * x, xp.zeros((len(x), len(x)), x.dtype), zero, zero)
+    running, no_steps = xp.asarray(_RUNNING, np.int32), xp.asarray(-1, np.int32)
+    state = _State(
+        x, nowhere, x, zero + 1, zero + np.inf, 0 * x, zero + 10 * _INITIAL_DAMPING, zero + 4,
+        running, no_steps,
+    )  # fmt: skip
+
+    def advance(state: _State) -> _State:
+        return _advance(state, evaluate(state.trial), bounds, max_steps, tol)
+
+    if is_traced(x):
+        state = jax.lax.while_loop(lambda s: s.status == _RUNNING, advance, state)
+    else:
+        with np.errstate(all="ignore"):
+            while state.status == _RUNNING:
+                state = advance(state)
+    x = xp.where(state.status == Status.CONVERGED.value, state.trial, state.x)
+    x = xp.where(state.status == Status.NOT_FINITE.value, np.nan, x)
+    return Solution(x, state.local.value, state.local.hessian, state.status, state.steps)
+
+
+def _advance(state: _State, new: Quadratic, bounds: Bounds, max_steps: int, tol: Any) -> _State:
+    """Accept or reject the trial point, then propose the next one."""
+    xp, eps = namespace(new, state), epsilon(state.x)
+    gain = state.local.value - new.value
+    accept = (gain > 0) & xp.isfinite(diagonal(new.hessian).sum())
+    x = xp.where(accept, state.trial, state.x)
+    local = Quadratic(*(xp.where(accept, a, b) for a, b in zip(new, state.local, strict=True)))
+
+    # Nielsen's rule. The least damping stays above the rounding error of a singular JᵀJ.
+    ratio = xp.clip(gain / state.predicted, 0, 1)
+    eased = xp.maximum(state.damping * xp.maximum(0.1, 1 - (2 * ratio - 1) ** 3), eps**0.75)
+    damping = xp.where(accept, eased, state.damping * state.growth)
+    growth = xp.where(accept, 4, 2 * state.growth)
+    # Remembering the larger diagonals keeps a parameter that has lost its effect from running off.
+    metric = xp.maximum(diagonal(local.hessian), xp.where(accept, 0.5, 1.0) * state.metric)
+
+    trial, decrement = propose(x, local, damping * xp.where(metric > 0, metric, 1), bounds)
+    decrement = decrement * (1 + damping)
+    step = trial - x
+    predicted = -(step * (2 * local.gradient + (local.hessian * step[None]).sum(axis=1))).sum()
+
+    rounding = local.rounding()
+    arrived = decrement <= tol * local.squares + rounding
+    # A refused step that promised no more than the cost's own rounding error is the end too.
+    noise = 64 * (xp.sqrt(local.squares * rounding) + rounding) + eps**0.67 * local.squares
+    at_floor = ~accept & (state.decrement <= noise)
+    status = xp.where(state.steps + 1 >= max_steps, Status.MAX_STEPS.value, _RUNNING)
+    status = xp.where(damping > 1e12, Status.STALLED.value, status)
+    status = xp.where(arrived | at_floor, Status.CONVERGED.value, status)
+    status = xp.where(xp.isfinite(local.value), status, Status.NOT_FINITE.value)
+    trial = xp.where(at_floor, x, trial)
+    return _State(
+        x, local, trial, predicted, decrement, metric, damping, growth,
+        status.astype(np.int32), state.steps + np.int32(1),
+    )  # fmt: skip
+
+
+def propose(x: Any, local: Quadratic, damping: Any, bounds: Bounds) -> tuple[Any, Any]:
+    """The point after one damped Gauss-Newton step, and the decrease that the step aims at."""
+    xp = namespace(x, local, damping)
+    identity = np.eye(len(x), dtype=bool)
+    matrix, gradient = local.hessian + xp.where(identity, damping[None], 0), local.gradient
+    if bounds is None:
+        step = solve_positive(matrix, -gradient)
+        return x + step, -(gradient * step).sum()
+
+    def step_with(held: Any, moves: Any) -> Any:
+        reduced = xp.where(held[:, None] | held[None, :], identity, matrix)
+        return solve_positive(reduced, xp.where(held, moves, -gradient - dot(matrix, moves)))
+
+    lower, upper = bounds
+    held = ((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0))
+    step = step_with(held, 0 * x)
+    # Parameters that would cross a bound stop on it, and the others make up for that.
+    clipped = xp.clip(x + step, lower, upper)
+    held = held | (clipped != x + step)
+    rest = step_with(held, xp.where(held, clipped - x, 0))
+    return xp.where(held, clipped, xp.clip(x + rest, lower, upper)), -(gradient * step).sum()

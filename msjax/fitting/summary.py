@@ -1,0 +1,101 @@
+"""A fit in words and tables."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from msjax.fitting.result import Fit
+from msjax.fitting.solver import Status
+from msjax.models.modal import Modal
+from msjax.models.parametric import Parametric
+from msjax.models.state_space import StateSpace
+
+# One correct model in a hundred is called into question.
+_SIGNIFICANCE = 0.01
+_MAX_LISTED = 24
+
+_ENDINGS = {
+    Status.CONVERGED: "converged in {} steps",
+    Status.MAX_STEPS: "NOT CONVERGED: still descending after {} steps",
+    Status.STALLED: "NOT CONVERGED: stalled after {} steps",
+    Status.NOT_FINITE: "FAILED: the data or the starting model are not finite",
+}
+
+
+def summarize(fit: Fit) -> str:
+    """The status, the verdict, and the modes or parameters with their standard errors."""
+    status, model = Status(int(fit.status)), fit.model
+    lines = [f"{model!r}: {_ENDINGS[status].format(int(fit.steps))}"]
+    if status == Status.NOT_FINITE:
+        return lines[0]
+    lines.append(verdict(fit))
+    names, theta, std = model.parameter_names, np.asarray(model.theta), np.asarray(fit.std)
+    by_modes = isinstance(model, StateSpace | Modal) or (
+        len(names) > _MAX_LISTED and not isinstance(model, Parametric)
+    )
+    if by_modes:
+        modes = fit.modes()
+        rows = [
+            (
+                _with_error(w / (2 * np.pi), dw / (2 * np.pi)),
+                _with_error(w, dw),
+                _with_error(100 * z, 100 * dz) if p.imag else _real_pole(p.real),
+            )
+            for p, w, dw, z, dz in zip(*modes, strict=True)
+        ]
+        lines += ["", *table(("frequency (Hz)", "(rad/s)", "damping (%)"), rows)]
+        if model.delay is not None:
+            lines.append(f"delay (s): {_with_error(theta[-1], std[-1])}")
+    else:
+        listed = [(n, _with_error(v, e)) for n, v, e in zip(names, theta, std, strict=True)]
+        lines += ["", *table(("parameter", "estimate ± standard error"), listed)]
+    if fit.candidates:
+        best = min(c.criterion for c in fit.candidates)
+        orders = [
+            (
+                str(c.order),
+                f"{c.cost:.6g}",
+                "chosen" if c.criterion == best else f"+{c.criterion - best:.1f}",
+            )
+            for c in fit.candidates
+        ]
+        lines += ["", *table(("order", "cost", "criterion"), orders)]
+    return "\n".join(lines)
+
+
+def verdict(fit: Fit) -> str:
+    """The goodness-of-fit test in one sentence."""
+    cost, dof, p = float(fit.cost), int(fit.dof), float(fit.p_value)
+    head = f"cost {cost:.6g} on {dof} degrees of freedom"
+    if np.isnan(p):
+        reason = "the model can match any data" if dof <= 0 else "the noise level is unknown"
+        return f"{head}: no test of the fit, as {reason}"
+    head += f" (p {'< 1e-6' if p < 1e-6 else f'= {p:.2g}'}{'' if fit.exact else ', approximate'})"
+    if p >= _SIGNIFICANCE:
+        return f"{head}: the model explains the data to the noise level"
+    return (
+        f"{head}: the residual is {np.sqrt(cost / dof):.3g} times the noise, so the model misses "
+        "something and the standard errors are too small"
+    )
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
+    """Lines of left-aligned columns."""
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    return [
+        "   ".join(cell.ljust(w) for cell, w in zip(row, widths, strict=True)).rstrip()
+        for row in (header, *rows)
+    ]
+
+
+def _real_pole(value: float) -> str:
+    return "pole at zero" if value == 0 else "real pole" if value < 0 else "real pole, unstable"
+
+
+def _with_error(value: float, error: float) -> str:
+    if np.isinf(error):
+        return f"{value:.4g} (not determined)"
+    if not error > 0:
+        return f"{value:.6g}"
+    digits = np.floor(np.log10(max(abs(value), error))) - np.floor(np.log10(error)) + 2
+    return f"{value:#.{int(np.clip(digits, 2, 10))}g}".rstrip(".") + f" ± {error:.2g}"
