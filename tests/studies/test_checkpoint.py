@@ -1,0 +1,98 @@
+import json
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from msjax.studies import FailedRunsWarning, _engine, monte_carlo
+
+
+def make_trial(gain=2.0, middle=1.0, function=jnp.sin, name="x"):
+    weights = np.ones(3000)
+    weights[1500] = middle
+
+    @jax.jit
+    def inner(x):
+        return function(gain * x) * jnp.sum(weights)
+
+    return lambda key: {name: inner(jax.random.uniform(key))}
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "study.npz"
+
+
+@pytest.mark.parametrize("summary", [False, True])
+def test_a_longer_study_does_only_the_new_runs(path, summary, monkeypatch):
+    def trial(key):
+        x = jax.random.uniform(key)
+        return jnp.where(x < 0.01, jnp.nan, x + 2j), (x > 0.5).astype(jnp.bfloat16)
+
+    def study(n_runs, **options):
+        with pytest.warns(FailedRunsWarning) as caught:
+            result = monte_carlo(trial, 0, n_runs, summary=summary, **options)
+        values = (result.mean, result.covariance, result.histogram()) if summary else result
+        leaves = jax.tree.leaves((values, caught[0].message.count, caught[0].message.indices))
+        return [np.asarray(leaf).tobytes() for leaf in leaves]
+
+    expected = study(40_000)
+    study(20_001, checkpoint=path)
+    asked, original = [], _engine.results_in_order
+    monkeypatch.setattr(_engine, "results_in_order", lambda *a: asked.append(a[2]) or original(*a))
+    assert study(40_000, checkpoint=str(path), batch_size=100) == expected
+    assert study(40_000, checkpoint=path) == expected
+    assert asked == [range(20_001, 40_000)]
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"key": 1}, "the key differs"),
+        ({"trial": make_trial(gain=2 + 1e-15)}, "code or constants"),
+        ({"trial": make_trial(middle=0.0)}, "code or constants"),
+        ({"trial": make_trial(function=jnp.cos)}, "code or constants"),
+        ({"trial": make_trial(name="y")}, "other names"),
+        ({"failed": lambda result: result["x"] < 0}, "`failed`"),
+        ({"summary": False, "bins": None}, "`summary` or `bins`"),
+        ({"bins": [0, 2]}, "`summary` or `bins`"),
+        ({"n_runs": 9}, "already holds 10 runs"),
+    ],
+)
+def test_another_study_is_refused_and_the_file_kept(path, change, cause):
+    study = {"trial": make_trial(), "key": 0, "n_runs": 10, "summary": True, "bins": [0, 1]}
+    monte_carlo(**study, checkpoint=path)
+    content = path.read_bytes()
+    with pytest.raises(ValueError, match=cause):
+        monte_carlo(**{**study, **change}, checkpoint=path)
+    assert path.read_bytes() == content
+
+
+def test_other_files_are_refused_and_kept(path):
+    monte_carlo(make_trial(), 0, 10, checkpoint=path)
+    good = path.read_bytes()
+    with np.load(path) as file:
+        header, values = json.loads(str(file["header"])), file["leaf_0"].tobytes()
+    np.savez(path, header=json.dumps({**header, "version": 2}))
+    newer = path.read_bytes()
+    np.savez(path, measurements=np.ones(3))
+    for content, message in [
+        (newer, "format version 2"),
+        (path.read_bytes(), "not a checkpoint"),
+        (b"time,force\n0,1\n", "not a checkpoint"),
+        (good[:-50], "damaged"),
+        (good.replace(values, values[::-1]), "damaged"),
+    ]:
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match=message):
+            monte_carlo(make_trial(), 0, 10, checkpoint=path)
+        assert path.read_bytes() == content
+
+
+def test_a_bad_path_is_found_before_any_run(tmp_path, monkeypatch):
+    monkeypatch.delattr(_engine, "results_in_order")
+    with pytest.raises(FileNotFoundError, match="create the folder"):
+        monte_carlo(make_trial(), 0, 10, checkpoint=tmp_path / "missing" / "study.npz")
+    with pytest.raises(ValueError, match="is a folder"):
+        monte_carlo(make_trial(), 0, 10, checkpoint=tmp_path)
