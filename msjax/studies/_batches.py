@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from msjax.studies._lapack import serial_lapack
 from msjax.studies._trial import Program
@@ -97,15 +97,13 @@ def _compile(program: Program, key: jax.Array, size: int, devices: Sequence[Any]
         return [buffer.reshape(1, capacity * size, *buffer.shape[2:]) for buffer in buffers]
 
     function: Any = loop
-    whole: Any = SingleDeviceSharding(devices[0])
-    split = whole
+    mesh, specs = Mesh(np.array(devices), "runs"), (PartitionSpec(), PartitionSpec("runs"))
+    whole, split = (NamedSharding(mesh, spec) for spec in specs)
     if len(devices) > 1:
         # Under shard_map each device has its own loops, and never waits for another.
-        mesh, specs = Mesh(np.array(devices), "runs"), (PartitionSpec(), PartitionSpec("runs"))
         function = jax.shard_map(
             loop, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False
         )
-        whole, split = (NamedSharding(mesh, spec) for spec in specs)
     arguments = (
         jax.ShapeDtypeStruct(key_data.shape, key_data.dtype),
         jax.ShapeDtypeStruct((len(devices), 2), jnp.uint32),

@@ -69,15 +69,15 @@ def footprint(jaxpr: core.Jaxpr, inputs: Sequence[Any] | None = None) -> int:
 
     Fusion keeps some of these values out of memory, so the estimate errs on the large side.
     """
-    last_use = {v: i for i, eqn in enumerate(jaxpr.eqns) for v in _variables(eqn.invars)}
-    last_use.update(dict.fromkeys(_variables(jaxpr.outvars), len(jaxpr.eqns)))
+    last_use = {v: i for i, eqn in enumerate(jaxpr.eqns) for v in variables(eqn.invars)}
+    last_use.update(dict.fromkeys(variables(jaxpr.outvars), len(jaxpr.eqns)))
     live = {v: _bytes(v) for v in (jaxpr.invars if inputs is None else inputs)}
     peak = total = sum(live.values())
     for i, eqn in enumerate(jaxpr.eqns):
         varying = [isinstance(v, core.Var) and v in live for v in eqn.invars]
         if not any(varying):
             continue
-        operands = sum(live.get(v, 0) for v in set(_variables(eqn.invars)))
+        operands = sum(live.get(v, 0) for v in set(variables(eqn.invars)))
         for inner in core.jaxprs_in_params(eqn.params):
             peak = max(
                 peak, total - operands + footprint(inner, _inner_inputs(eqn, inner, varying))
@@ -85,7 +85,7 @@ def footprint(jaxpr: core.Jaxpr, inputs: Sequence[Any] | None = None) -> int:
         live.update({v: _bytes(v) for v in eqn.outvars})
         total += sum(map(_bytes, eqn.outvars))
         peak = max(peak, total)
-        for v in _variables([*eqn.invars, *eqn.outvars]):
+        for v in variables([*eqn.invars, *eqn.outvars]):
             if last_use.get(v, i) == i:
                 total -= live.pop(v, 0)
     return peak
@@ -100,7 +100,8 @@ def _inner_inputs(eqn: core.JaxprEqn, inner: core.Jaxpr, varying: list[bool]) ->
     return [v for v in inner.invars if flags.get(v, True) or v.aval in state]
 
 
-def _variables(atoms: Sequence[Any]) -> list[core.Var]:
+def variables(atoms: Sequence[Any]) -> list[core.Var]:
+    """The operands that are not literals."""
     return [atom for atom in atoms if isinstance(atom, core.Var)]
 
 

@@ -10,7 +10,7 @@ from msjax.studies._summary import MAX_COVARIANCE, Summary
 from msjax.studies._trial import Layout
 
 # The fine histogram is uniform in asinh((x - median) / spread): even near the median, logarithmic
-# in the tails, and reaching sinh(16), or four million, spreads to each side.
+# in the tails, and reaching at least sinh(16), or four million, spreads to each side.
 REACH = 16.0
 MAX_FAILED_INDICES = 1000
 
@@ -24,6 +24,7 @@ class Moments:
         self.bins = bins
         self.count = np.zeros((), np.int64)
         self.centre, self.spread = np.zeros(size), np.ones(size)
+        self.reach = np.full(size, REACH)
         self.offset = np.zeros(size)  # of the mean from the centre
         self.scatter = np.zeros((size, size) if size <= MAX_COVARIANCE else size)
         self.minimum, self.maximum = np.full(size, np.inf), np.full(size, -np.inf)
@@ -59,12 +60,16 @@ class Moments:
         fallback = np.where(self.centre == 0, 1.0, np.abs(self.centre)) * 1e-3
         self.spread = np.where(high > low, (high - low) / 2, nearest)
         self.spread = np.where(np.isfinite(self.spread), self.spread, fallback)
+        # Edges must differ in floating point, and reach well past a cluster that is very narrow.
+        floor = np.maximum(1024 * np.spacing(np.abs(self.centre)), 1e-30 * deviation.max(axis=1))
+        self.spread = np.maximum(self.spread, floor)
+        self.reach = np.maximum(REACH, np.arcsinh(deviation.max(axis=1) / self.spread) + 4)
 
     def _count(self, values: np.ndarray, centred: np.ndarray) -> None:
         size, columns = self.fine_counts.shape
         with np.errstate(over="ignore"):  # infinity lands in the outer column, where it belongs
             position = np.arcsinh(centred / self.spread[:, None])
-        position *= (columns - 2) / (2 * REACH)
+        position *= (columns - 2) / (2 * self.reach[:, None])
         position += columns / 2
         index = np.clip(position, 0, columns - 1, out=position).astype(np.intp)
         index += columns * np.arange(size)[:, None]
@@ -76,7 +81,7 @@ class Moments:
                 counts += np.r_[below, inside, row.size - below - inside.sum()]
 
     def fine_edges(self, component: int) -> np.ndarray:
-        grid = np.sinh(np.linspace(-REACH, REACH, self.fine_counts.shape[1] - 1))
+        grid = np.sinh(self.reach[component] * np.linspace(-1, 1, self.fine_counts.shape[1] - 1))
         return self.centre[component] + self.spread[component] * grid
 
     def arrays(self) -> dict[str, np.ndarray]:

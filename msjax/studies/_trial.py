@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from msjax.studies._hoisting import hoist
 from msjax.studies._jaxprs import calls_back, fingerprint, footprint
 from msjax.studies._snapshot import snapshot
 
@@ -105,6 +106,7 @@ def _remember(jaxpr: core.ClosedJaxpr) -> str:
     digest = fingerprint(jaxpr) + "".join(str(int(option)) for option in options)
     name = uuid.uuid4().hex if calls_back(jaxpr.jaxpr) else digest
     if name not in _programs:
+        jaxpr = hoist(jaxpr)
         constants = sum(getattr(constant, "nbytes", 0) for constant in jaxpr.consts)
         _programs[name] = Program(jaxpr, digest, footprint(jaxpr.jaxpr), constants)
     _programs.move_to_end(name)

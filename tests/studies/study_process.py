@@ -18,7 +18,7 @@ RUNS = 1501
 def trial(key):
     # Two independent solves in a large batch deadlock jaxlib 0.10 on two cores, unless guarded.
     a = jax.random.normal(key, (24, 24))
-    matrix = a @ a.T + jnp.eye(24)
+    matrix = a @ a.T + jnp.linalg.inv(jnp.eye(24) + 0.5)
     x = jnp.linalg.solve(matrix, a[0]) + 1j * jnp.linalg.cholesky(matrix)[-1]
     steps = jax.lax.while_loop(lambda n: n < 5 * abs(a[0, 0]), lambda n: n + 1, 0)
     return {"x": jnp.where(a[1, 1] > 2, jnp.nan, x[:2]), "steps": steps, "sign": a[0, 1] > 0}

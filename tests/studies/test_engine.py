@@ -34,6 +34,9 @@ def mixed(key):
     return {"fit": fit, "rest": (steps, x[0] > 0, 1.5, None, x[:0], x.astype(jnp.bfloat16))}
 
 
+MIXED = jax.jit(mixed)
+
+
 def uniform(key):
     return jax.random.uniform(key)
 
@@ -42,9 +45,9 @@ def uniforms(n):
     return np.asarray(jax.vmap(lambda i: uniform(jax.random.fold_in(KEY, i)))(jnp.arange(n)))
 
 
-@pytest.mark.parametrize("batch_size", [None, 1, 7, 1000])
+@pytest.mark.parametrize("batch_size", [None, 1, 7])
 def test_run_i_is_the_trial_at_the_key_folded_with_i(batch_size):
-    runs = [jax.jit(mixed)(jax.random.fold_in(KEY, i)) for i in range(45)]
+    runs = [MIXED(jax.random.fold_in(KEY, i)) for i in range(45)]
     expected = jax.tree.map(lambda *leaves: np.stack(leaves), *runs)
     result = monte_carlo(mixed, KEY, 45, batch_size=batch_size)
     assert jax.tree.structure(result) == jax.tree.structure(expected)

@@ -142,3 +142,13 @@ def test_bad_questions(summary):
         summary.histogram("z")
     with pytest.raises(ValueError, match="increasing edges"):
         summary.histogram(0, [1, 0])
+
+
+def test_quantiles_reach_past_a_narrow_cluster():
+    def mostly_at_a_bound(key):
+        x = jax.random.uniform(key)
+        return jnp.where(x < 0.9, 1e-16 * x, jnp.exp(50 * (x - 0.9)))
+
+    summary = monte_carlo(mostly_at_a_bound, 0, RUNS, summary=True)
+    exact = np.quantile(monte_carlo(mostly_at_a_bound, 0, RUNS), [0.5, 0.95])
+    np.testing.assert_allclose(summary.quantile([0.5, 0.95]), exact, rtol=0.025)
