@@ -1,6 +1,9 @@
 import os
 from pathlib import Path
 
+# Two test workers with two BLAS threads each would only wait for one another.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import pytest
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from msjax._arrays import ArrayLike, count, epsilon, is_traced, scalar, take
+from msjax._pytree import replace
 from msjax.fitting.cost import Data, require_match, samples_of
 from msjax.fitting.descent import descend
 from msjax.fitting.gauge import Spread, spread_of
@@ -62,7 +63,17 @@ def fit(
             "noise_cov"
         )
     joint = criterion == "logdet"
-    return _checked(frf, model, bounds, fixed, joint, penalty, optimizer, max_steps, tol)
+    return _checked(
+        replace(frf, measurement=None),
+        model,
+        bounds,
+        fixed,
+        joint,
+        penalty,
+        optimizer,
+        max_steps,
+        tol,
+    )
 
 
 def fit_time_domain(

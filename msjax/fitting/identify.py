@@ -1,0 +1,152 @@
+"""A model from an FRF alone."""
+
+import dataclasses
+import warnings
+
+import numpy as np
+
+from msjax._arrays import count, is_traced, to_device
+from msjax._pytree import replace
+from msjax.fitting.fit import assemble, fit
+from msjax.fitting.gauge import spread_of
+from msjax.fitting.result import Candidate, Fit
+from msjax.fitting.search import convert
+from msjax.fitting.search.orders import best_of_order, best_order, simplest_feedthrough
+from msjax.fitting.search.refine import solve
+from msjax.fitting.search.sections import Family
+from msjax.fitting.search.target import target_of
+from msjax.frf.frf import FRF, n_reals, require_frf
+
+_STRUCTURES = {
+    "state_space": ("states", None),
+    "modal": ("modal", convert.as_modal),
+    "transfer_function": ("full", convert.as_transfer_function),
+    "matrix_fraction": ("states", convert.as_matrix_fraction),
+}
+
+
+def identify(
+    frf: FRF,
+    order: int | None = None,
+    *,
+    structure: str = "state_space",
+    delay: bool = False,
+    stable: bool = True,
+    feedthrough: bool | None = None,
+    rigid_body: int = 0,
+    integrators: int = 0,
+    max_order: int = 60,
+) -> Fit:
+    """Workflow. The maximum-likelihood model of an FRF, with no starting point needed.
+
+    Args:
+        order: the number of states, poles at zero included: twice the number of modes of a modal
+            model, the degree of a transfer function's denominator, and n_D · n_y for a matrix
+            fraction. By default the Bayesian information criterion chooses it, and the result's
+            `candidates` holds the comparison.
+        structure: "state_space", "modal", "transfer_function" or "matrix_fraction".
+        delay: also estimate one delay, shared by all channels and not negative.
+        stable: keep the poles in the left half plane, but for those held at zero.
+        feedthrough: whether the model has a direct term; by default, if the data speak for one.
+        rigid_body: the number of rigid-body modes, each a double pole held at zero.
+        integrators: the number of single poles held at zero.
+        max_order: the highest order to try when choosing it.
+    """
+    require_frf(frf)
+    if is_traced(frf):
+        raise ValueError("identify cannot be traced: call it once, then use fit under jit or vmap")
+    if structure not in _STRUCTURES:
+        raise ValueError(f"structure must be one of {', '.join(_STRUCTURES)}, not {structure!r}")
+    if delay not in (True, False):
+        raise ValueError("delay is True or False; to hold a known delay, use fit with fixed=")
+    numerator, converter = _STRUCTURES[structure]
+    n_y, n_u = frf.response.shape[1:]
+    family = Family(
+        (n_y, n_u), numerator, bool(stable), bool(delay), feedthrough is not False,
+        count(rigid_body, "rigid_body", minimum=0), count(integrators, "integrators", minimum=0),
+    )  # fmt: skip
+    _require_poles_at_zero(family, structure, frf)
+    multiple = {"modal": 2, "matrix_fraction": n_y}.get(structure, 1)
+    lowest = _allowed(order, multiple, family, structure)
+    d = n_reals(frf)
+    if feedthrough is None and family.n_parameters(lowest) >= d:
+        family = dataclasses.replace(family, feedthrough=False)
+    _require_determined(family, lowest, multiple, d)
+
+    target = target_of(frf)
+    candidates: tuple[Candidate, ...] = ()
+    if order is None:
+        highest = max(count(max_order, "max_order"), lowest)
+        while highest > lowest and family.n_parameters(highest) > d / 2:
+            highest -= 1
+        model, candidates = best_order(family, target, highest, multiple)
+        if model.order + multiple > highest and highest == max_order:
+            warnings.warn(
+                f"the best order is the highest tried, {model.order}: raise max_order to see more",
+                stacklevel=2,
+            )
+    else:
+        model = best_of_order(family, target, lowest)
+    if feedthrough is None and family.feedthrough:
+        model = simplest_feedthrough(model, target)
+    # To a thousandth of a standard error.
+    model, solution = solve(
+        model.ascending(), dataclasses.replace(target, exact=True), 300, 1e-6 / d
+    )
+
+    if converter is None:
+        spread = spread_of(solution.hessian).mapped(convert.state_space_slopes(model, target.units))
+        public = convert.as_state_space(model, target.units)
+        result = assemble(
+            public, np.float64(model.cost), solution.status, solution.steps, spread,
+            (n_y, d // n_y), frf._level, frf.exact,
+        )  # fmt: skip
+    else:
+        public, held = converter(model, target.units)
+        result = replace(fit(frf, public, fixed=held, max_steps=0), model=public)
+    return to_device(
+        replace(result, status=solution.status, steps=solution.steps, candidates=candidates)
+    )
+
+
+def _allowed(order: int | None, multiple: int, family: Family, structure: str) -> int:
+    """The order asked for, or else the lowest that the structure can have."""
+    least = max(family.fixed_order, multiple)
+    if order is None:
+        return least
+    order = count(order, "order")
+    if order < family.fixed_order:
+        raise ValueError(f"order {order} is too low: it includes the {least} poles held at zero")
+    if order % multiple:
+        raise ValueError(
+            f"order is the number of states, which for this {structure} model is a multiple of "
+            f"{multiple}, but {order} was given"
+        )
+    return order
+
+
+def _require_determined(family: Family, order: int, multiple: int, d: int) -> None:
+    if family.n_parameters(order) > d:
+        possible = [n for n in range(multiple, order, multiple) if family.n_parameters(n) <= d]
+        remedy = f"lower the order to {possible[-1]} or " if possible else ""
+        raise ValueError(
+            f"the data cannot determine order {order}: that takes {family.n_parameters(order)} "
+            f"parameters, but the FRF holds {d} real values; {remedy}excite more lines"
+        )
+
+
+def _require_poles_at_zero(family: Family, structure: str, frf: FRF) -> None:
+    if not family.fixed_order:
+        return
+    held, room = family.rigid_body + family.integrators, min(family.shape)
+    if frf._noise.dc:
+        raise ValueError("a pole at zero has no finite response at the FRF's DC line: leave it out")
+    if structure == "matrix_fraction" or (structure == "modal" and family.integrators):
+        raise ValueError(f'a {structure} model cannot hold these poles at zero: use "state_space"')
+    if structure == "transfer_function" and held > 1:
+        raise ValueError("a transfer function takes rigid_body=1 or integrators=1, for any rank")
+    if max(family.rigid_body, family.integrators) > room or (room == 1 and held > 1):
+        raise ValueError(
+            f"with (outputs, inputs) = {family.shape}, the data cannot tell {held} modes at zero "
+            "apart: lower rigid_body or integrators"
+        )

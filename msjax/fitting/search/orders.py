@@ -1,0 +1,167 @@
+"""The search for the best model of one order, and for the best order."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from msjax.fitting.result import Candidate
+from msjax.fitting.search.moves import losses
+from msjax.fitting.search.pool import Pool
+from msjax.fitting.search.refine import refine
+from msjax.fitting.search.sections import Family, Sections
+from msjax.fitting.search.target import Target
+
+# Exploring on more lines costs time and finds little. The last word is on all of them.
+_EXPLORED_LINES = 600
+# Up to this order every start is cheap, so all are tried before a misfit is accepted.
+_SMALL_ORDER = 16
+# Real values in a band whose misfit is measured on its own: fewer would give no stable level.
+_BAND = 16
+
+
+def best_of_order(family: Family, target: Target, order: int) -> Sections:
+    """The best model of this order that the search finds."""
+    pool = Pool(family, target.thinned(max(_EXPLORED_LINES, 10 * order)))
+    pool.afresh(order)
+    if order not in pool.best or (order <= _SMALL_ORDER and not pool.explains(order)):
+        pool.afresh(order, logarithmic=True)
+    if order in pool.best:
+        pool.exchange(order, blindly=True)
+    if order not in pool.best or (order <= _SMALL_ORDER and not pool.explains(order)):
+        for rung in _ladder(pool, order):
+            _climb(pool, rung)
+        _require_found(pool)
+        pool.exchange(order, blindly=True)
+    if pool.target is not target:
+        start, pool = pool.best[order], Pool(family, target)
+        pool.offer(start)
+        pool.exchange(order, blindly=False)
+    return _without_needles(pool.best[order], target)
+
+
+def best_order(
+    family: Family, target: Target, highest: int, multiple: int
+) -> tuple[Sections, tuple[Candidate, ...]]:
+    """The model with the lowest criterion among orders that are a `multiple`, and all compared."""
+    explored = Pool(family, target.thinned(max(_EXPLORED_LINES, 10 * highest)))
+    judge, afresh_from = _Judge(target, multiple), 0
+    for rung in _ladder(explored, highest):
+        # Vector fitting anew is the dearest step, so large orders take it at intervals.
+        afresh = rung <= _SMALL_ORDER or rung >= afresh_from
+        afresh_from = int(1.25 * rung) if afresh else afresh_from
+        _climb(explored, rung, afresh=afresh)
+        for degree in explored.degrees if rung <= _SMALL_ORDER else ():
+            explored.prune(explored.best.get(rung), degree)
+        leader = judge.leader(explored)
+        if leader and rung - leader >= (2 if explored.explains(leader) else 8) + multiple:
+            break
+    _require_found(explored)
+    pool = explored if explored.target is target else Pool(family, target)
+    settled: set[int] = set()
+    while (leader := judge.leader(explored, pool)) not in settled:
+        settled.add(leader)
+        model = pool.best[leader] if leader in pool.best else pool.offer(explored.best[leader])
+        for degree in pool.degrees:
+            pool.prune(model, degree)
+            if leader + degree <= highest:
+                pool.grow(model, degree)
+    return judge.models[leader], judge.candidates()
+
+
+def simplest_feedthrough(model: Sections, target: Target) -> Sections:
+    """The model without its feedthrough, unless the data speak for one."""
+    family = replace(model.family, feedthrough=False)
+    plain = replace(model, family=family, feedthrough=0 * model.feedthrough)
+    allowed = len(model.feedthrough) * target.price(model.cost)
+    # A few steps show it, unless the feedthrough is large and so needed anyway.
+    plain = refine(plain, target, max_steps=6)
+    return plain if plain.cost <= model.cost + allowed else model
+
+
+def _ladder(pool: Pool, highest: int) -> range:
+    return range(pool.family.fixed_order or min(pool.degrees), highest + 1, min(pool.degrees))
+
+
+def _climb(pool: Pool, order: int, *, afresh: bool = True) -> None:
+    for degree in pool.degrees:
+        pool.grow(pool.best.get(order - degree), degree)
+    if order not in pool.best or (afresh and not pool.explains(order)):
+        pool.afresh(order)
+
+
+def _require_found(pool: Pool) -> None:
+    if not pool.best:
+        raise ValueError("no model has a finite cost on these data: check the FRF and its std")
+
+
+def _without_needles(model: Sections, target: Target) -> Sections:
+    """Make the modes that only follow noise too wide to hide a peak between two lines."""
+    price = target.price(model.cost) * (
+        model.family.n_parameters(model.order + 2) - model.family.n_parameters(model.order)
+    )
+    sections = list(model.sections)
+    narrow = 0
+    for k, loss in enumerate(losses(model, target)[:-1]):
+        section = sections[k]
+        if section.degree == 2 and loss < price:
+            width = 2 * float(target.spacing(np.abs(section.poles()).max())) / section.scale
+            sections[k] = replace(section, least_width=min(width, 1.0))
+            narrow += section.values[1] < sections[k].least_width
+    tamed = replace(model, sections=tuple(sections))
+    tamed = refine(tamed, target) if narrow else tamed
+    return tamed if tamed.cost <= model.cost + narrow * price else model
+
+
+class _Judge:
+    """The Bayesian information criterion of the models met, always on all the lines.
+
+    If some model reaches the noise level it is cost + parameters · log(d). If none does, the
+    misfit is taken for distortion of unknown level in each band of lines, whose cost then enters
+    through its logarithm: fitting a distorted peak more closely earns little.
+    """
+
+    def __init__(self, target: Target, multiple: int) -> None:
+        self.target, self.multiple = target, multiple
+        self.models: dict[int, Sections] = {}
+        self._line_costs: dict[int, np.ndarray] = {}
+        self._seen: dict[int, Sections] = {}
+
+    def leader(self, *pools: Pool) -> int:
+        """The order with the lowest criterion, or 0 if no order is allowed yet."""
+        for order, model in (item for pool in pools for item in pool.best.items()):
+            if order and order % self.multiple == 0 and id(model) not in self._seen:
+                self._seen[id(model)] = model
+                costs = self.target.line_costs(model.error(self.target))
+                if order not in self.models or costs.sum() < self.models[order].cost:
+                    self.models[order] = replace(model, cost=float(costs.sum()))
+                    self._line_costs[order] = costs
+        return min(self.candidates(), key=lambda c: c.criterion).order if self.models else 0
+
+    def candidates(self) -> tuple[Candidate, ...]:
+        target, d = self.target, self.target.n_reals
+        counts = {order: model.family.n_parameters(order) for order, model in self.models.items()}
+        least = min(m.cost / max(d - counts[order], 1) for order, m in self.models.items())
+        # The margin allows for an estimated noise level, and for lines that leakage correlates.
+        noise_limited = least <= target.variance * (1.1 + 4 * np.sqrt(2 / d))
+        n_lines = len(target.s)
+        n_bands = max(1, min(n_lines, d // max(_BAND, 4 * target.response[0].size)))
+        band = np.arange(n_lines) * n_bands // n_lines
+        reals = np.bincount(band) * d / n_lines
+        found = []
+        for order in sorted(self.models):
+            misfit = self.models[order].cost / target.variance
+            if not noise_limited:
+                ratio = np.bincount(band, self._line_costs[order]) / (reals * target.variance)
+                misfit = (
+                    reals * np.where(ratio > 1, 1 + np.log(np.maximum(ratio, 1)), ratio)
+                ).sum()
+            # Hurvich and Tsai's factor keeps a model from interpolating a few lines.
+            penalty = (
+                counts[order]
+                * np.log(d)
+                * (1 if noise_limited else d / max(d - counts[order] - 1, 0.5))
+            )
+            found.append(
+                Candidate(order, counts[order], self.models[order].cost, float(misfit + penalty))
+            )
+        return tuple(found)
