@@ -50,12 +50,16 @@ class Spread(NamedTuple):
         return Spread(covariance, unseen, self.rank)
 
     def std(self, slopes: Any = None) -> Any:
-        """Standard errors of the parameters, or of such quantities; infinite if undetermined."""
+        """Standard errors of the parameters, or of such quantities; infinite if undetermined.
+
+        Complex slopes give √E|error|².
+        """
         xp = namespace(self, slopes)
         if slopes is None:
             seen, unseen = (diagonal(xp.asarray(x)) for x in self[:2])
         else:
-            seen, unseen = ((dot(slopes, x) * slopes).sum(axis=-1) for x in self[:2])
+            parts = (slopes.real, slopes.imag) if np.iscomplexobj(slopes) else (slopes,)
+            seen, unseen = (sum((dot(p, x) * p).sum(axis=-1) for p in parts) for x in self[:2])
         # Rounding in `unseen`, whose entries are huge, is far below this margin.
         undetermined = unseen > 1e3 * xp.abs(seen)
         none = seen <= 0
@@ -67,5 +71,10 @@ def spread_of(information: Any) -> Spread:
     """Invert an information matrix where it can be inverted."""
     unit, null, rank, threshold = gauge_of(information)
     outer = unit[:, None] * unit[None, :]
-    covariance = inverse(information * outer + null) - null
-    return Spread((covariance + covariance.T) / 2 * outer, null * outer / threshold, rank)
+    regular = inverse(information * outer + null)
+    # The product equals `null` here. Unlike `null`, it stays out of every determined quantity when
+    # the true null space turns, which second derivatives need.
+    covariance = regular - dot(regular, null)
+    felt = diagonal(information) != 0
+    covariance = (covariance + covariance.T) / 2 * (felt[:, None] & felt[None, :])
+    return Spread(covariance * outer, null * outer / threshold, rank)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import scipy.linalg
 from jaxtyping import Array, Bool, Float, Int
 
 from msjax._arrays import is_traced, namespace, to_device, to_host
@@ -11,7 +12,9 @@ from msjax._pytree import pytree, static
 from msjax.fitting.gauge import Spread
 from msjax.fitting.solver import Status
 from msjax.frf.level import NoiseLevel
+from msjax.models.matrix_fraction import MatrixFraction
 from msjax.models.model import Model
+from msjax.models.transfer_function import TransferFunction
 
 
 class Candidate(NamedTuple):
@@ -74,7 +77,7 @@ class Fit:
         """The first-order covariance of `model.theta`, (JᵀJ)⁻¹; zero for fixed parameters.
 
         If some parameters are `undetermined` it is a generalised inverse, which is right for any
-        quantity that the response determines.
+        quantity that the response determines. It takes no account of bounds or a penalty.
         """
         return self._spread.covariance
 
@@ -102,9 +105,10 @@ class Fit:
 
     def modes(self) -> Modes:
         """Workflow. Natural frequencies and damping ratios, with their standard errors."""
-        poles, slopes = to_host(_pole_slopes(self.model))
-        keep = poles.imag >= 0
-        poles, slopes, spread = poles[keep], slopes[keep], to_host(self._spread)
+        require_fit(self)
+        if is_traced(self):
+            raise ValueError("modes() needs concrete values: under jit use propagate and poles()")
+        (poles, slopes), spread = _pole_slopes(self.model), to_host(self._spread)
         frequency, moving = np.abs(poles), poles != 0
         safe = np.where(moving, poles, 1)
         # d log p = d|p|/|p| + i d(angle), and ζ = −cos(angle).
@@ -129,11 +133,50 @@ class Fit:
         return repr(self) if is_traced(self) or np.ndim(self.cost) != 0 else summarize(self)
 
 
-@jax.jit
-def _pole_slopes(model: Model) -> tuple[Any, Any]:
-    def parts(theta: Array) -> tuple[Array, Array]:
-        poles = model.with_theta(theta).poles()
-        return poles.real, poles.imag
+def require_fit(fit: Any) -> None:
+    """Raise unless `fit` is one Fit."""
+    if not isinstance(fit, Fit):
+        raise ValueError(
+            f"expected a Fit, but got a {type(fit).__name__}: pass what fit or identify returned"
+        )
+    if np.ndim(fit.cost) != 0:
+        raise ValueError("this Fit is a batch of several: use jax.vmap, or pick one of them")
 
-    real, imaginary = jax.jacrev(parts)(model.theta)
-    return model.poles(), real + 1j * imaginary
+
+def _pole_slopes(model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """The real poles and the upper one of each pair, and their derivatives by `theta`.
+
+    Each derivative comes from the pole's own two eigenvectors. Autodiff inverts the matrix of all
+    of them, which one rigid-body mode makes singular.
+    """
+    A = to_host(_state_matrix(model))
+    if not np.isfinite(A).all():
+        raise ValueError(
+            "the poles are not finite: the fit failed, or the denominator's highest coefficient "
+            "is singular"
+        )
+    poles, left, right = scipy.linalg.eig(A, left=True)
+    keep = [i for i in np.argsort(np.abs(poles), kind="stable") if poles[i].imag >= 0]
+    left, right = left.T[keep].conj(), right.T[keep]
+    # A repeated pole has no derivative. A huge one says so, and gives 0 if the pole is held fixed.
+    overlap = (left * right).sum(axis=1)
+    overlap = np.where(np.abs(overlap) > 1e-100, overlap, 1e-100)
+    by_entry = left[:, :, None] * right[:, None, :]
+    real, imaginary = to_host(_pull_back(model, np.stack([by_entry.real, by_entry.imag])))
+    return poles[keep], (real + 1j * imaginary) / overlap[:, None]
+
+
+@jax.jit
+def _state_matrix(model: Model) -> Array:
+    """A matrix whose eigenvalues are `model.poles()`, for an improper fraction too."""
+    if isinstance(model, TransferFunction):
+        model = TransferFunction(1.0, model.den)
+    if isinstance(model, MatrixFraction):
+        model = MatrixFraction(model.den, model.num[:1])
+    return model.to_state_space().A
+
+
+@jax.jit
+def _pull_back(model: Model, by_entry: Array) -> Array:
+    _, pull = jax.vjp(lambda theta: _state_matrix(model.with_theta(theta)), model.theta)
+    return jax.vmap(jax.vmap(pull))(by_entry)[0]
