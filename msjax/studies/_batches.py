@@ -14,10 +14,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from msjax.studies._lapack import serial_lapack
 from msjax.studies._trial import Program
 
-# A CPU batch should stay in one core's second-level cache.
-CACHE_BYTES = 2**20
-# Fewer lanes leave vector registers empty; more only make a loop wait longer for its slowest run.
-CPU_LANES = (2, 256)
+# A CPU batch is the largest that any of these (bytes, lanes) allows. Fits ran up to twice as fast
+# in 128 kB as in the whole second-level cache, but filling the vector registers is worth that
+# cache. More than 256 lanes only make a loop wait longer for its slowest run.
+CPU_BATCHES = ((2**17, 256), (2**20, 8), (2**30, 2))
 ACCELERATOR_LANES = 2**17
 # What all batches in progress may use: so much on a CPU, this share of an accelerator's memory.
 CPU_BUDGET_BYTES = 2**30
@@ -39,7 +39,7 @@ def default_batch_size(bytes_per_run: int, devices: Sequence[Any], threads: int)
     """A power of two: cache-sized on a CPU, large on an accelerator, and within the budget."""
     if devices[0].platform == "cpu":
         budget = CPU_BUDGET_BYTES // len(devices)
-        lanes = min(max(CACHE_BYTES // bytes_per_run, CPU_LANES[0]), CPU_LANES[1])
+        lanes = max(min(room // bytes_per_run, most) for room, most in CPU_BATCHES)
     else:
         memory = (devices[0].memory_stats() or {}).get("bytes_limit", CPU_BUDGET_BYTES)
         budget, lanes = int(ACCELERATOR_SHARE * memory), ACCELERATOR_LANES
