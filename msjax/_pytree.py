@@ -1,6 +1,7 @@
 """Frozen dataclasses that JAX can trace."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -23,6 +24,13 @@ def replace(instance: T, **values: Any) -> T:
     copy = object.__new__(type(instance))
     set_fields(copy, **{**instance.__dict__, **values})
     return copy
+
+
+def over_stack(function: Callable[[T], Any], tree: T, depth: int) -> Any:
+    """Apply `function` to each tree of a stack `depth` axes deep, as `vmap` returns them."""
+    for _ in range(depth):
+        function = jax.vmap(function)
+    return function(tree)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))

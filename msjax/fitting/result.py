@@ -18,7 +18,10 @@ from msjax.models.transfer_function import TransferFunction
 
 
 class Candidate(NamedTuple):
-    """One order that `identify` tried. The lowest `criterion` wins."""
+    """One order that `identify` tried. The lowest `criterion` wins.
+
+    If no order reached the noise level, `cost` is weighted by the distortion found too.
+    """
 
     order: int
     n_parameters: int

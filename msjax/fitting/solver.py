@@ -158,6 +158,8 @@ def propose(x: Any, local: Quadratic, damping: Any, bounds: Bounds) -> tuple[Any
     step = step_with(held, 0 * x)
     # Parameters that would cross a bound stop on it, and the others make up for that.
     clipped = xp.clip(x + step, lower, upper)
+    if xp is np and (clipped == x + step).all():
+        return clipped, -(gradient * step).sum()
     held = held | (clipped != x + step)
     rest = step_with(held, xp.where(held, clipped - x, 0))
     return xp.where(held, clipped, xp.clip(x + rest, lower, upper)), -(gradient * step).sum()

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from msjax._arrays import ArrayLike, dot, frequencies, is_traced, namespace, numeric, to_device
 from msjax._linalg import adjoint, inverse, small_product
-from msjax._pytree import pytree, static
+from msjax._pytree import over_stack, pytree, static
 from msjax.frf.level import NoiseLevel
 from msjax.frf.noise import Noise
 
@@ -87,7 +87,7 @@ class FRF:
     @property
     def std(self) -> Float[Array, "lines n_y n_u"]:
         """√E|error|² of each entry; NaN for Bode data that came without one."""
-        variance, _ = self._noise.moments()
+        variance, _ = over_stack(Noise.moments, self._noise, self.response.ndim - 3)
         scale = np.nan if self._level.source == "unknown" else 1.0
         return to_device(scale * namespace(variance).sqrt(variance))
 
@@ -120,6 +120,8 @@ class FRF:
 
     def covariance(self) -> Complex[Array, "d d"]:
         """Kernel. The covariance of the column-major vec of `stacked()`: Σ ⊗ Z⁻¹ if white."""
+        if self.response.ndim > 3:
+            return over_stack(FRF.covariance, self, self.response.ndim - 3)
         size, n_y = n_reals(self), self.response.shape[1]
         if size > _MAX_DENSE_COVARIANCE:
             raise ValueError(
@@ -156,7 +158,7 @@ def require_frf(frf: Any) -> None:
             "measure_frf or FRF.from_response"
         )
     if frf.response.ndim != 3:
-        raise ValueError("this FRF is a batch of several: use jax.vmap, or pick one of them")
+        raise ValueError("this FRF is a stack of several: use jax.vmap, or pick one of them")
     if not is_traced(frf.response) and not frf.valid:
         raise ValueError("the FRF holds NaN: estimate it outside jit to see the cause")
 

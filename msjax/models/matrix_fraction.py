@@ -45,6 +45,10 @@ class MatrixFraction(Model):
         identity = np.eye(self.den.shape[1], dtype=self.den.dtype)[None]
         return namespace(self.den).concatenate([identity, self.den])
 
+    @property
+    def _depth(self) -> int:
+        return self.num.ndim - 3
+
     def _at(self, s: Array) -> Array:
         identity = np.eye(self.den.shape[1], dtype=self.den.dtype)
         den, num = horner([*self.den[::-1], identity], s), horner([*self.num][::-1], s)
@@ -56,8 +60,7 @@ class MatrixFraction(Model):
         blocks = [*den.reshape(self.den.shape), *num.reshape(self.num.shape)]
         return np.concatenate([np.concatenate(blocks, axis=1).ravel(), delay])
 
-    def to_state_space(self) -> StateSpace:
-        """Kernel. The observer form, with n_D · n_y states."""
+    def _realize(self) -> StateSpace:
         return observer_form(self._denominator(), self.num, self.delay)
 
     def _describe(self) -> str:

@@ -79,6 +79,10 @@ class Modal(Model):
             feedthrough=feedthrough,
         )
 
+    @property
+    def _depth(self) -> int:
+        return self.frequencies.ndim - 1
+
     def _at(self, s: Array) -> Array:
         x = s * (1 / self.frequencies)
         gains = reciprocal(x * (x + 2 * self.damping) + 1)
@@ -94,8 +98,7 @@ class Modal(Model):
         pairs = [self.frequencies * (sign * root - self.damping) for sign in (-1, 1)]
         return jnp.concatenate([jnp.zeros(rigid), *pairs])
 
-    def to_state_space(self) -> StateSpace:
-        """Kernel. Two states a mode, the rigid-body modes last."""
+    def _realize(self) -> StateSpace:
         xp = namespace(self)
         omega, left, right = map(
             xp.asarray, (self.frequencies, self.output_shapes, self.input_shapes)

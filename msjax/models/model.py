@@ -19,7 +19,7 @@ from msjax._arrays import (
     take,
     to_device,
 )
-from msjax._pytree import set_fields
+from msjax._pytree import over_stack, set_fields
 
 if TYPE_CHECKING:
     from msjax.models.state_space import StateSpace
@@ -28,11 +28,19 @@ if TYPE_CHECKING:
 class Model:
     """A continuous-time linear system G(s)·e^{−s·delay}; the base of every structure.
 
-    A structure is a pytree whose leaves are its parameters, and defines `_at`. `delay` is None, or
-    a number of seconds that is the last parameter.
+    A structure is a pytree whose leaves are its parameters, and defines `_at` and `_depth`.
+    `delay` is None, or a number of seconds that is the last parameter.
+
+    On a stack of models, as `vmap` and `monte_carlo` return, `theta`, `response`, `poles` and
+    `to_state_space` gain the stack's leading axes.
     """
 
     delay: Float[Array, ""] | None
+
+    @property
+    def _depth(self) -> int:
+        """The number of leading axes, if this is a stack of models."""
+        raise NotImplementedError
 
     def _at(self, s: Complex[Array, ""]) -> Complex[Array, "n_y n_u"]:
         """G at one complex frequency, without the delay."""
@@ -43,7 +51,7 @@ class Model:
         return np.arange(size)
 
     def _shape(self) -> tuple[int, ...]:
-        return jax.eval_shape(_response, self, np.ones(1, real_dtype())).shape[1:]
+        return jax.eval_shape(_response, self, np.ones(1, real_dtype())).shape[-2:]
 
     def _store(self, delay: ArrayLike | None, **leaves: Any) -> None:
         if isinstance(delay, bool):
@@ -68,12 +76,16 @@ class Model:
     @property
     def theta(self) -> Float[Array, " n_theta"]:
         """The parameters as one vector, in the order of `parameter_names`."""
+        if self._depth:
+            return over_stack(lambda model: model.theta, self, self._depth)
         flat = _concatenated(self)
         return to_device(take(flat, self._order(len(flat))))
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
         """A name for each entry of `theta`, such as "A[0,1]" or "delay"."""
+        if self._depth:
+            return jax.tree.map(lambda leaf: leaf[0], self).parameter_names
         names = []
         for path, leaf in jax.tree.leaves_with_path(self):
             name = jax.tree_util.keystr(path, simple=True, separator=".").removeprefix("params.")
@@ -83,6 +95,7 @@ class Model:
 
     def with_theta(self, theta: ArrayLike) -> Self:
         """Kernel. The same structure with other parameters."""
+        require_model(self)
         theta, flat = numeric(theta, "theta", finite=False), _concatenated(self)
         order = self._order(len(flat))
         if theta.ndim > 1 or theta.size != len(order):
@@ -96,7 +109,14 @@ class Model:
         return to_device(jax.tree.unflatten(structure, parts))
 
     def to_state_space(self) -> "StateSpace":
-        """Kernel. A realisation with the same response and delay; not always a minimal one."""
+        """Kernel. A realisation with the same response and delay; not always a minimal one.
+
+        A transfer function takes deg(den) · min(n_y, n_u) states, a matrix fraction n_D · n_y, and
+        a modal model two a mode.
+        """
+        return over_stack(type(self)._realize, self, self._depth)
+
+    def _realize(self) -> "StateSpace":
         raise ValueError(
             f"a {type(self).__name__} model need not be rational, so it has no poles or states: "
             "fit a rational structure to its response instead"
@@ -104,7 +124,7 @@ class Model:
 
     def poles(self) -> Complex[Array, " n"]:
         """Kernel. The poles in rad/s, by ascending modulus, the lower of a pair first."""
-        return _sorted_poles(self)
+        return over_stack(_sorted_poles, self, self._depth)
 
     def _poles(self) -> Array:
         return jnp.linalg.eigvals(self.to_state_space().A)
@@ -126,6 +146,8 @@ def require_model(model: Any) -> None:
     if not isinstance(model, Model):
         hint = "; use its .model" if hasattr(model, "model") else ", such as a StateSpace"
         raise ValueError(f"expected a model, but got a {type(model).__name__}{hint}")
+    if model._depth:
+        raise ValueError("this model is a stack of several: use jax.vmap, or pick one of them")
 
 
 def response_at(model: Model, omega: Float[Array, ""]) -> Complex[Array, "n_y n_u"]:
@@ -154,7 +176,9 @@ def shown(array: Any) -> str:
     return " ".join(text.split())
 
 
-_response = jax.jit(jax.vmap(response_at, in_axes=(None, 0)))
+@jax.jit
+def _response(model: Model, omega: Array) -> Array:
+    return over_stack(lambda m: jax.vmap(response_at, (None, 0))(m, omega), model, model._depth)
 
 
 @jax.jit

@@ -24,14 +24,22 @@ class Parametric(Model):
     params: Any
     delay: Float[Array, ""] | None
     fn: Callable[[Any, Array], Any] = static()
+    _first_rank: int = static()
 
     def __init__(
         self, fn: Callable[[Any, Array], Any], theta: Any, delay: ArrayLike | None = None
     ) -> None:
         if not callable(fn):
             raise ValueError("fn must be a function fn(theta, s); it comes before theta")
-        set_fields(self, fn=fn)
-        self._store(delay, params=_as_arrays(theta))
+        params = _as_arrays(theta)
+        if not jax.tree.leaves(params):
+            raise ValueError("theta holds no parameters")
+        set_fields(self, fn=fn, _first_rank=jax.tree.leaves(params)[0].ndim)
+        self._store(delay, params=params)
+
+    @property
+    def _depth(self) -> int:
+        return jax.tree.leaves(self.params)[0].ndim - self._first_rank
 
     def _at(self, s: Array) -> Array:
         value = jnp.asarray(self.fn(self.params, s)).astype(s.dtype)

@@ -47,12 +47,15 @@ class StateSpace(Model):
             )
         self._store(delay, A=A, B=B, C=C, D=as_feedthrough(D, "D", (len(C), B.shape[1])))
 
+    @property
+    def _depth(self) -> int:
+        return self.A.ndim - 2
+
     def _at(self, s: Array) -> Array:
         pencil = s * jnp.eye(len(self.A), dtype=s.dtype) - self.A
         return matmul(self.C, jnp.linalg.solve(pencil, self.B.astype(s.dtype))) + self.D
 
-    def to_state_space(self) -> "StateSpace":
-        """The model itself."""
+    def _realize(self) -> "StateSpace":
         return self
 
     def _describe(self) -> str:

@@ -39,6 +39,10 @@ class TransferFunction(Model):
             num = num[:, None, :] if num.ndim == 2 else num.reshape(1, 1, -1)
         self._store(delay, num=num, den=den)
 
+    @property
+    def _depth(self) -> int:
+        return self.den.ndim - 1
+
     def _at(self, s: Array) -> Array:
         return horner(jnp.moveaxis(self.num, -1, 0), s) * reciprocal(horner(self.den, s))
 
@@ -48,8 +52,7 @@ class TransferFunction(Model):
     def _poles(self) -> Array:
         return TransferFunction(1.0, self.den).to_state_space()._poles()
 
-    def to_state_space(self) -> StateSpace:
-        """Kernel. A companion form with deg(den) · min(n_y, n_u) states."""
+    def _realize(self) -> StateSpace:
         n_y, n_u, _ = self.num.shape
         den = self.den[::-1, None, None] * np.eye(min(n_y, n_u), dtype=self.den.dtype)[None]
         if n_y <= n_u:

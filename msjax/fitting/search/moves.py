@@ -53,7 +53,7 @@ def losses(model: Sections, target: Target) -> np.ndarray:
     The gains that remain make up for it as far as they can, and the poles stay where they are.
     """
     vector, linear = model.vector(), model.free()
-    model.rows(linear)[:] &= model.family.roles()[1]
+    model.rows(linear)[:] &= model.family.roles[1]
     linear[-1] = False
     owner = np.full(len(vector), len(model.sections))
     model.rows(owner)[:] = np.arange(len(model.sections))[:, None]

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from msjax.fitting.result import Candidate
+from msjax.fitting.search.criterion import Judge, distortion_weighted
 from msjax.fitting.search.moves import losses
 from msjax.fitting.search.pool import Pool
 from msjax.fitting.search.refine import refine
@@ -15,8 +16,6 @@ from msjax.fitting.search.target import Target
 _EXPLORED_LINES = 600
 # Up to this order every start is cheap, so all are tried before a misfit is accepted.
 _SMALL_ORDER = 16
-# Real values in a band whose misfit is measured on its own: fewer would give no stable level.
-_BAND = 16
 
 
 def best_of_order(family: Family, target: Target, order: int) -> Sections:
@@ -44,7 +43,7 @@ def best_order(
 ) -> tuple[Sections, tuple[Candidate, ...]]:
     """The model with the lowest criterion among orders that are a `multiple`, and all compared."""
     explored = Pool(family, target.thinned(max(_EXPLORED_LINES, 10 * highest)))
-    judge, afresh_from = _Judge(target, multiple), 0
+    judge, afresh_from = Judge(target, multiple), 0
     for rung in _ladder(explored, highest):
         # Vector fitting anew is the dearest step, so large orders take it at intervals.
         afresh = rung <= _SMALL_ORDER or rung >= afresh_from
@@ -57,6 +56,20 @@ def best_order(
             break
     _require_found(explored)
     pool = explored if explored.target is target else Pool(family, target)
+    leader = _settle(judge, explored, pool, highest)
+    if not judge.noise_limited():
+        # Unweighted for distortion, spare poles would earn their place by following it.
+        first, reweighted = judge, distortion_weighted(target, judge.models[leader])
+        judge, pool = Judge(reweighted, multiple), Pool(family, reweighted)
+        for order, model in first.models.items():
+            if order <= _SMALL_ORDER or abs(order - leader) <= 2:
+                pool.offer(model)
+        leader = _settle(judge, pool, pool, highest)
+    return refine(judge.models[leader], target), judge.candidates()
+
+
+def _settle(judge: Judge, explored: Pool, pool: Pool, highest: int) -> int:
+    """Try the leader's neighbours in `pool`, until the lead no longer changes."""
     settled: set[int] = set()
     while (leader := judge.leader(explored, pool)) not in settled:
         settled.add(leader)
@@ -65,7 +78,7 @@ def best_order(
             pool.prune(model, degree)
             if leader + degree <= highest:
                 pool.grow(model, degree)
-    return judge.models[leader], judge.candidates()
+    return leader
 
 
 def simplest_feedthrough(model: Sections, target: Target) -> Sections:
@@ -110,58 +123,3 @@ def _without_needles(model: Sections, target: Target) -> Sections:
     tamed = replace(model, sections=tuple(sections))
     tamed = refine(tamed, target) if narrow else tamed
     return tamed if tamed.cost <= model.cost + narrow * price else model
-
-
-class _Judge:
-    """The Bayesian information criterion of the models met, always on all the lines.
-
-    If some model reaches the noise level it is cost + parameters · log(d). If none does, the
-    misfit is taken for distortion of unknown level in each band of lines, whose cost then enters
-    through its logarithm: fitting a distorted peak more closely earns little.
-    """
-
-    def __init__(self, target: Target, multiple: int) -> None:
-        self.target, self.multiple = target, multiple
-        self.models: dict[int, Sections] = {}
-        self._line_costs: dict[int, np.ndarray] = {}
-        self._seen: dict[int, Sections] = {}
-
-    def leader(self, *pools: Pool) -> int:
-        """The order with the lowest criterion, or 0 if no order is allowed yet."""
-        for order, model in (item for pool in pools for item in pool.best.items()):
-            if order and order % self.multiple == 0 and id(model) not in self._seen:
-                self._seen[id(model)] = model
-                costs = self.target.line_costs(model.error(self.target))
-                if order not in self.models or costs.sum() < self.models[order].cost:
-                    self.models[order] = replace(model, cost=float(costs.sum()))
-                    self._line_costs[order] = costs
-        return min(self.candidates(), key=lambda c: c.criterion).order if self.models else 0
-
-    def candidates(self) -> tuple[Candidate, ...]:
-        target, d = self.target, self.target.n_reals
-        counts = {order: model.family.n_parameters(order) for order, model in self.models.items()}
-        least = min(m.cost / max(d - counts[order], 1) for order, m in self.models.items())
-        # The margin allows for an estimated noise level, and for lines that leakage correlates.
-        noise_limited = least <= target.variance * (1.1 + 4 * np.sqrt(2 / d))
-        n_lines = len(target.s)
-        n_bands = max(1, min(n_lines, d // max(_BAND, 4 * target.response[0].size)))
-        band = np.arange(n_lines) * n_bands // n_lines
-        reals = np.bincount(band) * d / n_lines
-        found = []
-        for order in sorted(self.models):
-            misfit = self.models[order].cost / target.variance
-            if not noise_limited:
-                ratio = np.bincount(band, self._line_costs[order]) / (reals * target.variance)
-                misfit = (
-                    reals * np.where(ratio > 1, 1 + np.log(np.maximum(ratio, 1)), ratio)
-                ).sum()
-            # Hurvich and Tsai's factor keeps a model from interpolating a few lines.
-            penalty = (
-                counts[order]
-                * np.log(d)
-                * (1 if noise_limited else d / max(d - counts[order] - 1, 0.5))
-            )
-            found.append(
-                Candidate(order, counts[order], self.models[order].cost, float(misfit + penalty))
-            )
-        return tuple(found)

@@ -1,5 +1,7 @@
 """The best model met so far at each order, and the ways to better them."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from msjax.fitting.search.delay import group_delay, scan_delays
@@ -68,19 +70,22 @@ class Pool:
         A trade is tried when the estimates of gain and loss favour it or, if `blindly`, whenever
         the model falls short of the noise level.
         """
-        for _ in range(order):
+        for _ in range(2 * order):
             model = self.best[order]
             if not (blindly and not self.explains(order)) and not self._promising(model):
                 return
-            larger = self.grow(model, 2)
-            self.prune(larger, 2)
-            if 1 in self.degrees:
-                self.prune(self.prune(larger, 1), 1)
-                larger = self.grow(model, 1)
-                self.prune(larger, 1)
-                self.grow(self.prune(larger, 2), 1)
-            if self.best[order].cost > 0.98 * model.cost:
+            if not any(self.best[order].cost < 0.98 * model.cost for _ in self._trades(model)):
                 return
+
+    def _trades(self, model: Sections) -> Iterator[Sections | None]:
+        """Every way back to the same order through a larger model, one at a time."""
+        larger = self.grow(model, 2)
+        yield self.prune(larger, 2)
+        if 1 in self.degrees:
+            yield self.prune(self.prune(larger, 1), 1)
+            larger = self.grow(model, 1)
+            yield self.prune(larger, 1)
+            yield self.grow(self.prune(larger, 2), 1)
 
     def _promising(self, model: Sections) -> bool:
         gain = max(grown(model, self.target, degree)[1] for degree in self.degrees)

@@ -33,8 +33,8 @@ def solve(model: Sections, target: Target, max_steps: int, tol: float) -> tuple[
 
 
 def refine(model: Sections, target: Target, max_steps: int = 30) -> Sections:
-    """Descend far enough to compare models: to a ten-thousandth of the cost."""
-    return solve(model, target, max_steps, 1e-4)[0]
+    """Descend far enough to compare models: to a thousandth of the cost."""
+    return solve(model, target, max_steps, 1e-3)[0]
 
 
 def quadratic(model: Sections, vector: np.ndarray, free: np.ndarray, target: Target) -> Quadratic:

@@ -6,6 +6,7 @@ can turn from real to complex, and it is stable exactly when a₀ and a₁ are p
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -64,6 +65,7 @@ class Family:
         c, b = values[..., 2 : 2 + 2 * n_y], values[..., 2 + 2 * n_y :]
         return c.reshape(*batch, 2, n_y), b.reshape(*batch, 2, n_u)
 
+    @cached_property
     def roles(self) -> tuple[np.ndarray, np.ndarray]:
         """Masks on a row: what N₁ alone needs, and what the section is linear in."""
         n_y, n_u = self.shape
@@ -113,7 +115,7 @@ class Sections:
 
     def rows(self, vector: np.ndarray) -> np.ndarray:
         """The sections' part of such a vector, one row each."""
-        width = len(self.family.roles()[0])
+        width = len(self.family.roles[0])
         return vector[: len(self.sections) * width].reshape(-1, width)
 
     def with_vector(self, vector: np.ndarray, cost: float = np.inf) -> "Sections":
@@ -124,7 +126,7 @@ class Sections:
     def free(self) -> np.ndarray:
         """Which entries of `vector` are parameters."""
         family, masks = self.family, []
-        slope, _ = family.roles()
+        slope, _ = family.roles
         for section in self.sections:
             constant = section.degree == 1 or section.held or family.numerator == "modal"
             mask = ~(slope & constant)
