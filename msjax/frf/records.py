@@ -1,0 +1,101 @@
+"""Taking in measured records: their axes, their periods and their stray samples."""
+
+from typing import Any
+
+import numpy as np
+import scipy.fft
+import scipy.special
+
+from msjax._arrays import is_traced, numeric, require_finite
+
+# A stray sample is this many standard deviations of the noise off, which Gaussian noise never is,
+# and this share of the signal's range, which the flicker of a converter's last bit is not.
+_STRAY_SIGMAS, _STRAY_SHARE = 12.0, 5e-3
+
+
+def record_list(value: Any, name: str) -> list[np.ndarray]:
+    """One (samples, channels) array an experiment, without copying."""
+    if is_traced(value):
+        raise ValueError(
+            f"{name} is traced, but this is a workflow: call it outside jit, vmap and grad, or "
+            "use estimate_frf"
+        )
+    several = isinstance(value, list | tuple) and len(value) and np.ndim(value[0]) > 0
+    if several and len(value[0]) > len(value):
+        records = [numeric(x, f"{name}[{i}]", finite=False) for i, x in enumerate(value)]
+    else:
+        array = numeric(value, name, finite=False)
+        stacked = array.ndim > 2 or (array.ndim == 2 and array.shape[0] < array.shape[1])
+        records = list(array) if stacked else [array]
+    records = [x[:, None] if x.ndim == 1 else x for x in records]
+    if not records or any(x.ndim != 2 or not x.size or x.shape[1] >= len(x) for x in records):
+        raise ValueError(
+            f"{name} has {_described(records)}, but its axes must be (experiments, samples, "
+            "channels), with the periods one after another; are the axes swapped?"
+        )
+    if len({x.shape[1] for x in records}) > 1:
+        raise ValueError(f"{name} has {_described(records)}: all must have the same channels")
+    for i, x in enumerate(records):
+        # A sum is finite only if every term is, and it takes no temporary array.
+        with np.errstate(invalid="ignore", over="ignore"):
+            if not np.isfinite(x.sum()):
+                require_finite(x, f"experiment {i} of {name}")
+    return records
+
+
+def require_same_samples(records: list[np.ndarray], name: str, y: list[np.ndarray]) -> None:
+    """Raise unless `records` has the experiments and samples of the outputs."""
+    if list(map(len, records)) != list(map(len, y)):
+        raise ValueError(
+            f"{name} has {_described(records)} and y has {_described(y)}, but they must have the "
+            "same experiments and samples; are the axes swapped?"
+        )
+
+
+def _described(records: list[np.ndarray]) -> str:
+    shapes = ", ".join(dict.fromkeys(str(x.shape) for x in records))
+    return f"{len(records)} record{'s' * (len(records) != 1)} of shape {shapes}"
+
+
+def mend(periods: np.ndarray) -> tuple[np.ndarray, int, bool]:
+    """Replace lone wild samples of (periods, samples, channels) from the other periods.
+
+    Returns the periods, copied if they changed, the number replaced, and whether all periods are
+    then the same.
+    """
+    n_periods, period, _ = periods.shape
+    if n_periods == 1:
+        return periods, 0, True
+    high, low = periods.max(axis=0), periods.min(axis=0)
+    spread = high - low
+    if not spread.any():
+        return periods, 0, True
+    some = slice(None, None, max(1, period // 256) | 1)
+    expected_range = 2 * scipy.special.ndtri((n_periods - 0.375) / (n_periods + 0.25))
+    sigma = np.median(spread[some], axis=0) / expected_range
+    limit = np.maximum(_STRAY_SIGMAS * sigma, _STRAY_SHARE * np.ptp(low[some], axis=0))
+    sample, channel = np.nonzero(spread > limit)
+    beside = np.maximum(spread[sample - 1, channel], spread[(sample + 1) % period, channel])
+    lone = spread[sample, channel] > 4 * beside
+    # Any more than a few are the nature of that channel's noise.
+    few = np.bincount(channel[lone], minlength=len(limit)) <= 3 + n_periods * period // 2000
+    mended, count = periods, 0
+    for k, c in zip(sample[lone & few[channel]], channel[lone & few[channel]], strict=True):
+        values = periods[:, k, c]
+        if n_periods == 2:
+            culprit = _less_sparse(periods[:, :, c], k)
+        else:
+            culprit = int(np.argmax(np.abs(values - np.median(values))))
+        if culprit == 0 and k == 0:
+            continue  # The very first sample may be a short transient.
+        mended = mended if count else periods.copy()
+        mended[culprit, k, c] = np.median(np.delete(values, culprit))
+        count += 1
+    return mended, count, bool(count) and bool((mended == mended[:1]).all())
+
+
+def _less_sparse(pair: np.ndarray, k: int) -> int:
+    """Which of two periods is wrong at sample k: the one whose value fills the empty bins."""
+    trials = np.tile(pair.mean(axis=0), (2, 1))
+    trials[:, k] = pair[:, k]
+    return int(np.argmax(np.log(np.abs(scipy.fft.rfft(trials)) + 1e-300).sum(axis=1)))

@@ -1,0 +1,138 @@
+"""Estimates of the noise covariance at each line, from residuals at and near the lines."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+import scipy.special
+
+from msjax._linalg import adjoint, diagonal
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """Sums of r rᴴ over residuals r at some DFT bins, the sites.
+
+    Attributes:
+        sites: ascending bins.
+        sums: (sites, channels, channels). The channels are the outputs, and then the inputs if
+            they are noisy.
+        dof: the complex degrees of freedom at each site.
+        overlap: how many sites share each residual.
+    """
+
+    sites: np.ndarray
+    sums: np.ndarray
+    dof: int
+    overlap: float = 1.0
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A covariance at each line, its complex degrees of freedom, and how many are independent."""
+
+    cov: np.ndarray
+    dof: float
+    n_estimates: float
+
+
+def wanted_dof(n_y: int) -> int:
+    """Degrees of freedom at which noisy weights add about a third to a fit's variance, or less."""
+    return 3 * n_y + 8
+
+
+def window_width(dof: int, n_y: int) -> int:
+    """Over how many sites to smooth. One, if it has enough, as smoothing blurs sharp peaks."""
+    return 1 if dof >= 2 * n_y + 5 else -(-wanted_dof(n_y) // dof) | 1
+
+
+def windows(sites: np.ndarray, bins: np.ndarray, width: int) -> np.ndarray:
+    """(lines, width) indices of the run of sites that is centred on each line."""
+    width = min(width, len(sites))
+    after = np.searchsorted(sites, bins)
+    centre = nearest(sites, bins) if width % 2 else after
+    return np.clip(centre - width // 2, 0, len(sites) - width)[:, None] + np.arange(width)
+
+
+def nearest(sites: np.ndarray, bins: np.ndarray) -> np.ndarray:
+    """The index of the site closest to each bin."""
+    return np.searchsorted((sites[1:] + sites[:-1]) / 2, bins)
+
+
+def surround(sites: np.ndarray, bins: np.ndarray) -> bool:
+    """Whether the sites lie among the lines, as opposed to beside their band."""
+    if len(sites) < 4:
+        return False
+    distance = np.abs(sites[nearest(sites, bins)] - bins)
+    spacing = np.gradient(bins) if len(bins) > 1 else 1
+    return bool(np.quantile(distance / spacing, 0.9) <= 6)
+
+
+def outer(residuals: np.ndarray) -> np.ndarray:
+    """Σ r rᴴ over the last axis of (sites, channels, n)."""
+    return residuals @ adjoint(residuals)
+
+
+def between_periods(signals: list[list[np.ndarray]], bins: np.ndarray, n_y: int) -> Scatter | None:
+    """The scatter from period to period, which is noise alone; None if no period is repeated."""
+    dof, period = sum(len(x) - 1 for x in signals[0]), signals[0][0].shape[1]
+    if not dof:
+        return None
+    inner = np.arange(1, max(2, (period + 1) // 2))
+    sites = inner[np.unique(windows(inner, bins, window_width(dof, n_y)))]
+    edges = np.cumsum([0] + [records[0].shape[2] for records in signals])
+    sums = np.zeros((len(sites), edges[-1], edges[-1]), complex)
+    for records in zip(*signals, strict=True):
+        if len(records[0]) > 1:
+            spectra = np.empty((len(sites), len(records[0]), edges[-1]), complex)
+            for x, start in zip(records, edges, strict=False):
+                part = scipy.fft.rfft(x - x.mean(axis=0), axis=1)[:, sites]
+                spectra[:, :, start : start + x.shape[2]] = part.swapaxes(0, 1)
+            sums += outer(spectra.swapaxes(1, 2))
+    return Scatter(sites, sums / period, dof)
+
+
+def smooth(scatter: Scatter, bins: np.ndarray, response: np.ndarray | None, n_y: int) -> Estimate:
+    """The covariance of Y − G·U at each line, or of all the channels if `response` is None."""
+    sums = scatter.sums
+    if response is not None:
+        sums = equation_error(sums, response[nearest(bins, scatter.sites)])
+    width = window_width(scatter.dof, n_y) if scatter.overlap == 1 else 1
+    index = windows(scatter.sites, bins, width)
+    width = index.shape[1]
+    cov = sum(sums[column] for column in index.T) / (width * scatter.dof)
+    uses = np.bincount(index.ravel())
+    independent = len(bins) ** 2 * width / (uses**2).sum() / scatter.overlap
+    return Estimate(cov, width * scatter.dof, max(1.0, float(independent)))
+
+
+def equation_error(cov: np.ndarray, response: np.ndarray) -> np.ndarray:
+    """The covariance of Y − G·U from that of (Y, U), or of Y alone if U has no noise."""
+    n_y = response.shape[1]
+    if cov.shape[-1] == n_y:
+        return cov
+    rows = cov[:, :n_y] - response @ cov[:, n_y:]
+    result = rows[:, :, :n_y] - rows[:, :, n_y:] @ adjoint(response)
+    # A disturbance that drives the plant cancels, and rounding must not make that negative.
+    return (result + adjoint(result)) / 2 + 1e-13 * cov[:, :n_y, :n_y].real * np.eye(n_y)
+
+
+def discrepancy(one: Estimate, other: Estimate, floor: np.ndarray) -> tuple[float, float]:
+    """The lowest and highest ratio of two variances over bands of lines; 1 where it is chance.
+
+    `floor`, one variance an output, is too small to matter and is added to both.
+    """
+    log_ratio = np.log((diagonal(one.cov).real + floor) / (diagonal(other.cov).real + floor))
+    for sign, estimate in ((1, one), (-1, other)):
+        log_ratio -= sign * (scipy.special.digamma(estimate.dof) - np.log(estimate.dof))
+    n_lines, found = len(log_ratio), [0.0]
+    for n_bands in (1, 4, 16):
+        for band in np.array_split(log_ratio, min(n_bands, n_lines)):
+            variance = sum(
+                scipy.special.zeta(2, e.dof) / max(1, e.n_estimates * len(band) / n_lines)
+                for e in (one, other)
+            )
+            mean = band.mean(axis=0)
+            # Five standard deviations, and enough to move a standard error by a tenth.
+            found += list(mean[np.abs(mean) > max(5 * np.sqrt(variance), 0.2)])
+    return float(np.exp(min(found))), float(np.exp(max(found)))

@@ -1,0 +1,117 @@
+"""Which DFT bins of a periodic input are excited."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+import scipy.special
+
+# Components this far below the strongest are rounding, of single precision at worst.
+ROUNDING = 1e-7
+# The chance that noise alone makes a line anywhere in the spectrum.
+_FALSE_ALARM = 1e-4
+# Steps in amplitude: one that may part two groups of bins, one that parts the lines from a floor
+# that fills every other bin, and one that parts them from anything.
+_STEP, _WIDE_STEP, _CLIFF = 3.0, 30.0, 300.0
+# The fewest bins whose amplitudes can be called erratic.
+_CROWD = 8
+# The roughness of a design is near 0, and that of noise or distortion 0.5 or more.
+_ERRATIC = 0.2
+# The noise only sets a threshold, so a few periods of each record, and this many bins, will do.
+_NOISE_PERIODS, _NOISE_BINS = 4, 9
+
+
+class _Spectrum(NamedTuple):
+    amplitude: np.ndarray  # of each bin, over all channels and experiments
+    parts: np.ndarray  # (bins, channels · experiments), whose sum is its square
+    noise: np.ndarray  # what noise alone would make that square
+    dof: int  # of the noise, complex
+
+
+def find_lines(periods: list[np.ndarray], *, exact: bool = False) -> np.ndarray:
+    """The excited bins of records cut into (periods, samples, channels), without DC and Nyquist.
+
+    A line stands clear of the noise, and of the periodic floor that distortion and quantisation
+    leave. That floor is told from a weak part of the design by its erratic amplitudes.
+    `exact` says that a single period is known to be free of noise.
+    """
+    amplitude, parts, noise, dof = spectrum = _spectrum(periods)
+    if not amplitude.any():
+        return np.zeros(0, int)
+    chance, terms = _FALSE_ALARM / len(amplitude), 2 * len(periods)
+    clear = amplitude > ROUNDING * amplitude.max()
+    if dof:
+        clear &= amplitude**2 > scipy.special.fdtri(terms, 2 * dof, 1 - chance) * noise
+    floor = _floor(spectrum, clear)
+    if floor is None and not dof and not exact:
+        # One period and no step: the floor, if there is one, is the typical bin.
+        ratio = scipy.special.chdtri(terms, [chance, 0.5])
+        limit = np.median(amplitude) * np.sqrt(ratio[0] / ratio[1])
+        if amplitude.max() > limit and _roughness(parts[amplitude <= limit]) > _ERRATIC:
+            floor = limit
+    return 1 + np.flatnonzero(clear & (amplitude > (floor or 0.0)))
+
+
+def is_one_period(records: list[np.ndarray]) -> bool:
+    """Whether (samples, channels) records show sharp lines, as only whole periods do."""
+    spectrum = _spectrum([record[None] for record in records])
+    amplitude = spectrum.amplitude
+    if not amplitude.any():
+        return False
+    return _floor(spectrum, amplitude > ROUNDING * amplitude.max(), filled=False) is not None
+
+
+def _spectrum(periods: list[np.ndarray]) -> _Spectrum:
+    inner = slice(1, (periods[0].shape[1] + 1) // 2)
+    power = np.stack([len(x) * _power(x.mean(axis=0))[inner] for x in periods], axis=1)
+    scatter, dof = np.zeros_like(power[:, 0]), 0
+    for x in periods:
+        # From end to end, so that drift and transients count as noise.
+        some = x[np.linspace(0, len(x) - 1, min(len(x), _NOISE_PERIODS)).astype(int)]
+        dof += len(some) - 1
+        if (some != some[:1]).any():
+            scatter += _power(some - some.mean(axis=0)).sum(axis=0)[inner]
+    total = power.sum(axis=(0, 1))
+    weight = 1 / np.where(total > 0, total, np.inf)
+    noise = scatter @ weight * len(periods) / max(dof, 1)
+    if dof and len(noise) > _NOISE_BINS:
+        padded = np.pad(noise, _NOISE_BINS // 2, mode="reflect")
+        smooth = np.convolve(padded, np.full(_NOISE_BINS, 1 / _NOISE_BINS), mode="valid")
+        noise, dof = np.maximum(noise, smooth), dof * _NOISE_BINS
+    parts = (power * weight).reshape(len(power), -1)
+    return _Spectrum(np.sqrt(parts.sum(axis=1)), parts, noise, dof)
+
+
+def _power(samples: np.ndarray) -> np.ndarray:
+    spectrum = scipy.fft.rfft(samples, axis=-2)
+    return spectrum.real**2 + spectrum.imag**2
+
+
+def _floor(spectrum: _Spectrum, clear: np.ndarray, *, filled: bool = True) -> float | None:
+    """The top of the floor: the highest step in the sorted amplitudes with no design below it."""
+    amplitude, parts, noise, _ = spectrum
+    order = np.argsort(-amplitude)
+    ranked = amplitude[order]
+    for i in np.flatnonzero((ranked[:-1] > _STEP * ranked[1:]) & clear[order[:-1]]):
+        top, below = ranked[i + 1], order[i + 1 :]
+        leaders = (amplitude <= top) & (amplitude >= top / 4)
+        if not clear[below].any():
+            return float(top)
+        if leaders.sum() < _CROWD:
+            found = ranked[i] > _CLIFF * top
+        else:
+            blur = 2.5 * np.median(np.sqrt(noise[leaders]) / amplitude[leaders])
+            found = _roughness(parts[leaders]) > np.clip(blur, _ERRATIC, 0.35)
+            # A stray sample adds the same amount to every bin.
+            found |= filled and leaders.sum() == len(below) and ranked[i] > _WIDE_STEP * top
+        if found:
+            return float(top)
+    return None
+
+
+def _roughness(parts: np.ndarray) -> float:
+    """The typical second difference of the strongest channel's log amplitude."""
+    if len(parts) < _CROWD:
+        return 0.0
+    power = np.maximum(parts[:, parts.sum(axis=0).argmax()], np.finfo(float).tiny)
+    return float(np.median(np.abs(np.diff(np.log(power) / 2, 2))))
