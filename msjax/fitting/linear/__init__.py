@@ -1,0 +1,1 @@
+"""Closed forms and linear iterations for left matrix fractions."""
