@@ -1,0 +1,115 @@
+"""The paper's finite-sample bounds on the error of the maximum-likelihood estimate.
+
+They hold for white Gaussian noise, a structure that contains the system, and the global minimum of
+the cost. Errors of the response are Frobenius norms of the stacked FRF, where every line but DC
+counts twice.
+"""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from msjax._arrays import ArrayLike, count, dot, is_traced, local, namespace, numeric, to_device
+from msjax._linalg import adjoint, noise_covariance
+from msjax.frf.design import design_of
+from msjax.frf.noise import Noise, to_reals
+from msjax.models.model import Model, require_model
+from msjax.signals.multisine import Multisine
+from msjax.uncertainty.lipschitz import lipschitz_constant
+
+
+def frf_error_bound(
+    u: Multisine,
+    dt: ArrayLike,
+    n_samples: int,
+    noise_cov: ArrayLike,
+    delta: ArrayLike,
+    *,
+    n_outputs: int | None = None,
+) -> Float[Array, "..."]:
+    """Kernel. What ‖G(θ̂) − G(θ₀)‖ at the lines exceeds with probability at most `delta`.
+
+    It is 2·√(λ_max(Σ)/λ_min(Z))·(√(2 log(2/δ)) + √d), for d real values in the FRF and any model
+    structure. On whole periods λ_min(Z) is the paper's N·min λ_min(A_ℓᴴA_ℓ).
+
+    Args:
+        noise_cov: Σ, or one variance an output. Its size gives the number of outputs.
+        delta: in (0, 1]; one number or an array.
+        n_outputs: needed only if `noise_cov` is one variance that several outputs share.
+    """
+    delta = numeric(delta, "delta")
+    allowed = (delta > 0) & (delta <= 1)
+    if not is_traced(delta) and not allowed.all():
+        raise ValueError(f"delta is a probability and must lie in (0, 1], but is {delta}")
+    variance, d = _worst_variance(u, dt, n_samples, noise_cov, n_outputs)
+    xp = namespace(delta)
+    tail = xp.sqrt(2 * xp.log(2 / xp.where(allowed, delta, np.nan)))
+    return to_device(2 * variance**0.5 * (tail + d**0.5))
+
+
+def parameter_error_bound(
+    model: Model,
+    u: Multisine,
+    dt: ArrayLike,
+    n_samples: int,
+    noise_cov: ArrayLike,
+    delta: ArrayLike,
+    beta: ArrayLike,
+    *,
+    bounds: Any = None,
+    fixed: Any = None,
+) -> Float[Array, "..."]:
+    """Kernel. `frf_error_bound` over `lipschitz_constant`: a bound on ‖θ̂ − θ₀‖.
+
+    The chance that θ̂ lands within `lipschitz_radius` of θ₀ and yet errs by more is at most `delta`.
+    It says nothing of the other runs, which may be most: count them with `jacobian_condition`.
+
+    Args:
+        model: the true system. Its structure defines θ.
+        beta, bounds, fixed: as in `lipschitz_constant`. With `bounds`, θ₀ need only lie in them.
+    """
+    require_model(model)
+    error = frf_error_bound(u, dt, n_samples, noise_cov, delta, n_outputs=model.n_outputs)
+    constant = lipschitz_constant(model, u, beta, bounds=bounds, fixed=fixed)
+    with np.errstate(divide="ignore"):
+        return to_device(local(error) / local(constant))
+
+
+def mean_square_error_bound(
+    u: Multisine,
+    dt: ArrayLike,
+    n_samples: int,
+    noise_cov: ArrayLike,
+    *,
+    n_outputs: int | None = None,
+) -> Float[Array, ""]:
+    """Kernel. A bound on E‖G(θ̂) − G(θ₀)‖²: 4·λ_max(Σ)/λ_min(Z)·(d + 2√(2πd) + 4).
+
+    The arguments are those of `frf_error_bound`.
+    """
+    variance, d = _worst_variance(u, dt, n_samples, noise_cov, n_outputs)
+    return to_device(4 * variance * (d + 2 * (2 * np.pi * d) ** 0.5 + 4))
+
+
+def _worst_variance(
+    u: Multisine, dt: ArrayLike, n_samples: int, noise_cov: ArrayLike, n_outputs: int | None
+) -> tuple[Any, int]:
+    """The largest eigenvalue of Σ ⊗ Z⁻¹, and the side d of that matrix."""
+    cov = numeric(noise_cov, "noise_cov")
+    n_y = count((cov.shape or (1,))[0] if n_outputs is None else n_outputs, "n_outputs")
+    cov, design = noise_covariance(cov, n_y), design_of(u, dt, n_samples)
+    dc, n_lines = design.sampling.dc, len(design.omega)
+    size = u.n_inputs * (2 * n_lines - dc)
+    copies = np.where(np.arange(n_lines) < dc, 1, 2)[:, None, None]
+    if design.coupling is None:
+        factor = local(design.right_inverse)
+        blocks = dot(adjoint(factor), factor) * copies
+    else:
+        noise = Noise(right=design.right, coupling=design.coupling, dc=dc)
+        errors = noise.color(np.eye(size, dtype=design.coupling.dtype)[:, None])
+        factor = to_reals(errors * np.sqrt(copies)[None], dc).reshape(size, size)
+        blocks = dot(factor.T, factor)
+    spectra = [namespace(x).linalg.eigvalsh(x) for x in (cov, blocks)]
+    positive = namespace(cov).where(spectra[0][0] > 0, spectra[0][-1], np.nan)
+    return positive * spectra[1].max(), n_y * size

@@ -1,0 +1,217 @@
+"""How far the response must move when the parameters do, and where that holds."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float
+
+from msjax._arrays import (
+    ArrayLike,
+    epsilon,
+    is_traced,
+    local,
+    namespace,
+    outside_trace,
+    real_dtype,
+    scalar,
+    take,
+    to_device,
+)
+from msjax.fitting.selection import box, free_indices
+from msjax.frf.noise import to_reals
+from msjax.models.jacobian import linearize, with_free
+from msjax.models.model import Model, require_model
+from msjax.models.simulate import excited_response
+from msjax.signals.conditions import dependence_threshold
+from msjax.signals.multisine import Multisine, lines
+
+# Both searches try this many seeded points or directions, and refine the best few.
+_TRIES, _REFINED = 256, 8
+
+
+def lipschitz_constant(
+    model: Model, u: Multisine, beta: ArrayLike, *, bounds: Any = None, fixed: Any = None
+) -> Float[Array, ""]:
+    """Kernel. β·σ_min(J): near `model`, the stacked response moves at least this much per unit θ.
+
+    J is `jacobian` at the lines of `u`. Without full column rank it is an error, or 0 if traced.
+
+    Args:
+        beta: in (0, 1). A larger one gives a larger constant, in a smaller ball.
+        bounds: a finite box, as in `fit`, for when θ₀ is unknown. The result is then the smallest
+            over the box, and this is a workflow. It is found by a search from many points, so it is
+            an estimate from above and no certificate.
+        fixed: parameters that are known, as in `fit`.
+    """
+    free, beta = _checked(model, u, fixed), _fraction(beta)
+    if bounds is not None:
+        return to_device(beta * _smallest_in_box(model, u, free, bounds))
+    return to_device(beta * _margin(model, u, free))
+
+
+def jacobian_condition(
+    model: Model, estimate: Model, u: Multisine, beta: ArrayLike, *, fixed: Any = None
+) -> Bool[Array, ""]:
+    """Kernel. Whether ‖J(estimate) − J(model)‖ ≤ (1 − β)·σ_min(J(model)); false for NaN.
+
+    This is the event that the paper's case study conditions on. The theorem asks it of a whole ball
+    around `model`: for that, compare ‖θ̂ − θ₀‖ with `lipschitz_radius`.
+    """
+    free, beta = _checked(model, u, fixed), _fraction(beta)
+    require_model(estimate)
+    if type(estimate) is not type(model) or estimate.parameter_names != model.parameter_names:
+        raise ValueError("estimate must have the structure of model: use model.with_theta(theta)")
+    distance = outside_trace(_distance, take(estimate.theta, np.array(free)), model, u, free)
+    return to_device(local(distance) <= (1 - beta) * _margin(model, u, free))
+
+
+def lipschitz_radius(model: Model, u: Multisine, beta: float, *, fixed: Any = None) -> float:
+    """Workflow. The radius of the largest ball around `model` that meets `jacobian_condition`.
+
+    It is the nearest violation that a search along many rays finds, so it is an estimate from
+    above and no certificate. It is infinite for a model that is linear in its parameters.
+    """
+    from scipy.optimize import brentq
+
+    free = _checked(model, u, fixed)
+    _require_concrete("lipschitz_radius", model, u, beta)
+    limit = (1 - _fraction(beta)) * float(_margin(model, u, free))
+    centre = take(model.theta, np.array(free))
+    distance = _on_host(_distance, model, u, free)
+    size = float(np.linalg.norm(centre)) or 1.0
+
+    def crossing(direction: np.ndarray, beyond: float) -> float:
+        """Where the ray first violates the condition; infinite if that is well `beyond`."""
+
+        def excess(radius: float) -> float:
+            return np.nan_to_num(distance(centre + radius * direction)[0] / limit, nan=2) - 1
+
+        inner, outer = 0.0, beyond / 4 if beyond < np.inf else size * epsilon() ** 0.5
+        while excess(outer) < 0:
+            if outer >= min(2 * beyond, size * 1e8):
+                return np.inf
+            inner, outer = outer, 2 * outer
+        return brentq(excess, inner, outer, xtol=1e-300, rtol=epsilon() ** 0.5, disp=False)
+
+    axes = np.eye(len(free))
+    directions = np.concatenate([axes, -axes, _generator().normal(size=(_TRIES, len(free)))])
+    best, rays = np.inf, []
+    for direction in directions / np.linalg.norm(directions, axis=1, keepdims=True):
+        rays.append((crossing(direction, best), direction))
+        best = min(best, rays[-1][0])
+    for radius, direction in sorted(rays, key=lambda ray: ray[0])[:_REFINED]:
+        # At the nearest point of the boundary, the ray is along the gradient.
+        for _ in range(100 if radius < np.inf else 0):
+            slope = distance(centre + radius * direction)[1]
+            if not np.linalg.norm(slope) > 0:
+                break
+            direction, last = slope / np.linalg.norm(slope), radius
+            radius = crossing(direction, last)
+            best = min(best, radius)
+            if radius >= last * (1 - epsilon() ** 0.5):
+                break
+    return float(best)
+
+
+def _checked(model: Model, u: Multisine, fixed: Any) -> tuple[int, ...]:
+    response, free = excited_response(model, u), free_indices(model, fixed)
+    d = response[0].size * (2 * len(u.omega) + (u.offset is not None))
+    if len(free) > d:
+        raise ValueError(
+            f"J cannot have full column rank, with {len(free)} parameters for {d} real values: "
+            "excite more lines, or name some parameters in fixed="
+        )
+    return tuple(free.tolist())
+
+
+def _fraction(beta: ArrayLike) -> Any:
+    beta = scalar(beta, "beta")
+    if not is_traced(beta) and not 0 < beta < 1:
+        raise ValueError(f"beta must lie strictly between 0 and 1, but is {beta:g}")
+    return namespace(beta).where((beta > 0) & (beta < 1), beta, np.nan)
+
+
+def _require_concrete(name: str, *trees: Any) -> None:
+    if is_traced(*trees):
+        raise ValueError(f"{name} searches on the host: call it outside jit, vmap and grad")
+
+
+def _margin(model: Model, u: Multisine, free: tuple[int, ...]) -> Any:
+    """σ_min(J) at the model, which must be positive if it is concrete."""
+    value = local(outside_trace(_smallest, take(model.theta, np.array(free)), model, u, free))
+    if not is_traced(value) and not value > 0:
+        raise ValueError(
+            "J does not have full column rank: some parameters can change without changing the "
+            "response, as in any state space or mode shape. Name enough of them in fixed="
+        )
+    return value
+
+
+def _real_jacobian(model: Model, u: Multisine, free: tuple[int, ...]) -> Array:
+    """A real matrix with the singular values of J, whose rows come in conjugate pairs."""
+    omega, dc = lines(u), u.offset is not None
+    weight = np.where(np.arange(len(omega)) < dc, 1, 2**0.5).astype(omega.dtype)
+    slopes = linearize(model, omega, np.array(free))[1] * weight[None, :, None, None]
+    return to_reals(slopes, dc).reshape(len(free), -1).T
+
+
+@jax.jit(static_argnums=3)
+def _smallest(values: Array, model: Model, u: Multisine, free: tuple[int, ...]) -> Array:
+    """σ_min(J), as 1/‖R⁻¹‖, which stays accurate when the parameters differ widely in size."""
+    matrix = _real_jacobian(with_free(model, np.array(free), values), u, free)
+    factor = jnp.linalg.qr(matrix)[1]
+    lost = jnp.abs(jnp.diagonal(factor)) <= dependence_threshold() * jnp.linalg.norm(matrix, axis=0)
+    inverse = solve_triangular(factor, jnp.eye(len(free), dtype=factor.dtype))
+    return jnp.where(lost.any(), 0, 1 / jnp.linalg.norm(inverse, 2))
+
+
+@jax.jit(static_argnums=3)
+def _distance(values: Array, model: Model, u: Multisine, free: tuple[int, ...]) -> Array:
+    moved = with_free(model, np.array(free), values)
+    return jnp.linalg.norm(_real_jacobian(moved, u, free) - _real_jacobian(model, u, free), 2)
+
+
+@functools.cache
+def _with_gradient(function: Callable) -> Callable:
+    return jax.jit(jax.value_and_grad(function), static_argnums=3)
+
+
+def _on_host(function: Callable, *rest: Any) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
+    def evaluate(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, slope = outside_trace(_with_gradient(function), x.astype(real_dtype()), *rest)
+        return float(value), np.nan_to_num(np.asarray(slope, float), posinf=0, neginf=0)
+
+    return evaluate
+
+
+def _generator() -> np.random.Generator:
+    return np.random.default_rng(0)
+
+
+def _smallest_in_box(model: Model, u: Multisine, free: tuple[int, ...], bounds: Any) -> float:
+    from scipy.optimize import minimize
+
+    limits = box(model, bounds, np.array(free))
+    _require_concrete("the minimum over a box", model, u, limits)
+    if limits is None or not np.isfinite(limits).all():
+        raise ValueError("bounds must be finite for every parameter that is not fixed")
+    lower, width = limits[0], limits[1] - limits[0]
+    smallest = _on_host(_smallest, model, u, free)
+
+    def objective(unit: np.ndarray) -> tuple[float, np.ndarray]:
+        """log σ_min on the unit cube. A pole on a line, where J is not finite, is no minimum."""
+        value, slope = smallest(lower + width * unit)
+        if not 0 < value < np.inf:
+            return (-1e3 if value == 0 else 1e3), 0 * unit
+        return np.log(value), slope * width / value
+
+    inside = _generator().uniform(size=(_TRIES, len(free)))
+    starts = sorted(np.unique([*inside, *inside.round()], axis=0), key=lambda x: objective(x)[0])
+    cube = [(0, 1)] * len(free)
+    runs = [minimize(objective, x, jac=True, bounds=cube) for x in starts[:_REFINED]]
+    return smallest(lower + width * min(runs, key=lambda run: run.fun).x)[0]
