@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from msjax._arrays import matmul
+from msjax._arrays import epsilon, matmul
+from msjax._linalg import diagonal
 from msjax.fitting.gauge import gauge_of
 from msjax.fitting.objective import Objective
-from msjax.fitting.solver import Bounds, Solution, Status
+from msjax.fitting.solver import Bounds, Quadratic, Solution, Status, propose
+from msjax.frf.frf import FRF
 
-# The share of a penalty's curvature that must survive for it to count as fixing a direction.
-_UNCANCELLED = 1e-3
+# With more parameters, or on raw samples, the exact Hessian would cost more than the fit.
+_MAX_POLISHED = 64
 
 
 class _Optimum(NamedTuple):
@@ -23,23 +25,43 @@ class _Optimum(NamedTuple):
     x: Array
     converged: Array
     information: Array  # the data's JᵀJ
-    penalty: Array | None  # half its Hessian
 
 
 def differentiable(solution: Solution, objective: Objective, bounds: Bounds) -> Array:
     """`solution.x`, which moves as the minimiser does when the objective or the bounds change."""
-    x, information, penalty = jax.lax.stop_gradient(solution.x), solution.hessian, None
-    if objective.penalty is not None:
-        information = jax.lax.stop_gradient(objective).quadratic(x, penalized=False).hessian
-        penalty = solution.hessian - information
-    optimum = _Optimum(x, solution.status == Status.CONVERGED.value, information, penalty)
+    solution = jax.lax.stop_gradient(solution)
+    x, information = solution.x, solution.hessian
     # The user's response or penalty may close over traced values, which must become arguments.
     closed = jax.make_jaxpr(objective.value)(x)
 
     def value(x: Array, captured: list[Any]) -> Array:
         return jax.core.eval_jaxpr(closed.jaxpr, captured, x)[0]
 
-    return _minimizer(value, jax.lax.stop_gradient(optimum), bounds, list(closed.consts))
+    captured, converged = list(closed.consts), solution.status == Status.CONVERGED.value
+    if len(x) <= _MAX_POLISHED and isinstance(objective.data, FRF):
+        frozen, limits = jax.lax.stop_gradient((captured, bounds))
+        x = jnp.where(converged, _polished(lambda x: value(x, frozen), solution, limits), x)
+    if objective.penalty is not None:
+        information = jax.lax.stop_gradient(objective).quadratic(x, penalized=False).hessian
+    optimum = jax.lax.stop_gradient(_Optimum(x, converged, information))
+    return _minimizer(value, optimum, bounds, captured)
+
+
+def _polished(value: Callable[[Array], Array], solution: Solution, bounds: Bounds) -> Array:
+    """The solution after one Newton step, if that step is as small as it should be.
+
+    A solver that compares costs stops about √ε from the optimum, at a point that jitters with the
+    data by far more than finite differences can bear.
+    """
+    x, metric = solution.x, diagonal(solution.hessian)
+    gradient, push = jax.linearize(jax.grad(value), x)
+    hessian = jax.vmap(push)(jnp.eye(len(x), dtype=x.dtype))
+    # Above what is left of the gradient, which bends the redundant directions either way.
+    small = epsilon(x) ** 0.4
+    metric = jnp.where(metric > 0, metric, 1)
+    local = Quadratic(solution.value, gradient / 2, hessian / 2, None, None)
+    moved, _ = propose(x, local, small * metric, bounds)
+    return jnp.where((metric * (moved - x) ** 2).sum() <= small * jnp.abs(solution.value), moved, x)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -74,20 +96,17 @@ def _(value: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, 
 def _slice(optimum: _Optimum, hessian: Array, held: Array) -> tuple[Array, Array]:
     """Columns that span the directions in which the optimum is strict; the projector on the rest.
 
-    The null space comes from JᵀJ, which has it to rounding. The exact Hessian has it only as
-    closely as the solver converged.
+    Only a direction in the null space of JᵀJ can be redundant, but not each one is. A penalty may
+    fix it, or the residual's curvature may, as when a zero at infinity mimics a delay.
     """
-    unit, null, _, threshold = gauge_of(
-        jnp.where(held[:, None] | held[None, :], 0, optimum.information)
-    )
+    information = jnp.where(held[:, None] | held[None, :], 0, optimum.information)
+    unit, null, _, threshold = gauge_of(information)
     unit = unit * ~held
-    if optimum.penalty is not None:
-        # A penalty may fix what the data leave open. If it depends on the response alone it does
-        # not, and the residual's curvature cancels its own.
-        open_ = unit[:, None] * null
-        values, vectors = jnp.linalg.eigh(matmul(matmul(open_.T, hessian / 2), open_))
-        own = jnp.abs(unit[:, None] * matmul(optimum.penalty, open_)).max()
-        null = null - matmul(vectors * (values > threshold + _UNCANCELLED * own)[None], vectors.T)
+    curvature = (hessian / 2 - information) * unit[:, None] * unit[None, :]
+    values, vectors = jnp.linalg.eigh(matmul(matmul(null, curvature), null))
+    # What is left of the gradient bends a redundant direction, but far less than the others.
+    strict = jnp.abs(values) > threshold + epsilon(unit) ** (1 / 3) * jnp.abs(curvature).max()
+    null = null - matmul(vectors * strict[None], vectors.T)
     return unit[:, None] * (jnp.eye(len(unit), dtype=unit.dtype) - null), null
 
 

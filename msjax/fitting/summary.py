@@ -1,5 +1,6 @@
 """A fit in words and tables."""
 
+import contextlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -33,8 +34,11 @@ def summarize(fit: Fit) -> str:
     by_modes = isinstance(model, StateSpace | Modal) or (
         len(names) > _MAX_LISTED and not isinstance(model, Parametric)
     )
+    modes = None
     if by_modes:
-        modes = fit.modes()
+        with contextlib.suppress(ValueError):  # A pole at infinity; the parameters still print.
+            modes = fit.modes()
+    if modes is not None:
         rows = [
             (
                 _with_error(w / (2 * np.pi), dw / (2 * np.pi)),

@@ -1,0 +1,219 @@
+"""Confidence regions for the parameters that hold at any record length."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from msjax._arrays import epsilon, is_traced, matmul, put, take, to_device, to_host
+from msjax._pytree import pytree, static
+from msjax.fitting.cost import require_match
+from msjax.fitting.fit import _scale, fit
+from msjax.fitting.gauge import Spread, spread_of
+from msjax.fitting.objective import Objective
+from msjax.fitting.selection import free_indices
+from msjax.frf.frf import FRF, n_reals, require_frf
+from msjax.models.model import Model
+from msjax.uncertainty.extent import extent
+from msjax.uncertainty.quantiles import (
+    confidence_level,
+    error_quantile,
+    has_exact_law,
+    require_noise_level,
+    squares_quantile,
+)
+
+_KINDS = ("projected", "residual", "ellipsoid")
+# The share of the risk 1 − level that the projected region spends on the rest of the residual.
+_GUARD = 0.01
+
+
+@pytree
+class ConfidenceRegion:
+    """A set of parameters that holds the true ones with probability `level`.
+
+    Attributes:
+        level, kind: as given to `confidence_region`.
+        exact: whether that probability is exact at this record length, under the noise model.
+    """
+
+    _objective: Objective
+    _limits: Any  # on each statistic, for each rank of the Jacobian
+    _center: Any  # the estimate, JᵀJ there, its rank and the cost, if the statistics need them
+    level: float = static()
+    kind: str = static()
+    exact: bool = static()
+
+    def contains(self, theta: Any) -> Bool[Array, ""]:
+        """Kernel. Whether the region holds a parameter vector, or a model of the same structure.
+
+        It is false if a fixed parameter has another value, and if anything is NaN.
+        """
+        model = self._objective.model
+        if isinstance(theta, Model):
+            if (type(theta), theta.parameter_names) != (type(model), model.parameter_names):
+                raise ValueError(f"the region is for the parameters of {model!r}, not {theta!r}")
+            theta = theta.theta
+        return _contains(self, model.with_theta(theta).theta)
+
+    def intervals(self) -> np.ndarray:
+        """Workflow. The least and greatest value of each parameter, as (n_theta, 2).
+
+        They are searched for in the part of the region around the estimate, and hold for all
+        parameters at once. A side on which the region is open is infinite.
+        """
+        objective = self._objective
+        if is_traced(self) or self._limits.ndim != 2:
+            raise ValueError("intervals() needs one concrete region: call it outside jit and vmap")
+        center = _center(objective) if self._center is None else self._center
+        x, information, rank, _ = to_host(center)
+        if not np.isfinite(x).all():
+            raise ValueError("the fit from this model did not converge: pass a fitted model")
+        if not (np.asarray(_usage(self, x)) <= 1).all():
+            raise ValueError(
+                f"the region is empty around the estimate, as at the {self.level:g} level no model "
+                "there explains the data: see Fit.p_value, and try a richer structure"
+            )
+        if self.kind == "ellipsoid":
+            radius = spread_of(information).std() * np.sqrt(to_host(self._limits)[rank, 0])
+            ends = np.stack([x - radius, x + radius])
+        else:
+            ends = extent(lambda x: _usage_and_slopes(self, x), lambda x: _spread(self, x), x)
+        theta, free = to_host(objective.model.theta), np.array(objective.free)
+        return np.stack([put(theta, free, end * to_host(objective.scale)) for end in ends], axis=1)
+
+    def __repr__(self) -> str:
+        exact = "exact" if self.exact else "approximate"
+        return f"ConfidenceRegion({self.kind}, level={self.level:g}, {exact})"
+
+
+def confidence_region(
+    frf: FRF, model: Model, level: float = 0.95, *, kind: str = "projected", fixed: Any = None
+) -> ConfidenceRegion:
+    """Kernel. The parameters of the structure of `model` that the data do not reject.
+
+    Args:
+        model: the structure. Its values are those of the fixed parameters, and the start of a fit
+            where an estimate is needed: for the ellipsoid and for intervals.
+        kind: "projected" tests the part of the whitened residual that the parameters can move,
+            which has one degree of freedom for each independent parameter; a loose test of the
+            rest rules out other stationary points. "residual" tests the whole cost. "ellipsoid" is
+            the usual asymptotic region from `Fit.covariance`, and is never exact.
+        fixed: parameters that are known, as for `fit`.
+    """
+    require_frf(frf)
+    require_match(frf, model)
+    level = confidence_level(level)
+    if kind not in _KINDS:
+        raise ValueError(f"kind must be one of {', '.join(map(repr, _KINDS))}, but is {kind!r}")
+    free = free_indices(model, fixed)
+    scale = _scale(model, free)
+    objective = Objective(frf, model, scale, tuple(free.tolist()), False, None)
+    exact, center = has_exact_law(frf), None
+    if kind == "residual":
+        require_noise_level(frf, 'kind="residual"')
+        limits = np.array([[error_quantile(frf, level)]])
+    else:
+        limits = _limits(frf, len(free), level, guarded=kind == "projected")
+        exact = exact and kind == "projected" and (frf._level.source == "known" or _is_scalar(frf))
+    if kind == "ellipsoid" or frf._level.source == "unknown":
+        center = _center(objective)
+        if not is_traced(center):
+            if not np.isfinite(center[0]).all():
+                raise ValueError("the fit from this model did not converge: pass a fitted model")
+            if frf._level.source == "unknown" and int(center[2]) >= n_reals(frf):
+                require_noise_level(frf, "a model that can match any data")
+    return to_device(ConfidenceRegion(objective, limits, center, level, kind, exact))
+
+
+def _is_scalar(frf: FRF) -> bool:
+    """Whether all that is uncertain about the noise is one factor on its variance."""
+    source = frf._level.source
+    return source == "unknown" or (source == "pooled" and frf.response.shape[1] == 1)
+
+
+def _prior_dof(frf: FRF) -> float:
+    """The degrees of freedom behind that factor, before any model."""
+    return 0.0 if frf._level.source == "unknown" else frf._level.dof
+
+
+def _limits(frf: FRF, n_free: int, level: float, guarded: bool) -> np.ndarray:
+    """Limits on the projected squares and on the rest, for each rank from 0 to `n_free`.
+
+    The two statistics are independent, so the product of their levels is the region's.
+    """
+    d, n_y, noise = n_reals(frf), frf.response.shape[1], frf._level
+    limits = np.full((n_free + 1, 2), np.inf)
+    for rank in range(min(n_free, d) + 1):
+        rest, terms = d - rank, max(rank, 1)
+        guard = 1 - _GUARD * (1 - level) if guarded and rest else 1.0
+        if _is_scalar(frf):
+            limits[rank, 0] = squares_quantile(terms, _prior_dof(frf) + rest, level / guard)
+        else:
+            # Noisy weights at each line widen the scatter of an estimate, however many there are.
+            inflated = noise.inflation(n_y) * squares_quantile(terms, np.inf, level / guard)
+            limits[rank, 0] = max(noise.quantile(terms, n_y, level / guard), inflated)
+        if guard < 1 and noise.source == "unknown":
+            limits[rank, 1] = 1 + squares_quantile(terms, rest, guard) / rest
+        elif guard < 1:
+            limits[rank, 1] = noise.quantile(rest, n_y, guard)
+    return limits
+
+
+@jax.jit
+def _center(objective: Objective) -> tuple[Array, Array, Array, Array]:
+    free = np.array(objective.free)
+    held = np.setdiff1d(np.arange(len(objective.model.theta)), free)
+    result = fit(objective.data, objective.model, fixed=held.tolist())  # type: ignore[arg-type]
+    x = jnp.where(result.converged, take(result.model.theta, free) / objective.scale, jnp.nan)
+    return x, objective.quadratic(x).hessian, result._spread.rank, result.cost
+
+
+@jax.jit
+def _usage(region: ConfidenceRegion, x: Array) -> Array:
+    """Each statistic as a share of its limit."""
+    objective, frf = region._objective, region._objective.data
+    assert isinstance(frf, FRF)
+    if region.kind == "residual":
+        return objective.value(x) / region._limits[0]
+    if region.kind == "ellipsoid":
+        center, information, rank, rest = region._center
+        projected = matmul(x - center, matmul(information, x - center))
+    else:
+        local = objective.quadratic(x)
+        covariance, _, rank = spread_of(local.hessian)
+        projected = matmul(local.gradient, matmul(covariance, local.gradient))
+        rest = local.value - projected
+    if _is_scalar(frf):
+        # The rest of the residual joins the estimate of the variance. That also makes the two
+        # statistics independent.
+        projected *= (_prior_dof(frf) + n_reals(frf) - rank) / (_prior_dof(frf) + rest)
+    if frf._level.source == "unknown":
+        rest = objective.value(x) / region._center[3]
+    return jnp.stack([projected, rest]) / region._limits[rank]
+
+
+@jax.jit
+def _usage_and_slopes(region: ConfidenceRegion, x: Array) -> tuple[Array, Array]:
+    return jax.jacrev(lambda x: (_usage(region, x),) * 2, has_aux=True)(x)[::-1]
+
+
+@jax.jit
+def _spread(region: ConfidenceRegion, x: Array) -> Spread:
+    """The ellipsoid about `x` that is roughly as large as the region."""
+    covariance, unseen, rank = spread_of(region._objective.quadratic(x).hessian)
+    size = region._limits[0 if region.kind == "residual" else rank, 0]
+    if region._center is not None:
+        size *= region._center[3] / (n_reals(region._objective.data) - rank)  # type: ignore[arg-type]
+    return Spread(covariance * size, unseen * size, rank)
+
+
+@jax.jit
+def _contains(region: ConfidenceRegion, theta: Array) -> Array:
+    objective, free = region._objective, np.array(region._objective.free)
+    values = take(theta, free)
+    kept = put(objective.model.theta, free, values)
+    same = (jnp.abs(theta - kept) <= 8 * epsilon() * jnp.abs(kept)).all()
+    return same & (_usage(region, values / objective.scale) <= 1).all()
