@@ -95,7 +95,7 @@ def lipschitz_radius(model: Model, u: Multisine, beta: float, *, fixed: Any = No
         while excess(outer) < 0:
             if outer >= min(2 * beyond, size * 1e8):
                 return np.inf
-            inner, outer = outer, 2 * outer
+            inner, outer = outer, (2 if beyond < np.inf else 16) * outer
         return brentq(excess, inner, outer, xtol=1e-300, rtol=epsilon() ** 0.5, disp=False)
 
     axes = np.eye(len(free))

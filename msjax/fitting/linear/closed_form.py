@@ -140,7 +140,8 @@ def _solve(matrix: Array, target: Array, units: Array) -> tuple[Array, Array]:
 def _verified(rows: Array, frf: FRF, n_den: int) -> MatrixFraction:
     """The model, or NaN if it misses the FRF: D·Ĝ = N also holds where D is singular."""
     n_u = frf.response.shape[2]
-    miss = jnp.abs(fraction(rows, n_den, n_u).response(frf.omega) - frf.response).max(axis=(0, 2))
+    error = fraction(rows, n_den, n_u).response(frf.omega) - frf.response
+    miss = jnp.abs(to_reals(error, frf._noise.dc)).max(axis=(1, 2))
     close = (miss <= epsilon() ** 0.4 * jnp.abs(frf.response).max(axis=(0, 2))).all()
     return fraction(jnp.where(close, rows, jnp.nan), n_den, n_u)
 
