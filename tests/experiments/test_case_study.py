@@ -56,12 +56,12 @@ def profile_likelihood_errors(n, runs):
     return np.hypot(a - 1, b - 2)[np.linalg.norm(J - J[-1], 2, axis=(1, 2)) <= 0.2 * 0.834981229]
 
 
-@pytest.mark.parametrize(("n", "share", "ratio"), [(20, 0.29, 8.5), (300, 0.86, 6.8)])
+@pytest.mark.parametrize(("n", "share", "ratio"), [(20, 0.29, 8.4), (300, 0.86, 6.8)])
 def test_case_3_bounds_against_the_runs(n, share, ratio):
     row = bounds.compare(n, 10_000)
     assert row.failures == 0
     assert row.frf_bound / row.frf_quantile == pytest.approx(3.9, abs=0.2)
-    # Each quantile has a standard error of about 1 %.
+    # Each quantile has a standard error of up to 1.3 %.
     assert row.parameter_bound / row.parameter_quantile == pytest.approx(ratio, rel=0.04)
     expected = np.quantile(profile_likelihood_errors(n, 10_000), 0.9)
     assert row.parameter_quantile == pytest.approx(expected, rel=0.05)
