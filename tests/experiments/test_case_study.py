@@ -58,12 +58,12 @@ def profile_likelihood_errors(n, runs):
 
 @pytest.mark.parametrize(("n", "share", "ratio"), [(20, 0.29, 8.4), (300, 0.86, 6.8)])
 def test_case_3_bounds_against_the_runs(n, share, ratio):
-    row = bounds.compare(n, 10_000)
+    row = bounds.compare(n, 30_000)
     assert row.failures == 0
     assert row.frf_bound / row.frf_quantile == pytest.approx(3.9, abs=0.2)
-    # Each quantile has a standard error of up to 1.3 %.
+    # Each quantile has a standard error of up to 0.8 %.
     assert row.parameter_bound / row.parameter_quantile == pytest.approx(ratio, rel=0.04)
-    expected = np.quantile(profile_likelihood_errors(n, 10_000), 0.9)
+    expected = np.quantile(profile_likelihood_errors(n, 30_000), 0.9)
     assert row.parameter_quantile == pytest.approx(expected, rel=0.05)
     assert row.mean_square < row.mean_square_bound
     # The reference shares come from 2000 runs, with a standard error of 0.01.
