@@ -1,0 +1,186 @@
+"""Models and FRFs to and from python-control and SciPy."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from msjax._arrays import ArrayLike, frequencies, is_traced
+from msjax.fitting.result import Fit
+from msjax.frf.frf import FRF, require_frf
+from msjax.io.discrete import (
+    DiscreteSystem,
+    delay_of,
+    matrices,
+    model_of,
+    pade_polynomials,
+    with_pade,
+)
+from msjax.models.model import Model
+from msjax.models.state_space import StateSpace
+from msjax.models.transfer_function import TransferFunction
+
+
+def to_control(
+    result: Model | Fit | FRF | DiscreteSystem,
+    *,
+    pade: int | None = None,
+    omega: ArrayLike | None = None,
+) -> Any:
+    """Workflow. The python-control system of a model, a fit, an FRF or a `discretize` result.
+
+    A `TransferFunction` stays one, an FRF becomes frequency-response data, and all else a state
+    space. python-control has no delays, so a model with one needs `pade` or `omega`.
+
+    Args:
+        pade: the order of the Padé approximation that stands in for the delay.
+        omega: frequencies in rad/s, to get the exact frequency-response data of any model.
+    """
+    control = _control()
+    if isinstance(result, FRF | DiscreteSystem) and (pade is not None or omega is not None):
+        raise ValueError("pade and omega apply to a continuous-time model: leave them out")
+    if isinstance(result, DiscreteSystem):
+        return control.ss(*map(np.array, result[:4]), float(result.dt))
+    if isinstance(result, FRF):
+        require_frf(result)
+        omega, response = result.omega, result.response
+    elif omega is not None:
+        if pade is not None:
+            raise ValueError("give pade or omega, not both: at omega the delay is exact")
+        response = model_of(result).response(omega := frequencies(omega))
+    else:
+        model, delay = _rational(result, pade, "omega= for exact frequency-response data, ")
+        if not isinstance(model, TransferFunction):
+            return control.ss(*with_pade(matrices(model), delay, pade or 0))
+        num, den = _polynomials(model, delay, pade)
+        return control.tf([list(row) for row in num], [[den] * num.shape[1]] * len(num))
+    return control.frd(np.moveaxis(np.array(response, complex), 0, -1), np.array(omega, float))
+
+
+def from_control(system: Any, *, delay: ArrayLike | None = None) -> Model | FRF:
+    """Workflow. The model of a continuous-time python-control system, or the FRF of its data.
+
+    Entries of a transfer function with different denominators are put over their product.
+
+    Args:
+        delay: seconds, for the model to have.
+    """
+    control = _control()
+    if isinstance(system, control.FrequencyResponseData):
+        if delay is not None:
+            raise ValueError("frequency-response data hold their own delay: leave delay out")
+        order = np.argsort(system.omega)
+        values = system.frdata if hasattr(system, "frdata") else system.fresp
+        return FRF.from_response(system.omega[order], np.moveaxis(values, -1, 0)[order])
+    if not isinstance(system, control.StateSpace | control.TransferFunction):
+        raise ValueError(
+            "expected a StateSpace, TransferFunction or FrequencyResponseData of python-control, "
+            f"but got a {type(system).__module__}.{type(system).__name__}"
+        )
+    if system.isdtime(strict=True):
+        raise ValueError(_DISCRETE)
+    if isinstance(system, control.StateSpace):
+        return StateSpace(system.A, system.B, system.C, system.D, delay)
+    entries = [
+        (np.asarray(num, float) / den[0], tuple(np.asarray(den, float) / den[0]))
+        for nums, dens in zip(system.num, system.den, strict=True)
+        for num, den in zip(nums, dens, strict=True)
+    ]
+    factors = list(dict.fromkeys(den for _, den in entries))
+    nums = [
+        functools.reduce(np.convolve, [f for f in factors if f != den], num) for num, den in entries
+    ]
+    length = max(map(len, nums))
+    padded = np.array([np.pad(num, (length - len(num), 0)) for num in nums])
+    den = functools.reduce(np.convolve, factors, np.ones(1))
+    return TransferFunction(padded.reshape(system.noutputs, system.ninputs, -1), den, delay)
+
+
+def to_scipy(result: Model | Fit | DiscreteSystem, *, pade: int | None = None) -> Any:
+    """Workflow. The `scipy.signal` system of a model, a fit or a `discretize` result.
+
+    A SISO `TransferFunction` stays one, and all else becomes a `StateSpace`.
+
+    Args:
+        pade: the order of the Padé approximation that stands in for a delay, which SciPy lacks.
+    """
+    import scipy.signal
+
+    if isinstance(result, DiscreteSystem):
+        return scipy.signal.StateSpace(*map(np.array, result[:4]), dt=float(result.dt))
+    model, delay = _rational(result, pade, "")
+    if not isinstance(model, TransferFunction) or model.num.shape[:2] != (1, 1):
+        return scipy.signal.StateSpace(*with_pade(matrices(model), delay, pade or 0))
+    num, den = _polynomials(model, delay, pade)
+    # The constructor would drop leading coefficients below 1e-14, whatever their units.
+    system = scipy.signal.TransferFunction([1.0], [1.0])
+    system.num = (np.trim_zeros(num[0, 0], "f") if num.any() else np.zeros(1)) / den[0]
+    system.den = den / den[0]
+    return system
+
+
+def from_scipy(system: Any, *, delay: ArrayLike | None = None) -> Model:
+    """Workflow. The model of a continuous-time `scipy.signal` system.
+
+    Args:
+        system: an `lti`, or a tuple (num, den), (zeros, poles, gain) or (A, B, C, D).
+        delay: seconds, for the model to have.
+    """
+    import scipy.signal
+
+    if isinstance(system, scipy.signal.dlti | DiscreteSystem):
+        raise ValueError(_DISCRETE)
+    for kind, fields in (
+        (scipy.signal.TransferFunction, ("num", "den")),
+        (scipy.signal.ZerosPolesGain, ("zeros", "poles", "gain")),
+        (scipy.signal.StateSpace, "ABCD"),
+    ):
+        if isinstance(system, kind):
+            system = tuple(getattr(system, field) for field in fields)
+    if not isinstance(system, tuple | list) or len(system) not in (2, 3, 4):
+        raise ValueError(
+            "expected a scipy.signal.lti, (num, den), (zeros, poles, gain) or (A, B, C, D), but "
+            f"got a {type(system).__name__}"
+        )
+    if len(system) == 4:
+        A, B, C, D = system
+        return StateSpace(A, B, C, D, delay)
+    num, den = scipy.signal.zpk2tf(*system) if len(system) == 3 else system
+    return TransferFunction(num, den, delay)
+
+
+_DISCRETE = (
+    "this system is in discrete time, and models are in continuous time: pass its frequency "
+    "response to FRF.from_response and identify a model from that"
+)
+
+
+def _control() -> Any:
+    try:
+        import control
+    except ImportError as error:
+        raise ImportError("this needs python-control: pip install control") from error
+    return control
+
+
+def _rational(result: Any, pade: int | None, other_way: str) -> tuple[Model, float]:
+    """The model and its delay, once the caller has said what is to become of that."""
+    model = model_of(result)
+    if is_traced(model):
+        raise ValueError("a traced model cannot be exported: do it outside jit, vmap and grad")
+    delay = delay_of(model)
+    if delay and pade is None:
+        raise ValueError(
+            f"the model has a delay of {delay:.6g} s, which the other library cannot hold: pass "
+            f"pade=n for a Padé approximation of order n, {other_way}or discretize the model"
+        )
+    return model, delay
+
+
+def _polynomials(model: TransferFunction, delay: float, pade: Any) -> tuple[np.ndarray, np.ndarray]:
+    num, den = np.array(model.num, float), np.array(model.den, float)
+    if not delay:
+        return num, den
+    above, below = (p * delay ** -np.arange(len(p)) for p in pade_polynomials(pade))
+    above, below = above / below[0], below / below[0]
+    return np.apply_along_axis(np.convolve, -1, num, above), np.convolve(den, below)

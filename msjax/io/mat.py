@@ -1,0 +1,67 @@
+"""Results as variables for MATLAB and Octave."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from msjax._arrays import is_traced, to_host
+from msjax._files import atomic_write
+from msjax.fitting.result import Fit, require_fit
+from msjax.frf.frf import FRF, require_frf
+from msjax.io.discrete import DiscreteSystem, matrices, model_of
+from msjax.models.model import Model
+from msjax.models.transfer_function import TransferFunction
+from msjax.signals.multisine import Multisine, host_omega
+
+
+def save_mat(
+    path: str | os.PathLike[str], result: Model | Fit | FRF | Multisine | DiscreteSystem
+) -> None:
+    """Workflow. Write a MAT v5 file of plain arrays, atomically.
+
+    A model gives `A`, `B`, `C`, `D` and `delay`, for `ss(A, B, C, D, 'InputDelay', delay)`, and an
+    FRF gives `response`, `omega` and `response_std`, for `frd(response, omega)`.
+    """
+    if is_traced(result):
+        raise ValueError("a traced result cannot be saved: do it outside jit, vmap and grad")
+    write_mat(path, _variables(result))
+
+
+def write_mat(path: str | os.PathLike[str], variables: dict[str, Any]) -> None:
+    """Write variables, with vectors as columns."""
+    import scipy.io
+
+    with atomic_write(path) as stream:
+        scipy.io.savemat(stream, variables, do_compression=True, oned_as="column")
+
+
+def _variables(result: Any) -> dict[str, Any]:
+    if isinstance(result, DiscreteSystem):
+        return to_host(dict(zip(("A", "B", "C", "D", "Ts"), result, strict=True)))
+    if isinstance(result, Multisine):
+        signal = {"amplitude": result.amplitude, "phase": result.phase, "omega": host_omega(result)}
+        return to_host(signal | ({} if result.offset is None else {"offset": result.offset}))
+    if isinstance(result, FRF):
+        require_frf(result)
+        response, std = (x.transpose(1, 2, 0) for x in to_host((result.response, result.std)))
+        return {"omega": to_host(result.omega), "response": response, "response_std": std}
+    model = model_of(result)
+    variables: dict[str, Any] = {"delay": 0.0 if model.delay is None else to_host(model.delay)}
+    proper = True
+    if isinstance(model, TransferFunction):
+        num, den = to_host((model.num, model.den))
+        cells = np.empty(num.shape[:2], object)
+        for index in np.ndindex(cells.shape):
+            cells[index] = num[index][None]
+        variables |= {"num": cells, "den": den[None]}
+        proper = num.shape[-1] <= len(den)
+    if proper:
+        variables |= dict(zip("ABCD", matrices(model), strict=True))
+    if isinstance(result, Fit):
+        require_fit(result)
+        variables |= {f"mode_{name}": x for name, x in result.modes()._asdict().items()}
+        variables |= to_host({"theta": model.theta, "covariance": result.covariance})
+        variables |= {"cost": float(result.cost), "dof": float(result.dof)}
+        variables["parameter_names"] = np.array(model.parameter_names, object)
+    return variables
