@@ -1,0 +1,105 @@
+"""Writing and reading the file around a result."""
+
+import json
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from msjax._arrays import is_traced, to_device
+from msjax._files import atomic_write
+from msjax.io.readers.variables import MAX_BYTES
+from msjax.io.saved.fields import DamagedError
+from msjax.io.saved.schema import RESULT
+
+FORMAT, VERSION = "msjax", 1
+
+
+def save(
+    path: str | os.PathLike[str], result: Any, *, about: Mapping[str, Any] | None = None
+) -> None:
+    """Workflow. Write a `Multisine`, an `FRF`, a built-in model or a `Fit` as JSON, atomically.
+
+    `load` gives it back bit for bit, covariance included.
+
+    Args:
+        about: anything that JSON can hold, such as channel names, for the file's "about" field.
+    """
+    if is_traced(result):
+        raise ValueError("a traced result cannot be saved: do it outside jit, vmap and grad")
+    if not isinstance(path, str | os.PathLike):
+        raise ValueError(f"the path comes first, but a {type(path).__name__} was given")
+    try:
+        about = json.loads(json.dumps(dict(about or {}), allow_nan=False))
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"about must be a dict of text, finite numbers and lists: {error}"
+        ) from None
+    document = {"format": FORMAT, "version": VERSION, "about": about}
+    document["result"] = RESULT.encode(result)
+    with atomic_write(path) as stream:
+        stream.writelines(piece.encode("ascii") for piece in _laid_out(document, ""))
+        stream.write(b"\n")
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Workflow. Read what `save` wrote, in the working precision. Nothing is unpickled.
+
+    Raises:
+        ValueError: for a damaged file, one of another kind, or one from a newer version.
+    """
+    return load_with_about(path)[0]
+
+
+def load_with_about(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:
+    """The result, and the file's "about" field."""
+    document = _parsed(Path(path))
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise ValueError(f'{path} is not a saved result: it lacks "format": "{FORMAT}"')
+    version, about = document.get("version"), document.get("about", {})
+    if type(version) is int and version > VERSION:
+        raise ValueError(
+            f"{path} is in version {version} of the format, and this msjax reads up to version "
+            f"{VERSION}: upgrade msjax"
+        )
+    try:
+        if type(version) is not int or version < 1:
+            raise DamagedError(f"its version is {version!r:.40}")
+        if not isinstance(about, dict):
+            raise DamagedError("about must be an object")
+        return to_device(RESULT.decode(document.get("result"), "result", {})), about
+    except DamagedError as error:
+        raise ValueError(f"{path} is damaged: {error}; copy or save it again") from None
+
+
+def _parsed(path: Path) -> Any:
+    if path.stat().st_size > MAX_BYTES:
+        raise ValueError(f"{path} is above the limit of {MAX_BYTES >> 30} GiB: save fewer lines")
+    data = path.read_bytes()
+    try:
+        # The parser tells UTF-8, -16 and -32 apart, with or without a byte-order mark.
+        return json.loads(data)
+    except json.JSONDecodeError as error:
+        cause = f"line {error.lineno}: {error.msg.removesuffix(' at')}"
+        ours = error.doc.lstrip().startswith("{")
+    except (ValueError, RecursionError):
+        cause, ours = "it is not JSON in Unicode", data.lstrip().startswith(b"{")
+    if ours:
+        raise ValueError(f"{path} is damaged or cut short ({cause}); copy or save it again")
+    raise ValueError(f"{path} is not a saved result, which is JSON; for measurements use read")
+
+
+def _laid_out(node: Any, indent: str) -> Iterator[str]:
+    """JSON with a line for each field and for each row of a matrix."""
+    children = node.values() if isinstance(node, dict) else node if isinstance(node, list) else ()
+    if not any(isinstance(x, dict) or (isinstance(x, list | str) and x) for x in children) or (
+        isinstance(node, dict) and node.get("shape") == []
+    ):
+        yield json.dumps(node, allow_nan=False)
+        return
+    keys = [f"{json.dumps(key)}: " for key in node] if isinstance(node, dict) else [""] * len(node)
+    opening, closing = "{}" if isinstance(node, dict) else "[]"
+    for k, (key, child) in enumerate(zip(keys, children, strict=True)):
+        yield f"{',' if k else opening}\n{indent} {key}"
+        yield from _laid_out(child, indent + " ")
+    yield f"\n{indent}{closing}"

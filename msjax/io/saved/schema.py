@@ -1,0 +1,184 @@
+"""The fields of each kind of result in version 1 of the format."""
+
+import functools
+from typing import Any
+
+from msjax._pytree import replace
+from msjax.fitting.gauge import Spread
+from msjax.fitting.result import Candidate, Fit
+from msjax.frf.frf import FRF, n_reals
+from msjax.frf.level import NoiseLevel
+from msjax.frf.measurement import Measurement
+from msjax.frf.noise import Noise
+from msjax.io.saved.fields import Field, Maybe, Numbers, OneOf, Plain, Real, Record, Several
+from msjax.models.matrix_fraction import MatrixFraction
+from msjax.models.modal import Modal
+from msjax.models.state_space import StateSpace
+from msjax.models.transfer_function import TransferFunction
+from msjax.signals.multisine import Multisine, host_omega
+
+_TEXT, _WHOLE, _FLAG, _REAL = Plain(str), Plain(int), Plain(bool), Real()
+_ENTRIES = "lines outputs inputs"
+_COUNT = Numbers("", "i")
+_readable = functools.partial(Numbers, readable=True)
+
+
+def _model(cls: type, **fields: Any) -> tuple[type, Record]:
+    def build(**leaves: Any) -> Any:
+        if (leaves.get("rigid_output_shapes") is None) != (
+            leaves.get("rigid_input_shapes") is None
+        ):
+            raise ValueError("the rigid-body modes lack one of their two shapes")
+        # Past the constructor, which would refuse the NaN of a failed fit.
+        return replace(object.__new__(cls), **leaves)
+
+    return cls, Record(build, fields | {"delay": Maybe(_readable(""))})
+
+
+_MODELS = {
+    "state_space": _model(
+        StateSpace,
+        A=_readable("states states"),
+        B=_readable("states inputs"),
+        C=_readable("outputs states"),
+        D=_readable("outputs inputs"),
+    ),
+    "transfer_function": _model(
+        TransferFunction, num=_readable("outputs inputs _"), den=_readable("_")
+    ),
+    "matrix_fraction": _model(
+        MatrixFraction, den=_readable("_ outputs outputs"), num=_readable("_ outputs inputs")
+    ),
+    "modal": _model(
+        Modal,
+        frequencies=_readable("modes"),
+        damping=_readable("modes"),
+        output_shapes=_readable("modes outputs"),
+        input_shapes=_readable("modes inputs"),
+        rigid_output_shapes=Maybe(_readable("rigid_modes outputs")),
+        rigid_input_shapes=Maybe(_readable("rigid_modes inputs")),
+        feedthrough=Maybe(_readable("outputs inputs")),
+    ),
+}
+
+
+_MULTISINE = Record(
+    Multisine,
+    {
+        "omega": Field(_readable("lines", double=True), "omega", host_omega),
+        "amplitude": Numbers("experiments lines inputs"),
+        "phase": Numbers("experiments lines inputs"),
+        "offset": Maybe(Numbers("experiments inputs")),
+    },
+)
+
+_LEVEL = Record(
+    NoiseLevel,
+    {
+        "source": Plain(str, ("known", "pooled", "per_line", "unknown")),
+        "dof": _REAL,
+        "n_estimates": _REAL,
+    },
+)
+
+_WHITENING = Record(
+    Noise,
+    {
+        "dc": _FLAG,
+        "output_factor": Field(Maybe(Numbers("_ outputs outputs", "fc")), "left"),
+        "input_factor": Field(Maybe(Numbers("lines inputs inputs", "fc")), "right"),
+        "weight": Maybe(Numbers(_ENTRIES)),
+        "coupling": Maybe(Numbers("couplings couplings")),
+    },
+)
+
+_MEASUREMENT = Record(
+    Measurement,
+    {
+        "dt": _REAL,
+        "period": _WHOLE,
+        "n_periods": Several(_WHOLE),
+        "skipped_periods": _WHOLE,
+        "noise": _TEXT,
+        "estimator": _TEXT,
+        "transient": _TEXT,
+        "notes": Several(_TEXT),
+        "input_amplitude": Numbers("lines inputs"),
+        "noise_std": Numbers(_ENTRIES),
+        "distortion_std": Maybe(Numbers(_ENTRIES)),
+        "detection_omega": Numbers("detection_lines"),
+        "detection_odd": Numbers("detection_lines", "b"),
+        "detection_amplitude": Numbers("detection_lines outputs"),
+        "detection_noise": Maybe(Numbers("detection_lines outputs")),
+    },
+)
+
+
+def _frf(**attributes: Any) -> FRF:
+    frf = FRF(**attributes)
+    noise, (n_lines, n_y, n_u) = frf._noise, frf.response.shape
+    by_entry = noise.weight is not None
+    if not frf.response.size or by_entry in (noise.left is not None, noise.right is not None):
+        raise ValueError("there must be a response, and either a weight or both factors")
+    if not by_entry and len(noise.left) not in (1, n_lines):
+        raise ValueError(f"output_factor must have 1 or {n_lines} matrices")
+    rows = n_reals(frf) // n_y
+    if noise.coupling is not None and len(noise.coupling) not in (rows, rows // n_u):
+        raise ValueError(f"coupling must have {rows // n_u} or {rows} rows")
+    return frf
+
+
+_FRF = Record(
+    _frf,
+    {
+        "omega": _readable("lines"),
+        "response": Numbers(_ENTRIES, "c"),
+        "exact": _FLAG,
+        "noise_level": Field(_LEVEL, "_level"),
+        "whitening": Field(_WHITENING, "_noise"),
+        "measurement": Maybe(_MEASUREMENT),
+    },
+)
+
+
+def _fit(**attributes: Any) -> Fit:
+    model, side = attributes["model"], len(attributes["_spread"].covariance)
+    if side != len(model.parameter_names):
+        raise ValueError(f"the covariance has {side} rows, but the model has other parameters")
+    if not 0 <= attributes["status"] <= 3:
+        raise ValueError("status must be from 0 to 3")
+    return Fit(_n_outputs=model.n_outputs, **attributes)
+
+
+_UNCERTAINTY = Record(
+    Spread,
+    {
+        "rank": _COUNT,
+        "covariance": Numbers("parameters parameters"),
+        "undetermined_covariance": Field(Numbers("parameters parameters"), "unseen"),
+    },
+)
+
+_CANDIDATE = Record(
+    Candidate, {"order": _WHOLE, "n_parameters": _WHOLE, "cost": _REAL, "criterion": _REAL}
+)
+
+_FIT = Record(
+    _fit,
+    {
+        "model": OneOf(_MODELS),
+        "cost": Numbers(""),
+        "dof": _COUNT,
+        "status": _COUNT,
+        "steps": _COUNT,
+        "exact": _FLAG,
+        "noise_level": Field(_LEVEL, "_level"),
+        "noise_cov": Maybe(Numbers("outputs outputs")),
+        "candidates": Several(_CANDIDATE),
+        "uncertainty": Field(_UNCERTAINTY, "_spread"),
+    },
+)
+
+RESULT = OneOf(
+    {"multisine": (Multisine, _MULTISINE), "frf": (FRF, _FRF), "fit": (Fit, _FIT), **_MODELS}
+)
