@@ -1,0 +1,274 @@
+"""Bode plots of FRFs, fits and models."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.special
+
+from msjax._arrays import ArrayLike, frequencies, to_host
+from msjax.fitting.result import Fit
+from msjax.frf.frf import FRF, require_frf
+from msjax.io.discrete import model_of
+from msjax.models.model import Model
+from msjax.models.parametric import Parametric
+from msjax.report import canvas
+from msjax.uncertainty.ellipses import frf_ellipses
+from msjax.uncertainty.propagation import response_std
+from msjax.uncertainty.quantiles import confidence_level
+
+_GRID = 200
+# Offsets from a resonance, in units of its half width, that trace out its peak.
+_AROUND_PEAK = np.array([-4, -2, -1, -0.4, 0, 0.4, 1, 2, 4])
+# With more lines than this, single markers and error bars merge.
+_FEW_LINES = 80
+
+
+class _Curve(NamedTuple):
+    omega: np.ndarray
+    response: np.ndarray
+    radius: np.ndarray | None  # of a disc that holds the true value
+    measured: bool
+    label: str
+    color: str
+
+
+def plot_bode(
+    *results: FRF | Fit | Model,
+    omega: ArrayLike | None = None,
+    axes: Any = None,
+    level: float | None = 0.95,
+    errors: bool = True,
+    labels: Sequence[str] | None = None,
+    inputs: Sequence[str] | None = None,
+    outputs: Sequence[str] | None = None,
+    hz: bool = True,
+) -> np.ndarray:
+    """Workflow. Magnitude and phase of every entry, as in `plot_bode(frf, fit)`.
+
+    Args:
+        results: FRFs, drawn as points, and fits and models, drawn as lines.
+        omega: where to draw the models, in rad/s. By default across the FRFs, or around the poles.
+        axes: (2·n_y, n_u) axes, each magnitude above its phase; or (n_y, n_u) for magnitudes alone.
+        level: the pointwise confidence of the bands around FRFs and fits; None for no bands.
+        errors: draw the first FRF's noise floor, `frf.std`, and its residual from the first model.
+        labels, inputs, outputs: names for the results and the channels.
+        hz: label frequency in Hz, or else in rad/s.
+
+    Returns:
+        The axes, as a two-dimensional array.
+    """
+    if not results:
+        raise ValueError("there is nothing to plot: pass an FRF, a fit or a model")
+    canvas.require_concrete(results)
+    level = None if level is None else confidence_level(level)
+    frfs = [x for x in results if isinstance(x, FRF)]
+    models = [model_of(x) for x in results if not isinstance(x, FRF)]
+    for frf in frfs:
+        require_frf(frf)
+    shapes = {x.response.shape[1:] for x in frfs} | {x._shape() for x in models}
+    if len(shapes) > 1:
+        raise ValueError(f"the results differ in (outputs, inputs): {sorted(shapes)}; plot apart")
+    ((n_y, n_u),) = shapes
+    inputs = canvas.names_of(inputs, n_u, "u", "inputs")
+    outputs = canvas.names_of(outputs, n_y, "y", "outputs")
+    grid = _grid(frfs, models) if omega is None else np.sort(frequencies(omega))
+    curves = _curves(results, grid, level, labels)
+    floors = _floors(frfs[0], models[:1]) if errors and frfs else []
+
+    created = axes is None
+    if created:
+        import matplotlib.pyplot as plt
+
+        axes = bode_axes(plt.figure(), n_y, n_u)
+    axes = np.array(axes, object)
+    if axes.size not in (n_y * n_u, 2 * n_y * n_u) or axes.shape[1:] not in [(), (n_u,)]:
+        raise ValueError(
+            f"axes has shape {axes.shape}, but must be {(2 * n_y, n_u)}, or {(n_y, n_u)} for the "
+            "magnitudes alone"
+        )
+    panels, (scale, unit) = axes.reshape(n_y, -1, n_u), canvas.frequency_unit(hz)
+    for i, j in np.ndindex(n_y, n_u):
+        entries = _draw(panels[i, :, j], curves, floors, (slice(None), i, j), scale)
+        title = f"{canvas.shortened(inputs[j], 24)} → {canvas.shortened(outputs[i], 24)}"
+        panels[i, 0, j].set_title(title, fontsize="medium", **canvas.LITERAL)
+        panels[-1, -1, j].set_xlabel(f"frequency ({unit})")
+        for ax, label in zip(panels[i, :, 0], ("magnitude (dB)", "phase (°)"), strict=False):
+            ax.set_ylabel(label)
+    if level is not None and any(curve.radius is not None for curve in curves):
+        from matplotlib.patches import Patch
+
+        entries.append((Patch(color=canvas.GREY, alpha=0.3), f"{100 * level:g} % confidence"))
+    figure = axes.flat[0].figure
+    if figure.get_label() == _OWN_FIGURE:
+        figure.legends.clear()
+        canvas.legend(figure, entries, loc="outside upper center", ncols=5, frameon=False)
+    else:
+        canvas.legend(axes.flat[0], entries)
+    return axes.reshape(-1, n_u)
+
+
+_OWN_FIGURE = "Bode plot"
+
+
+def bode_axes(figure: Any, n_y: int, n_u: int) -> np.ndarray:
+    """Size an empty figure, and fill it with the axes that `plot_bode` needs."""
+    figure.set(label=_OWN_FIGURE, layout_engine="constrained")
+    figure.set_size_inches(max(9, 3.9 * n_u), max(4.8, 3.3 * n_y))
+    return figure.subplots(2 * n_y, n_u, sharex=True, squeeze=False, height_ratios=[2, 1] * n_y)
+
+
+def _grid(frfs: list[FRF], models: list[Model]) -> np.ndarray:
+    """Frequencies that look smooth on a linear or logarithmic axis, and miss no peak."""
+    rational = [model for model in models if not isinstance(model, Parametric)]
+    poles = np.concatenate([np.zeros(0), *(to_host(model.poles()) for model in rational)])
+    span = np.concatenate([to_host(frf.omega) for frf in frfs]) if frfs else np.abs(poles)
+    span = span[(span > 1e-9 * span.max(initial=0)) & np.isfinite(span)]
+    if not len(span):
+        raise ValueError("there are no lines or poles above zero to plot around: give omega")
+    margin = 10.0 if not frfs or span.min() == span.max() else 1.0
+    low, high = span.min() / margin, span.max() * margin
+    poles = poles[poles.imag > 0, None]
+    peaks = (poles.imag + np.maximum(abs(poles.real), 1e-4 * poles.imag) * _AROUND_PEAK).ravel()
+    peaks = peaks[(peaks > low) & (peaks < high)]
+    return np.unique(np.r_[np.geomspace(low, high, _GRID), np.linspace(low, high, _GRID), peaks])
+
+
+def _curves(results: Sequence[Any], grid: np.ndarray, level: Any, labels: Any) -> list[_Curve]:
+    kinds = [
+        "measured" if isinstance(x, FRF) else "fit" if isinstance(x, Fit) else "model"
+        for x in results
+    ]
+    numbered = [
+        kind if kinds.count(kind) == 1 else f"{kind} {kinds[: k + 1].count(kind)}"
+        for k, kind in enumerate(kinds)
+    ]
+    labels = canvas.names_of(numbered if labels is None else labels, len(results), "", "labels")
+    curves = []
+    for k, (result, label) in enumerate(zip(results, labels, strict=True)):
+        radius = None
+        omega: Any
+        if isinstance(result, FRF):
+            omega, response = result.omega, result.response
+            if level and result._level.source != "unknown":
+                radius = frf_ellipses(result, level).major
+        else:
+            omega, response = grid, model_of(result).response(grid)
+            if level and isinstance(result, Fit):
+                # Wide enough for an error of any shape, from a circle to a line.
+                factor = max(scipy.special.ndtri((1 + level) / 2), np.sqrt(-np.log1p(-level)))
+                radius = factor * to_host(response_std(result, grid))
+        values = _without_dc(*to_host((omega, response, radius)))
+        color = canvas.COLORS[k % len(canvas.COLORS)]
+        curves.append(_Curve(*values, isinstance(result, FRF), label, color))
+    return curves
+
+
+def _floors(frf: FRF, models: list[Model]) -> list[_Curve]:
+    omega, response, std = _without_dc(*to_host((frf.omega, frf.response, frf.std)))
+    floors = [
+        _Curve(omega, response - to_host(model.response(omega)), None, True, "residual", "#E6B566")
+        for model in models
+    ]
+    if np.isfinite(std).any():
+        floors.append(_Curve(omega, std, None, False, "noise floor", canvas.GREY))
+    return floors
+
+
+def _without_dc(omega: Any, response: Any, other: Any) -> tuple[Any, Any, Any]:
+    keep = omega > 0
+    return omega[keep], response[keep], None if other is None else other[keep]
+
+
+def _draw(
+    panels: np.ndarray, curves: list[_Curve], floors: list[_Curve], entry: tuple, scale: float
+) -> list[tuple[Any, str]]:
+    """One entry's magnitude, and its phase if there is a second panel. Returns the legend."""
+    centre = _phase_centre(curves[0].response[entry])
+    entries, heights = [], []
+    for curve in floors + curves:
+        x, value = scale * curve.omega, curve.response[entry]
+        size, phase = np.abs(value), _wrapped(value, centre)
+        few, is_floor = len(x) <= _FEW_LINES, any(curve is floor for floor in floors)
+        style = {"color": curve.color, "rasterized": len(x) > 1000}
+        if curve.measured:
+            style |= {"linestyle": "none", "marker": ".", "markeredgewidth": 0}
+            style["markersize"] = np.clip(40 / len(x) ** 0.35, 2.2, 8)
+        else:
+            style |= {"linewidth": 0.6 if is_floor else 1.1, "zorder": 2 if is_floor else 3}
+        (line,) = panels[0].plot(x, _decibels(size), **style)
+        entries.append((_key(line), curve.label))
+        heights.append((_decibels(size), is_floor))
+        if is_floor:
+            continue
+        # A line is lifted where the phase wraps around.
+        wraps = np.flatnonzero(np.abs(np.diff(phase)) > 180) + 1
+        for ax in panels[1:]:
+            ax.plot(np.insert(x, wraps, np.nan), np.insert(phase, wraps, np.nan), **style)
+        if curve.radius is None:
+            continue
+        ratio = np.minimum(curve.radius[entry] / np.where(size > 0, size, np.nan), 1e6)
+        swing = np.where(ratio < 1, np.degrees(np.arcsin(np.minimum(ratio, 1))), 360)
+        bands = [
+            (_decibels(size * np.maximum(1 - ratio, 1e-6)), _decibels(size * (1 + ratio))),
+            (phase - swing, phase + swing),
+        ]
+        for ax, (low, high), gaps in zip(panels, bands, (wraps[:0], wraps), strict=False):
+            if curve.measured and few:
+                ax.vlines(x, low, high, color=curve.color, alpha=0.4, linewidth=2)
+            else:
+                parts = (np.insert(part, gaps, np.nan) for part in (x, low, high))
+                fill = {"alpha": 0.22, "linewidth": 0, "rasterized": style["rasterized"]}
+                ax.fill_between(*parts, color=curve.color, **fill)
+    _limit_magnitude(panels[0], heights)
+    for ax in panels[1:]:
+        ax.set(yticks=centre + np.arange(-180, 181, 90), ylim=(centre - 195, centre + 195))
+    for ax in panels:
+        ax.set_xscale("log")
+        ax.xaxis.set(major_formatter="{x:g}", minor_formatter=_minor_label(ax))
+        ax.grid(alpha=0.25)
+        ax.margins(x=0.01)
+    return entries[len(floors) :] + entries[: len(floors)]
+
+
+def _minor_label(ax: Any) -> Callable[[float, int], str]:
+    """Label the ticks at 2 and 5 too, while the axis spans few decades."""
+
+    def label(x: float, _: int) -> str:
+        low, high = sorted(ax.get_xlim())
+        wanted = high < 4 * low or (high < 100 * low and f"{x:e}"[0] in "25")
+        return f"{x:g}" if wanted else ""
+
+    return label
+
+
+def _key(line: Any) -> Any:
+    """A legend's sample of a line, with a marker large enough to see."""
+    key = type(line)([], [])
+    key.update_from(line)
+    key.set(markersize=8, linewidth=1.5)
+    return key
+
+
+def _limit_magnitude(ax: Any, heights: list[tuple[np.ndarray, bool]]) -> None:
+    """Show the curves and the bulk of the errors, but not the depths of a band or a residual."""
+    shown = [(height[np.isfinite(height)], is_floor) for height, is_floor in heights]
+    shown = [(height, is_floor) for height, is_floor in shown if len(height)]
+    if shown:
+        high = max(height.max() for height, _ in shown)
+        low = min(np.quantile(height, 0.05 if is_floor else 0.002) for height, is_floor in shown)
+        pad = max(0.05 * (high - low), 1.0)
+        ax.set_ylim(max(low, high - 200) - pad, high + pad)
+
+
+def _decibels(size: np.ndarray) -> np.ndarray:
+    return 20 * np.log10(np.where(size > 0, size, np.nan))
+
+
+def _wrapped(value: np.ndarray, centre: int) -> np.ndarray:
+    return (np.degrees(np.angle(value)) - centre + 180) % 360 + centre - 180
+
+
+def _phase_centre(value: np.ndarray) -> int:
+    """The middle of the range of 360° in which the phase wraps least often."""
+    return min((0, -90, -180, 90), key=lambda c: (abs(np.diff(_wrapped(value, c))) > 180).sum())

@@ -1,0 +1,66 @@
+"""What the plots share: colours, axes, and labels that stay text."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from msjax._arrays import is_traced
+
+# From Okabe and Ito's palette, whose colours all readers can tell apart.
+BLUE, RED, GREEN, ORANGE, PURPLE, SKY = COLORS = (
+    "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9",
+)  # fmt: skip
+GREY = "#777777"
+
+# Without these, Matplotlib would typeset whatever stands between two dollar signs.
+LITERAL = {"parse_math": False, "usetex": False}
+
+
+def plain(text: Any) -> str:
+    """Text on one line, without control characters."""
+    return " ".join("".join(c if c.isprintable() else " " for c in str(text)).split())
+
+
+def shortened(text: str, limit: int = 32) -> str:
+    """Text that fits a label."""
+    return text if len(text) <= limit else f"{text[: limit // 2]}…{text[1 - limit // 2 :]}"
+
+
+def names_of(given: Sequence[str] | str | None, n: int, stem: str, what: str) -> list[str]:
+    """`n` names: those given, or the stem with a number."""
+    if given is None:
+        return [f"{stem}{k + 1}" for k in range(n)]
+    names = [plain(name) for name in ([given] if isinstance(given, str) else given)]
+    if len(names) != n:
+        raise ValueError(f"{what} has {len(names)} names, but there must be {n}")
+    return names
+
+
+def one_axes(ax: Any) -> Any:
+    """The caller's axes, or those of a new figure."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        _, ax = plt.subplots(layout="constrained")
+    ax.grid(alpha=0.25)
+    return ax
+
+
+def legend(owner: Any, entries: Sequence[tuple[Any, str]], **options: Any) -> None:
+    """A legend of (artist, label) pairs on axes or a figure."""
+    artists = [artist for artist, _ in entries]
+    box = owner.legend(artists, ["label"] * len(entries), fontsize="small", **options)
+    for text, (_, label) in zip(box.get_texts(), entries, strict=True):
+        text.set(text=label, **LITERAL)
+
+
+def frequency_unit(hz: bool) -> tuple[float, str]:
+    """The factor from rad/s to the unit on the axis, and its name."""
+    return (1 / (2 * np.pi), "Hz") if hz else (1.0, "rad/s")
+
+
+def require_concrete(*results: Any) -> None:
+    """Raise if there is nothing to draw yet."""
+    if is_traced(results):
+        raise ValueError("traced values cannot be drawn: plot outside jit, vmap and grad")

@@ -1,0 +1,89 @@
+"""The spectrum of a multisine, and where sampling folds it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from msjax._arrays import ArrayLike, scalar, to_host
+from msjax.frf.frf import FRF
+from msjax.report import canvas
+from msjax.signals.conditions import close_pairs
+from msjax.signals.multisine import Multisine, lines, phasors
+
+# With more lines than this, stems merge into a wall.
+_FEW_LINES = 300
+
+
+def plot_excitation(
+    u: Multisine | FRF,
+    dt: ArrayLike | None = None,
+    *,
+    ax: Any = None,
+    inputs: Sequence[str] | None = None,
+    hz: bool = True,
+) -> Any:
+    """Workflow. The amplitude of each input at each line, as the RMS over the experiments.
+
+    Args:
+        u: a multisine, or an FRF from `measure_frf`, which knows its inputs and `dt`.
+        dt: the sampling period. With it the plot marks the Nyquist frequency, the alias of each
+            line above it (drawn downwards), and lines that overlap after aliasing.
+        inputs: their names.
+        hz: label frequency in Hz, or else in rad/s.
+
+    Returns:
+        The axes.
+    """
+    canvas.require_concrete(u, dt)
+    if isinstance(u, Multisine):
+        omega, amplitude = lines(u), np.sqrt((np.abs(phasors(to_host(u))) ** 2).mean(axis=2))
+    elif isinstance(u, FRF) and u.measurement is not None:
+        omega, amplitude = u.omega, to_host(u.measurement.input_amplitude)
+        dt = u.measurement.dt if dt is None else dt
+    else:
+        raise ValueError("u must be a Multisine, or an FRF that measure_frf returned")
+    inputs = canvas.names_of(inputs, amplitude.shape[1], "u", "inputs")
+    dt = None if dt is None else scalar(dt, "dt", positive=True)
+    omega, (scale, unit) = np.asarray(omega), canvas.frequency_unit(hz)
+    few, top = len(omega) <= _FEW_LINES, amplitude.max(axis=1)
+    ax, entries = canvas.one_axes(ax), []
+    if few:
+        ax.vlines(scale * omega, 0, top, color=canvas.GREY, linewidth=0.6)
+    for j, name in enumerate(inputs):
+        # Smaller each time, so that inputs with one spectrum do not hide each other.
+        size = (9 if len(omega) < 100 else 5) * (1 - 0.7 * j / len(inputs))
+        style = {"color": _COLORS[j % len(_COLORS)], "markersize": size, "rasterized": not few}
+        entries.append((ax.plot(scale * omega, amplitude[:, j], ".", **style)[0], name))
+    ax.set(xlabel=f"frequency ({unit})", ylabel="amplitude", ylim=(0, 1.45 * top.max() or 1))
+    if dt is not None:
+        entries += _mark_aliases(ax, omega, top, dt, scale)
+    entries = [(artist, canvas.shortened(label)) for artist, label in entries]
+    canvas.legend(ax, entries, loc="upper right", ncols=3)
+    return ax
+
+
+_COLORS = (canvas.BLUE, canvas.ORANGE, canvas.GREEN, canvas.SKY)
+
+
+def _mark_aliases(
+    ax: Any, omega: np.ndarray, top: np.ndarray, dt: float, scale: float
+) -> list[tuple[Any, str]]:
+    rate = 2 * np.pi / dt
+    folded, above = scale * np.abs(omega - rate * np.round(omega / rate)), omega > rate / 2
+    entries = []
+    if omega.max() > rate / 8:  # otherwise the lines would shrink into a corner
+        line = ax.axvline(scale * rate / 2, color="black", linestyle="--", linewidth=1)
+        entries.append((line, "Nyquist frequency"))
+    if above.any():
+        # Downwards, or they would be lost among the lines that they fall between.
+        ax.vlines(folded[above], 0, -top[above], color=canvas.PURPLE, linewidth=0.6)
+        ax.set_ylim(-1.15 * top.max() or -1, 1.7 * top.max() or 1)
+        ax.yaxis.set_major_formatter(lambda height, _: f"{abs(height):.4g}")
+        style = {"color": canvas.PURPLE, "markerfacecolor": "none", "markersize": 5}
+        entries.append((ax.plot(folded[above], -top[above], "o", **style)[0], "aliases"))
+    overlap = np.isin(omega, close_pairs(omega, dt, 1000)[0])
+    if overlap.any():
+        (marks,) = ax.plot(folded[overlap], top[overlap], "x", color=canvas.RED, markersize=11)
+        entries.append((marks, "overlap"))
+    return entries

@@ -1,0 +1,165 @@
+"""What there is to say about an FRF and a fit, for the page and the terminal alike."""
+
+import numpy as np
+
+from msjax._arrays import to_host
+from msjax.fitting.result import Fit, Modes
+from msjax.fitting.summary import _SIGNIFICANCE, _with_error, verdict
+from msjax.frf.frf import FRF
+
+Facts = list[tuple[str, str]]
+
+MODE_COLUMNS = ("frequency (Hz)", "damping (%)", "remark")
+
+_STRUCTURES = {
+    "StateSpace": "state space",
+    "TransferFunction": "transfer function",
+    "MatrixFraction": "matrix fraction",
+    "Modal": "modal model",
+}
+_NOISES = {
+    "white": "white",
+    "colored": "coloured, estimated at each line",
+    "total": "noise and nonlinear distortion, estimated at each line",
+    "known": "given",
+    "pooled": "white",
+    "per_line": "coloured, estimated at each line",
+    "unknown": "unknown",
+}
+# Up to this ratio to the noise, a residual changes no conclusion, however significant it is.
+_HARMLESS_MISFIT = 1.05
+
+
+def some(n: int, noun: str) -> str:
+    """A count with its noun."""
+    return f"{n} {noun}{'s' * (n != 1)}"
+
+
+def frf_facts(frf: FRF) -> Facts:
+    """What was measured, and how."""
+    hz, found = to_host(frf.omega) / (2 * np.pi), frf.measurement
+    band = f"{len(hz)}, from {hz[0]:.6g} to {hz[-1]:.6g} Hz"
+    facts = []
+    if found is not None:
+        fewest, most = min(found.n_periods), max(found.n_periods)
+        periods = ("" if fewest == most else f"{fewest} to ") + some(most, "period")
+        transient = {
+            "none": "none dropped",
+            "dropped": f"{some(found.skipped_periods, 'period')} dropped",
+            "estimated": "estimated by the local polynomial method",
+        }
+        facts += [
+            ("sample rate", f"{1 / found.dt:.9g} Hz"),
+            ("period", f"{found.period} samples ({found.period * found.dt:.6g} s)"),
+            ("used", f"{some(len(found.n_periods), 'experiment')} of {periods}"),
+            ("transient", transient[found.transient]),
+        ]
+        if above := int((hz > 0.5 / found.dt).sum()):
+            band += f"; {above} above the Nyquist frequency"
+        if found.estimator == "instrumental_variables":
+            facts.append(("estimator", "instrumental variables, with the reference"))
+    noise = _NOISES[frf._level.source if found is None else found.noise]
+    if frf._level.source != "unknown":
+        noise += f"; the covariance is {'exact' if frf.exact else 'approximate'}"
+    return [*facts, ("lines", band), ("noise", noise)]
+
+
+def fit_facts(frf: FRF, fit: Fit, modes: Modes | None) -> Facts:
+    """The model, and how well it fits."""
+    model = fit.model
+    structure = _STRUCTURES.get(type(model).__name__, "parametric")
+    if modes is not None:
+        structure += f" of order {len(modes.pole) + int((modes.pole.imag > 0).sum())}"
+    if fit.candidates:
+        structure += f", the best of {some(len(fit.candidates), 'order')} tried"
+    delay = "none"
+    if model.delay is not None:
+        seconds = float(model.delay)
+        scale, unit = (1e6, "µs") if seconds < 1e-3 else (1e3, "ms") if seconds < 1 else (1, "s")
+        delay = f"{_with_error(scale * seconds, scale * float(to_host(fit.std)[-1]))} {unit}"
+    measured = to_host(frf.response)
+    missed = np.abs(measured - to_host(model.response(frf.omega))) ** 2
+    power = (np.abs(measured) ** 2).sum(axis=(0, 2))
+    shares = np.sqrt(missed.sum(axis=(0, 2)) / np.where(power > 0, power, np.inf))
+    residual = ", ".join(f"{100 * share:.3g} %" for share in shares)
+    return [
+        ("model", structure),
+        ("delay", delay),
+        ("residual", f"{residual} of the response (RMS{', by output' * (len(shares) > 1)})"),
+        ("test", verdict(fit)),
+    ]
+
+
+def mode_rows(frf: FRF, modes: Modes) -> list[tuple[str, str, str]]:
+    """The modal table: one row for each real pole and each complex pair."""
+    rows = []
+    for (pole, w, dw, zeta, dzeta), remarks in zip(
+        zip(*modes, strict=True), _remarks(frf, modes), strict=True
+    ):
+        damping = _with_error(100 * zeta, 100 * dzeta) if pole.imag else "real pole"
+        frequency = _with_error(w / (2 * np.pi), dw / (2 * np.pi))
+        rows.append((frequency, damping, ", ".join(remarks)))
+    return rows
+
+
+def parameter_rows(fit: Fit) -> list[tuple[str, str]]:
+    """Each parameter with its standard error."""
+    values = zip(fit.model.parameter_names, *to_host((fit.model.theta, fit.std)), strict=True)
+    return [(name, _with_error(value, error)) for name, value, error in values]
+
+
+def cautions(frf: FRF, fit: Fit | None, modes: Modes | None) -> list[str]:
+    """What a reader must know before trusting the numbers."""
+    found = []
+    response, std = to_host((frf.response, frf.std))
+    if frf._level.source == "unknown":
+        found.append(
+            "The data came without standard errors, so the fit cannot be tested, and all "
+            "uncertainty is judged from the residual."
+        )
+    elif (share := np.mean(np.abs(response) < 2 * std)) > 0.25:
+        found.append(
+            f"{100 * share:.0f} % of the response is within twice its noise floor. Unless those "
+            "entries are meant to be zero, raise the amplitude or record more periods."
+        )
+    if fit is None:
+        return found
+    if not fit.converged:
+        found.append(
+            "The solver stopped before it converged, so a better model may exist and the standard "
+            "errors are rough. A lower order often cures this."
+        )
+    if float(fit.p_value) < _SIGNIFICANCE:
+        ratio = np.sqrt(float(fit.cost) / int(fit.dof))
+        if ratio > _HARMLESS_MISFIT:
+            found.append(
+                f"The model misses something: its residual is {ratio:.3g} times the noise, so the "
+                "standard errors are too small by about that factor or more. The usual causes are "
+                "nonlinear distortion, too low an order, or a delay."
+            )
+    remarks = [] if modes is None else _remarks(frf, modes)
+    for remark, advice in _ADVICE.items():
+        if n := sum(remark in row for row in remarks):
+            found.append(f"{n} of the modes {'is' if n == 1 else 'are'} {remark}. {advice}")
+    return found
+
+
+_ADVICE = {
+    "unstable": "That is right only for an unstable plant that was measured in closed loop.",
+    "outside the band": "Such a mode shapes the response in the band, but need not be physical.",
+    "poorly determined": "Such a mode may follow noise: try a lower order, or more lines near it.",
+}
+
+
+def _remarks(frf: FRF, modes: Modes) -> list[list[str]]:
+    omega, moving = to_host(frf.omega), modes.pole != 0
+    vague = (modes.frequency_std > modes.frequency / 2) | (
+        (modes.pole.imag > 0) & (modes.damping_std > np.abs(modes.damping) / 2)
+    )
+    flags = {
+        "unstable": modes.pole.real > 0,
+        "outside the band": moving & ((modes.frequency < omega[0]) | (modes.frequency > omega[-1])),
+        "poorly determined": moving & vague,
+        "at zero": ~moving,
+    }
+    return [[word for word, flag in flags.items() if flag[k]] for k in range(len(moving))]

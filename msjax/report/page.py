@@ -1,0 +1,219 @@
+"""The report: one HTML page that needs no other file."""
+
+import base64
+import io
+import os
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+from importlib import resources
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from msjax._arrays import ArrayLike, to_host
+from msjax._files import atomic_write
+from msjax.fitting.result import Fit, Modes, require_fit
+from msjax.frf.frf import FRF, require_frf
+from msjax.models.modal import Modal
+from msjax.models.parametric import Parametric
+from msjax.models.state_space import StateSpace
+from msjax.report import canvas, findings
+from msjax.report.bode import bode_axes, plot_bode
+from msjax.report.excitation import plot_excitation
+from msjax.report.histogram import plot_histogram
+from msjax.report.poles import plot_orders, plot_poles
+from msjax.signals.multisine import Multisine
+from msjax.studies import Summary
+
+MAX_HISTOGRAMS = 12
+_SMALL, _TINY = (5.6, 3.9), (3.9, 2.9)  # inches
+
+
+def write_report(
+    path: str | os.PathLike[str],
+    frf: FRF,
+    fit: Fit | None = None,
+    *,
+    u: Multisine | None = None,
+    dt: ArrayLike | None = None,
+    study: Any = None,
+    title: str = "Identification report",
+    inputs: Sequence[str] | None = None,
+    outputs: Sequence[str] | None = None,
+) -> None:
+    """Workflow. Write one self-contained HTML page: warnings, facts, the modal table and plots.
+
+    Args:
+        u, dt: for the excitation plot. An FRF from `measure_frf` needs neither.
+        study: what `monte_carlo` returned, for histograms of its first 12 real components.
+        inputs, outputs: the channels' names.
+    """
+    require_frf(frf)
+    canvas.require_concrete(frf, fit)
+    if fit is not None:
+        require_fit(fit)
+    n_y, n_u = frf.response.shape[1:]
+    inputs = canvas.names_of(inputs, n_u, "u", "inputs")
+    outputs = canvas.names_of(outputs, n_y, "y", "outputs")
+    histograms = [] if study is None else _histograms(study)
+    Report(title, frf, fit, inputs, outputs, u, dt, histograms).write(path)
+
+
+class Picture(NamedTuple):
+    source: str  # a data URL
+    width: int  # in pixels
+    caption: str
+
+
+@dataclass(frozen=True)
+class Report:
+    """All that the page shows.
+
+    Attributes:
+        histograms: the arguments of `plot_histogram` for each.
+        origin: facts about where the data came from.
+        warned: warnings that were raised on the way.
+        reword: applied to every warning and note.
+    """
+
+    title: str
+    frf: FRF
+    fit: Fit | None
+    inputs: Sequence[str]
+    outputs: Sequence[str]
+    u: Multisine | None = None
+    dt: Any = None
+    histograms: Sequence[Mapping[str, Any]] = ()
+    origin: findings.Facts = field(default_factory=list)
+    warned: Sequence[str] = ()
+    reword: Callable[[str], str] = str
+
+    @cached_property
+    def modes(self) -> Modes | None:
+        rational = self.fit is not None and not isinstance(self.fit.model, Parametric)
+        return self.fit.modes() if self.fit is not None and rational else None
+
+    @cached_property
+    def facts(self) -> findings.Facts:
+        channels = [("inputs", ", ".join(self.inputs)), ("outputs", ", ".join(self.outputs))]
+        fitted = [] if self.fit is None else findings.fit_facts(self.frf, self.fit, self.modes)
+        return [*self.origin, *channels, *findings.frf_facts(self.frf), *fitted]
+
+    @cached_property
+    def cautions(self) -> list[str]:
+        found = [*self.warned, *findings.cautions(self.frf, self.fit, self.modes)]
+        return [self.reword(text) for text in dict.fromkeys(found)]
+
+    @property
+    def notes(self) -> list[str]:
+        notes = () if self.frf.measurement is None else self.frf.measurement.notes
+        return [self.reword(note) for note in notes if note not in self.warned]
+
+    @property
+    def mode_rows(self) -> list[tuple[str, str, str]]:
+        return [] if self.modes is None else findings.mode_rows(self.frf, self.modes)
+
+    def bode(self, figure: Any) -> None:
+        """Draw the FRF and the fit on an empty figure."""
+        results = [self.frf] if self.fit is None else [self.frf, self.fit]
+        axes = bode_axes(figure, len(self.outputs), len(self.inputs))
+        plot_bode(*results, axes=axes, inputs=self.inputs, outputs=self.outputs)
+        omega = to_host(self.frf.omega)
+        peaks = omega if self.modes is None else self.modes.frequency[self.modes.pole.imag > 0]
+        # A logarithmic axis would crowd these into its last tenth.
+        if len(peaks) > 1 and np.median(peaks) > max(omega[-1] / 5, 100 * omega[0]):
+            axes[0, 0].set_xscale("linear")
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        import jinja2
+
+        template = resources.files("msjax.report").joinpath("page.html").read_text("utf-8")
+        environment = jinja2.Environment(
+            autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, finalize=_printable
+        )
+        listed = self.fit is not None and not isinstance(self.fit.model, StateSpace | Modal)
+        page = environment.from_string(template).render(
+            report=self,
+            mode_columns=findings.MODE_COLUMNS,
+            parameters=findings.parameter_rows(self.fit) if self.fit and listed else [],
+            bode=_picture(self.bode, _SMALL, _BODE if self.fit else _MEASURED),
+            details=list(self._details()),
+            histograms=[
+                _picture(lambda f, h=h: plot_histogram(ax=f.subplots(), **h), _TINY, "")  # type: ignore[misc]
+                for h in self.histograms
+            ],
+        )
+        with atomic_write(path) as stream:
+            stream.write(page.encode())
+
+    def _details(self) -> Iterator[Picture]:
+        fit, source = self.fit, self.frf if self.u is None else self.u
+        if fit is not None and self.modes is not None:
+            yield _picture(lambda f: plot_poles(fit, ax=f.subplots()), _SMALL, _POLES)
+        if fit is not None and fit.candidates:
+            yield _picture(lambda f: plot_orders(fit, ax=f.subplots()), _SMALL, _ORDERS)
+        if self.u is not None or self.frf.measurement is not None:
+            yield _picture(
+                lambda f: plot_excitation(source, self.dt, ax=f.subplots(), inputs=self.inputs),
+                _SMALL,
+                _EXCITATION,
+            )
+
+
+_MEASURED = "The measured response. The noise floor is its standard error."
+_BODE = (
+    "The measured response and the model. The noise floor is the measurement's standard error; "
+    "the residual of a good model scatters around it."
+)
+_POLES = "The poles, divided by 2π. Each complex pole has a mirror image below the real axis."
+_ORDERS = "The orders tried. The criterion weighs the misfit against the number of parameters."
+_EXCITATION = "The amplitude of the inputs at each line."
+
+
+@contextmanager
+def new_figure() -> Iterator[Any]:
+    """A figure that needs no display, and that no user's style or backend affects."""
+    import matplotlib.figure
+    import matplotlib.style
+
+    # Text stays text in an SVG, so the browser finds fonts for scripts that Matplotlib lacks.
+    style: list[Any] = [
+        "default",
+        {"svg.fonttype": "none", "svg.hashsalt": "msjax", "font.size": 9},
+    ]
+    with matplotlib.style.context(style), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+        yield matplotlib.figure.Figure(layout="constrained")
+
+
+def _picture(draw: Callable[[Any], Any], size: tuple[float, float], caption: str) -> Picture:
+    stream = io.BytesIO()
+    with new_figure() as figure:
+        figure.set_size_inches(size)
+        draw(figure)
+        figure.savefig(stream, format="svg", dpi=150, metadata={"Date": None, "Creator": None})
+    source = f"data:image/svg+xml;base64,{base64.b64encode(stream.getvalue()).decode()}"
+    return Picture(source, round(100 * figure.get_figwidth()), caption)
+
+
+def _printable(value: Any) -> Any:
+    return canvas.plain(value) if type(value) is str and not value.isprintable() else value
+
+
+def _histograms(study: Any) -> list[dict[str, Any]]:
+    if isinstance(study, Summary):
+        return [{"study": study, "component": label} for label in study.labels[:MAX_HISTOGRAMS]]
+    found: list[dict[str, Any]] = []
+    for path, leaf in jax.tree.leaves_with_path(study):
+        name, values = jax.tree_util.keystr(path, simple=True, separator="."), np.asarray(leaf)
+        for index in np.ndindex(values.shape[1:]):
+            if values.ndim and values.dtype.kind == "f" and len(found) < MAX_HISTOGRAMS:
+                label = name + (str(list(index)) if index else "")
+                found.append({"study": values[:, *index], "label": label})
+    if not found:
+        raise ValueError("study holds no real arrays of runs: pass what monte_carlo returned")
+    return found

@@ -1,0 +1,136 @@
+"""Plots of a fit: its poles, and the orders that were compared."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from msjax._arrays import scalar, to_host
+from msjax.fitting.result import Fit, _pole_slopes, require_fit
+from msjax.io.discrete import model_of
+from msjax.models.model import Model
+from msjax.report import canvas
+from msjax.uncertainty.quantiles import confidence_level
+
+_TURN = np.linspace(0, 2 * np.pi, 97)
+_MARKERS = "x+1234"
+
+
+def plot_poles(
+    *results: Fit | Model,
+    ax: Any = None,
+    level: float = 0.95,
+    magnify: float | None = None,
+    labels: Sequence[str] | None = None,
+    hz: bool = True,
+) -> Any:
+    """Workflow. The poles in the upper half of the s-plane, with a fit's confidence ellipses.
+
+    The ellipses are first-order. A pole that the data do not determine gets a square instead.
+
+    Args:
+        magnify: how many times too large to draw the ellipses, which the legend then states. By
+            default the power of ten that makes them visible.
+        hz: draw s/2π in Hz, or else s in rad/s.
+
+    Returns:
+        The axes.
+    """
+    if not results:
+        raise ValueError("there is nothing to plot: pass a fit or a model")
+    canvas.require_concrete(results)
+    level, (scale, unit) = confidence_level(level), canvas.frequency_unit(hz)
+    defaults = ["fit" if isinstance(result, Fit) else "model" for result in results]
+    labels = canvas.names_of(defaults if labels is None else labels, len(results), "", "labels")
+    found = [_poles_and_outlines(result, level) for result in results]
+    poles, outlines = (scale * np.concatenate(parts) for parts in zip(*found, strict=True))
+    ax = canvas.one_axes(ax)
+    for values, set_scale in ((poles.real, ax.set_xscale), (poles.imag, ax.set_yscale)):
+        sizes = np.abs(values[np.abs(values) > 1e-9 * np.abs(values).max(initial=0)])
+        if len(sizes) and sizes.max() > 50 * sizes.min():
+            set_scale("symlog", linthresh=10 ** np.floor(np.log10(sizes.min())), linscale=0.5)
+    magnify = _visible(ax, poles, outlines) if magnify is None else magnify
+    magnify = scalar(magnify, "magnify", positive=True)
+
+    entries, keys = [], {}
+    for k, ((centres, shapes), label) in enumerate(zip(found, labels, strict=True)):
+        color, centres = canvas.COLORS[k % len(canvas.COLORS)], scale * centres
+        marker = _MARKERS[k % len(_MARKERS)]
+        entries.append((ax.plot(centres.real, centres.imag, marker, color=color)[0], label))
+        for centre, shape in zip(centres, shapes, strict=True):
+            if not np.isfinite(shape).all():
+                style = {"color": color, "markerfacecolor": "none", "markersize": 11}
+                (keys["not determined"],) = ax.plot(centre.real, centre.imag, "s", **style)
+            elif shape.any():
+                rim = centre + magnify * scale * shape
+                times = "" if magnify == 1 else f", drawn {magnify:g} times too large"
+                style = {"facecolor": (color, 0.2), "edgecolor": color, "linewidth": 0.8}
+                (keys[f"{100 * level:g} % confidence{times}"],) = ax.fill(
+                    rim.real, rim.imag, **style
+                )
+    ax.axvline(0, color="black", linewidth=0.8)
+    ax.axhline(0, color=canvas.GREY, linewidth=0.5)
+    ax.set(xlabel=f"real part ({unit})", ylabel=f"imaginary part ({unit})")
+    canvas.legend(ax, entries + [(artist, label) for label, artist in keys.items()])
+    return ax
+
+
+def plot_orders(fit: Fit, *, ax: Any = None) -> Any:
+    """Workflow. The information criterion of each order that `identify` tried, above the lowest.
+
+    Returns:
+        The axes.
+    """
+    from matplotlib.ticker import MaxNLocator
+
+    require_fit(fit)
+    if not fit.candidates:
+        raise ValueError("this fit compared no orders: call identify without an order")
+    orders = np.array([candidate.order for candidate in fit.candidates])
+    excess = np.array([candidate.criterion for candidate in fit.candidates])
+    excess -= excess.min()
+    chosen = orders[np.argmin(excess)]
+    ax = canvas.one_axes(ax)
+    (tried,) = ax.plot(orders, excess, ".-", color=canvas.BLUE, linewidth=1)
+    (best,) = ax.plot(chosen, 0, "o", color=canvas.RED, markersize=9)
+    ax.set_yscale("symlog", linthresh=10, linscale=0.5)
+    ax.set(xlabel="order", ylabel="criterion above the lowest", ylim=(-3, 2 * excess.max() + 10))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    canvas.legend(ax, [(tried, "tried"), (best, f"chosen: order {chosen}")])
+    return ax
+
+
+def _poles_and_outlines(result: Any, level: float) -> tuple[Any, Any]:
+    """The poles, and around zero the outline of each one's region: NaN if it has no bound."""
+    if not isinstance(result, Fit):
+        poles = np.asarray(model_of(result).poles())
+        return poles[poles.imag >= 0], np.zeros(((poles.imag >= 0).sum(), len(_TURN)))
+    import scipy.special
+
+    require_fit(result)
+    (poles, slopes), spread = _pole_slopes(result.model), to_host(result._spread)
+    bounded = np.isfinite(spread.std(slopes)) | (poles == 0)
+    parts = np.stack([slopes.real, slopes.imag], axis=1) * (bounded & (poles != 0))[:, None, None]
+    covariance = np.nan_to_num((parts @ spread.covariance) @ parts.swapaxes(1, 2))
+    variances, directions = np.linalg.eigh(covariance)
+    squared_radius = scipy.special.chdtri(np.where(poles.imag == 0, 1, 2), 1 - level)
+    semi_axes = np.sqrt(np.maximum(variances, 0) * squared_radius[:, None])
+    rims = (directions * semi_axes[:, None, :]) @ np.array([np.cos(_TURN), np.sin(_TURN)])
+    return poles, np.where(bounded[:, None], rims[:, 0] + 1j * rims[:, 1], np.nan)
+
+
+def _visible(ax: Any, poles: np.ndarray, outlines: np.ndarray) -> float:
+    """The largest power of ten at which no ellipse spans more than a fifth of the plot."""
+    outlines = np.nan_to_num(outlines)
+    if not outlines.any():
+        return 1.0
+    for magnify in 10.0 ** np.arange(6, 0, -1):
+        rims, fits = poles[:, None] + magnify * outlines, True
+        for axis, part in ((ax.xaxis, np.real), (ax.yaxis, np.imag)):
+            place = axis.get_transform().transform
+            span = np.ptp(place(np.append(part(poles), 0.0)))
+            widths = place(part(rims).max(axis=1)) - place(part(rims).min(axis=1))
+            fits &= widths.max() <= span / 5
+        if fits:
+            return float(magnify)
+    return 1.0

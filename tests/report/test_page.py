@@ -1,0 +1,56 @@
+import base64
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import numpy as np
+
+import msjax as ms
+from msjax._pytree import replace
+from msjax.report import findings
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.links, self.text = set(), [], ""
+        self.feed(path.read_text("utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_the_page_is_self_contained_and_names_stay_text(tmp_path, resonance):
+    frf, fit = resonance
+    names = ["<script>x</script>", "$a_$ 力\x00{{7*7}}"]
+    study = {"gain": np.random.default_rng(0).normal(size=(50, 1))}
+    ms.write_report(
+        tmp_path / "r.html", frf, fit, u=ms.design_multisine(frf.omega[1:]), dt=0.2, study=study,
+        title="</title><i>", inputs=['"><u>'], outputs=names,
+    )  # fmt: skip
+    page = Page(tmp_path / "r.html")
+    assert not page.tags & {"script", "i", "u"}
+    assert "<script>x</script>, $a_$ 力 {{7*7}}" in page.text
+    assert all(link.startswith("data:") for link in page.links)
+    pictures = [
+        "".join(ElementTree.fromstring(base64.b64decode(link.partition(",")[2])).itertext())
+        for link in page.links[1:]
+    ]
+    expected = ['"><u> → $a_$ 力 {{7*7}}', "imaginary part", "order 2", "aliases", "gain[0]"]
+    assert all(words in picture for words, picture in zip(expected, pictures, strict=True))
+    assert "1.59" in page.text  # 10 rad/s
+    assert "Warnings" not in page.text
+
+
+def test_cautions_name_what_is_wrong(resonance):
+    frf, fit = resonance
+    wrong = replace(fit, cost=100.0 * fit.dof, status=np.int32(1))
+    modes = fit.modes()._replace(pole=np.array([1 + 50j]), frequency=np.array([50.0]))
+    text = " ".join(findings.cautions(frf, wrong, modes))
+    for words in ("before it converged", "10 times the noise", "unstable", "outside the band"):
+        assert words in text
+    drowned = ms.FRF.from_response([1.0, 2.0], [1.0, 1.0], [0.1, 5.0])
+    assert "50 % of the response" in findings.cautions(drowned, None, None)[0]
