@@ -29,7 +29,7 @@ def small_product(a: Any, b: Any) -> Any:
         return np.asarray(a) @ np.asarray(b)
     rank = max(a.ndim, b.ndim)
     a, b = (x.reshape((1,) * (rank - x.ndim) + x.shape) for x in (a, b))
-    if a.shape[-1] > 8:
+    if not 0 < a.shape[-1] <= 8:
         return jnp.matmul(a, b, precision="highest")
     terms = [a[..., :, k : k + 1] * b[..., k : k + 1, :] for k in range(a.shape[-1])]
     return sum(terms[1:], terms[0])
@@ -37,7 +37,7 @@ def small_product(a: Any, b: Any) -> Any:
 
 def gram(columns: Any, error: Any) -> tuple[Any, Any, Any]:
     """JᵀJ, Jᵀe and eᵀe, from the columns of J as rows."""
-    return dot(columns, columns.T), (columns * error[None]).sum(axis=1), (error**2).sum()
+    return dot(columns, columns.T), dot(columns, error), (error**2).sum()
 
 
 def cholesky(matrix: Any) -> Any:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Complex, Float
 
 from msjax._arrays import ArrayLike, frequencies, is_traced, require_finite, to_device
 from msjax._linalg import cholesky, inverse, noise_covariance, small_product
+from msjax._pair import Pair
 from msjax._pytree import pytree
 from msjax.frf.estimate import as_records
 from msjax.frf.frf import FRF, require_frf, stack
@@ -38,6 +39,13 @@ def residual(data: Data, response: Array) -> Float[Array, "n_y rows"]:
         return data._noise.whiten(data.response - response)
     error = data.outputs - synthesize(data.sampling, small_product(response, data.inputs))
     return small_product(data.left, error.reshape(-1, error.shape[-1]).T)
+
+
+def residual_parts(data: Data, response: Pair) -> tuple[Array, ...]:
+    """The same squares in blocks (n_y, ·, ·), from a response with the lines last."""
+    if isinstance(data, FRF):
+        return data._noise.whiten_parts(Pair.lines_last(data.response) - response)
+    return (residual(data, response.lines_first())[:, None],)
 
 
 def channels(data: Data) -> tuple[int, int]:

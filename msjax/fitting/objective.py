@@ -9,12 +9,13 @@ import numpy as np
 from jaxtyping import Array
 
 from msjax._arrays import epsilon, matmul
-from msjax._linalg import cholesky, diagonal, gram, inverse, small_product
-from msjax._pytree import pytree, static
-from msjax.fitting.cost import Data, residual
+from msjax._linalg import cholesky, diagonal, inverse
+from msjax._pytree import pytree, replace, static
+from msjax.fitting.cost import Data, channels, residual
+from msjax.fitting.normal import normal_equations
 from msjax.fitting.solver import Quadratic
 from msjax.frf.frf import FRF
-from msjax.models.jacobian import linearize, with_free
+from msjax.models.jacobian import with_free
 from msjax.models.model import Model
 
 
@@ -44,18 +45,19 @@ class Objective:
 
     def quadratic(self, x: Array, *, penalized: bool = True) -> Quadratic:
         """The value, half its gradient, and the Gauss-Newton matrix JᵀJ."""
-        response, slopes = linearize(self.model_at(x), self.data.omega, np.array(self.free))
-        error, push = jax.linearize(lambda g: residual(self.data, g), response)
-        columns = jax.vmap(push)(slopes) * self.scale[:, None, None]
-        measured = residual(self.data, jnp.zeros_like(response))
-        value, reweight = self._criterion(error)
-        if reweight is not None:
-            error, columns, measured = (
-                small_product(reweight, a) for a in (error, columns, measured)
-            )
-        hessian, gradient, squares = gram(columns.reshape(len(x), -1), error.reshape(-1))
+        data, value = self.data, None
         if self.joint:
+            error = self.residual(x)
+            value, reweight = self._criterion(error)
+            data = _reweighted(data, reweight)
+        hessian, gradient, squares = normal_equations(
+            data, self.model, np.array(self.free), self.scale, x
+        )
+        if value is None:
+            value = squares
+        else:
             squares = jnp.full_like(squares, self._n_vectors(error) * len(error))
+        measured = residual(data, jnp.zeros((len(data.omega), *channels(data)), complex))
         if self.penalty is not None and penalized:
             extra, slope = jax.value_and_grad(self._penalty)(x)
             value, gradient, squares = value + extra, gradient + slope / 2, squares + jnp.abs(extra)
@@ -94,3 +96,12 @@ class Objective:
         if value.shape:
             raise ValueError(f"penalty(model) must return one number, but gave {value.shape}")
         return value.astype(x.dtype)
+
+
+def _reweighted(data: Data, weight: Array) -> Data:
+    """The data with `weight` applied to the outputs after their whitening."""
+    if isinstance(data, FRF):
+        return replace(
+            data, _noise=replace(data._noise, left=matmul(weight[None], data._noise.left))
+        )
+    return replace(data, left=matmul(weight, data.left))

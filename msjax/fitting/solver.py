@@ -51,6 +51,7 @@ class _State(NamedTuple):
     x: Any  # the best point so far
     local: Quadratic  # there
     trial: Any  # the next point to evaluate
+    step: Any  # the plain Gauss-Newton step from x
     predicted: Any  # its decrease, by the quadratic
     decrement: Any  # the same, undoing the damping and the bounds: what is left to gain
     metric: Any  # the diagonal that scales the damping
@@ -63,6 +64,8 @@ class _State(NamedTuple):
 _RUNNING = -1
 # Most fits start close, where damping only costs steps. A poor start loses three or four.
 _INITIAL_DAMPING = 1e-6
+# A step that gains less than this share of the cost has left the fast phase of Gauss-Newton.
+_NEAR = 0.2
 
 
 def default_tolerance(eps: float) -> float:
@@ -82,12 +85,19 @@ def levenberg_marquardt(
     xp = namespace(x)
     x = x if bounds is None else xp.clip(x, *bounds)
     zero = xp.zeros((), x.dtype)
-    nowhere = Quadratic(zero + np.inf, 0 * x, xp.zeros((len(x), len(x)), x.dtype), zero, zero)
-    running, no_steps = xp.asarray(_RUNNING, np.int32), xp.asarray(-1, np.int32)
     state = _State(
-        x, nowhere, x, zero + 1, zero + np.inf, 0 * x, zero + 10 * _INITIAL_DAMPING, zero + 4,
-        running, no_steps,
-    )  # fmt: skip
+        x=x,
+        local=Quadratic(zero + np.inf, 0 * x, xp.zeros((len(x), len(x)), x.dtype), zero, zero),
+        trial=x,
+        step=0 * x,
+        predicted=zero + 1,
+        decrement=zero + np.inf,
+        metric=0 * x,
+        damping=zero + 10 * _INITIAL_DAMPING,  # the first evaluation counts as a good step
+        growth=zero + 4,
+        status=xp.asarray(_RUNNING, np.int32),
+        steps=xp.asarray(-1, np.int32),
+    )
 
     def advance(state: _State) -> _State:
         return _advance(state, evaluate(state.trial), bounds, max_steps, tol)
@@ -123,6 +133,8 @@ def _advance(state: _State, new: Quadratic, bounds: Bounds, max_steps: int, tol:
     decrement = decrement * (1 + damping)
     step = trial - x
     predicted = -(step * (2 * local.gradient + (local.hessian * step[None]).sum(axis=1))).sum()
+    near = accept & (gain < _NEAR * new.squares)
+    trial = _extrapolated(state, x, step, local.gradient, near, bounds, trial)
 
     rounding = local.rounding()
     arrived = decrement <= tol * local.squares + rounding
@@ -135,9 +147,31 @@ def _advance(state: _State, new: Quadratic, bounds: Bounds, max_steps: int, tol:
     status = xp.where(xp.isfinite(local.value), status, Status.NOT_FINITE.value)
     trial = xp.where(at_floor, x, trial)
     return _State(
-        x, local, trial, predicted, decrement, metric, damping, growth,
+        x, local, trial, step, predicted, decrement, metric, damping, growth,
         status.astype(np.int32), state.steps + np.int32(1),
     )  # fmt: skip
+
+
+def _extrapolated(
+    state: _State, x: Any, step: Any, gradient: Any, near: Any, bounds: Bounds, plain: Any
+) -> Any:
+    """The trial point after one BFGS update of JᵀJ, by the curvature that the last step met.
+
+    With a residual that is not small Gauss-Newton converges only linearly, and this halves its
+    steps. The inverse of JᵀJ is only ever applied through the last two plain steps, so redundant
+    directions, along which it is huge, gain no motion.
+    """
+    xp = namespace(plain, state)
+    taken, change, turn = x - state.x, gradient - state.local.gradient, step - state.step
+    curvature = (taken * change).sum()
+    usable = near & (curvature > 0.1 * state.predicted) & (curvature < 10 * state.predicted)
+    curvature = xp.where(usable, curvature, np.inf)
+    share = (taken * gradient).sum() / curvature
+    step = step - share * turn
+    moved = xp.where(usable, x + step - ((step * change).sum() / curvature + share) * taken, plain)
+    if bounds is None:
+        return moved
+    return xp.where((plain <= bounds[0]) | (plain >= bounds[1]), plain, xp.clip(moved, *bounds))
 
 
 def propose(x: Any, local: Quadratic, damping: Any, bounds: Bounds) -> tuple[Any, Any]:

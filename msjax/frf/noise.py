@@ -1,11 +1,13 @@
 """The covariance of an FRF estimate, held as the factors that whiten its error."""
 
+import functools
 from typing import Any
 
 import numpy as np
 
-from msjax._arrays import dot, local, namespace
+from msjax._arrays import dot, einsum, is_traced, local, namespace
 from msjax._linalg import adjoint, inverse, small_product, solve_lower
+from msjax._pair import Pair
 from msjax._pytree import pytree, static
 
 
@@ -34,17 +36,29 @@ class Noise:
 
     def whiten(self, error: Any) -> Any:
         """(..., lines, n_y, n_u) complex → (..., n_y, n_u · reals) real; see `to_reals`."""
+        real, *rest = self.whiten_parts(Pair.lines_last(error))
+        if rest:
+            real = _joined(Pair(real, *rest), self.dc)
+        return real.reshape(*real.shape[:-2], -1)
+
+    def whiten_parts(self, error: Pair) -> tuple[Any, ...]:
+        """`whiten` with the lines last, in blocks (..., n_y, n_u, n) that are not yet joined.
+
+        A block of imaginary parts holds a zero for DC.
+        """
         if self.right is not None:
-            error = small_product(error, self.right)
+            error = _mixed(error, local(self.right).swapaxes(1, 2), -2)
         if self.left is not None:
-            error = small_product(self.left, error)
+            error = _mixed(error, local(self.left), -3)
+        lead = (None,) * (error.real.ndim - 3)
         if self.weight is not None:
-            error = error * local(self.weight)[(None,) * (error.ndim - 3)]
-        reals = to_reals(error, self.dc)
-        shape = (*reals.shape[:-2], -1)
+            error = error * local(self.weight).transpose(1, 2, 0)[lead]
         if self.coupling is not None:
-            reals = dot(reals.reshape(-1, len(self.coupling)), self.coupling)
-        return reals.reshape(shape)
+            reals = _joined(error, self.dc)
+            return (dot(reals.reshape(-1, len(self.coupling)), self.coupling).reshape(reals.shape),)
+        if self.dc:
+            return error.real, error.imag * (np.arange(error.imag.shape[-1]) > 0)[None, None][lead]
+        return error.real, error.imag
 
     def color(self, white: Any) -> Any:
         """The inverse of `whiten`: an error with this covariance, from unit normals."""
@@ -93,9 +107,7 @@ class Noise:
 
 def to_reals(values: Any, dc: bool) -> Any:
     """(..., lines, a, b) → (..., a, b, reals): the real parts, then the imaginary but DC's."""
-    xp = namespace(values)
-    values = xp.moveaxis(xp.asarray(values), -3, -1)
-    return xp.concatenate([values.real, values.imag[..., int(dc) :]], axis=-1)
+    return _joined(Pair.lines_last(values), dc)
 
 
 def from_reals(reals: Any, dc: bool) -> Any:
@@ -105,3 +117,23 @@ def from_reals(reals: Any, dc: bool) -> Any:
     n_lines = (reals.shape[-1] + dc) // 2
     imaginary = xp.pad(reals[..., n_lines:], [(0, 0)] * (reals.ndim - 1) + [(int(dc), 0)])
     return xp.moveaxis(reals[..., :n_lines] + 1j * imaginary, -1, -3)
+
+
+def _joined(values: Pair, dc: bool) -> Any:
+    return namespace(values).concatenate([values.real, values.imag[..., int(dc) :]], axis=-1)
+
+
+def _mixed(values: Pair, matrices: Any, axis: int) -> Pair:
+    """Apply matrices (lines, a, b) to the outputs (axis −3) or the inputs (axis −2)."""
+    if matrices.shape[1] == 1:
+        entries = matrices.transpose(1, 2, 0)[(None,) * (values.real.ndim - 3)]
+        return values * (Pair.of(entries) if entries.dtype.kind == "c" else entries)
+    # A true product: written out, fusion would compute each entry anew for every use.
+    contract = (
+        einsum if is_traced(values, matrices) else functools.partial(np.einsum, optimize=True)
+    )
+    matrices, line = (matrices[0], "") if len(matrices) == 1 else (matrices, "l")
+    pattern = f"{line}ab,...ibl->...ial" if axis == -2 else f"{line}ab,...bjl->...ajl"
+    if matrices.dtype.kind != "c":
+        return values.map(lambda part: contract(pattern, matrices, part))
+    return Pair.of(contract(pattern, matrices, values.real + 1j * values.imag))

@@ -5,10 +5,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from msjax._arrays import ArrayLike, namespace, numeric
+from msjax._pair import Pair, polynomial, reciprocal
 from msjax._pytree import pytree
-from msjax.models.model import Model, reciprocal, shown
+from msjax.models.model import Model, shown
 from msjax.models.state_space import StateSpace, observer_form
-from msjax.models.transfer_function import horner
 
 
 @pytree
@@ -49,10 +49,13 @@ class MatrixFraction(Model):
     def _depth(self) -> int:
         return self.num.ndim - 3
 
-    def _at(self, s: Array) -> Array:
+    def _at(self, omega: Array) -> Pair:
         identity = np.eye(self.den.shape[1], dtype=self.den.dtype)
-        den, num = horner([*self.den[::-1], identity], s), horner([*self.num][::-1], s)
-        return num * reciprocal(den) if len(identity) == 1 else jnp.linalg.solve(den, num)
+        den = polynomial([identity, *self.den][::-1], omega)
+        num = polynomial([*self.num][::-1], omega)
+        if len(identity) == 1:
+            return num * reciprocal(den)
+        return Pair.lines_last(jnp.linalg.solve(den.lines_first(), num.lines_first()))
 
     def _order(self, size: int) -> np.ndarray:
         index, ends = np.arange(size), np.cumsum([self.den.size, self.num.size])

@@ -2,13 +2,15 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from msjax._arrays import ArrayLike, is_traced, namespace, numeric
-from msjax._pytree import pytree
-from msjax.models.model import Model, reciprocal, shown
+from msjax._arrays import ArrayLike, einsum, is_traced, namespace, numeric
+from msjax._pair import Pair, reciprocal
+from msjax._pytree import pytree, replace
+from msjax.models.model import Model, lag, shown
 from msjax.models.state_space import StateSpace, as_feedthrough
 
 
@@ -83,14 +85,49 @@ class Modal(Model):
     def _depth(self) -> int:
         return self.frequencies.ndim - 1
 
-    def _at(self, s: Array) -> Array:
-        x = s * (1 / self.frequencies)
-        gains = reciprocal(x * (x + 2 * self.damping) + 1)
-        value = (gains[:, None, None] * _outer(self.output_shapes, self.input_shapes)).sum(axis=0)
+    def _gains(self, omega: Array) -> Pair:
+        """(terms, lines): a row for each mode, then for the rigid body and the feedthrough."""
+        x = omega[None] * (1 / self.frequencies[:, None])
+        gains = reciprocal(Pair(1 - x * x, 2 * self.damping[:, None] * x))
+        rest = [] if self.rigid_output_shapes is None else [-1 / omega**2]
+        rest += [] if self.feedthrough is None else [jnp.ones_like(omega)]
+        return Pair(jnp.vstack([gains.real, *rest]), jnp.pad(gains.imag, ((0, len(rest)), (0, 0))))
+
+    def _residues(self) -> Array:
+        """(terms, n_y, n_u), to go with `_gains`."""
+        terms = [_outer(self.output_shapes, self.input_shapes)]
         if self.rigid_output_shapes is not None:
-            rigid = _outer(self.rigid_output_shapes, self.rigid_input_shapes).sum(axis=0)
-            value = value + rigid * reciprocal(s * s)
-        return value if self.feedthrough is None else value + self.feedthrough
+            rigid = _outer(self.rigid_output_shapes, self.rigid_input_shapes)
+            terms.append(rigid.sum(axis=0, keepdims=True))
+        return jnp.concatenate(
+            terms + ([] if self.feedthrough is None else [self.feedthrough[None]])
+        )
+
+    def _at(self, omega: Array) -> Pair:
+        return self._gains(omega).map(lambda part: einsum("kij,kl->ijl", self._residues(), part))
+
+    def _separated_slopes(self, omega: Array) -> tuple[Pair, Array]:
+        n, residues = len(self.frequencies), self._residues()
+        gains, push = jax.linearize(
+            lambda w, z: replace(self, frequencies=w, damping=z)._gains(omega),
+            self.frequencies, self.damping,
+        )  # fmt: skip
+        # A mode's frequency and damping touch its own gain alone, so one pass serves all modes.
+        ones, zeros = jnp.ones_like(self.damping), jnp.zeros_like(self.damping)
+        functions = jax.tree.map(
+            lambda *parts: jnp.concatenate([parts[0][:n], parts[1][:n], parts[2]]),
+            push(ones, zeros), push(zeros, ones), gains,
+        )  # fmt: skip
+        by_shapes = jax.jacfwd(lambda theta: self.with_theta(theta)._residues())(self.theta)
+        own = np.eye(by_shapes.shape[-1], 2 * n, dtype=bool)[:, :, None, None]
+        by_poles = own * jnp.concatenate([residues[:n], residues[:n]])[None]
+        matrices = jnp.concatenate([by_poles, jnp.moveaxis(by_shapes, -1, 0)], axis=1)
+        if self.delay is None:
+            return functions, matrices
+        by_delay = Pair(gains.imag, -gains.real) * omega[None]
+        functions = jax.tree.map(lambda *parts: jnp.concatenate(parts), functions, by_delay)
+        last = jnp.pad(residues[None], ((len(matrices) - 1, 0), (0, 0), (0, 0), (0, 0)))
+        return functions * lag(omega[None] * self.delay), jnp.concatenate([matrices, last], axis=1)
 
     def _poles(self) -> Array:
         root = jnp.sqrt(self.damping**2 - 1 + 0j)

@@ -1,5 +1,6 @@
 """What every model structure shares."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self
 
 import jax
@@ -19,6 +20,7 @@ from msjax._arrays import (
     take,
     to_device,
 )
+from msjax._pair import Pair
 from msjax._pytree import over_stack, set_fields
 
 if TYPE_CHECKING:
@@ -42,9 +44,17 @@ class Model:
         """The number of leading axes, if this is a stack of models."""
         raise NotImplementedError
 
-    def _at(self, s: Complex[Array, ""]) -> Complex[Array, "n_y n_u"]:
-        """G at one complex frequency, without the delay."""
+    def _at(self, omega: Float[Array, " lines"]) -> Pair:
+        """G(iω) without the delay, as (n_y, n_u, lines)."""
         raise NotImplementedError
+
+    def _separated_slopes(self, omega: Float[Array, " lines"]) -> tuple[Pair, Array] | None:
+        """∂G/∂theta, if it is a few functions of frequency times constants.
+
+        That is Σ_a functions[a, line] · matrices[parameter, a, output, input], from which a fit
+        builds JᵀJ without forming J. Optional.
+        """
+        return None
 
     def _order(self, size: int) -> np.ndarray:
         """Which entries of the concatenated leaves make up `theta`, and in what order."""
@@ -150,22 +160,20 @@ def require_model(model: Any) -> None:
         raise ValueError("this model is a stack of several: use jax.vmap, or pick one of them")
 
 
-def response_at(model: Model, omega: Float[Array, ""]) -> Complex[Array, "n_y n_u"]:
-    """The response at one frequency, with the delay."""
-    value = model._at(jax.lax.complex(jnp.zeros_like(omega), omega))
-    if model.delay is None:
-        return value
-    lag = omega * model.delay
-    return value * jax.lax.complex(jnp.cos(lag), -jnp.sin(lag))
+def respond(model: Model, omega: Float[Array, " lines"]) -> Pair:
+    """The response of one model with its delay, as (n_y, n_u, lines)."""
+    value = model._at(omega)
+    return value if model.delay is None else value * lag(omega[None, None] * model.delay)
 
 
-def reciprocal(z: Array) -> Array:
-    """1/z. XLA's complex division guards against overflow and is many times slower."""
-    # Scaled first, since |z|² of a polynomial in rad/s soon overflows float32.
-    scale = jax.lax.stop_gradient(1 / (jnp.abs(z.real) + jnp.abs(z.imag)))
-    x, y = z.real * scale, z.imag * scale
-    factor = scale / (x * x + y * y)
-    return jax.lax.complex(x * factor, -y * factor)
+def lag(angle: Array) -> Pair:
+    """e^{−i·angle}."""
+    return Pair(jnp.cos(angle), -jnp.sin(angle))
+
+
+def line_by_line(function: Callable[[Array], Array], omega: Array) -> Pair:
+    """`_at` from a function of one complex s."""
+    return Pair.of(jax.vmap(function, out_axes=-1)(jax.lax.complex(jnp.zeros_like(omega), omega)))
 
 
 def shown(array: Any) -> str:
@@ -178,7 +186,7 @@ def shown(array: Any) -> str:
 
 @jax.jit
 def _response(model: Model, omega: Array) -> Array:
-    return over_stack(lambda m: jax.vmap(response_at, (None, 0))(m, omega), model, model._depth)
+    return over_stack(lambda m: respond(m, omega).lines_first(), model, model._depth)
 
 
 @jax.jit

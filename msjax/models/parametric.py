@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from msjax._arrays import ArrayLike, numeric, to_device
+from msjax._pair import Pair
 from msjax._pytree import pytree, replace, set_fields, static
-from msjax.models.model import Model, shown
+from msjax.models.model import Model, line_by_line, shown
 
 
 @pytree
@@ -41,7 +42,10 @@ class Parametric(Model):
     def _depth(self) -> int:
         return jax.tree.leaves(self.params)[0].ndim - self._first_rank
 
-    def _at(self, s: Array) -> Array:
+    def _at(self, omega: Array) -> Pair:
+        return line_by_line(self._at_one, omega)
+
+    def _at_one(self, s: Array) -> Array:
         value = jnp.asarray(self.fn(self.params, s)).astype(s.dtype)
         if value.size == 1:
             return value.reshape(1, 1)

@@ -8,8 +8,9 @@ from jaxtyping import Array, Float
 
 from msjax._arrays import ArrayLike, dot, matmul, namespace, numeric
 from msjax._linalg import inverse
+from msjax._pair import Pair
 from msjax._pytree import pytree
-from msjax.models.model import Model
+from msjax.models.model import Model, line_by_line
 
 
 @pytree
@@ -51,9 +52,12 @@ class StateSpace(Model):
     def _depth(self) -> int:
         return self.A.ndim - 2
 
-    def _at(self, s: Array) -> Array:
-        pencil = s * jnp.eye(len(self.A), dtype=s.dtype) - self.A
-        return matmul(self.C, jnp.linalg.solve(pencil, self.B.astype(s.dtype))) + self.D
+    def _at(self, omega: Array) -> Pair:
+        def at(s: Array) -> Array:
+            pencil = s * jnp.eye(len(self.A), dtype=s.dtype) - self.A
+            return matmul(self.C, jnp.linalg.solve(pencil, self.B.astype(s.dtype))) + self.D
+
+        return line_by_line(at, omega)
 
     def _realize(self) -> "StateSpace":
         return self

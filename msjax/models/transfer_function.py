@@ -1,14 +1,13 @@
 """Transfer functions with one shared denominator."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from msjax._arrays import ArrayLike, is_traced, numeric
+from msjax._pair import Pair, polynomial, reciprocal
 from msjax._pytree import pytree
-from msjax.models.model import Model, reciprocal, shown
+from msjax.models.model import Model, shown
 from msjax.models.state_space import StateSpace, observer_form
 
 
@@ -43,8 +42,9 @@ class TransferFunction(Model):
     def _depth(self) -> int:
         return self.den.ndim - 1
 
-    def _at(self, s: Array) -> Array:
-        return horner(jnp.moveaxis(self.num, -1, 0), s) * reciprocal(horner(self.den, s))
+    def _at(self, omega: Array) -> Pair:
+        den = polynomial(self.den[:, None, None], omega)
+        return polynomial(jnp.moveaxis(self.num, -1, 0), omega) * reciprocal(den)
 
     def _order(self, size: int) -> np.ndarray:
         return np.delete(np.arange(size), self.num.size)
@@ -63,11 +63,3 @@ class TransferFunction(Model):
     def _describe(self) -> str:
         single = self.num.shape[:-1] == (1, 1)
         return f"num={shown(self.num[0, 0] if single else self.num)}, den={shown(self.den)}"
-
-
-def horner(coefficients: Any, s: Array) -> Array:
-    """A polynomial at `s`, with coefficients in descending powers along the first axis."""
-    value = coefficients[0].astype(s.dtype)
-    for coefficient in coefficients[1:]:
-        value = value * s + coefficient
-    return value

@@ -1,0 +1,83 @@
+"""Complex arrays held as two real ones, for the fit's inner loop.
+
+XLA vectorises real arithmetic along a long last axis, but not complex arithmetic. So responses
+travel inside the solver as a `Pair` with the lines last, several times faster.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from msjax._arrays import is_traced, local, namespace
+from msjax._pytree import pytree
+
+
+@pytree
+class Pair:
+    """real + i·imag. Arithmetic takes another pair, or a real array on the right."""
+
+    real: Any
+    imag: Any
+
+    @staticmethod
+    def of(values: Any) -> "Pair":
+        return Pair(values.real, values.imag)
+
+    @staticmethod
+    def lines_last(values: Any) -> "Pair":
+        """From a complex (..., lines, a, b)."""
+        return Pair.of(local(values)).map(lambda x: namespace(x).moveaxis(x, -3, -1))
+
+    def lines_first(self) -> Any:
+        """The inverse of `lines_last`."""
+        moved = self.map(lambda x: namespace(x).moveaxis(x, -1, -3))
+        return (
+            jax.lax.complex(moved.real, moved.imag)
+            if is_traced(moved)
+            else moved.real + 1j * moved.imag
+        )
+
+    def map(self, function: Callable[[Any], Any]) -> "Pair":
+        return Pair(function(self.real), function(self.imag))
+
+    def __add__(self, other: Any) -> "Pair":
+        if isinstance(other, Pair):
+            return Pair(self.real + other.real, self.imag + other.imag)
+        return Pair(self.real + other, self.imag)
+
+    def __sub__(self, other: "Pair") -> "Pair":
+        return Pair(self.real - other.real, self.imag - other.imag)
+
+    def __mul__(self, other: Any) -> "Pair":
+        if not isinstance(other, Pair):
+            return self.map(lambda x: x * other)
+        a, b, c, d = self.real, self.imag, other.real, other.imag
+        return Pair(a * c - b * d, a * d + b * c)
+
+
+@jax.custom_jvp
+def reciprocal(z: Pair) -> Pair:
+    """1/z."""
+    # Scaled first, since |z|² of a polynomial in rad/s soon overflows float32.
+    scale = 1 / (jnp.abs(z.real) + jnp.abs(z.imag))
+    x, y = z.real * scale, z.imag * scale
+    return Pair(x, -y) * (scale / (x * x + y * y))
+
+
+@reciprocal.defjvp
+def _(primals: tuple[Pair], tangents: tuple[Pair]) -> tuple[Pair, Pair]:
+    value = reciprocal(*primals)
+    return value, tangents[0] * value * value * -1
+
+
+def polynomial(coefficients: Any, omega: Any) -> Pair:
+    """A matrix polynomial, given in descending powers, at s = iω: (rows, columns, lines)."""
+    omega = omega[None, None]
+    real = jnp.broadcast_to(coefficients[0][..., None], (*coefficients[0].shape, omega.size))
+    value = Pair(real, jnp.zeros_like(real))
+    for k, coefficient in enumerate(coefficients[1:]):
+        last = jnp.broadcast_to(coefficient[..., None], real.shape)
+        value = Pair(last - omega * value.imag if k else last, omega * value.real)
+    return value
