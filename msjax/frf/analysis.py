@@ -6,7 +6,7 @@ import numpy as np
 
 from msjax._linalg import diagonal
 from msjax.frf.experiment import Periods
-from msjax.frf.local_polynomial import fit_transient
+from msjax.frf.local_polynomial import fit_transient, stands_out
 from msjax.frf.noise_choice import (
     Evidence,
     between_realisations,
@@ -24,6 +24,11 @@ from msjax.frf.scatter import (
     wanted_dof,
 )
 from msjax.frf.spectra import Solution, Spectra, noise_to_signal, solve, without_input_bias
+from msjax.frf.transient import leaks
+from msjax.signals.lines import ROUNDING
+
+# So many lines are enough to notice a transient.
+_TESTED_LINES = 400
 
 
 @dataclass(frozen=True)
@@ -78,11 +83,17 @@ def analyse(periods: Periods, spectra: Spectra, noise: str, estimate_transient: 
     n_samples = periods.period * sum(map(len, periods.y))
     power = 2 * (np.abs(y) ** 2).sum(axis=(0, 2)) / n_samples
     colored = smooth(scatter, bins, response, n_y) if scatter else None
-    white = (
-        None if noisy or estimate_transient else white_output_noise(periods.y, spectra, solution)
-    )
+    white, witness = None, colored
+    if not noisy and not estimate_transient:
+        white = white_output_noise(periods.y, spectra, solution)
     if white is None and scatter and colored:
-        white = white_from_scatter(scatter, colored, response, power)
+        beside = not repeated and not estimate_transient and m * len(spectra.empty) > colored.dof
+        white = white_from_scatter(
+            _at_empty(spectra) if beside else scatter, colored, response, power
+        )
+    elif scatter and scatter.overlap > 1:
+        empty = spectra.empty
+        witness = smooth(_at_empty(spectra), empty, None, n_y) if len(empty) else None
 
     detection, alike = detection_bins(spectra)
     residual = _unexplained(spectra, response, detection)
@@ -94,8 +105,24 @@ def analyse(periods: Periods, spectra: Spectra, noise: str, estimate_transient: 
         total = colored  # Residuals at the lines themselves hold the distortion already.
     nearby = diagonal(colored.cov).real[nearest(bins, detection)] if colored and repeated else None
     detected = (np.abs(residual) ** 2).mean(axis=2)
-    evidence = Evidence(white, colored, total, power)
+    evidence = Evidence(white, colored, total, witness, power)
     return Analysis(solution, evidence, input_noise, detection, detected, nearby)
+
+
+def has_transient(periods: Periods, spectra: Spectra) -> bool:
+    """Whether records of one period, which have no other to be compared with, hold a transient."""
+    empty, n_y = spectra.empty, spectra.y.shape[1]
+    if len(empty) and np.abs(spectra.y[empty]).max() <= ROUNDING * np.abs(spectra.y[1:]).max():
+        return False
+    if leaks(spectra.y, empty):
+        return True
+    if surround(empty, spectra.bins):
+        return False
+    some = spectra.bins[:: 1 + len(spectra.bins) // _TESTED_LINES]
+    try:
+        return stands_out(fit_transient([periods.y], periods.drive, some, empty, n_y))
+    except ValueError:
+        return False
 
 
 def _within_one_period(
@@ -104,14 +131,18 @@ def _within_one_period(
     """Without repeats, noise shows in empty bins, in surplus experiments or as roughness in G."""
     (_, n_y, m), n_u, empty = solution.misfit.shape, solution.right.shape[1], spectra.empty
     if surround(empty, spectra.bins):
-        parts = [spectra.y[empty]] + [spectra.u[empty]] * spectra.noisy_input
-        return Scatter(empty, outer(np.concatenate(parts, axis=1)), m)
+        return _at_empty(spectra)
     if m > n_u:
         return Scatter(spectra.bins, outer(solution.misfit), m - n_u)
     try:
         return fit_transient(signals, periods.drive, spectra.bins, empty, n_y).scatter
     except ValueError:
         return None
+
+
+def _at_empty(spectra: Spectra) -> Scatter:
+    parts = [x[spectra.empty] for x in [spectra.y] + [spectra.u] * spectra.noisy_input]
+    return Scatter(spectra.empty, outer(np.concatenate(parts, axis=1)), spectra.y.shape[2])
 
 
 def _unexplained(spectra: Spectra, response: np.ndarray, bins: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.fft
 
 from msjax._arrays import ArrayLike, count, frequencies, is_traced, to_host
-from msjax.frf.records import mend, record_list, require_same_samples
+from msjax.frf.records import detrend, mend, record_list, require_same_samples
 from msjax.frf.transient import count_transient_periods
 from msjax.signals.conditions import close_pairs, overlap_message
 from msjax.signals.multisine import Multisine, host_omega, phasors
@@ -30,6 +30,7 @@ class Periods:
         omega: the lines, if the caller or a `Multisine` names them.
         repeats: the inputs are the same in every period.
         unsettled: a transient lasts into these periods.
+        altered: drift or stray samples were taken out.
     """
 
     u: list[np.ndarray]
@@ -39,7 +40,7 @@ class Periods:
     skipped: int
     repeats: bool
     unsettled: bool
-    n_mended: int
+    altered: bool
     notes: tuple[str, ...]
 
     @property
@@ -58,10 +59,10 @@ def cut_periods(
     *,
     keep_unsettled: bool,
 ) -> Periods:
-    """Check the records, find the period, mend stray samples and drop transient periods.
+    """Check the records, find the period, and remove drift, strays and transient periods.
 
-    If a transient lasts until the last period, `keep_unsettled` keeps the later half of the record
-    for it to be estimated from.
+    If a transient lasts until the last period, `keep_unsettled` keeps all but the first fifth of
+    the record: a slow transient is best estimated where it is still strong.
     """
     outputs = record_list(y, "y")
     given = {"u": u} if reference is None else {"u": u, "reference": reference}
@@ -72,18 +73,22 @@ def cut_periods(
     if omega is None and isinstance(drive, Multisine):
         omega = _lines_of(drive)
 
-    notes, n_mended, repeats, signals = [], 0, {}, {}
-    if any(len(x) % period for x in outputs):
-        notes.append("The partial period at the end was left out.")
+    notes, repeats, signals = [], {}, {}
     for name, source in {**sources, "y": outputs}.items():
         if isinstance(source, Multisine):
             signals[name], repeats[name] = _sampled(source, dt, period, outputs), True
             continue
-        mended, counts, same = zip(*(mend(cut(x, period)) for x in source), strict=True)
+        raw = [cut(x, period) for x in source]
+        level = list(map(detrend, raw))
+        if any(a is not b for a, b in zip(raw, level, strict=True)):
+            notes.append(f"Removed a steady drift from {name}.")
+        mended, counts, same = zip(*map(mend, level), strict=True)
         signals[name], repeats[name] = list(mended), all(same)
         if n := sum(counts):
-            n_mended += n
             notes.append(f"Replaced {_some(n, 'stray sample')} of {name} from the other periods.")
+    altered = bool(notes)
+    if any(len(x) % period for x in outputs):
+        notes.append("The partial period at the end was left out.")
 
     fewest, most = (f(map(len, signals["y"])) for f in (min, max))
     unsettled = False
@@ -92,7 +97,7 @@ def cut_periods(
         skip = count_transient_periods(varying)
         unsettled = skip > 0 and (skip == most - 1 or skip >= fewest)
         if unsettled:
-            skip = max(0, min(fewest // 2, fewest - 2)) if keep_unsettled else fewest - 1
+            skip = fewest // 5 if keep_unsettled else fewest - 1
         if skip:
             notes.append(f"Dropped {_some(skip, 'period')} of transient from each record.")
     elif (skip := count(skip_periods, "skip_periods", minimum=0)) >= fewest:
@@ -103,7 +108,7 @@ def cut_periods(
     kept = {name: [x[skip:] for x in records] for name, records in signals.items()}
     return Periods(
         kept["u"], kept["y"], kept.get("reference", kept["u"]), omega, skip, repeats["u"],
-        unsettled, n_mended, tuple(notes),
+        unsettled, altered, tuple(notes),
     )  # fmt: skip
 
 
@@ -149,8 +154,8 @@ def _period(drive: Multisine | list[np.ndarray], dt: float, given: Any, shortest
     if found is None:
         raise NotPeriodicError(
             "the input is not periodic: it does not repeat after any whole number of samples in "
-            "these records. If a record is exactly one period, give period. For a known multisine "
-            "that does not fit the record, use estimate_frf"
+            "these records. Do the generator and the recorder share a clock? If a record is "
+            "exactly one period, give period. For a known multisine that leaks, use estimate_frf"
         )
     return found
 

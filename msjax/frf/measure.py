@@ -7,14 +7,14 @@ import numpy as np
 
 from msjax._arrays import ArrayLike, scalar, to_device
 from msjax._linalg import cholesky, diagonal, inverse
-from msjax.frf.analysis import Analysis, analyse
+from msjax.frf.analysis import Analysis, analyse, has_transient
 from msjax.frf.experiment import Periods, cut_periods
 from msjax.frf.frf import FRF
 from msjax.frf.measurement import Measurement
 from msjax.frf.noise import Noise
 from msjax.frf.noise_choice import NoiseModel, choose
-from msjax.frf.spectra import Spectra, drifts, spectra_of
-from msjax.frf.transient import leaks
+from msjax.frf.spectra import Spectra, spectra_of
+from msjax.signals.period import phase_drift
 
 # Above this noise-to-signal ratio of the inputs, in power, first-order errors no longer hold.
 _WEAK_INPUT = 0.1
@@ -35,8 +35,8 @@ def measure_frf(
 ) -> FRF:
     """Workflow. The FRF and its covariance from records of a periodic input.
 
-    It finds the period and the excited lines, replaces stray samples, drops transient periods and
-    allows for noise on the inputs. `frf.measurement` says what it found and did.
+    It finds the period and the excited lines, removes drift, stray samples and transient periods,
+    and allows for noise on the inputs. `frf.measurement` says what it found and did.
 
     Args:
         u: (m, samples, n_u) measured inputs, a list of records of any lengths, or the `Multisine`
@@ -69,7 +69,7 @@ def measure_frf(
     spectra = spectra_of(periods, dt)
     unsettled = periods.unsettled
     if watch and max(map(len, periods.y)) == 1:
-        unsettled = leaks(spectra.y, spectra.empty)
+        unsettled = has_transient(periods, spectra)
     estimated = transient == "estimate" or (unsettled and transient == "auto")
     analysis = analyse(periods, spectra, noise, estimated)
     model, cautions = choose(analysis.evidence, noise)
@@ -92,7 +92,7 @@ def measure_frf(
         notes=tuple(notes),
         **_levels(periods, spectra, analysis, model, np.abs(gain), dt),
     )
-    exact = model.level.source == "pooled" and not cautions and not periods.n_mended
+    exact = model.level.source == "pooled" and not cautions and not periods.altered
     return _assemble(spectra, analysis, model, gain, exact, measurement)
 
 
@@ -114,8 +114,8 @@ def _require_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
 def _cautions(periods: Periods, spectra: Spectra, analysis: Analysis, unsettled: bool) -> list[str]:
     found = []
     if unsettled:
-        found.append('A transient lasts into the last period. Use transient="estimate".')
-    if spectra.noisy_input and drifts(periods.drive, spectra.bins):
+        found.append('A transient may last into the last period. Use transient="estimate".')
+    if spectra.noisy_input and phase_drift(periods.drive, spectra.bins):
         found.append(
             f"The input is not exactly periodic in {periods.period} samples: its phases drift, so "
             "the lines leak. Drive the generator and the recorder from one clock."

@@ -30,12 +30,14 @@ class Evidence:
         white: on the assumption of white noise.
         colored: of the noise near each line.
         total: of noise and nonlinear distortion near each line.
+        witness: what tests `white`: `colored`, unless that holds errors of approximation.
         power: the mean square of each output, which sets the level of rounding.
     """
 
     white: NoiseModel | None
     colored: Estimate | None
     total: Estimate | None
+    witness: Estimate | None
     power: np.ndarray
 
     def model(self, name: str) -> NoiseModel | None:
@@ -48,10 +50,10 @@ class Evidence:
 
     def color(self) -> float:
         """The largest factor by which the white model has a variance wrong, beyond chance."""
-        if self.white is None or self.colored is None:
+        if self.white is None or self.witness is None:
             return 1.0
         dof = self.white.level.dof / (2 if self.white.level.source == "pooled" else 1)
-        return max(self._ratios(self.colored, Estimate(self.white.cov, dof, 1.0)))
+        return max(self._ratios(self.witness, Estimate(self.white.cov, dof, 1.0)))
 
     def distortion(self) -> float:
         """The largest ratio of the total variance to that of the noise, beyond chance."""
@@ -93,8 +95,8 @@ _MISSING = {
     "white": _TOO_FEW,
     "colored": _TOO_FEW,
     "total": 'noise="total" needs a measure of the distortion: record more experiments than '
-    'inputs, with different random phases, or leave detection lines, as frequency_grid(kind="odd_'
-    'detection") does. Otherwise use noise="colored"',
+    "inputs, with different random phases, or leave detection lines, as frequency_grid does with "
+    'harmonics="odd_detection". Otherwise use noise="colored"',
 }
 
 

@@ -1,4 +1,4 @@
-"""Taking in measured records: their axes, their periods and their stray samples."""
+"""Taking in measured records: their axes, their drift and their stray samples."""
 
 from typing import Any
 
@@ -11,6 +11,8 @@ from msjax._arrays import is_traced, numeric, require_finite
 # A stray sample is this many standard deviations of the noise off, which Gaussian noise never is,
 # and this share of the signal's range, which the flicker of a converter's last bit is not.
 _STRAY_SIGMAS, _STRAY_SHARE = 12.0, 5e-3
+# A drift is judged against the noise in so many bins above DC, at this chance of a false alarm.
+_LOW_BINS, _FALSE_DRIFT = 8, 1e-6
 
 
 def record_list(value: Any, name: str) -> list[np.ndarray]:
@@ -55,6 +57,36 @@ def require_same_samples(records: list[np.ndarray], name: str, y: list[np.ndarra
 def _described(records: list[np.ndarray]) -> str:
     shapes = ", ".join(dict.fromkeys(str(x.shape) for x in records))
     return f"{len(records)} record{'s' * (len(records) != 1)} of shape {shapes}"
+
+
+def detrend(periods: np.ndarray) -> np.ndarray:
+    """Take any steady drift out of (periods, samples, channels); a copy only if there is one.
+
+    A ramp leaks into every line, and equally in each period, so no noise estimate would show it.
+    It lifts a whole period, whereas noise and fast transients have as much power just above DC.
+    """
+    n_periods, period, _ = periods.shape
+    apart = n_periods // 2
+    if not apart or period <= 2 * _LOW_BINS:
+        return periods
+    change = periods[-1] - periods[-1 - apart]
+    if not change.any():
+        return periods
+    low = scipy.fft.rfft(change, axis=0, norm="forward")[: 1 + _LOW_BINS]
+    rise, noise = low[0].real / apart, np.sqrt((np.abs(low[1:]) ** 2).mean(axis=0))
+    limit = scipy.special.stdtrit(2 * _LOW_BINS, 1 - _FALSE_DRIFT)
+    drifting = np.abs(rise) * apart > limit * noise
+    if not drifting.any():
+        return periods
+    drifting &= np.abs(rise) > 1e-10 * np.abs(periods[-1]).max(axis=0)
+    # A slow transient has flattened by the end, and a random walk keeps to no direction.
+    steps = np.diff(periods[-1 - apart :].mean(axis=1), axis=0)
+    drifting &= np.abs(steps[-1] - rise) <= 0.1 * np.abs(rise) + 4 * noise
+    drifting &= np.abs(rise) * np.sqrt(apart) > 3 * steps.std(axis=0)
+    if not drifting.any():
+        return periods
+    time = np.linspace(-0.5, 0.5, n_periods * period, endpoint=False) * n_periods
+    return periods - np.outer(time, rise * drifting).reshape(periods.shape)
 
 
 def mend(periods: np.ndarray) -> tuple[np.ndarray, int, bool]:

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.fft
-import scipy.special
 
 from msjax._linalg import adjoint, diagonal, inverse
 from msjax.frf.experiment import NotPeriodicError, Periods, fold_lines
@@ -63,11 +62,11 @@ def spectra_of(periods: Periods, dt: float) -> Spectra:
         raise ValueError(
             f"too few experiments: {n_u} inputs need at least {n_u}, but there are {m}"
         )
-    own = periods.drive is periods.u or periods.drive[0] is periods.u[0]
+    own = periods.drive is periods.u
     u, y = _averaged(periods.u, periods.repeats), _averaged(periods.y, False)
     drive = u if own else _averaged(periods.drive, False)
     if not (own and periods.repeats):
-        _require_repetition(periods.drive, drive)
+        require_repetition(periods.drive)
     exact = own and periods.repeats and max(map(len, periods.u)) > 1
     excited = find_lines([x[:1] for x in periods.drive] if exact else periods.drive, exact=exact)
     omega = periods.omega
@@ -127,19 +126,6 @@ def without_input_bias(solution: Solution, cov: np.ndarray) -> np.ndarray:
     return solution.response + pull @ inverse(shrink) @ back
 
 
-def drifts(drive: list[np.ndarray], bins: np.ndarray) -> bool:
-    """Whether the lines turn in phase from the first period to the last, as no noise makes them."""
-    ends = [scipy.fft.rfft(x[[0, -1]], axis=1)[:, bins] for x in drive if len(x) > 1]
-    if not ends:
-        return False
-    first, last = np.concatenate(ends, axis=2)
-    size = np.abs(first) + np.abs(last)
-    strong = size > 0.1 * size.max(axis=0, keepdims=True)
-    change = np.log(np.where(first * last == 0, 1, last / np.where(first == 0, 1, first))[strong])
-    limit = max(4.0, scipy.special.fdtri(len(change), len(change), 1 - 1e-4))
-    return bool((change.imag**2).mean() > limit * (change.real**2).mean() + 1e-10)
-
-
 def _averaged(records: list[np.ndarray], repeats: bool) -> np.ndarray:
     means = np.stack([(x[0] if repeats else x.mean(axis=0)).T for x in records])
     weights = np.sqrt([len(x) for x in records])[:, None, None]
@@ -155,10 +141,10 @@ def _variation(records: list[np.ndarray]) -> np.ndarray:
     return total
 
 
-def _require_repetition(records: list[np.ndarray], spectra: np.ndarray) -> None:
-    variation = _variation(records)
-    power = (np.abs(spectra[1:]) ** 2).sum(axis=(0, 2))
-    if (variation > 2 * MAX_APERIODIC * power).any():
+def require_repetition(records: list[np.ndarray]) -> None:
+    """Raise if most of an input, (periods, samples, channels), differs between its periods."""
+    power = sum(len(x) * x.shape[1] * x[-1].var(axis=0) / 2 for x in records)
+    if (_variation(records) > MAX_APERIODIC * np.asarray(power)).any():
         raise NotPeriodicError(
             f"the input is not periodic in {records[0].shape[1]} samples: most of it changes from "
             "one period to the next. Check period, which counts samples, or leave it out"

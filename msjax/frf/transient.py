@@ -1,5 +1,7 @@
 """Detecting a transient at the start of periodic records."""
 
+from typing import Any
+
 import numpy as np
 import scipy.fft
 import scipy.special
@@ -7,25 +9,72 @@ import scipy.special
 # The chance of dropping a period that is in steady state.
 _FALSE_ALARM = 1e-3
 # Real noise is not quite stationary, so a transient must also be this many times its power.
-_MIN_RATIO = 6.0
+_MIN_RATIO, _MIN_RATIO_IN_BIN = 5.0, 15.0
 # A transient this far below the signal is the rounding of a simulation.
 _NEGLIGIBLE = 1e-10
 # The last periods serve as the steady state, and so many windows of them give the noise.
 _LATE_PERIODS, _WINDOWS = 4, 24
+# A tone has this many times the median power of so many bins around it.
+_TONE, _AROUND = 100.0, 16
 
 
 def count_transient_periods(signals: list[list[np.ndarray]]) -> int:
-    """How many leading periods differ from the last ones, in any of several signals.
+    """How many leading periods hold a transient, in any of several signals, the outputs first.
 
     Each signal is a list of (periods, samples, channels) records. The last period has nothing to
     be compared with, so it is never counted.
     """
-    n_periods = max(map(len, signals[0]))
-    for first in range(n_periods - 1):
-        rest = [[x[first:] for x in records if len(x) > first + 1] for records in signals]
-        if not any(_starts_unsettled(records) for records in rest):
-            return first
-    return n_periods - 1
+
+    def unsettled(first: int) -> bool:
+        rests = ([x[first:] for x in records if len(x) > first + 1] for records in signals)
+        return any(map(_starts_unsettled, rests))
+
+    last = max(map(len, signals[0])) - 1
+    seen = next((first for first in range(last) if not unsettled(first)), last)
+    # The slowest mode is loudest at the start, and clearest once the others have gone.
+    starts = {0, max(0, seen - 2)}
+    return min(last, max(seen, *(k + _ringing(x[k:]) for x in signals[0] for k in starts)))
+
+
+def _ringing(periods: np.ndarray) -> int:
+    """For how many of (periods, samples, channels) a slowly dying mode biases the lines near it.
+
+    Comparing periods misses its tail, and all of it if the last period has not settled either.
+    What changes from each period to the next is then a tone, whose phasor in successive frames is
+    a shrinking geometric series, which can be extrapolated.
+    """
+    n_periods, period, n = periods.shape
+    length = period // 2
+    if n_periods < 2 or length < 2 * _AROUND:
+        return 0
+    samples, window, hop = periods.reshape(-1, n), np.hanning(length), length // 4
+    changes = [samples[period : period + length] - samples[:length]]
+    changes.append(samples[-length:] - samples[-period - length : -period])
+    power = _periodogram(np.stack(changes).swapaxes(1, 2) * window)
+    power = power[:, :, : power.shape[2] // _AROUND * _AROUND].reshape(2, n, -1, _AROUND)
+    floor = length * (_NEGLIGIBLE * np.abs(samples[: length : 1 + length // 64]).max(axis=0)) ** 2
+    around = np.median(power, axis=3, keepdims=True) + floor[None, :, None, None]
+    tones = np.where(power[0] > _TONE * around[0], power[0], 0).reshape(n, -1)
+    # In so few periods, the wander of an offset often looks like a decay.
+    tones[:, : 3 * (n_periods < 4)] = 0
+    longest = 0
+    for channel in np.flatnonzero(tones.any(axis=1)):
+        k, some = tones[channel].argmax(), samples[: _LATE_PERIODS * period, channel]
+        frames = np.lib.stride_tricks.sliding_window_view(some[period:] - some[:-period], length)
+        series = frames[::hop] @ (window * np.exp(-2j * np.pi * k * np.arange(length) / length))
+        ratio = np.vdot(series[:-1], series[1:]) / np.vdot(series[:-1], series[:-1])
+        # Hum keeps its size, and noise that drives a resonance soon forgets its phase.
+        if not 0 < abs(ratio) ** (len(series) - 1) < 0.95:
+            continue
+        decay = ratio ** np.arange(len(series))
+        explained = abs(np.vdot(decay, series)) ** 2 / np.vdot(decay, decay).real
+        if explained > 0.9 * np.vdot(series, series).real:
+            rate = -np.log(abs(ratio)) * period / hop
+            # The squared bias over the variance at the nearest line, which is to fall to a quarter.
+            bias = 6 * tones[channel, k] / around[1, channel, k // _AROUND, 0]
+            bias /= n_periods * (rate * np.expm1(-rate)) ** 2
+            longest = max(longest, int(np.ceil(np.log(4 * bias) / (2 * rate))))
+    return longest
 
 
 def _starts_unsettled(records: list[np.ndarray]) -> bool:
@@ -52,20 +101,39 @@ def _starts_unsettled(records: list[np.ndarray]) -> bool:
     lengths = [period // k for k in (2, 8, 32, 128, 512) if period // k >= 4] or [1]
     wanted = max(2, -(-4 * _WINDOWS // len(records)))
     for length in lengths:
-        windows = [
-            x[:, :, : x.shape[2] // length * length].reshape(len(x), -1, length)[:, -wanted:]
-            for x in noises
-        ]
+        windows = [_windows(x, length, wanted) for x in noises]
         n_windows = sum(x.shape[1] for x in windows)
         noise = sum(_periodogram(x).sum(axis=1) for x in windows) / n_windows
         power = sum(_periodogram(x[:, :length]) for x in starts) / len(starts)
-        ratio = power / (noise + length * floor)
-        # Real degrees of freedom throughout, as strongly coloured noise leaks in one phase.
-        chance = _FALSE_ALARM / (len(lengths) * ratio.size)
-        limit = scipy.special.fdtri(len(starts), n_windows, 1 - chance)
-        if ratio.max() > max(limit, _MIN_RATIO):
+        chance = _FALSE_ALARM / (len(lengths) * power.size)
+        if _exceeds(power, len(starts), noise + length * floor, n_windows, chance):
             return True
     return False
+
+
+def _exceeds(power: Any, n: int, noise: np.ndarray, n_noise: int, chance: float) -> bool:
+    """Whether a mean of n periodograms exceeds that of the noise, in one bin or over all."""
+    peak = noise.max(axis=1, keepdims=True)
+    power, noise = power / peak, noise / peak
+    # Real degrees of freedom in each bin, as strongly coloured noise leaks in one phase.
+    limit = scipy.special.fdtri(n, n_noise, 1 - chance) * noise
+    if n_noise >= 4:
+        # Few windows make that limit high, but noise is nowhere much above its highest bin.
+        limit = np.minimum(limit, 2 * scipy.special.chdtri(n, chance) / n)
+    if (power > np.maximum(limit, _MIN_RATIO_IN_BIN * noise)).any():
+        return True
+    # Satterthwaite's count of the bins that matter.
+    bins = noise.sum(axis=1) ** 2 / (noise**2).sum(axis=1)
+    limit = scipy.special.fdtri(n * bins, n_noise * bins, 1 - chance)
+    return bool((power.sum(axis=1) > np.maximum(limit, _MIN_RATIO) * noise.sum(axis=1)).any())
+
+
+def _windows(noise: np.ndarray, length: int, wanted: int) -> np.ndarray:
+    """Separate stretches of (channels, runs, samples), spread out so that they see slow wander."""
+    each = noise.shape[2] // length
+    chosen = np.arange(0, each * noise.shape[1], max(1, each * noise.shape[1] // wanted))
+    first = (chosen % each * length)[:, None]
+    return noise[:, (chosen // each)[:, None], first + np.arange(length)]
 
 
 def _periodogram(samples: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ import scipy.special
 ROUNDING = 1e-7
 # The chance that noise alone makes a line anywhere in the spectrum.
 _FALSE_ALARM = 1e-4
+_FALSE_FELLOW = 1e-3
 # Steps in amplitude: one that may part two groups of bins, one that parts the lines from a floor
 # that fills every other bin, and one that parts them from anything.
 _STEP, _WIDE_STEP, _CLIFF = 3.0, 30.0, 300.0
@@ -17,8 +18,10 @@ _STEP, _WIDE_STEP, _CLIFF = 3.0, 30.0, 300.0
 _CROWD = 8
 # The roughness of a design is near 0, and that of noise or distortion 0.5 or more.
 _ERRATIC = 0.2
+# Fewer empty bins than this share may be the zeros of a pulse's spectrum.
+_MIN_EMPTY = 0.05
 # The noise only sets a threshold, so a few periods of each record, and this many bins, will do.
-_NOISE_PERIODS, _NOISE_BINS = 4, 9
+_NOISE_PERIODS, _NOISE_BINS = 6, 15
 
 
 class _Spectrum(NamedTuple):
@@ -41,7 +44,13 @@ def find_lines(periods: list[np.ndarray], *, exact: bool = False) -> np.ndarray:
     chance, terms = _FALSE_ALARM / len(amplitude), 2 * len(periods)
     clear = amplitude > ROUNDING * amplitude.max()
     if dof:
-        clear &= amplitude**2 > scipy.special.fdtri(terms, 2 * dof, 1 - chance) * noise
+        strict, lenient = scipy.special.fdtri(terms, 2 * dof, [1 - chance, 1 - _FALSE_FELLOW])
+        clear &= amplitude**2 > strict * noise
+        if clear.any():
+            # Within the band, a bin of the lines' own size needs less proof.
+            band = np.maximum.accumulate(clear) & np.maximum.accumulate(clear[::-1])[::-1]
+            alike = amplitude > np.median(amplitude[clear]) / 2
+            clear |= band & alike & (amplitude**2 > lenient * noise)
     floor = _floor(spectrum, clear)
     if floor is None and not dof and not exact:
         # One period and no step: the floor, if there is one, is the typical bin.
@@ -52,13 +61,23 @@ def find_lines(periods: list[np.ndarray], *, exact: bool = False) -> np.ndarray:
     return 1 + np.flatnonzero(clear & (amplitude > (floor or 0.0)))
 
 
-def is_one_period(records: list[np.ndarray]) -> bool:
-    """Whether (samples, channels) records show sharp lines, as only whole periods do."""
+def floor_of_one_period(records: list[np.ndarray]) -> float | None:
+    """The share of the power that lies beside the lines, if (samples, channels) records have any.
+
+    Only whole periods give sharp lines. Anything else leaks, and then the result is None.
+    """
     spectrum = _spectrum([record[None] for record in records])
     amplitude = spectrum.amplitude
     if not amplitude.any():
-        return False
-    return _floor(spectrum, amplitude > ROUNDING * amplitude.max(), filled=False) is not None
+        return None
+    top = _floor(spectrum, amplitude > ROUNDING * amplitude.max(), filled=False)
+    if top is None:
+        return None
+    floor = amplitude[amplitude <= top]
+    if len(floor) < _MIN_EMPTY * len(amplitude):
+        return None
+    sharp = amplitude[amplitude > top].min() > _WIDE_STEP * top or top < 6 * np.median(floor)
+    return float((floor**2).mean() / (amplitude**2).mean()) if sharp else None
 
 
 def _spectrum(periods: list[np.ndarray]) -> _Spectrum:
@@ -77,7 +96,7 @@ def _spectrum(periods: list[np.ndarray]) -> _Spectrum:
     if dof and len(noise) > _NOISE_BINS:
         padded = np.pad(noise, _NOISE_BINS // 2, mode="reflect")
         smooth = np.convolve(padded, np.full(_NOISE_BINS, 1 / _NOISE_BINS), mode="valid")
-        noise, dof = np.maximum(noise, smooth), dof * _NOISE_BINS
+        noise, dof = np.maximum(noise / 2, smooth), dof * _NOISE_BINS
     parts = (power * weight).reshape(len(power), -1)
     return _Spectrum(np.sqrt(parts.sum(axis=1)), parts, noise, dof)
 

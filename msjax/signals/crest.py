@@ -1,0 +1,140 @@
+"""The crest factor of a multisine, and phases that make it small."""
+
+import itertools
+
+import numpy as np
+import scipy.fft
+
+from msjax._arrays import is_traced, to_host
+from msjax._linalg import adjoint, diagonal
+from msjax.signals.multisine import Multisine, host_omega, phasors, require_multisine
+from msjax.signals.period import common_period
+
+# The highest harmonic of the lines' fundamental for which one period is computed.
+_MAX_HARMONIC = 2**18
+# Samples in a cycle of the highest line: the peaks between them are found by a parabola.
+_OVERSAMPLING = 16
+# The norms that are minimised in turn. Low ones are smooth and find a good basin, and high ones
+# approach the peak.
+_NORMS = (4, 8, 16, 32, 64, 128, 256, 512, 1024)
+_STEPS = 200
+# Small designs afford several tries: as many as fit in this many samples, up to the limit.
+_BUDGET, _MAX_TRIES = 8000, 4
+
+
+def crest_factor(u: Multisine) -> np.ndarray:
+    """Workflow. Peak over RMS of each input, (m, n_u), in continuous time and with its offset.
+
+    It is √2 for one sine, and NaN for an input that is zero.
+    """
+    harmonics, values, offset = _parts(u)
+    rms = np.sqrt((np.abs(values) ** 2).sum(axis=2) / 2 + offset**2)
+    # An experiment at a time, to bound the memory.
+    peaks = np.concatenate(
+        [_peaks(harmonics, v[None], o[None]) for v, o in zip(values, offset, strict=True)]
+    )
+    return peaks / np.where(rms > 0, rms, np.nan)
+
+
+def minimize_crest_factor(u: Multisine) -> Multisine:
+    """Workflow. The same amplitudes with phases that give low peaks, and the same information.
+
+    At each line it turns only whole experiments, and whole inputs within an orthogonal block of
+    experiments. So orthogonal experiments stay orthogonal, and the FRF's variance does not change.
+    Blocks that start from different random phases remain different realisations.
+
+    It minimises ever higher Lp norms, after Guillaume, Schoukens, Pintelon and Kollár (1991).
+    """
+    harmonics, values, offset = _parts(u)
+    turns = [_turns(harmonics, values[block], offset[block]) for block in _blocks(values)]
+    phase = np.asarray(u.phase) + np.concatenate(turns).swapaxes(1, 2)
+    return Multisine(host_omega(u), u.amplitude, phase % (2 * np.pi), u.offset)
+
+
+def _parts(u: Multisine) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The lines as harmonics of their fundamental, the phasors (m, n_u, M), and the offsets."""
+    require_multisine(u)
+    omega = host_omega(u)
+    if omega is None or is_traced(u):
+        raise ValueError("the crest factor needs concrete values: call this outside jit and grad")
+    top = common_period(omega / omega[-1], _MAX_HARMONIC)
+    if top is None:
+        raise ValueError(
+            "the lines are not harmonics of one fundamental, so the signal has no period and its "
+            "peak does not depend on the phases: take them from frequency_grid"
+        )
+    values = phasors(to_host(u))[-len(omega) :].T
+    offset = np.zeros(values.shape[:2]) if u.offset is None else np.asarray(u.offset, float)
+    return np.round(omega / omega[-1] * top).astype(int), values, offset
+
+
+def _blocks(values: np.ndarray) -> list[slice]:
+    """The shortest runs of experiments whose inputs are orthogonal; the last takes the rest."""
+    starts = [0]
+    for end in range(1, len(values) + 1):
+        inputs = values[starts[-1] : end].T
+        gram = inputs @ adjoint(inputs)
+        norms = np.sqrt(diagonal(gram).real)
+        cross = np.abs(gram) * (1 - np.eye(gram.shape[1]))
+        if (cross <= 1e-5 * norms[:, :, None] * norms[:, None, :]).all():
+            starts.append(end)
+    edges = sorted({*starts, len(values)})
+    return [slice(a, b) for a, b in itertools.pairwise(edges)]
+
+
+def _signals(harmonics: np.ndarray, values: np.ndarray, offset: np.ndarray, n: int) -> np.ndarray:
+    spectrum = np.zeros((*values.shape[:2], n // 2 + 1), complex)
+    spectrum[:, :, harmonics], spectrum[:, :, 0] = values / 2, offset
+    return scipy.fft.irfft(spectrum, n, norm="forward")
+
+
+def _peaks(harmonics: np.ndarray, values: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    n = scipy.fft.next_fast_len(2 * _OVERSAMPLING * int(harmonics[-1]), real=True)
+    x = np.abs(_signals(harmonics, values, offset, n))
+    before, after = np.roll(x, 1, axis=2), np.roll(x, -1, axis=2)
+    bend = 2 * x - before - after
+    summit = (x >= before) & (x >= after) & (bend > 0)
+    return (x + summit * (after - before) ** 2 / (8 * np.where(summit, bend, 1))).max(axis=2)
+
+
+def _turns(harmonics: np.ndarray, values: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    """What to add to the phases of one block, (experiments, n_u, M)."""
+    from scipy.optimize import minimize
+
+    m, n_u, n_lines = values.shape
+    rms = np.sqrt((np.abs(values) ** 2).sum(axis=2) / 2 + offset**2)
+    rms = np.where(rms > 0, rms, 1)
+    values, offset = values / rms[:, :, None], offset / rms
+
+    def spread(x: np.ndarray) -> np.ndarray:
+        rows = x.reshape(m + n_u, n_lines)
+        return rows[:m, None] + rows[None, m:]
+
+    def log_norm(x: np.ndarray, p: int) -> tuple[float, np.ndarray]:
+        # The peaks of a low norm are broad, and need fewer samples.
+        n = scipy.fft.next_fast_len(int(harmonics[-1]) * min(_OVERSAMPLING, 4 + p // 16), True)
+        turned = values * np.exp(1j * spread(x))
+        signals = _signals(harmonics, turned, offset, n)
+        peak = np.abs(signals).max()
+        weight = np.exp((p - 2) * np.log(np.maximum(np.abs(signals) / peak, 0.5 ** (200 / p))))
+        total = (weight * signals**2).sum()
+        pull = scipy.fft.rfft(weight * signals)[:, :, harmonics] / total
+        slope = -(turned * pull.conj()).imag
+        gradient = np.concatenate([slope.sum(axis=1), slope.sum(axis=0)]).ravel()
+        return np.log(peak) + np.log(total / peak**2) / p, gradient
+
+    def worst(x: np.ndarray) -> float:
+        return _peaks(harmonics, values * np.exp(1j * spread(x)), offset).max()
+
+    found = [np.zeros((m + n_u) * n_lines)]
+    if not values.any():
+        return spread(found[0])
+    tries = np.clip(_BUDGET // (m * n_u * _OVERSAMPLING * harmonics[-1]), 1, _MAX_TRIES)
+    rng, options = np.random.default_rng(0), {"maxiter": _STEPS, "ftol": 1e-10, "gtol": 1e-9}
+    for attempt in range(tries):
+        # Even the first start is nudged, since equal phases are a stationary point.
+        x = rng.normal(size=len(found[0])) * (np.pi if attempt else 0.01)
+        for p in _NORMS:
+            x = minimize(log_norm, x, args=(p,), jac=True, method="L-BFGS-B", options=options).x
+        found.append(x)
+    return spread(min(found, key=worst))

@@ -1,0 +1,116 @@
+"""Choosing the lines of a multisine."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from msjax._arrays import ArrayLike, count, frequencies, prng_key, scalar
+
+# One odd line in this many is left out for detection.
+_GROUP = 4
+_LOG_LINES_A_DECADE = 20
+
+
+def frequency_grid(
+    f_min: ArrayLike,
+    f_max: ArrayLike,
+    resolution: ArrayLike,
+    *,
+    n_lines: int | None = None,
+    spacing: str = "linear",
+    harmonics: str = "all",
+    key: Any = None,
+) -> np.ndarray:
+    """Workflow. Lines in rad/s that cover a band in Hz, all harmonics of one fundamental.
+
+    Args:
+        f_min, f_max: the band in Hz, ends included.
+        resolution: the fundamental in Hz: 1 / (period · dt) for a period of whole samples.
+        n_lines: by default every harmonic if linear, and up to 20 a decade if logarithmic.
+        spacing: "linear" or "log". Where a logarithmic grid would be finer than the harmonics, it
+            takes consecutive ones.
+        harmonics: "all"; "odd", which keeps even distortion off the lines; or "odd_detection",
+            which also leaves out one of each four at random, where odd distortion then shows.
+        key: a JAX key or an integer seed for the detection lines; 0 by default.
+    """
+    low, high = scalar(f_min, "f_min", positive=True), scalar(f_max, "f_max", positive=True)
+    resolution = scalar(resolution, "resolution", positive=True)
+    if spacing not in ("linear", "log"):
+        raise ValueError(f'spacing must be "linear" or "log", but is {spacing!r}')
+    if harmonics not in ("all", "odd", "odd_detection"):
+        raise ValueError(f'harmonics must be "all", "odd" or "odd_detection", but is {harmonics!r}')
+    first, last = int(np.ceil(low / resolution * (1 - 1e-9))), int(high / resolution * (1 + 1e-9))
+    step = 1 if harmonics == "all" else 2
+    available = range(first if step == 1 else first | 1, last + 1, step)
+    if not available:
+        raise ValueError(
+            f"no {'odd ' * (step == 2)}multiple of {resolution:g} Hz lies from {low:g} to {high:g} "
+            "Hz: widen the band, or use a longer period for a finer resolution"
+        )
+    detect = harmonics == "odd_detection"
+    if n_lines is None:
+        dense = spacing == "linear"
+        n = len(available) if dense else 1 + round(_LOG_LINES_A_DECADE * np.log10(high / low))
+        n = min(n, len(available))
+    else:
+        n_lines = count(n_lines, "n_lines")
+        n = n_lines + detect * (max(n_lines - 2, 0) // (_GROUP - 1))
+        if n > len(available):
+            raise ValueError(
+                f"{n_lines} lines take {n} harmonics of {resolution:g} Hz, but the band has only "
+                f"{len(available)}: ask for fewer, or use a longer period for a finer resolution"
+            )
+    chosen = available.start + step * _indices(available, n, spacing)
+    if detect:
+        n_groups = max(n - 2, 0) // _GROUP
+        if not n_groups:
+            raise ValueError(f"{n} lines are too few to leave one out for detection: it takes 6")
+        draws = jax.random.randint(prng_key(0 if key is None else key), (n_groups,), 0, _GROUP)
+        chosen = np.delete(chosen, 1 + _GROUP * np.arange(n_groups) + np.asarray(draws))
+    return 2 * np.pi * resolution * chosen
+
+
+def _indices(available: range, n: int, spacing: str) -> np.ndarray:
+    """n distinct positions in `available`, from its first to its last."""
+    if spacing == "linear":
+        return np.round(np.linspace(0, len(available) - 1, n)).astype(int)
+    # Consecutive harmonics up to where a geometric series of the remaining lines is as coarse.
+    for dense in range(n):
+        series = np.geomspace(available[dense], available[-1], n - dense)
+        if len(series) < 2 or series[1] - series[0] >= available.step * (1 - 1e-9):
+            break
+    rest = np.round((series - available.start) / available.step).astype(int)
+    return np.concatenate([np.arange(dense), rest])
+
+
+def separate_aliases(omega: ArrayLike, dt: ArrayLike, period: int) -> np.ndarray:
+    """Workflow. The lines nearest to `omega` that do not overlap when sampled every `dt`.
+
+    Each comes to lie on a DFT bin of its own in a period of `period` samples, clear of DC and of
+    the Nyquist frequency. No other such set has a smaller sum of squared moves.
+
+    Returns:
+        (M,) ascending frequencies in rad/s.
+    """
+    from scipy.optimize import isotonic_regression
+
+    omega, dt = frequencies(omega), scalar(dt, "dt", positive=True)
+    period = count(period, "period (in samples)")
+    if omega.min() <= 0:
+        raise ValueError(f"omega must be positive, but holds {omega.min():g}")
+    n, room = len(omega), (period - 1) // 2
+    if n > room:
+        raise ValueError(
+            f"{n} lines need a period of at least {2 * n + 1} samples, but it has {period}: "
+            "lengthen it, or ask for fewer lines"
+        )
+    spacing = 2 * np.pi / (period * dt)
+    image = period * np.round(omega / spacing / period)
+    folded = omega / spacing - image
+    order = np.argsort(np.abs(folded), kind="stable")
+    # Distinct bins in this order are a non-decreasing sequence plus 0, 1, 2, …
+    rank = np.arange(n)
+    level = isotonic_regression(np.abs(folded[order]) - rank).x
+    bins = np.clip(np.round(level), 1, room - n + 1) + rank
+    return np.sort(spacing * (image[order] + np.where(folded[order] < 0, -bins, bins)))

@@ -1,0 +1,173 @@
+"""Checking a model against records that it was not fitted to."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.fft
+import scipy.special
+
+from msjax._arrays import ArrayLike, scalar, to_host
+from msjax.fitting.result import Fit
+from msjax.frf.experiment import NotPeriodicError, cut_periods, fold_lines
+from msjax.frf.measure import hold_response
+from msjax.frf.records import record_list
+from msjax.frf.spectra import require_repetition
+from msjax.models.model import Model, require_model
+from msjax.models.parametric import Parametric
+from msjax.signals.multisine import Multisine
+
+_LAGS = 50
+# One channel in a hundred with a white residual is said not to have one.
+_SIGNIFICANCE = 0.01
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Validation:
+    """Simulated against measured outputs. Print it for a table.
+
+    Attributes:
+        measured, simulated: (m, samples, n_y) over the periods used; a list of records if their
+            lengths differ. The simulation takes over the measured offsets, unless DC is a line.
+        error: (n_y,) the RMS of the residual over the standard deviation of the output.
+        noise: (n_y,) the same for the part of the output that does not repeat, which no model can
+            explain; NaN without repeated periods.
+        autocorrelation: (lags, n_y) of the residual, from lag 1.
+        whiteness: (n_y,) the chance that a white residual is this correlated, by the Ljung-Box
+            test. It is tiny if the model misses something, and also if the noise is coloured.
+        dt: the sampling period in seconds.
+        period: in samples; None if the input is not periodic.
+        skipped_periods: how many were dropped from the start of each record.
+    """
+
+    measured: Any
+    simulated: Any
+    error: np.ndarray
+    noise: np.ndarray
+    autocorrelation: np.ndarray
+    whiteness: np.ndarray
+    dt: float
+    period: int | None
+    skipped_periods: int
+
+    def __repr__(self) -> str:
+        rows = ["output   error (%)   noise (%)   residual"]
+        for i, (error, noise, p) in enumerate(
+            zip(self.error, self.noise, self.whiteness, strict=True)
+        ):
+            verdict = "zero" if np.isnan(p) else "white" if p >= _SIGNIFICANCE else "not white"
+            chance = "" if np.isnan(p) else f" (p {'< 1e-6' if p < 1e-6 else f'= {p:.2g}'})"
+            floor = "unknown" if np.isnan(noise) else f"{100 * noise:.3g}"
+            rows.append(f"{i:<8} {100 * error:<11.3g} {floor:<11} {verdict}{chance}")
+        return "\n".join(rows)
+
+
+def validate(
+    model: Model | Fit,
+    u: Any,
+    y: ArrayLike,
+    dt: ArrayLike,
+    *,
+    period: int | None = None,
+    skip_periods: int | None = None,
+    lines: ArrayLike | None = None,
+    hold: bool = False,
+) -> Validation:
+    """Workflow. Simulate the outputs of other records, and compare them with those measured.
+
+    The arguments are those of `measure_frf`. A periodic input gives the steady state, from every
+    DFT bin of its mean period or from `lines`. Any other input is simulated whole, with the initial
+    state that fits best, which takes a rational model.
+    """
+    model = model.model if isinstance(model, Fit) else model
+    require_model(model)
+    dt = scalar(dt, "dt", positive=True)
+    try:
+        periods = cut_periods(u, y, None, dt, period, skip_periods, lines, keep_unsettled=False)
+    except NotPeriodicError:
+        if isinstance(u, Multisine) or isinstance(model, Parametric) or skip_periods:
+            raise
+        measured, inputs = record_list(y, "y"), record_list(u, "u")
+        simulated = [_whole(model, *pair, dt, hold) for pair in zip(inputs, measured, strict=True)]
+        return _compare(measured, simulated, np.full(measured[0].shape[1], np.nan), dt, None, 0)
+    require_repetition(periods.u)
+    means = np.stack([x.mean(axis=0) for x in periods.y])
+    inputs = [x.mean(axis=0) for x in periods.u]
+    steady = _steady_state(model, np.stack(inputs), means, dt, periods.omega, hold)
+    dof = periods.period * sum(len(x) - 1 for x in periods.y)
+    scatter = sum(((x - x.mean(axis=0)) ** 2).sum(axis=(0, 1)) for x in periods.y)
+    return _compare(
+        [x.reshape(-1, x.shape[2]) for x in periods.y],
+        [np.tile(one, (len(x), 1)) for one, x in zip(steady, periods.y, strict=True)],
+        np.asarray(scatter) / (dof or np.nan), dt, periods.period, periods.skipped,
+    )  # fmt: skip
+
+
+def _steady_state(
+    model: Model, u: np.ndarray, y: np.ndarray, dt: float, omega: np.ndarray | None, hold: bool
+) -> np.ndarray:
+    """The response to one period (m, samples, n_u), on the offsets of `y`."""
+    n = u.shape[1]
+    if omega is None:
+        omega = np.arange(1, n // 2 + 1) * (2 * np.pi / (n * dt))
+    response = np.asarray(model.response(omega), complex)
+    if response.shape[1:] != (y.shape[2], u.shape[2]):
+        raise ValueError(
+            f"the model has (outputs, inputs) = {response.shape[1:]}, but the records have "
+            f"{(y.shape[2], u.shape[2])}"
+        )
+    if not (finite := np.isfinite(response).all(axis=(1, 2))).all():
+        raise ValueError(
+            f"the model's response is not finite at {omega[~finite][0]:g} rad/s, so it has no "
+            "steady state: give lines without that frequency"
+        )
+    if hold:
+        response = response * hold_response(omega, dt)[:, None, None]
+    bins, mirrored = fold_lines(omega, dt, n)
+    response = np.where(mirrored[:, None, None], response.conj(), response)
+    spectrum = np.zeros((len(y), n // 2 + 1, y.shape[2]), complex)
+    spectrum[:, 0] = y.sum(axis=1)
+    spectrum[:, bins] = np.einsum("lyu,mlu->mly", response, scipy.fft.rfft(u, axis=1)[:, bins])
+    return scipy.fft.irfft(spectrum, n, axis=1)
+
+
+def _whole(model: Model, u: np.ndarray, y: np.ndarray, dt: float, hold: bool) -> np.ndarray:
+    """The response to a record as if it repeated, which differs from the truth by a free motion."""
+    periodic = _steady_state(model, u[None], y[None], dt, None, hold)[0]
+    # In units of the record's length, and with a pole at zero for the offsets.
+    poles = np.append(to_host(model.poles()), 0) * (dt * len(y))
+    poles, time = poles[poles.imag >= 0], np.arange(len(y))[:, None] / len(y)
+    repeats = np.tril(np.abs(poles[:, None] - poles[None, :]) < 1e-3, -1).sum(axis=1)
+    motions = time ** repeats[None] * np.exp(poles[None] * (time - (poles.real > 0)[None]))
+    basis = np.concatenate([motions.real, motions.imag], axis=1)
+    return periodic + basis @ np.linalg.lstsq(basis, y - periodic)[0]
+
+
+def _compare(
+    measured: list[np.ndarray],
+    simulated: list[np.ndarray],
+    noise_variance: np.ndarray,
+    dt: float,
+    period: int | None,
+    skipped: int,
+) -> Validation:
+    lengths = np.array([len(x) for x in measured])
+    lags = np.arange(1 + int(np.clip(lengths.min() // 5, 1, _LAGS)))
+    products = np.zeros((len(lags), measured[0].shape[1]))
+    for one, other in zip(measured, simulated, strict=True):
+        size = scipy.fft.next_fast_len(len(one) + len(lags), real=True)
+        power = np.abs(scipy.fft.rfft(one - other, size, axis=0)) ** 2
+        products += scipy.fft.irfft(power, size, axis=0)[lags]
+    n, energy = lengths.sum(), products[0]
+    variance = np.average([x.var(axis=0) for x in measured], axis=0, weights=lengths)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        error = np.where(energy > 0, np.sqrt(energy / n / variance), 0.0)
+        noise = np.where(noise_variance == 0, 0.0, np.sqrt(noise_variance / variance))
+        correlation = products[1:] / energy
+    pairs = n - len(lengths) * lags[1:, None]
+    statistic = n * (n + 2) * (correlation**2 / pairs).sum(axis=0)
+    whiteness = scipy.special.chdtrc(len(lags) - 1, statistic)
+    pack: Any = np.stack if len(set(lengths)) == 1 else list
+    return Validation(
+        pack(measured), pack(simulated), error, noise, correlation, whiteness, dt, period, skipped
+    )
