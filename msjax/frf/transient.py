@@ -105,7 +105,7 @@ def _starts_unsettled(records: list[np.ndarray]) -> bool:
         n_windows = sum(x.shape[1] for x in windows)
         noise = sum(_periodogram(x).sum(axis=1) for x in windows) / n_windows
         power = sum(_periodogram(x[:, :length]) for x in starts) / len(starts)
-        chance = _FALSE_ALARM / (len(lengths) * power.size)
+        chance = _FALSE_ALARM / (len(lengths) * np.size(power))
         if _exceeds(power, len(starts), noise + length * floor, n_windows, chance):
             return True
     return False
