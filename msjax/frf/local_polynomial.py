@@ -91,7 +91,7 @@ def _neighbourhoods(
     if len(sites) < width:
         raise ValueError(
             f"too few frequencies to estimate the transient from: that takes {width}, but there "
-            f"are {len(sites)}. Record more periods"
+            f'are {len(sites)}. Record more periods, or use transient="drop"'
         )
     near = sites[windows(sites, centres, width)]
     if dense:

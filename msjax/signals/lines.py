@@ -108,7 +108,7 @@ def _power(samples: np.ndarray) -> np.ndarray:
 
 def _floor(spectrum: _Spectrum, clear: np.ndarray, *, filled: bool = True) -> float | None:
     """The top of the floor: the highest step in the sorted amplitudes with no design below it."""
-    amplitude, parts, noise, _ = spectrum
+    amplitude, parts, noise, dof = spectrum
     order = np.argsort(-amplitude)
     ranked = amplitude[order]
     for i in np.flatnonzero((ranked[:-1] > _STEP * ranked[1:]) & clear[order[:-1]]):
@@ -117,7 +117,9 @@ def _floor(spectrum: _Spectrum, clear: np.ndarray, *, filled: bool = True) -> fl
         if not clear[below].any():
             return float(top)
         if leaders.sum() < _CROWD:
-            found = ranked[i] > _CLIFF * top
+            # Too few to judge by their look. If they are all that is left, they are just noise.
+            last = len(below) < _CROWD <= i and not dof
+            found = ranked[i] > (_WIDE_STEP if last else _CLIFF) * top
         else:
             blur = 2.5 * np.median(np.sqrt(noise[leaders]) / amplitude[leaders])
             found = _roughness(parts[leaders]) > np.clip(blur, _ERRATIC, 0.35)

@@ -52,6 +52,12 @@ def test_a_periodic_floor_is_not_excitation(spoil):
     np.testing.assert_array_equal(find_lines([cut(u[0], 256)]), BINS)
 
 
+def test_a_few_empty_bins_in_one_period():
+    rng, bins = np.random.default_rng(0), np.arange(1, 124)
+    u = lab.multisine(rng, n_periods=1, bins=bins) + 0.01 * rng.normal(size=(1, 256, 1))
+    np.testing.assert_array_equal(find_lines([u]), bins)
+
+
 def test_hum_and_a_soft_start_leave_the_period():
     rng, time = np.random.default_rng(0), np.arange(8 * 256)[:, None]
     u = lab.multisine(rng, n_periods=8)[0] + 0.01 * rng.normal(size=time.shape)
