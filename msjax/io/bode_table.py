@@ -58,7 +58,7 @@ def write_bode_table(
     """One row a line. A column's name starts with its quantity, so it is never a formula."""
     omega, response, std = to_host((frf.omega, frf.response, frf.std))
     columns: dict[str, Any] = {"frequency (Hz)": omega / _TURN}
-    outputs, inputs = (distinct([x.replace(" / ", "/") for x in xs]) for xs in (outputs, inputs))
+    outputs, inputs = (distinct(list(map(_inert, xs))) for xs in (outputs, inputs))
     for i, j in np.ndindex(response.shape[1:]):
         value, entry = response[:, i, j], f"{outputs[i]} / {inputs[j]}"
         parts = {"real": value.real, "imag": value.imag, "std": std[:, i, j]}
@@ -66,6 +66,11 @@ def write_bode_table(
         columns[f"magnitude {entry} (dB)"] = 20 * np.log10(np.maximum(np.abs(value), 1e-300))
         columns[f"phase {entry} (deg)"] = np.degrees(np.angle(value))
     write_csv(path, list(columns), np.column_stack(list(columns.values())))
+
+
+def _inert(name: str) -> str:
+    """A name that can be split off again, and in which no semicolon starts a formula's cell."""
+    return re.sub(r';(?=["=+@-])', "; ", name.replace(" / ", "/"))
 
 
 def read_bode_table(
@@ -154,7 +159,7 @@ def _assemble(entries: dict[Any, dict[str, _Column]], relative: bool) -> BodeTab
         at = slice(None), outputs.index(y), inputs.index(u)
         response[at] = _complex(entry, parts)[order]
         if "std" in parts:
-            if fold(parts["std"].unit) in ("db", "%", *_UNITS["phase"]):
+            if _is_decibels(unit := parts["std"].unit) or fold(unit) in ("%", *_UNITS["phase"]):
                 raise ValueError(f"{parts['std'].name!r} must be in the units of the response")
             std[at] = parts["std"].values[order]
     omega, given = omega[order], np.isfinite(std)
@@ -204,7 +209,7 @@ def _complex(entry: str, parts: dict[str, _Column]) -> np.ndarray:
             f"{entry or 'the response'}; give real and imaginary parts, or magnitude and phase"
         )
     size, phase = parts["magnitude"], parts["phase"]
-    decibels, unit = fold(size.unit).startswith("db"), fold(phase.unit)
+    decibels, unit = _is_decibels(size.unit), fold(phase.unit)
     if not size.unit:
         decibels = bool(size.values.min() < 0)
         _assume(size, "dB" if decibels else "abs")
@@ -219,6 +224,10 @@ def _complex(entry: str, parts: dict[str, _Column]) -> np.ndarray:
         raise ValueError(f"{phase.name!r} may be in degrees or radians; {_RELABEL}")
     magnitude = 10 ** (size.values / 20) if decibels else size.values
     return magnitude * np.exp(1j * phase.values * _UNITS["phase"][unit])
+
+
+def _is_decibels(unit: str) -> bool:
+    return fold(unit).replace(" ", "").startswith(("db", "decibel"))
 
 
 def _assume(column: _Column, unit: str) -> None:

@@ -76,7 +76,10 @@ def fit_facts(frf: FRF, fit: Fit, modes: Modes | None) -> Facts:
     if model.delay is not None:
         seconds = float(model.delay)
         scale, unit = (1e6, "µs") if seconds < 1e-3 else (1e3, "ms") if seconds < 1 else (1, "s")
-        delay = f"{_with_error(scale * seconds, scale * float(to_host(fit.std)[-1]))} {unit}"
+        std = float(to_host(fit.std)[-1])
+        delay = f"{_with_error(scale * seconds, scale * std)} {unit}"
+        if std > abs(seconds) / 3:
+            delay = f"{scale * seconds:.4g} {unit}; to first order other parameters can mimic it"
     measured = to_host(frf.response)
     missed = np.abs(measured - to_host(model.response(frf.omega))) ** 2
     power = (np.abs(measured) ** 2).sum(axis=(0, 2))

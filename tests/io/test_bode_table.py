@@ -65,7 +65,7 @@ def test_what_is_written_reads_back_and_holds_no_formula(tmp_path, std):
     assert len(header) == 1 + 6 * (5 if std else 4)
     assert all(name[0].isalpha() for name in header)
     found = read_bode_table(tmp_path / "frf.csv")
-    assert (found.inputs, found.outputs) == (inputs, outputs)
+    assert (found.inputs, found.outputs) == ([x.replace(";", "; ") for x in inputs], outputs)
     np.testing.assert_array_equal(found.frf.response, response)
     np.testing.assert_allclose(found.frf.std, frf.std)
 

@@ -51,7 +51,7 @@ class Real:
     def decode(self, node: Any, where: str, sizes: Sizes) -> float:
         if type(node) not in (int, float) and node not in ("inf", "-inf", "nan"):
             raise DamagedError(f"{where} is {node!r:.40}, but must be a number")
-        return node if type(node) is int else float(node)
+        return float(str(node))  # As text, an integer too large for a float becomes infinite.
 
 
 @dataclass(frozen=True)
@@ -148,9 +148,9 @@ class Record:
             raise DamagedError(f"{where} must be an object")
         values = {}
         for key, (type, attribute, _) in self.named().items():
-            if key not in node and not isinstance(type, Maybe):
+            if key not in node:
                 raise DamagedError(f"{where}.{key} is missing")
-            values[attribute] = type.decode(node.get(key), f"{where}.{key}", sizes)
+            values[attribute] = type.decode(node[key], f"{where}.{key}", sizes)
         try:
             return self.build(**values)
         except ValueError as error:

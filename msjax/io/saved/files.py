@@ -78,7 +78,7 @@ def _parsed(path: Path) -> Any:
     data = path.read_bytes()
     try:
         # The parser tells UTF-8, -16 and -32 apart, with or without a byte-order mark.
-        return json.loads(data)
+        return json.loads(data, parse_float=_number)
     except json.JSONDecodeError as error:
         cause = f"line {error.lineno}: {error.msg.removesuffix(' at')}"
         ours = error.doc.lstrip().startswith("{")
@@ -87,6 +87,13 @@ def _parsed(path: Path) -> Any:
     if ours:
         raise ValueError(f"{path} is damaged or cut short ({cause}); copy or save it again")
     raise ValueError(f"{path} is not a saved result, which is JSON; for measurements use read")
+
+
+def _number(text: str) -> float:
+    """JSON does not tell 1 from 1.0, and other programs write either for the other."""
+    value = float(text)
+    exact = value.is_integer() and abs(value) < 2**53 and str(value) != "-0.0"
+    return int(value) if exact else value
 
 
 def _laid_out(node: Any, indent: str) -> Iterator[str]:

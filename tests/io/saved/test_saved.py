@@ -186,6 +186,7 @@ def test_no_damage_gives_anything_but_a_result_or_a_message(tmp_path, name):
         (lambda text: text.replace('"shape": [3]', '"shape": [99999999999]'), "limit"),
         (lambda text: text.replace('"shape": [3, 1, 1]', '"shape": [2, 1, 1]'), "bytes"),
         (lambda text: text.replace('"frf"', '"os.system"'), "kind"),
+        (lambda text: text.replace('"coupling"', '"other"'), "coupling is missing"),
         (lambda text: "[1, 2]", "not a saved result"),
         (lambda text: "{" + '"a":' + "[" * 100_000, "damaged"),
         (lambda text: pickle.dumps(print).decode("latin-1"), "not a saved result"),
@@ -199,8 +200,8 @@ def test_refusals_name_the_cause(tmp_path, change, message):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_a_file_saved_again_on_windows_loads(tmp_path, encoding):
-    text = (FIXTURES / "modal.json").read_text()
+def test_a_file_saved_again_by_another_program_loads(tmp_path, encoding):
+    text = (FIXTURES / "modal.json").read_text().replace("[1]", "[1.0]").replace(": 1,", ": 1.0,")
     (tmp_path / "x.json").write_text(text, encoding=encoding, newline="\r\n")
     assert_identical(ms.load(tmp_path / "x.json"), ms.load(FIXTURES / "modal.json"))
 
