@@ -1,0 +1,58 @@
+"""The `msjax` command."""
+
+import os
+import sys
+from typing import Any
+
+import click
+import jax
+
+from msjax.cli.console import as_flags
+from msjax.cli.demo import demo
+from msjax.cli.design import design
+from msjax.cli.identify import frf, identify
+
+
+class _Commands(click.Group):
+    """Turns whatever the user can put right into one line, and exit status 1; 2 for bad usage."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except click.exceptions.NoArgsIsHelpError:
+            raise
+        except click.UsageError as error:
+            raise click.UsageError(as_flags(error.format_message())) from error
+        except (ValueError, OSError, ImportError, MemoryError) as error:
+            if os.environ.get("MSJAX_TRACEBACK") or isinstance(error, BrokenPipeError):
+                raise
+            raise click.ClickException(as_flags(_explained(error))) from error
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+
+def _explained(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror and error.filename:
+        return f"{error.filename2 or error.filename}: {error.strerror.lower()}"
+    if isinstance(error, MemoryError):
+        return "out of memory: use fewer samples, lines or channels"
+    return str(error)
+
+
+@click.group(
+    cls=_Commands,
+    commands=[design, frf, identify, demo],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(package_name="msjax", message="msjax %(version)s")
+def main() -> None:
+    """Identify continuous-time linear systems from multisine experiments.
+
+    Design the signals, play and record them, then identify a model from the records. Frequencies
+    are in Hz. To see it work, run: msjax demo
+    """
+    jax.config.update("jax_enable_x64", True)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # Not every console can show ± or µ.
+            stream.reconfigure(errors="replace")

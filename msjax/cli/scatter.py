@@ -1,0 +1,71 @@
+"""A Monte Carlo check of the standard errors of a fit's modes."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from msjax._arrays import to_host
+from msjax._pytree import replace
+from msjax.cli.console import stage
+from msjax.fitting.fit import fit as refit
+from msjax.fitting.result import Fit
+from msjax.frf.frf import FRF, n_reals
+from msjax.report.page import MAX_HISTOGRAMS
+from msjax.studies import FailedRunsWarning, monte_carlo
+
+
+def scatter_of_modes(frf: FRF, fit: Fit, n_runs: int) -> list[dict[str, Any]]:
+    """Refit the model to its own response plus new noise; the arguments of each histogram."""
+    modes, n_y = fit.modes(), frf.response.shape[1]
+    shown = np.flatnonzero((modes.pole != 0) & np.isfinite(modes.frequency_std))
+    # Resonances first, since only so many are shown.
+    shown = np.sort(
+        shown[np.argsort(modes.pole[shown].imag == 0, kind="stable")][: MAX_HISTOGRAMS // 2]
+    )
+    if not n_runs or not len(shown):
+        return []
+    clean = replace(frf, response=fit.model.response(frf.omega), measurement=None)
+    size = np.sqrt(float(fit.cost) / int(fit.dof)) if frf._level.source == "unknown" else 1.0
+    held = to_host(fit.std) == 0
+
+    def trial(key: jax.Array) -> jax.Array:
+        error = size * frf._noise.color(jax.random.normal(key, (n_y, n_reals(frf) // n_y)))
+        again = refit(replace(clean, response=clean.response + error), fit.model, fixed=held)
+        poles = again.model.poles()
+        nearest = jnp.abs(poles[None, :] - modes.pole[shown, None]).argmin(axis=1)
+        return jnp.where(again.converged, poles[nearest], jnp.nan)
+
+    with stage(f"Refitting {n_runs} times"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", FailedRunsWarning)  # The legends count them.
+        poles = monte_carlo(trial, 0, n_runs, progress=False)
+    if not np.isfinite(poles).any():
+        warnings.warn(
+            "No Monte Carlo run converged, so the standard errors are rough.", stacklevel=2
+        )
+        return []
+    histograms = []
+    for k, runs in zip(shown, poles.T, strict=True):
+        hz = modes.frequency[k] / (2 * np.pi)
+        quantities = [
+            ("frequency (Hz)", abs(runs) / (2 * np.pi), hz, modes.frequency_std[k] / (2 * np.pi))
+        ]
+        if modes.pole[k].imag:
+            damping = (
+                -100 * runs.real / abs(runs),
+                100 * modes.damping[k],
+                100 * modes.damping_std[k],
+            )
+            quantities.append((f"damping (%) at {hz:.4g} Hz", *damping))
+        histograms += [
+            {
+                "label": label,
+                "study": values,
+                "truth": centre,
+                "std": std if 0 < std < np.inf else None,
+            }
+            for label, values, centre, std in quantities
+        ]
+    return histograms
