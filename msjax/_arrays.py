@@ -88,7 +88,7 @@ def _warn_of_lost_precision() -> None:
     warnings.warn(
         "msjax was given float64 data, but JAX computes in float32. For full precision add "
         'jax.config.update("jax_enable_x64", True) at the start of the program.',
-        stacklevel=4,
+        stacklevel=5,
     )
 
 
@@ -108,12 +108,17 @@ def numeric(value: ArrayLike, name: str, *, dtype: Any = float, finite: bool = T
         raise ValueError(f"{name} must be real, but it is complex")
     if traced:
         return array.astype(jax.dtypes.canonicalize_dtype(dtype))
-    if isinstance(value, np.ndarray) and epsilon() > 1e-10 and value.dtype.char in "dD":
-        _warn_of_lost_precision()
     array = array.astype(dtype, copy=False)
     if finite:
         require_finite(array, name)
     return array
+
+
+def measured(value: ArrayLike, name: str, **options: Any) -> Any:
+    """`numeric` for measured data, with one warning if JAX is about to round them to float32."""
+    if isinstance(value, np.ndarray) and value.dtype.char in "dD" and epsilon() > 1e-10:
+        _warn_of_lost_precision()
+    return numeric(value, name, **options)
 
 
 def _holds_tracer(value: Any) -> bool:

@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from msjax._arrays import ArrayLike, frequencies, is_traced, require_finite, to_device
@@ -110,15 +109,24 @@ def prediction_error(
     return _cost(samples, model)
 
 
-def jacobian(model: Model, omega: ArrayLike) -> Complex[Array, "d n_theta"]:
+def jacobian(model: Model, omega: ArrayLike | FRF | Multisine) -> Complex[Array, "d n_theta"]:
     """Kernel. The paper's J: the derivative by `theta` of the vec of the stacked response.
 
-    Each positive frequency gives the rows of −iω and of +iω. A concrete 0, first, gives DC's.
+    Each positive frequency gives the rows of −iω and of +iω, and a 0, first, gives DC's. Traced
+    frequencies cannot show a DC line, and give NaN if there is one: pass the `FRF` or the
+    `Multisine` in their place.
     """
     require_model(model)
+    if isinstance(omega, FRF):
+        return _jacobian(model, omega.omega, omega._noise.dc)
+    if isinstance(omega, Multisine):
+        return _jacobian(model, lines(omega), omega.offset is not None)
     omega = frequencies(omega)
-    dc = not is_traced(omega) and bool(np.asarray(omega)[0] == 0)
-    return _jacobian(model, omega, dc)
+    if is_traced(omega):
+        return _jacobian(model, omega, False) * jnp.where((omega > 0).all(), 1, jnp.nan)
+    if omega[0] < 0 or (omega[1:] <= 0).any():
+        raise ValueError("omega must be positive, but for a 0 in the first place for DC")
+    return _jacobian(model, omega, bool(omega[0] == 0))
 
 
 @jax.jit(static_argnames="dc")

@@ -153,17 +153,35 @@ def _fit(objective: Objective, bounds: Bounds, optimizer: Any, max_steps: int, t
     # What follows costs nothing in a traced program that does not use it.
     model, error = objective.model_at(x), objective.residual(x)
     cost, data = (error**2).sum(), objective.data
-    spread = spread_of(objective.quadratic(x, penalized=False).hessian)
     if isinstance(data, FRF):
         level, exact = data._level, data.exact
     else:
         level, exact = NoiseLevel("unknown" if objective.joint else "known"), True
         cost = jnp.full_like(cost, error.size) if objective.joint else cost
-    embedding = np.eye(len(model.theta), dtype=bool)[:, free] * scale[None]
     return assemble(
-        model, cost, solution.status, solution.steps, spread.mapped(embedding), error.shape, level,
+        model, cost, solution.status, solution.steps, _spread(objective, x), error.shape, level,
         exact, objective.joint_covariance(x) if objective.joint else None,
     )  # fmt: skip
+
+
+def _spread(objective: Objective, x: Array) -> Spread:
+    """The spread of all of `theta`, with zeros for the fixed parameters."""
+    embedding = np.eye(len(objective.model.theta), dtype=bool)[:, np.array(objective.free)]
+    information = objective.quadratic(x, penalized=False).hessian
+    return spread_of(information).mapped(embedding * objective.scale[None])
+
+
+def spread_at(frf: FRF, model: Model, fixed: Any) -> tuple[Array, Spread]:
+    """The cost and the spread of a model that is at its optimum already."""
+    free = free_indices(model, fixed)
+    data = replace(frf, measurement=None)
+    return _at_start(Objective(data, model, _scale(model, free), tuple(free.tolist()), False, None))
+
+
+@jax.jit
+def _at_start(objective: Objective) -> tuple[Array, Spread]:
+    x = take(objective.model.theta, np.array(objective.free)) / objective.scale
+    return objective.value(x), _spread(objective, x)
 
 
 def assemble(

@@ -2,22 +2,23 @@
 
 import dataclasses
 import warnings
+from typing import Any
 
 import numpy as np
 
-from msjax._arrays import count, is_traced, to_device
+from msjax._arrays import count, is_traced, to_device, to_host
 from msjax._pytree import replace
-from msjax.fitting.fit import assemble, fit
+from msjax.fitting.fit import assemble, spread_at
 from msjax.fitting.gauge import spread_of
 from msjax.fitting.result import Candidate, Fit
 from msjax.fitting.search import convert
 from msjax.fitting.search.orders import best_of_order, best_order, simplest_feedthrough
-from msjax.fitting.search.refine import solve
+from msjax.fitting.search.refine import finish
 from msjax.fitting.search.sections import Family
 from msjax.fitting.search.target import target_of
 from msjax.frf.frf import FRF, n_reals, require_frf
 
-_STRUCTURES = {
+_STRUCTURES: dict[str, tuple[Any, Any]] = {
     "state_space": ("states", None),
     "modal": ("modal", convert.as_modal),
     "transfer_function": ("full", convert.as_transfer_function),
@@ -89,24 +90,31 @@ def identify(
         model = best_of_order(family, target, lowest)
     if feedthrough is None and family.feedthrough:
         model = simplest_feedthrough(model, target)
-    # To a thousandth of a standard error.
-    model, solution = solve(
-        model.ascending(), dataclasses.replace(target, exact=True), 300, 1e-6 / d
-    )
+    model, solution = finish(model.ascending(), target)
 
+    cost: Any = np.float64(model.cost)
     if converter is None:
         spread = spread_of(solution.hessian).mapped(convert.state_space_slopes(model, target.units))
         public = convert.as_state_space(model, target.units)
-        result = assemble(
-            public, np.float64(model.cost), solution.status, solution.steps, spread,
-            (n_y, d // n_y), frf._level, frf.exact,
-        )  # fmt: skip
     else:
         public, held = converter(model, target.units)
-        result = replace(fit(frf, public, fixed=held, max_steps=0), model=public)
-    return to_device(
-        replace(result, status=solution.status, steps=solution.steps, candidates=candidates)
+        cost, spread = to_host(spread_at(frf, public, held))
+        if not abs(cost - model.cost) <= 0.01 * (model.cost + d * target.variance):
+            raise ValueError(
+                f"at order {model.order} the coefficients of a {structure} model cannot hold the "
+                'fit in this precision: use structure="state_space"'
+            )
+    result = assemble(
+        public,
+        cost,
+        solution.status,
+        solution.steps,
+        spread,
+        (n_y, d // n_y),
+        frf._level,
+        frf.exact,
     )
+    return to_device(replace(result, candidates=candidates))
 
 
 def _allowed(order: int | None, multiple: int, family: Family, structure: str) -> int:

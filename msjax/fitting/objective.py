@@ -11,12 +11,12 @@ from jaxtyping import Array
 from msjax._arrays import epsilon, matmul
 from msjax._linalg import cholesky, diagonal, inverse
 from msjax._pytree import pytree, replace, static
-from msjax.fitting.cost import Data, channels, residual
+from msjax.fitting.cost import Data, channels, residual, residual_parts
 from msjax.fitting.normal import normal_equations
 from msjax.fitting.solver import Quadratic
 from msjax.frf.frf import FRF
 from msjax.models.jacobian import with_free
-from msjax.models.model import Model
+from msjax.models.model import Model, respond
 
 
 @pytree
@@ -41,14 +41,17 @@ class Objective:
         return residual(self.data, self.model_at(x).response(self.data.omega))
 
     def value(self, x: Array) -> Array:
-        return self._criterion(self.residual(x))[0] + self._penalty(x)
+        if self.joint:
+            return self._logdet(self.residual(x))[0] + self._penalty(x)
+        errors = residual_parts(self.data, respond(self.model_at(x), self.data.omega))
+        return sum((part**2).sum() for part in errors) + self._penalty(x)
 
     def quadratic(self, x: Array, *, penalized: bool = True) -> Quadratic:
         """The value, half its gradient, and the Gauss-Newton matrix JᵀJ."""
         data, value = self.data, None
         if self.joint:
             error = self.residual(x)
-            value, reweight = self._criterion(error)
+            value, reweight = self._logdet(error)
             data = _reweighted(data, reweight)
         hessian, gradient, squares = normal_equations(
             data, self.model, np.array(self.free), self.scale, x
@@ -82,10 +85,8 @@ class Objective:
         rest = n - error.shape[1] + n * (32 * epsilon()) ** 2 + 32 * epsilon() * diagonal(scatter)
         return (scatter + jnp.diag(rest)) / n
 
-    def _criterion(self, error: Array) -> tuple[Array, Array | None]:
-        """Its value, and the weight under which it is locally a sum of squares."""
-        if not self.joint:
-            return (error**2).sum(), None
+    def _logdet(self, error: Array) -> tuple[Array, Array]:
+        """The joint criterion, and the weight under which it is locally a sum of squares."""
         factor = cholesky(self._scatter(error))
         return 2 * self._n_vectors(error) * jnp.log(diagonal(factor)).sum(), inverse(factor)
 

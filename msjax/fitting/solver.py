@@ -57,6 +57,7 @@ class _State(NamedTuple):
     metric: Any  # the diagonal that scales the damping
     damping: Any
     growth: Any
+    setbacks: Any  # steps at the level of rounding that made no progress
     status: Any
     steps: Any
 
@@ -95,6 +96,7 @@ def levenberg_marquardt(
         metric=0 * x,
         damping=zero + 10 * _INITIAL_DAMPING,  # the first evaluation counts as a good step
         growth=zero + 4,
+        setbacks=zero,
         status=xp.asarray(_RUNNING, np.int32),
         steps=xp.asarray(-1, np.int32),
     )
@@ -117,12 +119,17 @@ def _advance(state: _State, new: Quadratic, bounds: Bounds, max_steps: int, tol:
     """Accept or reject the trial point, then propose the next one."""
     xp, eps = namespace(new, state), epsilon(state.x)
     gain = state.local.value - new.value
-    accept = (gain > 0) & xp.isfinite(diagonal(new.hessian).sum())
+    # A gain below the cost's rounding error cannot be checked, but the gradient is still sound.
+    # Refusing such steps at random would make the result jitter with the data.
+    rounding, squares = state.local.rounding(), state.local.squares
+    noise = 64 * (xp.sqrt(squares * rounding) + rounding) + eps**0.67 * squares
+    blind = state.decrement <= noise
+    accept = (gain > xp.where(blind, -noise, 0)) & xp.isfinite(diagonal(new.hessian).sum())
     x = xp.where(accept, state.trial, state.x)
     local = Quadratic(*(xp.where(accept, a, b) for a, b in zip(new, state.local, strict=True)))
 
     # Nielsen's rule. The least damping stays above the rounding error of a singular JᵀJ.
-    ratio = xp.clip(gain / state.predicted, 0, 1)
+    ratio = xp.where(blind, 0.5, xp.clip(gain / state.predicted, 0, 1))
     eased = xp.maximum(state.damping * xp.maximum(0.1, 1 - (2 * ratio - 1) ** 3), eps**0.75)
     damping = xp.where(accept, eased, state.damping * state.growth)
     growth = xp.where(accept, 4, 2 * state.growth)
@@ -136,18 +143,16 @@ def _advance(state: _State, new: Quadratic, bounds: Bounds, max_steps: int, tol:
     near = accept & (gain < _NEAR * new.squares)
     trial = _extrapolated(state, x, step, local.gradient, near, bounds, trial)
 
-    rounding = local.rounding()
-    arrived = decrement <= tol * local.squares + rounding
-    # A refused step that promised no more than the cost's own rounding error is the end too.
-    noise = 64 * (xp.sqrt(local.squares * rounding) + rounding) + eps**0.67 * local.squares
-    at_floor = ~accept & (state.decrement <= noise)
+    arrived = decrement <= tol * local.squares + local.rounding()
+    setbacks = state.setbacks + (blind & ~(accept & (decrement < 0.9 * state.decrement)))
+    at_floor = (setbacks >= 3) & ~arrived
     status = xp.where(state.steps + 1 >= max_steps, Status.MAX_STEPS.value, _RUNNING)
     status = xp.where(damping > 1e12, Status.STALLED.value, status)
     status = xp.where(arrived | at_floor, Status.CONVERGED.value, status)
     status = xp.where(xp.isfinite(local.value), status, Status.NOT_FINITE.value)
     trial = xp.where(at_floor, x, trial)
     return _State(
-        x, local, trial, step, predicted, decrement, metric, damping, growth,
+        x, local, trial, step, predicted, decrement, metric, damping, growth, setbacks,
         status.astype(np.int32), state.steps + np.int32(1),
     )  # fmt: skip
 

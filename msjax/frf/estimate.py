@@ -12,8 +12,8 @@ from msjax._arrays import (
     einsum,
     epsilon,
     is_traced,
+    measured,
     namespace,
-    numeric,
     require_finite,
     to_device,
 )
@@ -61,7 +61,7 @@ def estimate_frf(
 def as_records(y: ArrayLike, u: Multisine) -> Any:
     """The outputs as (m, samples, n_y). NaN is left to be found from the result, at no cost."""
     require_multisine(u)
-    records = numeric(y, "y", finite=False)
+    records = measured(y, "y", finite=False)
     given, m = records.shape, u.n_experiments
     if records.ndim == 1 and m == 1:
         records = records[None, :, None]

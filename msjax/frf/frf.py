@@ -6,7 +6,16 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from msjax._arrays import ArrayLike, dot, frequencies, is_traced, namespace, numeric, to_device
+from msjax._arrays import (
+    ArrayLike,
+    dot,
+    frequencies,
+    is_traced,
+    measured,
+    namespace,
+    numeric,
+    to_device,
+)
 from msjax._linalg import adjoint, inverse, small_product
 from msjax._pytree import over_stack, pytree, static
 from msjax.frf.level import NoiseLevel
@@ -42,14 +51,15 @@ class FRF:
         """Kernel. An FRF from Bode data, with errors taken as independent and circular.
 
         Args:
-            omega: (lines,) ascending, in rad/s. A DC line, first, must be concrete to be seen.
+            omega: (lines,) ascending, in rad/s. A DC line, first, must be concrete to be seen;
+                only its real part counts.
             response: complex (lines, n_y, n_u); (lines, n_y) for one input; (lines,) for SISO.
             std: √E|error|² of each entry: one number, one a line, or the shape of `response`.
                 Without it all lines weigh the same, channels are scaled to a common size, and a
                 fit takes the noise level from its own residual.
         """
         omega = frequencies(omega)
-        given = numeric(response, "response", dtype=complex)
+        given = measured(response, "response", dtype=complex)
         if given.ndim > 3 or (given.shape or (1,))[0] != len(omega):
             raise ValueError(
                 f"response has shape {given.shape}, but its axes must be (lines, outputs, inputs) "
@@ -63,6 +73,8 @@ class FRF:
                     "omega must be non-negative and strictly ascending: sort the lines"
                 )
             dc = bool(omega[0] == 0)
+        if dc:
+            values = namespace(values).concatenate([values[:1].real, values[1:]])
         if std is None:
             spread, level = _channel_sizes(values), NoiseLevel("unknown")
         else:
@@ -93,7 +105,7 @@ class FRF:
 
     @property
     def noise_cov(self) -> Array | None:
-        """Σ, given or estimated: (n_y, n_y), or (lines, n_y, n_y) if it is coloured.
+        """Σ, given or estimated: (n_y, n_y), or (lines, n_y, n_y) if it varies by line.
 
         None for Bode data.
         """
@@ -142,7 +154,7 @@ class FRF:
         if not is_traced(self.omega):
             omega = np.asarray(self.omega)
             band = f", {omega.min():.4g} to {omega.max():.4g} rad/s"
-        noise = {"known": "given", "pooled": "white, estimated", "per_line": "coloured, estimated"}
+        noise = {"known": "given", "pooled": "white, estimated", "per_line": "estimated per line"}
         return (
             f"FRF(lines={n_lines}{band}, outputs={n_y}, inputs={n_u}, noise "
             f"{noise.get(self._level.source, 'unknown')}, "

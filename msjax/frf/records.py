@@ -6,7 +6,7 @@ import numpy as np
 import scipy.fft
 import scipy.special
 
-from msjax._arrays import is_traced, numeric, require_finite
+from msjax._arrays import is_traced, measured, require_finite
 
 # A stray sample is this many standard deviations of the noise off, which Gaussian noise never is,
 # and this share of the signal's range, which the flicker of a converter's last bit is not.
@@ -24,9 +24,9 @@ def record_list(value: Any, name: str) -> list[np.ndarray]:
         )
     several = isinstance(value, list | tuple) and len(value) and np.ndim(value[0]) > 0
     if several and len(value[0]) > len(value):
-        records = [numeric(x, f"{name}[{i}]", finite=False) for i, x in enumerate(value)]
+        records = [measured(x, f"{name}[{i}]", finite=False) for i, x in enumerate(value)]
     else:
-        array = numeric(value, name, finite=False)
+        array = measured(value, name, finite=False)
         stacked = array.ndim > 2 or (array.ndim == 2 and array.shape[0] < array.shape[1])
         records = list(array) if stacked else [array]
     records = [x[:, None] if x.ndim == 1 else x for x in records]

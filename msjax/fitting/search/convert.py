@@ -13,7 +13,8 @@ from msjax.models.transfer_function import TransferFunction
 
 def as_state_space(model: Sections, units: Units) -> StateSpace:
     """A block-diagonal realisation, one block a section."""
-    return StateSpace(*_physical(model, units), _delay(model, units))
+    A, B, C, D = _physical(model, units)
+    return StateSpace(A, B, C, D, _delay(model, units))
 
 
 def state_space_slopes(model: Sections, units: Units) -> np.ndarray:

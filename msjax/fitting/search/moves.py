@@ -90,7 +90,11 @@ def regrouped(model: Sections, target: Target) -> Sections:
     kept, singles = [], []
     for section in model.sections:
         poles = section.poles()
-        if section.held or poles.imag.any() or (section.degree == 2 and _close(*poles, target)):
+        if (
+            section.held
+            or poles.imag.any()
+            or (section.degree == 2 and _close(poles[0], poles[1], target))
+        ):
             kept.append(section)
             continue
         n0, n1 = family.numerators(section.values)
@@ -100,15 +104,15 @@ def regrouped(model: Sections, target: Target) -> Sections:
     singles.sort(key=lambda single: single[0])
     while singles:
         p, first = singles.pop()
-        poles, numerator = [p], [first, 0 * first]
+        group, numerator = [p], [first, 0 * first]
         if (
             singles
             and _close(p, singles[-1][0], target)
             and abs(p - singles[-1][0]) > 1e-3 * max(abs(p), target.lowest)
         ):
             q, second = singles.pop()
-            poles, numerator = [p, q], [-q * first - p * second, first + second]
-        kept.append(_section(model, target, np.array(poles), np.array(numerator)))
+            group, numerator = [p, q], [-q * first - p * second, first + second]
+        kept.append(_section(model, target, np.array(group), np.array(numerator)))
     return replace(model, sections=tuple(kept))
 
 

@@ -1,5 +1,6 @@
 """The search for the best model of one order, and for the best order."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -7,26 +8,24 @@ import numpy as np
 from msjax.fitting.result import Candidate
 from msjax.fitting.search.criterion import Judge, distortion_weighted
 from msjax.fitting.search.moves import losses
-from msjax.fitting.search.pool import Pool
+from msjax.fitting.search.pool import SMALL_ORDER, Pool
 from msjax.fitting.search.refine import refine
 from msjax.fitting.search.sections import Family, Sections
 from msjax.fitting.search.target import Target
 
 # Exploring on more lines costs time and finds little. The last word is on all of them.
 _EXPLORED_LINES = 600
-# Up to this order every start is cheap, so all are tried before a misfit is accepted.
-_SMALL_ORDER = 16
 
 
 def best_of_order(family: Family, target: Target, order: int) -> Sections:
     """The best model of this order that the search finds."""
     pool = Pool(family, target.thinned(max(_EXPLORED_LINES, 10 * order)))
     pool.afresh(order)
-    if order not in pool.best or (order <= _SMALL_ORDER and not pool.explains(order)):
+    if order not in pool.best or (order <= SMALL_ORDER and not pool.explains(order)):
         pool.afresh(order, logarithmic=True)
     if order in pool.best:
         pool.exchange(order, blindly=True)
-    if order not in pool.best or (order <= _SMALL_ORDER and not pool.explains(order)):
+    if order not in pool.best or (order <= SMALL_ORDER and not pool.explains(order)):
         for rung in _ladder(pool, order):
             _climb(pool, rung)
         _require_found(pool)
@@ -46,10 +45,10 @@ def best_order(
     judge, afresh_from = Judge(target, multiple), 0
     for rung in _ladder(explored, highest):
         # Vector fitting anew is the dearest step, so large orders take it at intervals.
-        afresh = rung <= _SMALL_ORDER or rung >= afresh_from
+        afresh = rung <= SMALL_ORDER or (rung >= afresh_from and rung % 2 == 0)
         afresh_from = int(1.25 * rung) if afresh else afresh_from
         _climb(explored, rung, afresh=afresh)
-        for degree in explored.degrees if rung <= _SMALL_ORDER else ():
+        for degree in explored.degrees if rung <= SMALL_ORDER else ():
             explored.prune(explored.best.get(rung), degree)
         leader = judge.leader(explored)
         if leader and rung - leader >= (2 if explored.explains(leader) else 8) + multiple:
@@ -62,7 +61,7 @@ def best_order(
         first, reweighted = judge, distortion_weighted(target, judge.models[leader])
         judge, pool = Judge(reweighted, multiple), Pool(family, reweighted)
         for order, model in first.models.items():
-            if order <= _SMALL_ORDER or abs(order - leader) <= 2:
+            if order <= SMALL_ORDER or abs(order - leader) <= 2:
                 pool.offer(model)
         leader = _settle(judge, pool, pool, highest)
     return refine(judge.models[leader], target), judge.candidates()
@@ -74,10 +73,11 @@ def _settle(judge: Judge, explored: Pool, pool: Pool, highest: int) -> int:
     while (leader := judge.leader(explored, pool)) not in settled:
         settled.add(leader)
         model = pool.best[leader] if leader in pool.best else pool.offer(explored.best[leader])
-        for degree in pool.degrees:
-            pool.prune(model, degree)
-            if leader + degree <= highest:
-                pool.grow(model, degree)
+        for degree, move in itertools.product(pool.degrees, (pool.grow, pool.prune)):
+            if move == pool.prune or leader + degree <= highest:
+                move(model, degree)
+            if judge.leader(pool) != leader:
+                break
     return leader
 
 
@@ -96,7 +96,7 @@ def _ladder(pool: Pool, highest: int) -> range:
 
 
 def _climb(pool: Pool, order: int, *, afresh: bool = True) -> None:
-    for degree in pool.degrees:
+    for degree in pool.degrees if order <= SMALL_ORDER else (2 - order % 2,):
         pool.grow(pool.best.get(order - degree), degree)
     if order not in pool.best or (afresh and not pool.explains(order)):
         pool.afresh(order)

@@ -11,6 +11,9 @@ from msjax.fitting.search.sections import Family, Sections
 from msjax.fitting.search.target import Target
 from msjax.fitting.search.vector_fitting import relocate, spread_poles, with_residues
 
+# Up to this order every start is cheap, so all are tried before a misfit is accepted.
+SMALL_ORDER = 16
+
 
 class Pool:
     """Models of one family, fitted to one target. Every move passes on a None."""
@@ -42,7 +45,7 @@ class Pool:
                 self._group_delay = group_delay(target)
             few = target.thinned(max(150, 6 * order))
             starts = scan_delays(family, few, poles, self._group_delay)
-        for delay, poles in starts:
+        for delay, poles in starts[: None if order <= SMALL_ORDER else 1]:
             poles, _ = relocate(family, target, poles, delay, 12)
             self.offer(with_residues(family, target, poles, delay))
             if self.explains(order):

@@ -5,12 +5,14 @@ times constant matrices. So the sum over lines, the only part that grows with th
 matrix of those functions, five a section however many inputs and outputs there are.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from msjax._linalg import gram
 from msjax.fitting.search.sections import Sections, basis_of, rational_part, undelayed
 from msjax.fitting.search.target import Target
-from msjax.fitting.solver import Quadratic, Solution, levenberg_marquardt
+from msjax.fitting.solver import Quadratic, Solution, Status, levenberg_marquardt
 
 
 def solve(model: Sections, target: Target, max_steps: int, tol: float) -> tuple[Sections, Solution]:
@@ -32,6 +34,24 @@ def solve(model: Sections, target: Target, max_steps: int, tol: float) -> tuple[
     return model.with_vector(filled(solution.x), float(solution.value)), solution
 
 
+def finish(model: Sections, target: Target) -> tuple[Sections, Solution]:
+    """Descend on the exact cost to a thousandth of a standard error; JᵀJ is then exact too."""
+    target = replace(target, use_coupling=True)
+    steps, before = 0, np.inf
+    while True:
+        model, solution = solve(model, target, 50, 1e-6 / target.n_reals)
+        steps, gain, before = steps + solution.steps, before - model.cost, model.cost
+        # Spare poles leave flat, curved valleys, along which there is nothing left to gain.
+        if gain < 0.1 * max(target.variance, model.cost / target.n_reals):
+            solution = solution._replace(status=np.int32(Status.CONVERGED))
+        if solution.status != Status.MAX_STEPS or steps >= 300:
+            break
+    local = quadratic(model, model.vector(), model.free(), replace(target, tolerance=1e-8))
+    return replace(model, cost=float(local.value)), solution._replace(
+        hessian=local.hessian, steps=steps
+    )
+
+
 def refine(model: Sections, target: Target, max_steps: int = 30) -> Sections:
     """Descend far enough to compare models: to a thousandth of the cost."""
     return solve(model, target, max_steps, 1e-3)[0]
@@ -51,7 +71,7 @@ def quadratic(model: Sections, vector: np.ndarray, free: np.ndarray, target: Tar
     np.multiply(basis, basis[:, :1], out=functions[:, 2:4])
     np.multiply(functions[:, 3], x, out=functions[:, 4])
     slopes = _slopes(model, rows)
-    if target.exact and target.coupled is not None:
+    if target.use_coupling and target.coupled is not None:
         hessian, gradient, cost = _dense(
             functions, slopes, by_delay, error, vector[-1], free, target
         )
@@ -68,10 +88,10 @@ def quadratic(model: Sections, vector: np.ndarray, free: np.ndarray, target: Tar
     weighed = target.weigh(error)
     cost = np.vdot(error, weighed).real
     hessian = np.zeros((len(vector), len(vector)))
-    hessian[:-1, :-1] = _assemble(flat, conjugate, slopes, target)
+    hessian[:-1, :-1] = _assemble(flat, slopes, target)
     if free[-1]:
         # With the same weights as the rest of the matrix, or it could turn indefinite.
-        hessian[-1] = hessian[:, -1] = pull(target.weigh(by_delay, by_terms=True))
+        hessian[-1] = hessian[:, -1] = pull(target.weigh_by_terms(by_delay))
     return Quadratic(
         cost, -pull(weighed)[free], hessian[np.ix_(free, free)], cost, target.data_squares
     )
@@ -88,15 +108,22 @@ def _slopes(model: Sections, rows: np.ndarray) -> np.ndarray:
     return slopes.reshape(n, width, 5 * stepped.shape[-1])
 
 
-def _assemble(
-    flat: np.ndarray, conjugate: np.ndarray, slopes: np.ndarray, target: Target
-) -> np.ndarray:
+def _assemble(flat: np.ndarray, slopes: np.ndarray, target: Target) -> np.ndarray:
     """JᵀJ of the sections and the feedthrough."""
     scales, matrices = target.terms
     (n, width, block), size = slopes.shape, matrices.shape[-1]
-    grams = np.stack([(conjugate * scale) @ flat.T for scale in scales], axis=-1)
-    grams = np.concatenate([grams.real, -grams.imag], axis=-1)
-    weights = np.concatenate([matrices.real, matrices.imag]).reshape(-1, size * size)
+    stacked = np.concatenate([flat.real, flat.imag], axis=1)
+
+    def weighted_gram(scale: np.ndarray, imaginary: bool) -> np.ndarray:
+        """The part of Σ scale · conj(f) gᵀ that such a matrix turns into a real number."""
+        if not imaginary:
+            return (stacked * np.tile(scale, 2)) @ stacked.T
+        half = (stacked[:, : len(scale)] * scale) @ stacked[:, len(scale) :].T
+        return half.T - half
+
+    kinds = [bool(matrix.imag.any()) for matrix in matrices]
+    grams = np.stack([weighted_gram(*term) for term in zip(scales, kinds, strict=True)], axis=-1)
+    weights = (matrices.real + matrices.imag).reshape(-1, size * size)
 
     def against_all(functions: slice) -> np.ndarray:
         """The products of (function, entry) pairs with every column of J."""

@@ -10,9 +10,6 @@ from msjax._linalg import adjoint, diagonal
 from msjax.frf.frf import FRF
 from msjax.frf.noise import Noise
 
-# Weights off by this much move no optimum, since the gradient is exact; they only slow the steps.
-_ROUGH = 0.05
-
 
 @dataclass(frozen=True)
 class Units:
@@ -39,7 +36,9 @@ class Target:
     units: Units
     noise_known: bool
     coupled: Noise | None = None
-    exact: bool = False
+    # Weights this far off in JᵀJ move no optimum, since the gradient is exact; they only slow it.
+    tolerance: float = 0.05
+    use_coupling: bool = False
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -87,33 +86,31 @@ class Target:
         """The gain that justifies one more parameter, for a model that leaves this cost."""
         return np.log(self.n_reals + 1) * max(self.variance, cost / self.n_reals)
 
-    def weigh(self, error: np.ndarray, *, by_terms: bool = False) -> np.ndarray:
+    def weigh(self, error: np.ndarray) -> np.ndarray:
         """W·E at each line, so that the cost is Re Σ conj(E)·weigh(E)."""
-        scales, matrices = self.terms if by_terms else self.exact_terms
-        if by_terms or len(scales) <= 4:
-            flat = error.reshape(len(error), -1)
-            weighed = sum(a[:, None] * (flat @ W.T) for a, W in zip(scales, matrices, strict=True))
-            return np.reshape(weighed, error.shape)
         if self.entries is not None:
             return self.entries * error
         return self.outputs @ error @ self.inputs
+
+    def weigh_by_terms(self, error: np.ndarray) -> np.ndarray:
+        """The same with the weights that `terms` add up to."""
+        return (self._term_sum @ error.reshape(len(error), -1, 1)).reshape(error.shape)
+
+    @cached_property
+    def _term_sum(self) -> np.ndarray:
+        return np.tensordot(self.terms[0].T, self.terms[1], 1)
 
     def line_costs(self, error: np.ndarray) -> np.ndarray:
         return (error.conj() * self.weigh(error)).real.sum(axis=(1, 2))
 
     @cached_property
-    def exact_terms(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._terms(1e-10)
-
-    @cached_property
     def terms(self) -> tuple[np.ndarray, np.ndarray]:
         """The weights as Σ_r scales[r, line] · matrices[r], on row-major entries.
 
-        White noise and orthogonal experiments need one term, whatever the number of channels.
+        Each matrix is purely real or purely imaginary. White noise and orthogonal experiments need
+        one term, whatever the number of channels.
         """
-        return self.exact_terms if self.exact else self._terms(_ROUGH)
-
-    def _terms(self, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+        tolerance = self.tolerance
         size = self.response[0].size
         if self.entries is not None:
             return _expansion(self.entries.reshape(-1, 1, size) * np.eye(size), tolerance)
@@ -145,7 +142,7 @@ class Target:
 
 def target_of(frf: FRF) -> Target:
     """Normalise an FRF. The result does not depend on the units of frequency or of any channel."""
-    omega, response, noise = to_host((frf.omega, frf.response, frf._noise))
+    omega, response, noise = to_host((np.asarray(frf.omega), np.asarray(frf.response), frf._noise))
     outputs = inputs = entries = None
     if noise.weight is not None:
         entries = noise.weight**2
@@ -185,9 +182,14 @@ def _expansion(matrices: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.n
     n_lines, n, _ = matrices.shape
     size = diagonal(matrices).real.sum(axis=1)
     flat = (matrices.astype(complex) / size[:, None, None]).reshape(n_lines, -1).view(float)
-    used = np.flatnonzero(np.abs(flat).max(axis=0))
-    directions = np.zeros((min(len(used), n_lines), flat.shape[1]))
-    directions[:, used] = np.linalg.svd(flat[:, used], full_matrices=False)[2]
+    found = []
+    for part in (0, 1):
+        used = np.flatnonzero(np.abs(flat).max(axis=0) * (np.arange(2 * n * n) % 2 == part))
+        if len(used):
+            found.append(np.zeros((min(len(used), n_lines), flat.shape[1])))
+            found[-1][:, used] = np.linalg.svd(flat[:, used], full_matrices=False)[2]
+    directions = np.concatenate(found)
+    directions = directions[np.argsort(-np.linalg.norm(flat @ directions.T, axis=0))]
     scales = flat @ directions.T
     # What the terms from each one on add up to, against the weight's smallest eigenvalue.
     rest = np.sqrt(np.cumsum(scales[:, ::-1] ** 2, axis=1)[:, ::-1])

@@ -72,8 +72,8 @@ def with_residues(family: Family, target: Target, poles: np.ndarray, delay: floa
         left = next(gains) if number else np.zeros(0)
         for _ in range(number):
             origin = Section(degree, 1.0, np.array([0.0, degree == 1]), held=True)
-            numerator = np.stack([left, 0 * left]).reshape(2, *family.shape)
-            filled.append(with_numerator(family, origin, numerator))
+            constant = np.stack([left, 0 * left]).reshape(2, *family.shape)
+            filled.append(with_numerator(family, origin, constant))
             left = left - family.numerators(filled[-1].values)[0]
     return Sections(family, tuple(filled), next(gains, np.zeros(data.shape[1])), delay)
 
