@@ -170,7 +170,7 @@ def study(runs, steps):
 def plot(spectrum, costs, path):
     import matplotlib.pyplot as plt
 
-    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
+    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
     left.bar(OMEGA, multisine(spectrum).amplitude[0, :, 0], 0.14, color="C1", label="redesigned")
     left.axhline(multisine(0 * spectrum).amplitude[0, 0, 0], color="C0", label="flat")
     left.plot(PLANT.frequencies, [0] * 3, "k^", clip_on=False, zorder=3, label="modes")
@@ -182,7 +182,7 @@ def plot(spectrum, costs, path):
     right.set(xscale="log", xlim=(0.01, 1e3), ylim=(0, 101), title="On the true plant")
     right.set(xlabel="cost above the best possible (%)", ylabel="runs that do better (%)")
     left.legend(fontsize=8)
-    right.legend(fontsize=8, loc="lower right")
+    right.legend(fontsize=8, loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2)
     figure.savefig(path, dpi=90)
 
 

@@ -24,6 +24,6 @@ def test_the_design_gradient_matches_finite_differences_at_constant_power():
 
     gradient = control.design_gradient(key, FLAT, control.PLANT, tuned(FLAT))
     up, down = (control.log_cost(tuned(h * direction), control.PLANT) for h in (0.01, -0.01))
-    assert gradient @ direction == pytest.approx((up - down) / 0.02, rel=0.02)
+    assert gradient @ direction == pytest.approx(float(up - down) / 0.02, rel=0.02)
     amplitude = np.asarray(control.multisine(direction).amplitude)
     np.testing.assert_allclose((amplitude**2).sum(axis=1) / 2, 1)
