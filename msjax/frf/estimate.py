@@ -14,11 +14,13 @@ from msjax._arrays import (
     is_traced,
     measured,
     namespace,
+    real_dtype,
     require_finite,
     to_device,
 )
 from msjax._linalg import adjoint, diagonal, noise_covariance, small_product, solve_lower
 from msjax.frf.design import Design, design_of, pooled_level, sinusoid_energy
+from msjax.frf.fold import fold
 from msjax.frf.frf import FRF
 from msjax.frf.level import NoiseLevel
 from msjax.frf.noise import from_reals, to_reals
@@ -51,7 +53,10 @@ def estimate_frf(
         cov, level = None, pooled_level(design, y.shape[2])
     else:
         cov, level = to_device(noise_covariance(noise_cov, y.shape[2])), NoiseLevel()
-    frf = _estimate(design, y, cov, level)
+    if design.sampling.period is None:
+        frf = _from_leaky(design, y, cov, level)
+    else:
+        frf = _from_folded(design, *fold(y, design.sampling.period, cov is None), cov, level)
     if not is_traced(frf.response) and not frf.valid:
         require_finite(y, "y")
         raise ValueError("y is too large or small to square in this precision: change its units")
@@ -61,7 +66,9 @@ def estimate_frf(
 def as_records(y: ArrayLike, u: Multisine) -> Any:
     """The outputs as (m, samples, n_y). NaN is left to be found from the result, at no cost."""
     require_multisine(u)
-    records = measured(y, "y", finite=False)
+    # Records that are on a device already stay there.
+    ready = isinstance(y, jax.Array) and y.dtype == real_dtype()
+    records = y if ready else measured(y, "y", finite=False)
     given, m = records.shape, u.n_experiments
     if records.ndim == 1 and m == 1:
         records = records[None, :, None]
@@ -93,12 +100,13 @@ def floor_covariance(cov: Any, power: Any) -> Any:
     return cov + floor[..., None] * np.eye(len(power), dtype=bool)[(None,) * (cov.ndim - 2)]
 
 
-@jax.jit(static_argnames="level")
-def _estimate(design: Design, y: Array, cov: Array | None, level: NoiseLevel) -> FRF:
-    kernel = _with_leakage if design.sampling.period is None else _whole_periods
-    scaled, scatter = kernel(design, y)
+def _assemble(
+    design: Design, scaled: Array, scatter: Array, cov: Array | None, level: NoiseLevel
+) -> FRF:
+    """The FRF from G·right and the sum of the residuals' outer products."""
     if cov is None:
-        power = (scaled * scaled.conj()).real.sum(axis=(0, 2)) / (len(y) * y.shape[1])
+        n_vectors = design.mixing.shape[2] * design.sampling.n_samples
+        power = (scaled * scaled.conj()).real.sum(axis=(0, 2)) / n_vectors
         cov = floor_covariance(scatter / level.dof, jax.lax.stop_gradient(power))
     noise = design.noise(cov)
     response = small_product(scaled, design.right_inverse)
@@ -112,16 +120,16 @@ def _scatter(residual: Array) -> Array:
     return einsum("ka,kb->ab", rows, rows.conj()).real
 
 
-def _whole_periods(design: Design, y: Array) -> tuple[Array, Array]:
-    """G·right and the residuals' scatter, by folding the periods and one FFT.
+@jax.jit(static_argnames="level")
+def _from_folded(
+    design: Design, mean: Array, between: Array, cov: Array | None, level: NoiseLevel
+) -> FRF:
+    """From the mean period and the scatter about it, by one FFT.
 
     The residual is summed from its parts. Subtracting the fitted power from the total would lose
     noise below 1e-8 of the signal.
     """
-    grid, (m, n, n_y) = design.sampling, y.shape
-    period = grid.period or n
-    periods = y.reshape(m, -1, period, n_y)
-    mean = periods.mean(axis=1)
+    grid, n, period = design.sampling, design.sampling.n_samples, mean.shape[1]
     spectrum = jnp.fft.rfft(mean.swapaxes(1, 2)).transpose(2, 0, 1)
     mirrored = 2 * grid.bins > period
     bins = jnp.where(mirrored, period - grid.bins, grid.bins)
@@ -132,14 +140,12 @@ def _whole_periods(design: Design, y: Array) -> tuple[Array, Array]:
     outputs = jnp.where(mirrored[:, None, None], outputs.conj(), outputs)
     scaled = small_product(outputs, adjoint(design.mixing))
     misfit = (outputs - small_product(scaled, design.mixing)).swapaxes(1, 2)
-    scatter = _scatter(spectrum.at[bins].set(misfit))
-    if period < n:
-        scatter += _scatter(periods - mean[:, None])
-    return scaled, scatter
+    return _assemble(design, scaled, between + _scatter(spectrum.at[bins].set(misfit)), cov, level)
 
 
-def _with_leakage(design: Design, y: Array) -> tuple[Array, Array]:
-    """G·right and the residuals' scatter, by the normal equations, a span of samples at a time."""
+@jax.jit(static_argnames="level")
+def _from_leaky(design: Design, y: Array, cov: Array | None, level: NoiseLevel) -> FRF:
+    """By the normal equations, a span of samples at a time."""
     grid, factor = design.sampling, design.coupling
     assert factor is not None
     middle = grid.n_samples - 1
@@ -153,4 +159,4 @@ def _with_leakage(design: Design, y: Array) -> tuple[Array, Array]:
     def residual_scatter(span: Array, k: Any) -> Array:
         return _scatter(span - expand(grid, fitted, 2 * k - middle, span.shape[1]))
 
-    return scaled, sum_over_spans(residual_scatter, grid, y)
+    return _assemble(design, scaled, sum_over_spans(residual_scatter, grid, y), cov, level)

@@ -181,3 +181,19 @@ PAIR = ms.design_multisine([1.0, 2.0], 2)
 def test_bad_input_is_named(u, y, options, message):
     with pytest.raises(ValueError, match=message):
         ms.estimate_frf(u, y, 1.0, **options)
+
+
+def test_long_records_fold_alike_on_the_host_and_on_the_device():
+    u = ms.design_multisine(2 * np.pi * np.array([1, 7, 900]) / 4096, 2)
+    y = np.random.default_rng(8).normal(size=(2, 5 * 4096, 4))
+    host, device = ms.estimate_frf(u, y, 1.0), ms.estimate_frf(u, jnp.asarray(y), 1.0)
+    fitted = np.einsum(
+        "lyu,mlu,kl->mky",
+        host.response,
+        u.amplitude * np.exp(1j * u.phase),
+        np.exp(1j * np.outer(np.arange(5 * 4096), u.omega)),
+    )
+    error = (y - fitted.real).reshape(-1, 4)
+    assert_close(device.response, host.response, 1e-12)
+    for frf in (host, device):
+        assert_close(frf.noise_cov, error.T @ error / (len(error) - 12))

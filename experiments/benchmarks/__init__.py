@@ -1,0 +1,1 @@
+"""msjax beside its peers: `make bench`."""

@@ -1,0 +1,62 @@
+"""Many fits. Each contender takes a problem and returns the function to time."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import msjax as ms
+
+
+def with_msjax(study, tol=None):
+    """Drawing the data is timed too."""
+
+    def trial(key):
+        return ms.fit(study.draw(key), study.start, tol=tol).model.theta
+
+    return lambda: ms.monte_carlo(trial, 0, study.n_runs, progress=False)
+
+
+def with_scipy(study):
+    """A loop on one core, with default tolerances. The same draws, made before the clock starts."""
+    from scipy.optimize import least_squares
+
+    frfs = ms.monte_carlo(study.draw, 0, study.n_runs, progress=False)
+    s, start = 1j * frfs.omega[0], np.asarray(study.start.theta)
+
+    def residual(theta, data, left, right):
+        return _whitened(data - study.response(np, theta, s), left, right).view(float).ravel()
+
+    draws = list(zip(frfs.response, frfs._noise.left[:, 0], frfs._noise.right, strict=True))
+    return lambda: np.array([least_squares(residual, start, args=d, method="lm").x for d in draws])
+
+
+def with_optimistix(study):
+    """Vmapped, batched and spread over the cores by the same engine."""
+    import optimistix
+
+    def residual(theta, frf):
+        error = frf.response - study.response(jnp, theta, 1j * frf.omega)
+        error = _whitened(error, frf._noise.left, frf._noise.right)
+        return jnp.concatenate([error.real.ravel(), error.imag.ravel()])
+
+    def trial(key):
+        solver = optimistix.LevenbergMarquardt(rtol=1e-6, atol=1e-6)
+        start, frf = study.start.theta, study.draw(key)
+        return optimistix.least_squares(residual, solver, start, frf, throw=False).value
+
+    return lambda: ms.monte_carlo(trial, 0, study.n_runs, progress=False)
+
+
+def _whitened(error, left, right):
+    if error.shape[1:] == (1, 1):
+        return error * (left.reshape(()) * right)
+    return left.reshape(left.shape[-2:]) @ error @ right
+
+
+def agreement(study, ours, theirs):
+    """Whether 99.9 % of the fitted responses agree to a hundredth of their standard error."""
+    frf = study.draw(jax.random.key(0))
+    mine, other = (jax.vmap(study.start.with_theta)(x).response(frf.omega) for x in (ours, theirs))
+    gap = (np.abs(mine - other) / np.asarray(frf.std)).max(axis=(1, 2, 3))
+    share = np.mean(gap < 1e-2)
+    return share >= 0.999, f"{100 * share:.2f} % of the runs"

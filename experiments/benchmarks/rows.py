@@ -1,0 +1,46 @@
+"""What is measured, and against what."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from experiments.benchmarks import fits, frfs, problems
+
+
+@dataclass(frozen=True)
+class Row:
+    title: str
+    problem: Callable
+    agreement: Callable
+    ours: dict[str, Callable]
+    peers: dict[str, Callable]
+
+
+def _fit_row(title, problem):
+    ours = {"fit": fits.with_msjax, "fit, tol=1e-8": partial(fits.with_msjax, tol=1e-8)}
+    peers = {"SciPy": fits.with_scipy, "optimistix": fits.with_optimistix}
+    return Row(title, problem, fits.agreement, ours, peers)
+
+
+ROWS = {
+    "case": _fit_row("58,000 fits of case study 3", problems.case_study),
+    "siso": _fit_row("8192 fits, SISO order 4, 50 lines", problems.siso),
+    "modal": _fit_row("512 fits, 3×3 modal, 4 modes, 50 lines", problems.modal),
+    "periodic": Row(
+        "FRF and Σ: 4 inputs, 8 outputs, 8 experiments, 16 periods of 8192, 3000 lines",
+        frfs.periodic,
+        frfs.agreement,
+        {"estimate_frf": frfs.with_estimate_frf, "measure_frf": frfs.with_measure_frf},
+        {
+            "pyFRF": frfs.with_pyfrf,
+            "best-linear-approximation": frfs.with_best_linear_approximation,
+        },
+    ),
+    "leakage": Row(
+        "FRF with leakage, 2×2, 200 lines, N = 20,000",
+        frfs.leaky,
+        frfs.agreement,
+        {"estimate_frf": frfs.with_estimate_frf},
+        {"NumPy lstsq": frfs.with_lstsq},
+    ),
+}
