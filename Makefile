@@ -1,13 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint clean
+.PRECIOUS: .venv/installed-%
+.PHONY: demo test lint bench clean
 
 demo: .venv/installed
-	$(BIN)/python experiments/demo.py
+	$(BIN)/msjax demo
 
 test: lint
 	$(BIN)/pytest -n 2 --dist loadfile
+
+# ARGS=--slow adds the peer that takes a quarter of an hour; ARGS="case siso" picks rows.
+bench: .venv/installed-bench
+	$(BIN)/python -m experiments.benchmarks $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -21,8 +26,8 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet -e .
 	touch $@
 
-.venv/installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e ".[dev]"
+.venv/installed-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -e ".[$*]"
 	touch $@
 
 clean:

@@ -3,12 +3,21 @@
 from msjax.fitting.cost import jacobian, ml_cost, prediction_error
 from msjax.fitting.fit import fit, fit_time_domain
 from msjax.fitting.identify import identify
+from msjax.fitting.linear.closed_form import interpolate_lmfd
+from msjax.fitting.linear.iterations import instrumental_variable, levy, sanathanan_koerner
 from msjax.fitting.result import Fit
 from msjax.fitting.solver import Status
 from msjax.frf.estimate import estimate_frf
+from msjax.frf.fir import equivalent_fir
 from msjax.frf.frf import FRF
+from msjax.frf.interpolation import interpolate_frf
+from msjax.frf.measure import measure_frf
 from msjax.frf.sample import sample_frf
+from msjax.io.discrete import discretize
+from msjax.io.export import from_control, from_scipy, to_control, to_scipy
+from msjax.io.mat import save_mat
 from msjax.io.readers import Recording, read
+from msjax.io.saved import load, save
 from msjax.models.matrix_fraction import MatrixFraction
 from msjax.models.modal import Modal
 from msjax.models.model import Model
@@ -16,10 +25,25 @@ from msjax.models.parametric import Parametric
 from msjax.models.simulate import simulate
 from msjax.models.state_space import StateSpace
 from msjax.models.transfer_function import TransferFunction
+from msjax.report.bode import plot_bode
+from msjax.report.excitation import plot_excitation
+from msjax.report.histogram import plot_histogram
+from msjax.report.page import write_report
+from msjax.report.poles import plot_orders, plot_poles
 from msjax.signals.conditions import check_experiment
+from msjax.signals.crest import crest_factor, minimize_crest_factor
 from msjax.signals.design import design_multisine
+from msjax.signals.grid import frequency_grid, separate_aliases
 from msjax.signals.multisine import Multisine
 from msjax.studies import FailedRunsWarning, Summary, monte_carlo
+from msjax.uncertainty.bounds import frf_error_bound, mean_square_error_bound, parameter_error_bound
+from msjax.uncertainty.ellipses import frf_ellipses, model_error_bound
+from msjax.uncertainty.information import fisher_information
+from msjax.uncertainty.lipschitz import jacobian_condition, lipschitz_constant, lipschitz_radius
+from msjax.uncertainty.optimal import optimize_multisine
+from msjax.uncertainty.propagation import propagate, response_std, sample_models
+from msjax.uncertainty.regions import confidence_region
+from msjax.uncertainty.validation import validate
 
 __all__ = [
     "FRF",
@@ -36,30 +60,56 @@ __all__ = [
     "Summary",
     "TransferFunction",
     "check_experiment",
+    "confidence_region",
+    "crest_factor",
     "design_multisine",
+    "discretize",
+    "equivalent_fir",
     "estimate_frf",
+    "fisher_information",
     "fit",
     "fit_time_domain",
+    "frequency_grid",
+    "frf_ellipses",
+    "frf_error_bound",
+    "from_control",
+    "from_scipy",
     "identify",
+    "instrumental_variable",
+    "interpolate_frf",
+    "interpolate_lmfd",
     "jacobian",
+    "jacobian_condition",
+    "levy",
+    "lipschitz_constant",
+    "lipschitz_radius",
+    "load",
+    "mean_square_error_bound",
+    "measure_frf",
+    "minimize_crest_factor",
     "ml_cost",
+    "model_error_bound",
     "monte_carlo",
+    "optimize_multisine",
+    "parameter_error_bound",
+    "plot_bode",
+    "plot_excitation",
+    "plot_histogram",
+    "plot_orders",
+    "plot_poles",
     "prediction_error",
+    "propagate",
     "read",
+    "response_std",
     "sample_frf",
+    "sample_models",
+    "sanathanan_koerner",
+    "save",
+    "save_mat",
+    "separate_aliases",
     "simulate",
+    "to_control",
+    "to_scipy",
+    "validate",
+    "write_report",
 ]
-
-
-def __getattr__(name: str):  # type: ignore[no-untyped-def]  # noqa: ANN202
-    """Find a function or class that is not yet listed above."""
-    import importlib
-    import re
-    from pathlib import Path
-
-    root = Path(__file__).parent
-    for path in sorted(root.glob("*/**/*.py")):
-        if name[0] != "_" and re.search(rf"^(def|class) {name}\b", path.read_text(), re.M):
-            module = ".".join(path.relative_to(root.parent).with_suffix("").parts)
-            return getattr(importlib.import_module(module.removesuffix(".__init__")), name)
-    raise AttributeError(name)

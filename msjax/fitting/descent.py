@@ -9,7 +9,7 @@ from jaxtyping import Array
 from msjax._arrays import epsilon
 from msjax._linalg import diagonal
 from msjax.fitting.objective import Objective
-from msjax.fitting.solver import Bounds, Solution, Status, default_tolerance, propose
+from msjax.fitting.solver import Bounds, Solution, Status, propose
 
 
 def descend(
@@ -26,7 +26,7 @@ def descend(
     x = jnp.clip(x, lower, upper)
     start = objective.quadratic(x)
     curvature = jnp.where(diagonal(start.hessian) > 0, diagonal(start.hessian), 1)
-    enough = jnp.minimum(tol, default_tolerance(epsilon()))
+    enough = jnp.minimum(tol, 50 * epsilon())
 
     def advance(carry: tuple) -> tuple:
         x, state, best, least, _, steps = carry

@@ -17,7 +17,7 @@ from msjax.fitting.implicit import differentiable
 from msjax.fitting.objective import Objective
 from msjax.fitting.result import Fit
 from msjax.fitting.selection import box, free_indices
-from msjax.fitting.solver import Bounds, Status, default_tolerance, levenberg_marquardt
+from msjax.fitting.solver import Bounds, Status, levenberg_marquardt
 from msjax.frf.frf import FRF, require_frf
 from msjax.frf.level import NoiseLevel
 from msjax.models.model import Model
@@ -52,7 +52,8 @@ def fit(
             divided by the power of two nearest its starting size, so learning rates are relative.
         max_steps: 200 by default, or 5000 with an optimiser.
         tol: converged when a Gauss-Newton step would lower the cost by less than this share of it.
-            By default 50 rounding units, or the square root of one with an optimiser.
+            By default 1e-18 in float64, or 1e-8 with an optimiser. 1e-8 is far within any standard
+            error, and saves a third of the steps.
     """
     require_frf(frf)
     if criterion not in ("squares", "logdet"):
@@ -112,12 +113,15 @@ def _checked(
 ) -> Fit:
     require_match(data, model)
     free = free_indices(model, fixed)
-    steps, tolerance = (200, default_tolerance(epsilon()))
+    # Tight enough for finite differences of the result, with steps of 1e-6, to show its gradient.
+    steps, tolerance = 200, epsilon() / 200
     if optimizer is not None:
         steps, tolerance = 5000, epsilon() ** 0.5
     steps = steps if max_steps is None else count(max_steps, "max_steps", minimum=0)
     tolerance = tolerance if tol is None else scalar(tol, "tol", positive=True)
-    objective = Objective(data, model, _scale(model, free), tuple(free.tolist()), joint, penalty)
+    objective = Objective(
+        data, model, parameter_scale(model, free), tuple(free.tolist()), joint, penalty
+    )
     result = _fit(objective, box(model, bounds, free), optimizer, steps, tolerance)
     if not is_traced(result.status) and np.asarray(result.status) == Status.NOT_FINITE.value:
         raise ValueError(
@@ -127,7 +131,7 @@ def _checked(
     return result
 
 
-def _scale(model: Model, free: np.ndarray) -> Any:
+def parameter_scale(model: Model, free: np.ndarray) -> Any:
     """A power of two near each parameter's size: exact, and it keeps JᵀJ in float32's range."""
     start = take(model.theta, free)
     xp, size = (
@@ -175,7 +179,9 @@ def spread_at(frf: FRF, model: Model, fixed: Any) -> tuple[Array, Spread]:
     """The cost and the spread of a model that is at its optimum already."""
     free = free_indices(model, fixed)
     data = replace(frf, measurement=None)
-    return _at_start(Objective(data, model, _scale(model, free), tuple(free.tolist()), False, None))
+    return _at_start(
+        Objective(data, model, parameter_scale(model, free), tuple(free.tolist()), False, None)
+    )
 
 
 @jax.jit

@@ -5,6 +5,7 @@ import warnings
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from msjax._arrays import count, is_traced, to_device, to_host
 from msjax._pytree import replace
@@ -26,6 +27,8 @@ _STRUCTURES: dict[str, tuple[Any, Any]] = {
 }
 
 
+# The matrices are small: more BLAS threads gain nothing, and on a busy machine cost dearly.
+@threadpool_limits.wrap(limits=1, user_api="blas")
 def identify(
     frf: FRF,
     order: int | None = None,

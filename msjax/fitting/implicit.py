@@ -9,14 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from msjax._arrays import epsilon, matmul
-from msjax._linalg import diagonal
 from msjax.fitting.gauge import gauge_of
 from msjax.fitting.objective import Objective
-from msjax.fitting.solver import Bounds, Quadratic, Solution, Status, propose
-from msjax.frf.frf import FRF
-
-# With more parameters, or on raw samples, the exact Hessian would cost more than the fit.
-_MAX_POLISHED = 64
+from msjax.fitting.solver import Bounds, Solution, Status
 
 
 class _Optimum(NamedTuple):
@@ -38,30 +33,10 @@ def differentiable(solution: Solution, objective: Objective, bounds: Bounds) -> 
         return jax.core.eval_jaxpr(closed.jaxpr, captured, x)[0]
 
     captured, converged = list(closed.consts), solution.status == Status.CONVERGED.value
-    if len(x) <= _MAX_POLISHED and isinstance(objective.data, FRF):
-        frozen, limits = jax.lax.stop_gradient((captured, bounds))
-        x = jnp.where(converged, _polished(lambda x: value(x, frozen), solution, limits), x)
     if objective.penalty is not None:
         information = jax.lax.stop_gradient(objective).quadratic(x, penalized=False).hessian
     optimum = jax.lax.stop_gradient(_Optimum(x, converged, information))
     return _minimizer(value, optimum, bounds, captured)
-
-
-def _polished(value: Callable[[Array], Array], solution: Solution, bounds: Bounds) -> Array:
-    """The solution after one Newton step, if that step is as small as it should be.
-
-    A solver that compares costs stops about √ε from the optimum, at a point that jitters with the
-    data by far more than finite differences can bear.
-    """
-    x, metric = solution.x, diagonal(solution.hessian)
-    gradient, push = jax.linearize(jax.grad(value), x)
-    hessian = jax.vmap(push)(jnp.eye(len(x), dtype=x.dtype))
-    # Above what is left of the gradient, which bends the redundant directions either way.
-    small = epsilon(x) ** 0.4
-    metric = jnp.where(metric > 0, metric, 1)
-    local = Quadratic(solution.value, gradient / 2, hessian / 2, None, None)
-    moved, _ = propose(x, local, small * metric, bounds)
-    return jnp.where((metric * (moved - x) ** 2).sum() <= small * jnp.abs(solution.value), moved, x)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -69,11 +69,6 @@ _INITIAL_DAMPING = 1e-6
 _NEAR = 0.2
 
 
-def default_tolerance(eps: float) -> float:
-    """A relative decrease of the cost that rounding can just resolve."""
-    return 50 * eps
-
-
 def levenberg_marquardt(
     evaluate: Callable[[Any], Quadratic], x: Any, bounds: Bounds, max_steps: int, tol: Any
 ) -> Solution:
@@ -94,7 +89,7 @@ def levenberg_marquardt(
         predicted=zero + 1,
         decrement=zero + np.inf,
         metric=0 * x,
-        damping=zero + 10 * _INITIAL_DAMPING,  # the first evaluation counts as a good step
+        damping=zero + _INITIAL_DAMPING,
         growth=zero + 4,
         setbacks=zero,
         status=xp.asarray(_RUNNING, np.int32),
@@ -128,9 +123,15 @@ def _advance(state: _State, new: Quadratic, bounds: Bounds, max_steps: int, tol:
     x = xp.where(accept, state.trial, state.x)
     local = Quadratic(*(xp.where(accept, a, b) for a, b in zip(new, state.local, strict=True)))
 
-    # Nielsen's rule. The least damping stays above the rounding error of a singular JᵀJ.
-    ratio = xp.where(blind, 0.5, xp.clip(gain / state.predicted, 0, 1))
-    eased = xp.maximum(state.damping * xp.maximum(0.1, 1 - (2 * ratio - 1) ** 3), eps**0.75)
+    # Nielsen's rule, in coarse steps so that the cost's rounding error does not reach the path.
+    ratio = xp.where(blind, 0.5, xp.round(8 * xp.clip(gain / state.predicted, 0, 1)) / 8)
+    # Little damping lets rounding errors push along redundant directions, so it falls below its
+    # initial value only while it holds the step back, and never to the rounding error of JᵀJ.
+    hindered = xp.abs(state.predicted - state.decrement) > 1e-3 * state.decrement
+    least = xp.where(
+        hindered, eps**0.75, xp.minimum(state.damping, max(_INITIAL_DAMPING, eps**0.75))
+    )
+    eased = xp.maximum(state.damping * xp.maximum(0.1, 1 - (2 * ratio - 1) ** 3), least)
     damping = xp.where(accept, eased, state.damping * state.growth)
     growth = xp.where(accept, 4, 2 * state.growth)
     # Remembering the larger diagonals keeps a parameter that has lost its effect from running off.

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool
 from msjax._arrays import epsilon, is_traced, matmul, put, take, to_device, to_host
 from msjax._pytree import pytree, static
 from msjax.fitting.cost import require_match
-from msjax.fitting.fit import _scale, fit
+from msjax.fitting.fit import fit, parameter_scale
 from msjax.fitting.gauge import Spread, spread_of
 from msjax.fitting.objective import Objective
 from msjax.fitting.selection import free_indices
@@ -109,7 +109,7 @@ def confidence_region(
     if kind not in _KINDS:
         raise ValueError(f"kind must be one of {', '.join(map(repr, _KINDS))}, but is {kind!r}")
     free = free_indices(model, fixed)
-    scale = _scale(model, free)
+    scale = parameter_scale(model, free)
     objective = Objective(frf, model, scale, tuple(free.tolist()), False, None)
     exact, center = has_exact_law(frf), None
     if kind == "residual":
