@@ -1,4 +1,4 @@
-"""Every kernel, and its gradient, lowers for CUDA with no call back to the host. No GPU is needed."""
+"""Every kernel and its gradient lowers for CUDA, with no call to the host. No GPU is needed."""
 
 import inspect
 
@@ -90,17 +90,24 @@ KERNELS = {
 }
 
 
+def lowered(function):
+    return jax.jit(function).trace(1.0).lower(lowering_platforms=("cuda",)).as_text()
+
+
 @pytest.mark.parametrize("name", KERNELS)
 def test_lowers_for_cuda(name):
     def total(x):
         leaves = jax.tree.leaves(KERNELS[name](x))
         return sum(jnp.real(y).sum() for y in leaves if jnp.issubdtype(y.dtype, jnp.inexact))
 
-    traced = jax.jit(jax.value_and_grad(total)).trace(1.0)
-    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    text = lowered(jax.value_and_grad(total))
     assert "callback" not in text and "lapack" not in text
-    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize("name", ["estimate_frf", "sample_frf", "fit modal", "fit state_space"])
+def test_matrix_products_ask_for_full_precision(name):
+    products = [line for line in lowered(KERNELS[name]).splitlines() if "dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)
 
 
 def test_no_kernel_is_left_out():

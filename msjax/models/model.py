@@ -137,7 +137,10 @@ class Model:
         return over_stack(_sorted_poles, self, self._depth)
 
     def _poles(self) -> Array:
-        return jnp.linalg.eigvals(self.to_state_space().A)
+        # Second derivatives of eigenvalues need those of the vectors, whose scale then drops out.
+        return jax.lax.linalg.eig(
+            self.to_state_space().A, compute_left_eigenvectors=False, enable_eigvec_derivs=True
+        )[0]
 
     def _describe(self) -> str:
         """What `repr` shows between the brackets."""
