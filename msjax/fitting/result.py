@@ -12,9 +12,7 @@ from msjax._pytree import pytree, static
 from msjax.fitting.gauge import Spread
 from msjax.fitting.solver import Status
 from msjax.frf.level import NoiseLevel
-from msjax.models.matrix_fraction import MatrixFraction
 from msjax.models.model import Model
-from msjax.models.transfer_function import TransferFunction
 
 
 class Candidate(NamedTuple):
@@ -152,7 +150,7 @@ def _pole_slopes(model: Model) -> tuple[np.ndarray, np.ndarray]:
     Each derivative comes from the pole's own two eigenvectors. Autodiff inverts the matrix of all
     of them, which one rigid-body mode makes singular.
     """
-    A = to_host(_state_matrix(model))
+    A = to_host(model._state_matrix())
     if not np.isfinite(A).all():
         raise ValueError(
             "the poles are not finite: the fit failed, or the denominator's highest coefficient "
@@ -170,16 +168,6 @@ def _pole_slopes(model: Model) -> tuple[np.ndarray, np.ndarray]:
 
 
 @jax.jit
-def _state_matrix(model: Model) -> Array:
-    """A matrix whose eigenvalues are `model.poles()`, for an improper fraction too."""
-    if isinstance(model, TransferFunction):
-        model = TransferFunction(1.0, model.den)
-    if isinstance(model, MatrixFraction):
-        model = MatrixFraction(model.den, model.num[:1])
-    return model.to_state_space().A
-
-
-@jax.jit
 def _pull_back(model: Model, by_entry: Array) -> Array:
-    _, pull = jax.vjp(lambda theta: _state_matrix(model.with_theta(theta)), model.theta)
+    _, pull = jax.vjp(lambda theta: model.with_theta(theta)._state_matrix(), model.theta)
     return jax.vmap(jax.vmap(pull))(by_entry)[0]

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from msjax._arrays import ArrayLike, namespace, numeric
+from msjax._arrays import ArrayLike, local, namespace, numeric
 from msjax._pair import Pair, polynomial, reciprocal
 from msjax._pytree import pytree
 from msjax.models.model import Model, shown
@@ -62,6 +62,9 @@ class MatrixFraction(Model):
         den, num, delay = np.split(index, ends)
         blocks = [*den.reshape(self.den.shape), *num.reshape(self.num.shape)]
         return np.concatenate([np.concatenate(blocks, axis=1).ravel(), delay])
+
+    def _state_matrix(self) -> Array:
+        return observer_form(self._denominator(), local(self.num)[:1], None).A
 
     def _realize(self) -> StateSpace:
         return observer_form(self._denominator(), self.num, self.delay)

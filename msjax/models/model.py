@@ -136,10 +136,14 @@ class Model:
         """Kernel. The poles in rad/s, by ascending modulus, the lower of a pair first."""
         return over_stack(_sorted_poles, self, self._depth)
 
+    def _state_matrix(self) -> Array:
+        """A matrix whose eigenvalues are the poles, for an improper fraction too."""
+        return self.to_state_space().A
+
     def _poles(self) -> Array:
         # Second derivatives of eigenvalues need those of the vectors, whose scale then drops out.
         return jax.lax.linalg.eig(
-            self.to_state_space().A, compute_left_eigenvectors=False, enable_eigvec_derivs=True
+            self._state_matrix(), compute_left_eigenvectors=False, enable_eigvec_derivs=True
         )[0]
 
     def _describe(self) -> str:

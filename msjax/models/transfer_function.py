@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from msjax._arrays import ArrayLike, is_traced, numeric
+from msjax._arrays import ArrayLike, is_traced, local, numeric
 from msjax._pair import Pair, polynomial, reciprocal
 from msjax._pytree import pytree
 from msjax.models.model import Model, shown
@@ -49,15 +49,15 @@ class TransferFunction(Model):
     def _order(self, size: int) -> np.ndarray:
         return np.delete(np.arange(size), self.num.size)
 
-    def _poles(self) -> Array:
-        return TransferFunction(1.0, self.den).to_state_space()._poles()
+    def _state_matrix(self) -> Array:
+        return TransferFunction(1.0, self.den).to_state_space().A
 
     def _realize(self) -> StateSpace:
         n_y, n_u, _ = self.num.shape
-        den = self.den[::-1, None, None] * np.eye(min(n_y, n_u), dtype=self.den.dtype)[None]
+        den = local(self.den)[::-1, None, None] * np.eye(min(n_y, n_u), dtype=self.den.dtype)[None]
         if n_y <= n_u:
-            return observer_form(den, self.num.transpose(2, 0, 1)[::-1], self.delay)
-        dual = observer_form(den, self.num.transpose(2, 1, 0)[::-1], self.delay)
+            return observer_form(den, local(self.num).transpose(2, 0, 1)[::-1], self.delay)
+        dual = observer_form(den, local(self.num).transpose(2, 1, 0)[::-1], self.delay)
         return StateSpace(dual.A.T, dual.C.T, dual.B.T, dual.D.T, self.delay)
 
     def _describe(self) -> str:

@@ -28,7 +28,7 @@ def read(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Recording:
-    """Read a text table or an NPY, NPZ, MAT, WAV, TDMS, UFF 58 or LVM file. Workflow.
+    """Workflow. Read a text table or an NPY, NPZ, MAT, WAV, TDMS, UFF 58 or LVM file.
 
     Args:
         path: The file, of at most 16 GiB. Nothing in it is unpickled.
