@@ -56,7 +56,9 @@ def stage(what: str) -> Iterator[None]:
     from tqdm import tqdm
 
     finished = threading.Event()
-    with tqdm(desc=what, bar_format="{desc} ... {elapsed}", leave=False) as clock:
+    # With a size of its own, it shows on terminals that report none.
+    form = {"bar_format": "{desc} ... {elapsed}", "ncols": 79, "nrows": 24}
+    with tqdm(desc=what, leave=False, **form) as clock:
 
         def tick() -> None:
             while not finished.wait(0.5):

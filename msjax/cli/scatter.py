@@ -25,7 +25,10 @@ def scatter_of_modes(frf: FRF, fit: Fit, n_runs: int) -> list[dict[str, Any]]:
     shown = np.sort(
         shown[np.argsort(modes.pole[shown].imag == 0, kind="stable")][: MAX_HISTOGRAMS // 2]
     )
-    if not n_runs or not len(shown):
+    if not n_runs:
+        return []
+    if not len(shown):
+        warnings.warn("No mode is determined, so there is no Monte Carlo study.", stacklevel=2)
         return []
     clean = replace(frf, response=fit.model.response(frf.omega), measurement=None)
     size = np.sqrt(float(fit.cost) / int(fit.dof)) if frf._level.source == "unknown" else 1.0

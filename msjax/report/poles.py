@@ -48,7 +48,9 @@ def plot_poles(
     for values, set_scale in ((poles.real, ax.set_xscale), (poles.imag, ax.set_yscale)):
         sizes = np.abs(values[np.abs(values) > 1e-9 * np.abs(values).max(initial=0)])
         if len(sizes) and sizes.max() > 50 * sizes.min():
-            set_scale("symlog", linthresh=10 ** np.floor(np.log10(sizes.min())), linscale=0.5)
+            # A pole that all but touches an axis must not claim decades of it.
+            linear = 10 ** np.floor(np.log10(max(sizes.min(), np.median(sizes) / 3)))
+            set_scale("symlog", linthresh=linear, linscale=1)
     magnify = _visible(ax, poles, outlines) if magnify is None else magnify
     magnify = scalar(magnify, "magnify", positive=True)
 
