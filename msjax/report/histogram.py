@@ -57,7 +57,7 @@ def plot_histogram(
         centre = float(np.interp(counts.sum() / 2, np.r_[0, np.cumsum(counts)], edges))
     else:
         centre = scalar(truth, "truth")
-        entries.append((ax.axvline(centre, color="black", linewidth=1), "true value"))
+        entries.append((ax.axvline(centre, color="black", linewidth=1), "simulated value"))
     if std is not None:
         std, z = scalar(std, "std", positive=True), np.linspace(-4, 4, 161)
         bell = np.exp(-(z**2) / 2) / (std * np.sqrt(2 * np.pi))
