@@ -97,6 +97,8 @@ def numeric(value: ArrayLike, name: str, *, dtype: Any = float, finite: bool = T
 
     `dtype` is `float` or `complex`. Host arrays keep double precision whatever JAX's setting.
     """
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked values, which cannot be left out: fill or cut them")
     traced = not isinstance(value, np.ndarray) and _holds_tracer(value)
     try:
         array = jnp.asarray(value) if traced else np.asarray(value)
@@ -154,6 +156,8 @@ def count(value: Any, name: str, *, minimum: int = 1) -> int:
     """A whole number that fixes an array's shape."""
     if is_traced(value):
         raise ValueError(f"{name} sets a shape and cannot be traced: make it a static argument")
+    if isinstance(value, bool):
+        raise ValueError(f"{name} must be a whole number, but is {value}")
     try:
         whole = isinstance(value, float) and value.is_integer()
         number = int(value) if whole else operator.index(value)

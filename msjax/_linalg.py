@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from msjax._arrays import ArrayLike, dot, epsilon, is_traced, local, namespace, numeric
+from msjax._arrays import ArrayLike, dot, epsilon, is_traced, local, matmul, namespace, numeric
 
 
 def adjoint(matrix: Any) -> Any:
@@ -54,6 +54,42 @@ def inverse(matrix: Any) -> Any:
     """The inverse of a stack of small matrices."""
     matrix = local(matrix)
     return 1 / matrix if matrix.shape[-1] == 1 else namespace(matrix).linalg.inv(matrix)
+
+
+def solve_stack(matrices: Any, rhs: Any) -> Any:
+    """Solve with a stack of matrices. Derivatives reuse the one inversion."""
+    inverted = _inverse_in_groups(jax.lax.stop_gradient(matrices))
+    return jax.lax.custom_linear_solve(
+        lambda x: matmul(matrices, x),
+        rhs,
+        solve=lambda _, x: matmul(inverted, x),
+        transpose_solve=lambda _, x: matmul(inverted.swapaxes(-1, -2), x),
+    )
+
+
+# jaxlib spreads a costlier batch of LAPACK calls over its threads and waits for them. Two such
+# batches at once can take all the threads, and then wait for ever.
+SERIAL_OPERATIONS = 200_000
+
+
+@jax.custom_batching.custom_vmap
+def _inverse_in_groups(matrices: Any) -> Any:
+    n = matrices.shape[-1]
+    group = max(1, (SERIAL_OPERATIONS - 1) // max(4 * n**3, 1))
+    if n == 0 or matrices.size // n**2 <= group:
+        return jnp.linalg.inv(matrices)
+
+    def in_groups(stack: Any) -> Any:
+        flat = stack.reshape(-1, n, n)
+        # Padded to whole groups, since a remainder would compile apart.
+        padded = jnp.pad(flat, ((0, -len(flat) % group), (0, 0), (0, 0)), mode="edge")
+        inverted = jax.lax.map(jnp.linalg.inv, padded.reshape(-1, group, n, n))
+        return inverted.reshape(-1, n, n)[: len(flat)].reshape(stack.shape)
+
+    return jax.lax.platform_dependent(matrices, cpu=in_groups, default=jnp.linalg.inv)
+
+
+_inverse_in_groups.def_vmap(lambda size, batched, stack: (_inverse_in_groups(stack), batched[0]))
 
 
 def solve_lower(factor: Any, rhs: Any, *, transposed: bool = False) -> Any:

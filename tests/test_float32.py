@@ -76,3 +76,8 @@ def test_float64_data_get_one_warning_with_the_remedy():
     assert len(caught) == 1 and 'jax.config.update("jax_enable_x64", True)' in str(
         caught[0].message
     )
+
+
+def test_poles_at_kilohertz():
+    poles = np.array([-20 - 1900j, -20 + 1900j, -60 - 6300j, -60 + 6300j])
+    np.testing.assert_allclose(ms.TransferFunction(1, np.poly(poles)).poles(), poles, rtol=1e-5)

@@ -86,6 +86,7 @@ KERNELS = {
     "fisher_information": lambda x: ms.fisher_information(PLANT, signal(x), DT, N, COV),
     "propagate": lambda x: ms.propagate(fitted(x), lambda model: model.poles()).std,
     "response_std": lambda x: ms.response_std(fitted(x), OMEGA),
+    "discretize": lambda x: ms.discretize(moved(x), DT)[:4],
     "sample_models": lambda x: ms.sample_models(0, fitted(x), 2),
 }
 

@@ -18,7 +18,7 @@ from msjax.fitting.objective import Objective
 from msjax.fitting.result import Fit
 from msjax.fitting.selection import box, free_indices
 from msjax.fitting.solver import Bounds, Status, levenberg_marquardt
-from msjax.frf.frf import FRF, require_frf
+from msjax.frf.frf import FRF, n_reals, require_frf
 from msjax.frf.level import NoiseLevel
 from msjax.models.model import Model
 from msjax.signals.multisine import Multisine
@@ -162,10 +162,26 @@ def _fit(objective: Objective, bounds: Bounds, optimizer: Any, max_steps: int, t
     else:
         level, exact = NoiseLevel("unknown" if objective.joint else "known"), True
         cost = jnp.full_like(cost, error.size) if objective.joint else cost
+    n_values = error.size
+    if isinstance(data, FRF) and len(error) > 1:
+        n_values -= _exactly_matched(jax.lax.stop_gradient(objective), jax.lax.stop_gradient(x))
     return assemble(
-        model, cost, solution.status, solution.steps, _spread(objective, x), error.shape, level,
+        model, cost, solution.status, solution.steps, _spread(objective, x), len(error), n_values, level,
         exact, objective.joint_covariance(x) if objective.joint else None,
     )  # fmt: skip
+
+
+def _exactly_matched(objective: Objective, x: Array) -> Array:
+    """The values of all-zero outputs, less the parameters that act on those alone.
+
+    They carry no noise, and counted as degrees of freedom they would hide a poor fit of the rest.
+    """
+    error, pull = jax.vjp(lambda x: objective.model_at(x).response(objective.data.omega), x)
+    assert isinstance(objective.data, FRF)
+    silent = (objective.data.response == 0).all(axis=(0, 2))
+    probe = jnp.exp(1j * jnp.arange(error.size) ** 1.5).reshape(error.shape).astype(error.dtype)
+    on_silent, on_rest = (pull(probe * mask[None, :, None])[0] != 0 for mask in (silent, ~silent))
+    return silent.sum() * (n_reals(objective.data) // len(silent)) - (on_silent & ~on_rest).sum()
 
 
 def _spread(objective: Objective, x: Array) -> Spread:
@@ -196,14 +212,14 @@ def assemble(
     status: Any,
     steps: Any,
     spread: Spread,
-    residual_shape: tuple[int, ...],
+    n_y: int,
+    n_values: Any,
     level: NoiseLevel,
     exact: bool,
     noise_cov: Any = None,
 ) -> Fit:
     """Build a result, widening the covariance by what is unknown about the noise level."""
-    n_y, rows = residual_shape
-    dof = (n_y * rows - spread.rank).astype(np.int32)
+    dof = (n_values - spread.rank).astype(np.int32)
     factor = level.inflation(n_y)
     if level.source == "unknown":
         xp = jnp if is_traced(cost, dof) else np

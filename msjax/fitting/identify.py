@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from msjax._arrays import count, is_traced, to_device, to_host
+from msjax._arrays import count, epsilon, is_traced, to_device, to_host
 from msjax._pytree import replace
 from msjax.fitting.fit import assemble, spread_at
 from msjax.fitting.gauge import spread_of
@@ -15,9 +15,10 @@ from msjax.fitting.result import Candidate, Fit
 from msjax.fitting.search import convert
 from msjax.fitting.search.orders import best_of_order, best_order, simplest_feedthrough
 from msjax.fitting.search.refine import finish
-from msjax.fitting.search.sections import Family
-from msjax.fitting.search.target import target_of
+from msjax.fitting.search.sections import Family, Sections
+from msjax.fitting.search.target import Target, target_of
 from msjax.frf.frf import FRF, n_reals, require_frf
+from msjax.models.model import Model
 
 _STRUCTURES: dict[str, tuple[Any, Any]] = {
     "state_space": ("states", None),
@@ -80,15 +81,7 @@ def identify(
     target = target_of(frf)
     candidates: tuple[Candidate, ...] = ()
     if order is None:
-        highest = max(count(max_order, "max_order"), lowest)
-        while highest > lowest and family.n_parameters(highest) > d / 2:
-            highest -= 1
-        model, candidates = best_order(family, target, highest, multiple)
-        if model.order + multiple > highest and highest == max_order:
-            warnings.warn(
-                f"the best order is the highest tried, {model.order}: raise max_order to see more",
-                stacklevel=2,
-            )
+        model, candidates = _chosen(family, target, lowest, count(max_order, "max_order"), multiple)
     else:
         model = best_of_order(family, target, lowest)
     if feedthrough is None and family.feedthrough:
@@ -102,22 +95,58 @@ def identify(
     else:
         public, held = converter(model, target.units)
         cost, spread = to_host(spread_at(frf, public, held))
-        if not abs(cost - model.cost) <= 0.01 * (model.cost + d * target.variance):
+        faithful = abs(cost - model.cost) <= 0.01 * (model.cost + d * target.variance)
+        if not faithful or (stable and structure == "matrix_fraction" and _is_unstable(public)):
             raise ValueError(
-                f"at order {model.order} the coefficients of a {structure} model cannot hold the "
-                'fit in this precision: use structure="state_space"'
+                f"a {structure} model cannot hold the fit of order {model.order}: its coefficients "
+                "lose too many digits or, in a matrix fraction, the outputs do not see equal "
+                'numbers of states. Use structure="state_space"'
             )
+    # An all-zero output carries no noise, so neither it nor its own parameters count.
+    live = int(np.asarray(frf.response).any(axis=(0, 2)).sum())
+    rest = dataclasses.replace(model.family, shape=(live, n_u))
+    n_values = (
+        d // n_y * live + model.family.n_parameters(model.order) - rest.n_parameters(model.order)
+    )
     result = assemble(
         public,
         cost,
         solution.status,
         solution.steps,
         spread,
-        (n_y, d // n_y),
+        n_y,
+        n_values,
         frf._level,
         frf.exact,
     )
     return to_device(replace(result, candidates=candidates))
+
+
+def _chosen(
+    family: Family, target: Target, lowest: int, max_order: int, multiple: int
+) -> tuple[Sections, tuple[Candidate, ...]]:
+    """The best order, with a warning if a limit and not the data decided it."""
+    # Enough values must be left over to judge by, and more if they also set the noise level.
+    room = target.n_reals * (0.8 if target.noise_known else 0.5)
+    highest = max(max_order, lowest)
+    while highest > lowest and family.n_parameters(highest) > room:
+        highest -= 1
+    model, candidates = best_order(family, target, highest, multiple)
+    if model.order + multiple > highest and model.cost > 2 * target.n_reals * target.variance:
+        remedy = (
+            "raise max_order" if highest >= max_order else "excite more lines, or give the order"
+        )
+        warnings.warn(
+            f"the best order is the highest tried, {model.order}, and a higher one may fit better: "
+            f"{remedy}",
+            stacklevel=4,
+        )
+    return model, candidates
+
+
+def _is_unstable(model: Model) -> bool:
+    poles = np.asarray(model.poles())
+    return bool((poles.real > epsilon() ** 0.5 * np.abs(poles)).any())
 
 
 def _allowed(order: int | None, multiple: int, family: Family, structure: str) -> int:

@@ -18,7 +18,7 @@ from msjax.models.model import Model
 class Candidate(NamedTuple):
     """One order that `identify` tried. The lowest `criterion` wins.
 
-    If no order reached the noise level, `cost` is weighted by the distortion found too.
+    `cost` is that of the model compared, before the last refinement of the winner.
     """
 
     order: int
@@ -109,7 +109,7 @@ class Fit:
         require_fit(self)
         if is_traced(self):
             raise ValueError("modes() needs concrete values: under jit use propagate and poles()")
-        (poles, slopes), spread = _pole_slopes(self.model), to_host(self._spread)
+        (poles, slopes), spread = pole_slopes(self.model), to_host(self._spread)
         frequency, moving = np.abs(poles), poles != 0
         safe = np.where(moving, poles, 1)
         # d log p = d|p|/|p| + i d(angle), and ζ = −cos(angle).
@@ -144,13 +144,13 @@ def require_fit(fit: Any) -> None:
         raise ValueError("this Fit is a batch of several: use jax.vmap, or pick one of them")
 
 
-def _pole_slopes(model: Model) -> tuple[np.ndarray, np.ndarray]:
+def pole_slopes(model: Model) -> tuple[np.ndarray, np.ndarray]:
     """The real poles and the upper one of each pair, and their derivatives by `theta`.
 
     Each derivative comes from the pole's own two eigenvectors. Autodiff inverts the matrix of all
     of them, which one rigid-body mode makes singular.
     """
-    A = to_host(model._state_matrix())
+    A = to_host(_state_matrix(model))
     if not np.isfinite(A).all():
         raise ValueError(
             "the poles are not finite: the fit failed, or the denominator's highest coefficient "
@@ -165,6 +165,9 @@ def _pole_slopes(model: Model) -> tuple[np.ndarray, np.ndarray]:
     by_entry = left[:, :, None] * right[:, None, :]
     real, imaginary = to_host(_pull_back(model, np.stack([by_entry.real, by_entry.imag])))
     return poles[keep], (real + 1j * imaginary) / overlap[:, None]
+
+
+_state_matrix = jax.jit(lambda model: model._state_matrix())
 
 
 @jax.jit

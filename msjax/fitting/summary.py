@@ -12,7 +12,7 @@ from msjax.models.parametric import Parametric
 from msjax.models.state_space import StateSpace
 
 # One correct model in a hundred is called into question.
-_SIGNIFICANCE = 0.01
+SIGNIFICANCE = 0.01
 _MAX_LISTED = 24
 
 _ENDINGS = {
@@ -41,17 +41,17 @@ def summarize(fit: Fit) -> str:
     if modes is not None:
         rows = [
             (
-                _with_error(w / (2 * np.pi), dw / (2 * np.pi)),
-                _with_error(w, dw),
-                _with_error(100 * z, 100 * dz) if p.imag else _real_pole(p.real),
+                with_error(w / (2 * np.pi), dw / (2 * np.pi)),
+                with_error(w, dw),
+                with_error(100 * z, 100 * dz) if p.imag else _real_pole(p.real),
             )
             for p, w, dw, z, dz in zip(*modes, strict=True)
         ]
         lines += ["", *table(("frequency (Hz)", "(rad/s)", "damping (%)"), rows)]
         if model.delay is not None:
-            lines.append(f"delay (s): {_with_error(theta[-1], std[-1])}")
+            lines.append(f"delay (s): {with_error(theta[-1], std[-1])}")
     else:
-        listed = [(n, _with_error(v, e)) for n, v, e in zip(names, theta, std, strict=True)]
+        listed = [(n, with_error(v, e)) for n, v, e in zip(names, theta, std, strict=True)]
         lines += ["", *table(("parameter", "estimate ± standard error"), listed)]
     if fit.candidates:
         best = min(c.criterion for c in fit.candidates)
@@ -75,7 +75,7 @@ def verdict(fit: Fit) -> str:
         reason = "the model can match any data" if dof <= 0 else "the noise level is unknown"
         return f"{head}: no test of the fit, as {reason}"
     head += f" (p {'< 1e-6' if p < 1e-6 else f'= {p:.2g}'}{'' if fit.exact else ', approximate'})"
-    if p >= _SIGNIFICANCE:
+    if p >= SIGNIFICANCE:
         return f"{head}: the model explains the data to the noise level"
     return (
         f"{head}: the residual is {np.sqrt(cost / dof):.3g} times the noise, so the model misses "
@@ -96,7 +96,7 @@ def _real_pole(value: float) -> str:
     return "pole at zero" if value == 0 else "real pole" if value < 0 else "real pole, unstable"
 
 
-def _with_error(value: float, error: float) -> str:
+def with_error(value: float, error: float) -> str:
     if np.isinf(error):
         return f"{value:.4g} (not determined)"
     if not error > 0:

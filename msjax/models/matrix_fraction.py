@@ -1,10 +1,10 @@
 """Left matrix fraction descriptions."""
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from msjax._arrays import ArrayLike, local, namespace, numeric
+from msjax._linalg import solve_stack
 from msjax._pair import Pair, polynomial, reciprocal
 from msjax._pytree import pytree
 from msjax.models.model import Model, shown
@@ -55,7 +55,7 @@ class MatrixFraction(Model):
         num = polynomial([*self.num][::-1], omega)
         if len(identity) == 1:
             return num * reciprocal(den)
-        return Pair.lines_last(jnp.linalg.solve(den.lines_first(), num.lines_first()))
+        return Pair.lines_last(solve_stack(den.lines_first(), num.lines_first()))
 
     def _order(self, size: int) -> np.ndarray:
         index, ends = np.arange(size), np.cumsum([self.den.size, self.num.size])

@@ -1,6 +1,5 @@
 """What every model structure shares."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self
 
 import jax
@@ -11,6 +10,7 @@ from jaxtyping import Array, Complex, Float
 from msjax._arrays import (
     ArrayLike,
     frequencies,
+    is_traced,
     namespace,
     numeric,
     outside_trace,
@@ -134,6 +134,8 @@ class Model:
 
     def poles(self) -> Complex[Array, " n"]:
         """Kernel. The poles in rad/s, by ascending modulus, the lower of a pair first."""
+        if not self._depth and not is_traced(self):
+            self._state_matrix()  # Raises where the jitted kernel could only give NaN.
         return over_stack(_sorted_poles, self, self._depth)
 
     def _state_matrix(self) -> Array:
@@ -141,10 +143,16 @@ class Model:
         return self.to_state_space().A
 
     def _poles(self) -> Array:
+        matrix = self._state_matrix()
+        # Some LAPACK builds rescale a matrix with huge entries, and forget to scale back.
+        size = jax.lax.stop_gradient(jnp.maximum(jnp.abs(matrix).max(initial=0) / 1e6, 1))
         # Second derivatives of eigenvalues need those of the vectors, whose scale then drops out.
-        return jax.lax.linalg.eig(
-            self._state_matrix(), compute_left_eigenvectors=False, enable_eigvec_derivs=True
-        )[0]
+        return (
+            size
+            * jax.lax.linalg.eig(
+                matrix / size, compute_left_eigenvectors=False, enable_eigvec_derivs=True
+            )[0]
+        )
 
     def _describe(self) -> str:
         """What `repr` shows between the brackets."""
@@ -176,11 +184,6 @@ def respond(model: Model, omega: Float[Array, " lines"]) -> Pair:
 def lag(angle: Array) -> Pair:
     """e^{−i·angle}."""
     return Pair(jnp.cos(angle), -jnp.sin(angle))
-
-
-def line_by_line(function: Callable[[Array], Array], omega: Array) -> Pair:
-    """`_at` from a function of one complex s."""
-    return Pair.of(jax.vmap(function, out_axes=-1)(jax.lax.complex(jnp.zeros_like(omega), omega)))
 
 
 def shown(array: Any) -> str:

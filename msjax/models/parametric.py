@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from msjax._arrays import ArrayLike, numeric, to_device
 from msjax._pair import Pair
 from msjax._pytree import pytree, replace, set_fields, static
-from msjax.models.model import Model, line_by_line, shown
+from msjax.models.model import Model, shown
 
 
 @pytree
@@ -43,7 +43,7 @@ class Parametric(Model):
         return jax.tree.leaves(self.params)[0].ndim - self._first_rank
 
     def _at(self, omega: Array) -> Pair:
-        return line_by_line(self._at_one, omega)
+        return Pair.of(jax.vmap(self._at_one, out_axes=-1)(1j * omega))
 
     def _at_one(self, s: Array) -> Array:
         value = jnp.asarray(self.fn(self.params, s)).astype(s.dtype)

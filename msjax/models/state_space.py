@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from msjax._arrays import ArrayLike, dot, matmul, namespace, numeric
-from msjax._linalg import inverse
+from msjax._arrays import ArrayLike, dot, einsum, namespace, numeric
+from msjax._linalg import inverse, solve_stack
 from msjax._pair import Pair
 from msjax._pytree import pytree
-from msjax.models.model import Model, line_by_line
+from msjax.models.model import Model
 
 
 @pytree
@@ -53,11 +53,9 @@ class StateSpace(Model):
         return self.A.ndim - 2
 
     def _at(self, omega: Array) -> Pair:
-        def at(s: Array) -> Array:
-            pencil = s * jnp.eye(len(self.A), dtype=s.dtype) - self.A
-            return matmul(self.C, jnp.linalg.solve(pencil, self.B.astype(s.dtype))) + self.D
-
-        return line_by_line(at, omega)
+        pencil = 1j * omega[:, None, None] * np.eye(len(self.A), dtype=bool)[None] - self.A[None]
+        B = jnp.broadcast_to(self.B.astype(pencil.dtype), (len(omega), *self.B.shape))
+        return Pair.lines_last(einsum("ik,lkj->lij", self.C, solve_stack(pencil, B)) + self.D[None])
 
     def _realize(self) -> "StateSpace":
         return self
@@ -81,9 +79,11 @@ def observer_form(den: Any, num: Any, delay: Any) -> StateSpace:
     xp = namespace(den, num)
     den, num = xp.asarray(den), xp.asarray(num)
     degree, (_, n_y, n_u) = len(den) - 1, num.shape
+    while xp is np and len(num) > len(den) and not num[-1].any():
+        num = num[:-1]
     if len(num) > len(den):
         raise ValueError("the numerator's degree exceeds the denominator's, so no states exist")
-    if xp is np and np.linalg.matrix_rank(den[-1]) < n_y:
+    if xp is np and np.isfinite(den).all() and np.linalg.slogdet(den[-1])[0] == 0:
         raise ValueError("the denominator's highest coefficient is singular: lower its degree")
     num = xp.concatenate([num, xp.zeros((len(den) - len(num), n_y, n_u), num.dtype)])
     lead = inverse(den[-1])[None]

@@ -3,10 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import scipy.special
-from jax.extend.core import jaxpr_as_fun
 
 from msjax._arrays import ArrayLike, frequencies, to_host
 from msjax.fitting.result import Fit
@@ -15,7 +13,6 @@ from msjax.io.discrete import model_of
 from msjax.models.model import Model
 from msjax.models.parametric import Parametric
 from msjax.report import canvas
-from msjax.studies._lapack import serial_lapack
 from msjax.uncertainty.ellipses import frf_ellipses
 from msjax.uncertainty.propagation import response_std
 from msjax.uncertainty.quantiles import confidence_level
@@ -160,17 +157,11 @@ def _curves(results: Sequence[Any], grid: np.ndarray, level: Any, labels: Any) -
             if level and isinstance(result, Fit):
                 # Wide enough for an error of any shape, from a circle to a line.
                 factor = max(scipy.special.ndtri((1 + level) / 2), np.sqrt(-np.log1p(-level)))
-                radius = factor * _response_std(result, grid)
+                radius = factor * np.asarray(response_std(result, grid), float)
         values = _without_dc(*to_host((omega, response, radius)))
         color = canvas.COLORS[k % len(canvas.COLORS)]
         curves.append(_Curve(*values, isinstance(result, FRF), label, color))
     return curves
-
-
-def _response_std(fit: Fit, omega: np.ndarray) -> np.ndarray:
-    """`response_std`, without the batched solves on which a large state space can deadlock."""
-    program = serial_lapack(jax.make_jaxpr(lambda w: response_std(fit, w))(omega))
-    return np.asarray(jax.jit(jaxpr_as_fun(program))(omega)[0], float)
 
 
 def _floors(frf: FRF, models: list[Model]) -> list[_Curve]:

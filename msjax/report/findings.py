@@ -4,7 +4,7 @@ import numpy as np
 
 from msjax._arrays import to_host
 from msjax.fitting.result import Fit, Modes
-from msjax.fitting.summary import _SIGNIFICANCE, _with_error, verdict
+from msjax.fitting.summary import SIGNIFICANCE, verdict, with_error
 from msjax.frf.frf import FRF
 
 Facts = list[tuple[str, str]]
@@ -77,7 +77,7 @@ def fit_facts(frf: FRF, fit: Fit, modes: Modes | None) -> Facts:
         seconds = float(model.delay)
         scale, unit = (1e6, "µs") if seconds < 1e-3 else (1e3, "ms") if seconds < 1 else (1, "s")
         std = float(to_host(fit.std)[-1])
-        delay = f"{_with_error(scale * seconds, scale * std)} {unit}"
+        delay = f"{with_error(scale * seconds, scale * std)} {unit}"
         if std > abs(seconds) / 3:
             delay = f"{scale * seconds:.4g} {unit}; to first order other parameters can mimic it"
     measured = to_host(frf.response)
@@ -99,8 +99,8 @@ def mode_rows(frf: FRF, modes: Modes) -> list[tuple[str, str, str]]:
     for (pole, w, dw, zeta, dzeta), remarks in zip(
         zip(*modes, strict=True), _remarks(frf, modes), strict=True
     ):
-        damping = _with_error(100 * zeta, 100 * dzeta) if pole.imag else "real pole"
-        frequency = _with_error(w / (2 * np.pi), dw / (2 * np.pi))
+        damping = with_error(100 * zeta, 100 * dzeta) if pole.imag else "real pole"
+        frequency = with_error(w / (2 * np.pi), dw / (2 * np.pi))
         rows.append((frequency, damping, ", ".join(remarks)))
     return rows
 
@@ -108,7 +108,7 @@ def mode_rows(frf: FRF, modes: Modes) -> list[tuple[str, str, str]]:
 def parameter_rows(fit: Fit) -> list[tuple[str, str]]:
     """Each parameter with its standard error."""
     values = zip(fit.model.parameter_names, *to_host((fit.model.theta, fit.std)), strict=True)
-    return [(name, _with_error(value, error)) for name, value, error in values]
+    return [(name, with_error(value, error)) for name, value, error in values]
 
 
 def cautions(frf: FRF, fit: Fit | None, modes: Modes | None) -> list[str]:
@@ -132,7 +132,7 @@ def cautions(frf: FRF, fit: Fit | None, modes: Modes | None) -> list[str]:
             "The solver stopped before it converged, so a better model may exist and the standard "
             "errors are rough. A lower order often cures this."
         )
-    if float(fit.p_value) < _SIGNIFICANCE:
+    if float(fit.p_value) < SIGNIFICANCE:
         ratio = np.sqrt(float(fit.cost) / int(fit.dof))
         if ratio > _HARMLESS_MISFIT:
             found.append(

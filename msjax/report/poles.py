@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from msjax._arrays import scalar, to_host
-from msjax.fitting.result import Fit, _pole_slopes, require_fit
+from msjax.fitting.result import Fit, pole_slopes, require_fit
 from msjax.io.discrete import model_of
 from msjax.models.model import Model
 from msjax.report import canvas
@@ -110,7 +110,7 @@ def _poles_and_outlines(result: Any, level: float) -> tuple[Any, Any]:
     import scipy.special
 
     require_fit(result)
-    (poles, slopes), spread = _pole_slopes(result.model), to_host(result._spread)
+    (poles, slopes), spread = pole_slopes(result.model), to_host(result._spread)
     bounded = np.isfinite(spread.std(slopes)) | (poles == 0)
     parts = np.stack([slopes.real, slopes.imag], axis=1) * (bounded & (poles != 0))[:, None, None]
     covariance = np.nan_to_num((parts @ spread.covariance) @ parts.swapaxes(1, 2))

@@ -14,8 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-# jaxlib keeps a batch on one thread if it counts fewer operations than this.
-SERIAL_OPERATIONS = 200_000
+from msjax._linalg import SERIAL_OPERATIONS
 
 # Upper bounds on the operations for a real n × n matrix, in units of n³.
 _OPERATIONS = {

@@ -19,7 +19,7 @@ from msjax.signals.multisine import Multisine
 
 _LAGS = 50
 # One channel in a hundred with a white residual is said not to have one.
-_SIGNIFICANCE = 0.01
+SIGNIFICANCE = 0.01
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,7 +55,7 @@ class Validation:
         for i, (error, noise, p) in enumerate(
             zip(self.error, self.noise, self.whiteness, strict=True)
         ):
-            verdict = "zero" if np.isnan(p) else "white" if p >= _SIGNIFICANCE else "not white"
+            verdict = "zero" if np.isnan(p) else "white" if p >= SIGNIFICANCE else "not white"
             chance = "" if np.isnan(p) else f" (p {'< 1e-6' if p < 1e-6 else f'= {p:.2g}'})"
             floor = "unknown" if np.isnan(noise) else f"{100 * noise:.3g}"
             rows.append(f"{i:<8} {100 * error:<11.3g} {floor:<11} {verdict}{chance}")

@@ -181,6 +181,33 @@ def test_a_tiny_or_all_zero_output(gain):
     assert np.abs(second).max() <= 0.02 * gain + 1e-15
 
 
+def test_an_all_zero_output_does_not_flatter_the_test_of_fit():
+    u = ms.design_multisine(2 * np.pi * np.arange(1, 41) / 20)
+    y = np.asarray(
+        ms.simulate(ms.TransferFunction(9, [1, 1, 9]), u, 0.1, 400, noise_cov=0.01, key=0)
+    )
+    alone = ms.identify(ms.estimate_frf(u, y, 0.1), 2)
+    frf = ms.estimate_frf(u, y * [1, 0], 0.1)
+    both = ms.identify(frf, 2)
+    assert both.dof == alone.dof == ms.fit(frf, both.model, fixed="D").dof
+    np.testing.assert_allclose(both.p_value, alone.p_value, atol=0.02)
+
+
+def test_a_matrix_fraction_holds_widely_spread_poles():
+    frf, true_cost = noisy(
+        lambda s: sum(w / (s + w) for w in 10.0 ** np.arange(-3, 4)),
+        np.geomspace(1e-4, 1e4, 100),
+        1e-6,
+    )
+    assert ms.identify(frf, 7, structure="matrix_fraction", feedthrough=True).cost <= true_cost
+
+
+def test_a_limit_on_the_order_is_reported():
+    frf, _ = noisy(lambda s: resonance(20, 0.05)(s) + resonance(70, 0.05)(s), LINEAR)
+    with pytest.warns(UserWarning, match="highest tried, 2.*raise max_order"):
+        ms.identify(frf, max_order=2)
+
+
 def test_a_repeated_pole_takes_a_section_for_each_direction():
     frf, true_cost = noisy(
         lambda s: resonance(30, 0.05)(s) * np.array([[1, 0.2], [0.1, -1]]), LINEAR

@@ -169,6 +169,7 @@ PAIR = ms.design_multisine([1.0, 2.0], 2)
         (ms.Multisine([1, 2 * np.pi + 1], 1, 0), np.ones(9), {}, "overlap.* 1 with 7.28319"),
         (ms.Multisine([np.pi], 1, 0), np.ones(8), {}, "overlap.*Nyquist"),
         (SINE, [1, 2, np.nan, 4, 5, 6], {}, r"y holds NaN.*\(0, 2, 0\)"),
+        (SINE, np.ma.masked_greater(np.arange(9.0), 7), {}, "masked values"),
         (PAIR, np.ones((40, 2, 2)), {}, "swapped"),
         (PAIR, np.ones((2, 3, 40)), {}, "swapped"),
         (SINE, np.ones((9, 2)), {"noise_cov": [[1, 2], [2, 1]]}, "not positive definite"),

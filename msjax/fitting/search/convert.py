@@ -95,13 +95,22 @@ def as_matrix_fraction(model: Sections, units: Units) -> tuple[MatrixFraction, l
     n_y, degree = len(C), model.order // len(C)
     # Centred on the poles, so that the powers of A stay within range.
     centre = np.exp(np.log(np.abs(np.linalg.eigvals(A))).mean())
-    powers = [C @ np.linalg.matrix_power(A / centre, k) for k in range(degree + 1)]
-    # Σ D_k C Aᵏ = 0 with D₀ = I makes D(s)·G(s) a polynomial.
-    rest = np.linalg.lstsq(np.concatenate(powers[1:]).T, -C.T, rcond=None)[0].T
+    A, B = A / centre, B / centre
+    powers = {k: C @ np.linalg.matrix_power(A, k) for k in range(-degree - 1, degree + 1)}
+    # Σ D_k C Aᵏ = 0 with D₀ = I makes D(s)·G(s) a polynomial: an equation for each state.
+    matrix = np.concatenate([powers[k] for k in range(1, degree + 1)])
+    by_state = np.abs(matrix).max(axis=0) + 1e-300
+    by_unknown = np.abs(matrix / by_state).max(axis=1) + 1e-300
+    balanced = (matrix / by_state).T / by_unknown
+    rest = np.linalg.lstsq(balanced, -(C / by_state).T, rcond=1e-15)[0].T / by_unknown
     den = np.array([np.eye(n_y), *np.split(rest, degree, axis=1)])
     num = den @ D
     for j in range(degree):
-        num[j] += sum(den[k] @ powers[k - j - 1] @ B for k in range(j + 1, degree + 1)) / centre
+        # The terms above j add up to minus the others; each state takes the sum that cancels less.
+        terms = np.array([den[k] @ powers[k - j - 1] for k in range(degree + 1)])
+        low, high = terms[: j + 1], terms[j + 1 :]
+        smaller = np.abs(low).max(axis=(0, 1)) < np.abs(high).max(axis=(0, 1))
+        num[j] += np.where(smaller, -low.sum(axis=0), high.sum(axis=0)) @ B
     scale = (centre * units.omega) ** -np.arange(degree + 1.0)[:, None, None]
     den = den * scale * np.outer(units.outputs, 1 / units.outputs)
     num = num * scale * np.outer(units.outputs, units.inputs)

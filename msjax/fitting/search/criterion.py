@@ -21,8 +21,8 @@ class Judge:
     through its logarithm: fitting a distorted peak more closely earns little.
     """
 
-    def __init__(self, target: Target, multiple: int) -> None:
-        self.target, self.multiple = target, multiple
+    def __init__(self, target: Target, multiple: int, highest: int) -> None:
+        self.target, self.multiple, self.highest = target, multiple, highest
         self.models: dict[int, Sections] = {}
         self._band_costs: dict[int, np.ndarray] = {}
         self._seen: dict[int, Sections] = {}
@@ -34,7 +34,11 @@ class Judge:
     def leader(self, *pools: Pool) -> int:
         """The order with the lowest criterion, or 0 if none is a `multiple` yet."""
         for order, model in (item for pool in pools for item in pool.best.items()):
-            if order and order % self.multiple == 0 and id(model) not in self._seen:
+            if (
+                0 < order <= self.highest
+                and order % self.multiple == 0
+                and id(model) not in self._seen
+            ):
                 self._seen[id(model)] = model
                 costs = np.bincount(self._band, self.target.line_costs(model.error(self.target)))
                 if order not in self.models or costs.sum() < self.models[order].cost:

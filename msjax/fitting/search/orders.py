@@ -42,7 +42,7 @@ def best_order(
 ) -> tuple[Sections, tuple[Candidate, ...]]:
     """The model with the lowest criterion among orders that are a `multiple`, and all compared."""
     explored = Pool(family, target.thinned(max(_EXPLORED_LINES, 10 * highest)))
-    judge, afresh_from = Judge(target, multiple), 0
+    judge, afresh_from = Judge(target, multiple, highest), 0
     for rung in _ladder(explored, highest):
         # Vector fitting anew is the dearest step, so large orders take it at intervals.
         afresh = rung <= SMALL_ORDER or (rung >= afresh_from and rung % 2 == 0)
@@ -54,17 +54,24 @@ def best_order(
         if leader and rung - leader >= (2 if explored.explains(leader) else 8) + multiple:
             break
     _require_found(explored)
+    # An order too high often just makes up for a local minimum below it.
+    leader = judge.leader(explored)
+    for order in (leader - 2, leader - 1):
+        if order in explored.best and order <= SMALL_ORDER and explored.explains(leader):
+            explored.exchange(order, blindly=True)
     pool = explored if explored.target is target else Pool(family, target)
     leader = _settle(judge, explored, pool, highest)
     if not judge.noise_limited():
         # Unweighted for distortion, spare poles would earn their place by following it.
         first, reweighted = judge, distortion_weighted(target, judge.models[leader])
-        judge, pool = Judge(reweighted, multiple), Pool(family, reweighted)
+        judge, pool = Judge(reweighted, multiple, highest), Pool(family, reweighted)
         for order, model in first.models.items():
             if order <= SMALL_ORDER or abs(order - leader) <= 2:
                 pool.offer(model)
         leader = _settle(judge, pool, pool, highest)
-    return refine(judge.models[leader], target), judge.candidates()
+    models = judge.models | {leader: refine(judge.models[leader], target)}
+    costs = {n: float(target.line_costs(model.error(target)).sum()) for n, model in models.items()}
+    return models[leader], tuple(c._replace(cost=costs[c.order]) for c in judge.candidates())
 
 
 def _settle(judge: Judge, explored: Pool, pool: Pool, highest: int) -> int:
@@ -109,8 +116,11 @@ def _require_found(pool: Pool) -> None:
 
 def _without_needles(model: Sections, target: Target) -> Sections:
     """Make the modes that only follow noise too wide to hide a peak between two lines."""
-    price = target.price(model.cost) * (
-        model.family.n_parameters(model.order + 2) - model.family.n_parameters(model.order)
+    # Twice the usual price, since the search has picked the best of very many places.
+    price = (
+        2
+        * target.price(model.cost)
+        * (model.family.n_parameters(model.order + 2) - model.family.n_parameters(model.order))
     )
     sections = list(model.sections)
     narrow = 0
