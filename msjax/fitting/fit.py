@@ -162,12 +162,12 @@ def _fit(objective: Objective, bounds: Bounds, optimizer: Any, max_steps: int, t
     else:
         level, exact = NoiseLevel("unknown" if objective.joint else "known"), True
         cost = jnp.full_like(cost, error.size) if objective.joint else cost
-    n_values = error.size
+    n_values: Any = error.size
     if isinstance(data, FRF) and len(error) > 1:
         n_values -= _exactly_matched(jax.lax.stop_gradient(objective), jax.lax.stop_gradient(x))
     return assemble(
-        model, cost, solution.status, solution.steps, _spread(objective, x), len(error), n_values, level,
-        exact, objective.joint_covariance(x) if objective.joint else None,
+        model, cost, solution.status, solution.steps, _spread(objective, x), len(error), n_values,
+        level, exact, objective.joint_covariance(x) if objective.joint else None,
     )  # fmt: skip
 
 

@@ -16,9 +16,11 @@ def grown(model: Sections, target: Target, degree: int) -> tuple[Sections, float
     candidates = _candidates(model, target, error, degree)
     # Each pole's partial fraction as a matched filter on the residual.
     fractions = target.line_weight / (target.s - candidates[:, None])
+    if family.numerator == "modal":
+        fractions = fractions / (target.s - candidates.conj()[:, None])
     flat = error.reshape(len(error), -1)
     sums = (fractions.conj() @ (flat * target.line_weight[:, None])).reshape(-1, *family.shape)
-    sums = sums.real if degree == 1 else sums
+    sums = sums.real if degree == 1 or family.numerator == "modal" else sums
     strength = np.linalg.norm(sums, "fro" if family.numerator == "full" else 2, axis=(1, 2))
     gains = strength**2 / (np.abs(fractions) ** 2).sum(axis=1)
     pole = candidates[np.argmax(gains)]
@@ -52,9 +54,7 @@ def losses(model: Sections, target: Target) -> np.ndarray:
 
     The gains that remain make up for it as far as they can, and the poles stay where they are.
     """
-    vector, linear = model.vector(), model.free()
-    model.rows(linear)[:] &= model.family.roles[1]
-    linear[-1] = False
+    vector, linear = model.vector(), model.linear()
     owner = np.full(len(vector), len(model.sections))
     model.rows(owner)[:] = np.arange(len(model.sections))[:, None]
     hessian = quadratic(model, vector, linear, target).hessian

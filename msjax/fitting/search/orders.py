@@ -8,8 +8,8 @@ import numpy as np
 from msjax.fitting.result import Candidate
 from msjax.fitting.search.criterion import Judge, distortion_weighted
 from msjax.fitting.search.moves import losses
-from msjax.fitting.search.pool import SMALL_ORDER, Pool
-from msjax.fitting.search.refine import refine
+from msjax.fitting.search.pool import Pool
+from msjax.fitting.search.refine import SMALL_ORDER, refine
 from msjax.fitting.search.sections import Family, Sections
 from msjax.fitting.search.target import Target
 
@@ -28,6 +28,9 @@ def best_of_order(family: Family, target: Target, order: int) -> Sections:
     if order not in pool.best or (order <= SMALL_ORDER and not pool.explains(order)):
         for rung in _ladder(pool, order):
             _climb(pool, rung)
+        # Spare poles take up what the structure cannot describe, and free the others.
+        pool.afresh(order + 2)
+        pool.prune(pool.best.get(order + 2), 2)
         _require_found(pool)
         pool.exchange(order, blindly=True)
     if pool.target is not target:

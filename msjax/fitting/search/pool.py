@@ -6,13 +6,10 @@ import numpy as np
 
 from msjax.fitting.search.delay import group_delay, scan_delays
 from msjax.fitting.search.moves import grown, losses, pruned, regrouped
-from msjax.fitting.search.refine import refine
+from msjax.fitting.search.refine import SMALL_ORDER, refine
 from msjax.fitting.search.sections import Family, Sections
 from msjax.fitting.search.target import Target
 from msjax.fitting.search.vector_fitting import relocate, spread_poles, with_residues
-
-# Up to this order every start is cheap, so all are tried before a misfit is accepted.
-SMALL_ORDER = 16
 
 
 class Pool:

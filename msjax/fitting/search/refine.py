@@ -9,37 +9,71 @@ from dataclasses import replace
 
 import numpy as np
 
-from msjax._linalg import gram
+from msjax._linalg import gram, solve_positive
 from msjax.fitting.search.sections import Sections, basis_of, rational_part, undelayed
 from msjax.fitting.search.target import Target
 from msjax.fitting.solver import Quadratic, Solution, Status, levenberg_marquardt
 
+# Up to this order a step is cheap, so the search takes the thorough way at every turn.
+SMALL_ORDER = 16
 
-def solve(model: Sections, target: Target, max_steps: int, tol: float) -> tuple[Sections, Solution]:
-    """Minimise the cost on `target`, starting from `model`."""
-    start, free = model.vector(), model.free()
-    lower, upper = model.bounds()
+
+def solve(
+    model: Sections, target: Target, max_steps: int, tol: float, *, projected: bool = False
+) -> tuple[Sections, Solution]:
+    """Minimise the cost on `target`, starting from `model`.
+
+    If `projected`, the linear parameters are solved for at every point (variable projection). A
+    step then costs twice as much, but follows the curved valleys that clustered poles make.
+    """
+    vector, free = model.vector(), model.free()
+    linear = model.linear() if projected else np.zeros_like(free)
+    moving, inner = free & ~linear, linear[free]
 
     def filled(x: np.ndarray) -> np.ndarray:
-        vector = start.copy()
-        vector[free] = x
-        return vector
+        point = vector.copy()
+        point[moving] = x
+        if projected:
+            local = quadratic(model, point, linear, target)
+            point[linear] -= _ridge_solve(local.hessian, local.gradient)
+        return point
 
-    solution = levenberg_marquardt(
-        lambda x: quadratic(model, filled(x), free, target),
-        start[free], (lower[free], upper[free]), max_steps, tol,
-    )  # fmt: skip
+    least = np.inf
+
+    def evaluate(x: np.ndarray) -> Quadratic:
+        nonlocal vector, least
+        point = filled(x)
+        local = quadratic(model, point, free, target)
+        if not projected:
+            return local
+        if local.value < least:
+            vector, least = point, local.value
+        cross = local.hessian[np.ix_(inner, ~inner)]
+        follow = _ridge_solve(local.hessian[np.ix_(inner, inner)], cross)
+        return local._replace(
+            gradient=local.gradient[~inner] - local.gradient[inner] @ follow,
+            hessian=local.hessian[np.ix_(~inner, ~inner)] - cross.T @ follow,
+        )
+
+    lower, upper = model.bounds()
+    bounds = lower[moving], upper[moving]
+    solution = levenberg_marquardt(evaluate, vector[moving], bounds, max_steps, tol)
     if not np.isfinite(solution.value):
-        return model.with_vector(start), solution
-    return model.with_vector(filled(solution.x), float(solution.value)), solution
+        return model.with_vector(model.vector()), solution
+    best = vector if projected else filled(solution.x)
+    return model.with_vector(best, float(solution.value)), solution
+
+
+def _ridge_solve(matrix: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+    return solve_positive(matrix + np.diag(1e-13 * np.diag(matrix) + 1e-300), rhs)
 
 
 def finish(model: Sections, target: Target) -> tuple[Sections, Solution]:
     """Descend on the exact cost to a thousandth of a standard error; JᵀJ is then exact too."""
     target = replace(target, use_coupling=True)
-    steps, before = 0, np.inf
+    steps, before, tol = 0, np.inf, 1e-6 / target.n_reals
     while True:
-        model, solution = solve(model, target, 50, 1e-6 / target.n_reals)
+        model, solution = solve(model, target, 50 if steps else 15, tol, projected=steps > 0)
         steps, gain, before = steps + solution.steps, before - model.cost, model.cost
         # Spare poles leave flat, curved valleys, along which there is nothing left to gain.
         if gain < 0.1 * max(target.variance, model.cost / target.n_reals):
@@ -54,7 +88,8 @@ def finish(model: Sections, target: Target) -> tuple[Sections, Solution]:
 
 def refine(model: Sections, target: Target, max_steps: int = 30) -> Sections:
     """Descend far enough to compare models: to a thousandth of the cost."""
-    return solve(model, target, max_steps, 1e-3)[0]
+    projected = model.order <= SMALL_ORDER and (model.free() & ~model.linear()).any()
+    return solve(model, target, max_steps, 1e-3, projected=bool(projected))[0]
 
 
 def quadratic(model: Sections, vector: np.ndarray, free: np.ndarray, target: Target) -> Quadratic:

@@ -135,6 +135,13 @@ class Sections:
         rest = np.repeat([family.feedthrough, family.delay], [len(self.feedthrough), 1])
         return np.concatenate([*masks, rest])
 
+    def linear(self) -> np.ndarray:
+        """Which of those the response is linear in: the output gains and the feedthrough."""
+        mask = self.free()
+        self.rows(mask)[:] &= self.family.roles[1]
+        mask[-1] = False
+        return mask
+
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """Limits on `vector` that keep the poles finite, and stable if that is asked."""
         upper = np.full(len(self.vector()), np.inf)
