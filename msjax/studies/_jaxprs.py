@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from msjax._arrays import is_traced
 from msjax.studies._snapshot import array_digest, snapshot
 
 
@@ -28,7 +29,9 @@ def calls_back(jaxpr: core.Jaxpr) -> bool:
 def _describe(item: Any) -> Iterator[str]:
     # The printed form of a jaxpr will not do: it leaves out the values of arrays.
     if isinstance(item, core.ClosedJaxpr):
-        yield from map(array_digest, item.consts)
+        # Some libraries keep a spent tracer there, and pass its value as an operand.
+        for const in item.consts:
+            yield str(const.aval) if is_traced(const) else array_digest(const)
         yield from _describe_equations(item.jaxpr)
     elif isinstance(item, core.Jaxpr):
         yield from _describe_equations(item)
