@@ -176,6 +176,13 @@ def frequencies(omega: ArrayLike, name: str = "omega") -> Any:
     return array.reshape(-1)
 
 
+def band_of(omega: Any) -> str:
+    """The range of frequencies, as a clause for a `repr`; empty for a tracer."""
+    if is_traced(omega):
+        return ""
+    return f", {np.asarray(omega).min():.4g} to {np.asarray(omega).max():.4g} rad/s"
+
+
 def prng_key(key: Any) -> Array:
     """A JAX random key, from a key or an integer seed."""
     return jax.random.key(key) if isinstance(key, int | np.integer) else key

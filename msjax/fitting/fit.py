@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from msjax._arrays import ArrayLike, count, epsilon, is_traced, scalar, take
+from msjax._arrays import ArrayLike, count, epsilon, is_traced, namespace, scalar, take
 from msjax._pytree import replace
 from msjax.fitting.cost import Data, require_match, samples_of
 from msjax.fitting.descent import descend
@@ -64,17 +64,8 @@ def fit(
             "noise_cov"
         )
     joint = criterion == "logdet"
-    return _checked(
-        replace(frf, measurement=None),
-        model,
-        bounds,
-        fixed,
-        joint,
-        penalty,
-        optimizer,
-        max_steps,
-        tol,
-    )
+    data = replace(frf, measurement=None)
+    return _checked(data, model, bounds, fixed, joint, penalty, optimizer, max_steps, tol)
 
 
 def fit_time_domain(
@@ -134,9 +125,8 @@ def _checked(
 def parameter_scale(model: Model, free: np.ndarray) -> Any:
     """A power of two near each parameter's size: exact, and it keeps JᵀJ in float32's range."""
     start = take(model.theta, free)
-    xp, size = (
-        (jnp, jnp.abs(jax.lax.stop_gradient(start))) if is_traced(start) else (np, abs(start))
-    )
+    xp = namespace(start)
+    size = xp.abs(jax.lax.stop_gradient(start) if is_traced(start) else start)
     size = xp.where(size > 0, xp.maximum(size, 2.0**-40), 1)
     return xp.ldexp(xp.ones_like(size), xp.round(xp.log2(size)).astype(np.int32))
 
@@ -222,7 +212,7 @@ def assemble(
     dof = (n_values - spread.rank).astype(np.int32)
     factor = level.inflation(n_y)
     if level.source == "unknown":
-        xp = jnp if is_traced(cost, dof) else np
+        xp = namespace(cost, dof)
         factor = cost / xp.where(dof > 0, dof, np.nan).astype(cost.dtype)
     spread = Spread(spread.covariance * factor, spread.unseen * factor, spread.rank)
     return Fit(model, cost, status, steps, dof, noise_cov, spread, level, n_y, exact)

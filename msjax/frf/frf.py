@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from msjax._arrays import (
     ArrayLike,
+    band_of,
     dot,
     frequencies,
     is_traced,
@@ -150,13 +151,9 @@ class FRF:
         if getattr(self.response, "ndim", 0) < 3:
             return "FRF(...)"
         n_lines, n_y, n_u = self.response.shape[-3:]
-        band = ""
-        if not is_traced(self.omega):
-            omega = np.asarray(self.omega)
-            band = f", {omega.min():.4g} to {omega.max():.4g} rad/s"
         noise = {"known": "given", "pooled": "white, estimated", "per_line": "estimated per line"}
         return (
-            f"FRF(lines={n_lines}{band}, outputs={n_y}, inputs={n_u}, noise "
+            f"FRF(lines={n_lines}{band_of(self.omega)}, outputs={n_y}, inputs={n_u}, noise "
             f"{noise.get(self._level.source, 'unknown')}, "
             f"{'exact' if self.exact else 'approximate'} covariance)"
         )

@@ -5,7 +5,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from msjax._arrays import ArrayLike, frequencies, is_traced, local, namespace, numeric, to_device
+from msjax._arrays import (
+    ArrayLike,
+    band_of,
+    frequencies,
+    is_traced,
+    local,
+    namespace,
+    numeric,
+    to_device,
+)
 from msjax._pytree import pytree, set_fields, static
 from msjax.signals.sampling import Sampling, sampling_of, synthesize
 
@@ -76,12 +85,8 @@ class Multisine:
     def __repr__(self) -> str:
         if not hasattr(self.amplitude, "shape") or self.amplitude.ndim < 3:
             return "Multisine(...)"
-        band = ""
-        if not is_traced(self.omega):
-            omega = np.asarray(self.omega)
-            band = f", {omega.min():.4g} to {omega.max():.4g} rad/s"
         return (
-            f"Multisine(lines={self.omega.shape[-1]}{band}, inputs={self.n_inputs}, "
+            f"Multisine(lines={self.omega.shape[-1]}{band_of(self.omega)}, inputs={self.n_inputs}, "
             f"experiments={self.n_experiments}, dc={self.offset is not None})"
         )
 

@@ -17,7 +17,7 @@ def test_the_motor_resonates_at_76_hz(data_dir):
     names = ["iq_adx", "theta_mx", "theta_my"]
     data = scipy.io.loadmat(data_dir / "motor" / "MultisineTypeA.mat", variable_names=names)
     angles = np.hstack([data["theta_mx"], -data["theta_my"]])
-    modes = ms.identify(
-        ms.measure_frf(data["iq_adx"], angles, 1 / 2500, noise="auto"), 4, delay=True
-    ).modes()
-    assert abs(modes.frequency[-1] / (2 * np.pi) - 76.4) < 0.5
+    frf = ms.measure_frf(data["iq_adx"], angles, 1 / 2500, noise="auto")
+    fit = ms.identify(frf, delay=True)
+    assert len(fit.model.A) == 4
+    assert abs(fit.modes().frequency[-1] / (2 * np.pi) - 76.4) < 0.5

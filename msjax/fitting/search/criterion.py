@@ -87,7 +87,7 @@ def distortion_weighted(target: Target, model: Sections) -> Target:
     # Distortion follows the signal into peaks narrower than the window.
     level = np.maximum(level, signal * np.quantile(level / (smoothed(signal) + 1e-300), 0.25))
     weight = 1 / np.maximum(level / (per_line * target.variance), 1)[:, None, None]
-    weight = weight / target.variance
+    weight = weight * _independent_share(target, error * np.sqrt(weight)) / target.variance
     return replace(
         target,
         inputs=None if target.inputs is None else target.inputs * weight,
@@ -95,3 +95,19 @@ def distortion_weighted(target: Target, model: Sections) -> Target:
         noise_known=True,
         coupled=None,
     )
+
+
+def _independent_share(target: Target, error: np.ndarray) -> float:
+    """The share of a residual's values that are independent evidence.
+
+    Distortion from one source is the same in every channel, and alike at neighbouring lines.
+    """
+    weighed, flat = (x.reshape(len(error), -1) for x in (target.weigh(error), error))
+    # Similar to the covariance of the whitened entries.
+    products = flat.T @ weighed.conj()
+    total = np.trace(products).real
+    if not total > 0:
+        return 1.0
+    channels = total**2 / (np.trace(products @ products).real * flat.shape[1])
+    neighbours = min(abs(np.vdot(weighed[1:], flat[:-1])) / total, 0.9)
+    return float(np.clip(channels, 1 / flat.shape[1], 1) * (1 - neighbours) / (1 + neighbours))

@@ -31,7 +31,7 @@ def best_of_order(family: Family, target: Target, order: int) -> Sections:
         # Spare poles take up what the structure cannot describe, and free the others.
         pool.afresh(order + 2)
         pool.prune(pool.best.get(order + 2), 2)
-        _require_found(pool)
+        _require_found(order in pool.best)
         pool.exchange(order, blindly=True)
     if pool.target is not target:
         start, pool = pool.best[order], Pool(family, target)
@@ -56,9 +56,8 @@ def best_order(
         leader = judge.leader(explored)
         if leader and rung - leader >= (2 if explored.explains(leader) else 8) + multiple:
             break
-    _require_found(explored)
+    _require_found(leader > 0)
     # An order too high often just makes up for a local minimum below it.
-    leader = judge.leader(explored)
     for order in (leader - 2, leader - 1):
         if order in explored.best and order <= SMALL_ORDER and explored.explains(leader):
             explored.exchange(order, blindly=True)
@@ -66,7 +65,10 @@ def best_order(
     leader = _settle(judge, explored, pool, highest)
     if not judge.noise_limited():
         # Unweighted for distortion, spare poles would earn their place by following it.
-        first, reweighted = judge, distortion_weighted(target, judge.models[leader])
+        # Those of the leader already hide some, so a simpler model that is nearly as good shows it.
+        first, enough = judge, 2 * judge.models[leader].cost
+        simplest = min(order for order, model in first.models.items() if model.cost <= enough)
+        reweighted = distortion_weighted(target, first.models[simplest])
         judge, pool = Judge(reweighted, multiple, highest), Pool(family, reweighted)
         for order, model in first.models.items():
             if order <= SMALL_ORDER or abs(order - leader) <= 2:
@@ -112,19 +114,16 @@ def _climb(pool: Pool, order: int, *, afresh: bool = True) -> None:
         pool.afresh(order)
 
 
-def _require_found(pool: Pool) -> None:
-    if not pool.best:
+def _require_found(found: bool) -> None:
+    if not found:
         raise ValueError("no model has a finite cost on these data: check the FRF and its std")
 
 
 def _without_needles(model: Sections, target: Target) -> Sections:
     """Make the modes that only follow noise too wide to hide a peak between two lines."""
+    size = model.family.n_parameters(model.order + 2) - model.family.n_parameters(model.order)
     # Twice the usual price, since the search has picked the best of very many places.
-    price = (
-        2
-        * target.price(model.cost)
-        * (model.family.n_parameters(model.order + 2) - model.family.n_parameters(model.order))
-    )
+    price = 2 * size * target.price(model.cost)
     sections = list(model.sections)
     narrow = 0
     for k, loss in enumerate(losses(model, target)[:-1]):
