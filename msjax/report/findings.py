@@ -108,7 +108,7 @@ def mode_rows(frf: FRF, modes: Modes) -> list[tuple[str, str, str]]:
 def parameter_rows(fit: Fit) -> list[tuple[str, str]]:
     """Each parameter with its standard error."""
     values = zip(fit.model.parameter_names, *to_host((fit.model.theta, fit.std)), strict=True)
-    return [(name, with_error(value, error)) for name, value, error in values]
+    return [(name, with_error(float(value), float(error))) for name, value, error in values]
 
 
 def cautions(frf: FRF, fit: Fit | None, modes: Modes | None) -> list[str]:
