@@ -16,7 +16,7 @@ from msjax._pytree import pytree
 
 @pytree
 class Pair:
-    """real + i·imag. Arithmetic takes another pair, or a real array on the right."""
+    """real + i·imag. A product takes another pair, or a real array on the right."""
 
     real: Any
     imag: Any
@@ -41,11 +41,6 @@ class Pair:
 
     def map(self, function: Callable[[Any], Any]) -> "Pair":
         return Pair(function(self.real), function(self.imag))
-
-    def __add__(self, other: Any) -> "Pair":
-        if isinstance(other, Pair):
-            return Pair(self.real + other.real, self.imag + other.imag)
-        return Pair(self.real + other, self.imag)
 
     def __sub__(self, other: "Pair") -> "Pair":
         return Pair(self.real - other.real, self.imag - other.imag)

@@ -8,11 +8,11 @@ import click
 import numpy as np
 
 from msjax._arrays import to_host
+from msjax._text import some
 from msjax.cli import console, options
 from msjax.cli.options import COUNT, POSITIVE, WHOLE, option
 from msjax.io.generator import FORMATS, wav_full_scale, write_signals
 from msjax.io.saved.files import load_with_about, save
-from msjax.report.findings import some
 from msjax.signals.crest import crest_factor, minimize_crest_factor
 from msjax.signals.design import design_multisine
 from msjax.signals.grid import frequency_grid, separate_aliases

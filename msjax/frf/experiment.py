@@ -7,6 +7,7 @@ import numpy as np
 import scipy.fft
 
 from msjax._arrays import ArrayLike, count, frequencies, is_traced, to_host
+from msjax._text import some
 from msjax.frf.records import detrend, mend, record_list, require_same_samples
 from msjax.frf.transient import count_transient_periods
 from msjax.signals.conditions import close_pairs, overlap_message
@@ -85,7 +86,7 @@ def cut_periods(
         mended, counts, same = zip(*map(mend, level), strict=True)
         signals[name], repeats[name] = list(mended), all(same)
         if n := sum(counts):
-            notes.append(f"Replaced {_some(n, 'stray sample')} of {name} from the other periods.")
+            notes.append(f"Replaced {some(n, 'stray sample')} of {name} from the other periods.")
     altered = bool(notes)
     if any(len(x) % period for x in outputs):
         notes.append("The partial period at the end was left out.")
@@ -99,11 +100,11 @@ def cut_periods(
         if unsettled:
             skip = fewest // 5 if keep_unsettled else fewest - 1
         if skip:
-            notes.append(f"Dropped {_some(skip, 'period')} of transient from each record.")
+            notes.append(f"Dropped {some(skip, 'period')} of transient from each record.")
     elif (skip := count(skip_periods, "skip_periods", minimum=0)) >= fewest:
         raise ValueError(
             f"skip_periods is {skip}, but the shortest record has only "
-            f"{_some(fewest, 'whole period')} of {period} samples: skip fewer"
+            f"{some(fewest, 'whole period')} of {period} samples: skip fewer"
         )
     kept = {name: [x[skip:] for x in records] for name, records in signals.items()}
     return Periods(
@@ -119,10 +120,6 @@ def fold_lines(omega: np.ndarray, dt: float, period: int) -> tuple[np.ndarray, n
     return np.where(mirrored, period - bins, bins), mirrored
 
 
-def _some(n: int, noun: str) -> str:
-    return f"{n} {noun}{'s' * (n != 1)}"
-
-
 def _source(value: Any, name: str, outputs: list[np.ndarray]) -> Multisine | list[np.ndarray]:
     if not isinstance(value, Multisine) or is_traced(value):
         records = record_list(value, name)
@@ -132,7 +129,7 @@ def _source(value: Any, name: str, outputs: list[np.ndarray]) -> Multisine | lis
         return records
     if value.n_experiments != len(outputs):
         raise ValueError(
-            f"{name} has {_some(value.n_experiments, 'experiment')}, but y has {len(outputs)}: its "
+            f"{name} has {some(value.n_experiments, 'experiment')}, but y has {len(outputs)}: its "
             "axes must be (experiments, samples, outputs); are they swapped?"
         )
     return value

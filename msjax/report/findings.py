@@ -3,6 +3,7 @@
 import numpy as np
 
 from msjax._arrays import to_host
+from msjax._text import some
 from msjax.fitting.result import Fit, Modes
 from msjax.fitting.summary import SIGNIFICANCE, verdict, with_error
 from msjax.frf.frf import FRF
@@ -28,11 +29,6 @@ _NOISES = {
 }
 # Up to this ratio to the noise, a residual changes no conclusion, however significant it is.
 _HARMLESS_MISFIT = 1.05
-
-
-def some(n: int, noun: str) -> str:
-    """A count with its noun."""
-    return f"{n} {noun}{'s' * (n != 1)}"
 
 
 def frf_facts(frf: FRF) -> Facts:
