@@ -1,5 +1,7 @@
 """Identify continuous-time MIMO linear systems from multisine experiments."""
 
+from msjax.design.information import fisher_information
+from msjax.design.optimal import optimize_multisine
 from msjax.fitting.cost import jacobian, ml_cost, prediction_error
 from msjax.fitting.fit import fit, fit_time_domain
 from msjax.fitting.identify import identify
@@ -11,13 +13,12 @@ from msjax.frf.estimate import estimate_frf
 from msjax.frf.fir import equivalent_fir
 from msjax.frf.frf import FRF
 from msjax.frf.interpolation import interpolate_frf
-from msjax.frf.measure import measure_frf
 from msjax.frf.sample import sample_frf
-from msjax.io.discrete import discretize
 from msjax.io.export import from_control, from_scipy, to_control, to_scipy
 from msjax.io.mat import save_mat
 from msjax.io.readers import Recording, read
 from msjax.io.saved import load, save
+from msjax.models.discrete import discretize
 from msjax.models.matrix_fraction import MatrixFraction
 from msjax.models.modal import Modal
 from msjax.models.model import Model
@@ -25,6 +26,7 @@ from msjax.models.parametric import Parametric
 from msjax.models.simulate import simulate
 from msjax.models.state_space import StateSpace
 from msjax.models.transfer_function import TransferFunction
+from msjax.records.measure import measure_frf
 from msjax.report.bode import plot_bode
 from msjax.report.excitation import plot_excitation
 from msjax.report.histogram import plot_histogram
@@ -38,9 +40,7 @@ from msjax.signals.multisine import Multisine
 from msjax.studies import FailedRunsWarning, Summary, monte_carlo
 from msjax.uncertainty.bounds import frf_error_bound, mean_square_error_bound, parameter_error_bound
 from msjax.uncertainty.ellipses import frf_ellipses, model_error_bound
-from msjax.uncertainty.information import fisher_information
 from msjax.uncertainty.lipschitz import jacobian_condition, lipschitz_constant, lipschitz_radius
-from msjax.uncertainty.optimal import optimize_multisine
 from msjax.uncertainty.propagation import propagate, response_std, sample_models
 from msjax.uncertainty.regions import confidence_region
 from msjax.uncertainty.validation import validate

@@ -152,6 +152,16 @@ def scalar(value: ArrayLike, name: str, *, positive: bool = False) -> Any:
     return array.item()
 
 
+def confidence_level(level: Any) -> float:
+    """A concrete probability strictly between 0 and 1."""
+    if is_traced(level):
+        raise ValueError("level cannot be traced: make it a static argument")
+    level = scalar(level, "level")
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, but is {level:g}")
+    return level
+
+
 def count(value: Any, name: str, *, minimum: int = 1) -> int:
     """A whole number that fixes an array's shape."""
     if is_traced(value):

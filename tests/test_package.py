@@ -5,7 +5,7 @@ from pathlib import Path
 
 import msjax as ms
 
-LAYERS = ["signals", "models", "frf", "fitting", "uncertainty", "studies", "io", "report", "cli"]
+LAYERS = "signals models frf records fitting uncertainty design studies io report cli".split()  # noqa: SIM905
 ROOT = Path(ms.__file__).parent
 
 
@@ -34,3 +34,14 @@ heavy = {"matplotlib", "optax", "jinja2", "click", "scipy.stats", "scipy.signal"
 assert not heavy & set(sys.modules), heavy & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", program], check=True, cwd=ROOT.parent)
+
+
+def test_only_the_frf_knows_its_noise_model():
+    for path in ROOT.rglob("*.py"):
+        if path.parent == ROOT / "frf":
+            continue
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Attribute):
+                owner = ast.unparse(node.value)
+                assert node.attr not in ("_noise", "_level") or owner == "self", (path, node.lineno)
+                assert node.attr != "source" or not owner.endswith("level"), (path, node.lineno)

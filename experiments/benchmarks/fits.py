@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import msjax as ms
+from msjax.frf.frf import whitener_of
 
 
 def with_msjax(study, tol=None):
@@ -26,7 +27,8 @@ def with_scipy(study):
     def residual(theta, data, left, right):
         return _whitened(data - study.response(np, theta, s), left, right).view(float).ravel()
 
-    draws = list(zip(frfs.response, frfs._noise.left[:, 0], frfs._noise.right, strict=True))
+    noise = whitener_of(frfs)
+    draws = list(zip(frfs.response, noise.left[:, 0], noise.right, strict=True))
     return lambda: np.array([least_squares(residual, start, args=d, method="lm").x for d in draws])
 
 
@@ -36,7 +38,8 @@ def with_optimistix(study):
 
     def residual(theta, frf):
         error = frf.response - study.response(jnp, theta, 1j * frf.omega)
-        error = _whitened(error, frf._noise.left, frf._noise.right)
+        noise = whitener_of(frf)
+        error = _whitened(error, noise.left, noise.right)
         return jnp.concatenate([error.real.ravel(), error.imag.ravel()])
 
     def trial(key):

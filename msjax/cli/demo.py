@@ -10,10 +10,10 @@ from msjax._files import atomic_write
 from msjax.cli import console, options, results
 from msjax.cli.identify import best_fit
 from msjax.cli.measuring import Measured
-from msjax.cli.scatter import scatter_of_modes
-from msjax.frf.measure import measure_frf
+from msjax.cli.refits import scatter_of_modes
 from msjax.models.modal import Modal
 from msjax.models.simulate import simulate
+from msjax.records.measure import measure_frf
 from msjax.report.page import Report, new_figure
 from msjax.signals.design import design_multisine
 from msjax.signals.grid import frequency_grid, separate_aliases

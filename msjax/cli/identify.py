@@ -12,10 +12,10 @@ from msjax._arrays import to_host
 from msjax.cli import console, options, results
 from msjax.cli.measuring import Measured, Request, load_response, measure
 from msjax.cli.options import COUNT, WHOLE, option
-from msjax.cli.scatter import scatter_of_modes
+from msjax.cli.refits import scatter_of_modes
 from msjax.fitting.identify import identify as identify_model
 from msjax.fitting.result import Fit
-from msjax.frf.frf import FRF, n_reals
+from msjax.frf.frf import FRF
 
 
 @click.command(no_args_is_help=True, short_help="Estimate the frequency response from records.")
@@ -124,19 +124,19 @@ def best_fit(frf: FRF, warned: list[str], *, delay: bool | None, **settings: Any
 
 def _price(frf: FRF) -> float:
     """What a parameter must save of the cost: Schwarz's log(d), and at least three sigmas."""
-    return max(np.log(n_reals(frf)), 9.0)
+    return max(np.log(frf.n_values), 9.0)
 
 
 def _variance(frf: FRF, fit: Fit) -> float:
     """Of the whitened residual, but not less than the noise's if that is known."""
-    floor = np.finfo(float).eps if frf._level.source == "unknown" else 1.0
+    floor = 1.0 if frf.noise_level.has_scale else np.finfo(float).eps
     return max(float(fit.cost) / max(int(fit.dof), 1), floor)
 
 
 def _clearly_delayed(frf: FRF, fit: Fit) -> bool:
     delay, std = (to_host(x)[-1] for x in (fit.model.theta, fit.std))
     # Without a noise level, the standard error holds the misfit already.
-    excess = 1.0 if frf._level.source == "unknown" else _variance(frf, fit)
+    excess = _variance(frf, fit) if frf.noise_level.has_scale else 1.0
     return bool(delay**2 > std**2 * excess * _price(frf) > 0)
 
 

@@ -9,13 +9,13 @@ import numpy as np
 
 from msjax._arrays import to_host
 from msjax.frf.estimate import estimate_frf
-from msjax.frf.experiment import NotPeriodicError
 from msjax.frf.frf import FRF
-from msjax.frf.measure import hold_response, measure_frf
 from msjax.io.bode_table import read_bode_table
 from msjax.io.readers import Recording
 from msjax.io.readers.experiments import Experiments, read_experiments
 from msjax.io.saved.files import load_with_about
+from msjax.records.measure import hold_response, measure_frf
+from msjax.records.periods import NotPeriodicError
 from msjax.report.canvas import names_of, plain
 from msjax.report.findings import Facts
 from msjax.signals.multisine import Multisine, host_omega, lines, phasors, sampling

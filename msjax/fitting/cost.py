@@ -9,7 +9,7 @@ from jaxtyping import Array, Complex, Float
 from msjax._arrays import ArrayLike, frequencies, is_traced, require_finite, to_device
 from msjax._linalg import cholesky, inverse, noise_covariance, small_product
 from msjax._pair import Pair
-from msjax._pytree import pytree
+from msjax._pytree import pytree, replace
 from msjax.frf.estimate import as_records
 from msjax.frf.frf import FRF, require_frf, stack
 from msjax.models.jacobian import linearize
@@ -26,7 +26,10 @@ class Samples:
     sampling: Sampling
     inputs: Array  # phasors
     outputs: Array
-    left: Array  # whitens one sample
+    output_factor: Array  # whitens one sample
+
+    def with_output_factor(self, factor: Array) -> "Samples":
+        return replace(self, output_factor=factor)
 
 
 Data = FRF | Samples
@@ -35,15 +38,15 @@ Data = FRF | Samples
 def residual(data: Data, response: Array) -> Float[Array, "n_y rows"]:
     """The whitened difference between the data and a response at `data.omega`."""
     if isinstance(data, FRF):
-        return data._noise.whiten(data.response - response)
+        return data.whiten(data.response - response)
     error = data.outputs - synthesize(data.sampling, small_product(response, data.inputs))
-    return small_product(data.left, error.reshape(-1, error.shape[-1]).T)
+    return small_product(data.output_factor, error.reshape(-1, error.shape[-1]).T)
 
 
 def residual_parts(data: Data, response: Pair) -> tuple[Array, ...]:
     """The same squares in blocks (n_y, ·, ·), from a response with the lines last."""
     if isinstance(data, FRF):
-        return data._noise.whiten_parts(Pair.lines_last(data.response) - response)
+        return data.whiten_parts(Pair.lines_last(data.response) - response)
     return (residual(data, response.lines_first())[:, None],)
 
 
@@ -118,7 +121,7 @@ def jacobian(model: Model, omega: ArrayLike | FRF | Multisine) -> Complex[Array,
     """
     require_model(model)
     if isinstance(omega, FRF):
-        return _jacobian(model, omega.omega, omega._noise.dc)
+        return _jacobian(model, omega.omega, omega.has_dc)
     if isinstance(omega, Multisine):
         return _jacobian(model, lines(omega), omega.offset is not None)
     omega = frequencies(omega)

@@ -9,17 +9,16 @@ import numpy as np
 from jaxtyping import Array
 
 from msjax._arrays import ArrayLike, count, epsilon, is_traced, namespace, scalar, take
-from msjax._pytree import replace
+from msjax.fitting.constraints import box, free_indices
 from msjax.fitting.cost import Data, require_match, samples_of
 from msjax.fitting.descent import descend
-from msjax.fitting.gauge import Spread, spread_of
 from msjax.fitting.implicit import differentiable
 from msjax.fitting.objective import Objective
+from msjax.fitting.redundancy import Spread, spread_of
 from msjax.fitting.result import Fit
-from msjax.fitting.selection import box, free_indices
 from msjax.fitting.solver import Bounds, Status, levenberg_marquardt
-from msjax.frf.frf import FRF, n_reals, require_frf
-from msjax.frf.level import NoiseLevel
+from msjax.frf.frf import FRF, require_frf
+from msjax.frf.noise_level import NoiseLevel
 from msjax.models.model import Model
 from msjax.signals.multisine import Multisine
 
@@ -58,13 +57,13 @@ def fit(
     require_frf(frf)
     if criterion not in ("squares", "logdet"):
         raise ValueError(f'criterion must be "squares" or "logdet", but is {criterion!r}')
-    if criterion == "logdet" and frf._level.source != "pooled":
+    if criterion == "logdet" and not frf.noise_level.is_pooled:
         raise ValueError(
             'criterion="logdet" needs the residuals of white noise: estimate the FRF without '
             "noise_cov"
         )
     joint = criterion == "logdet"
-    data = replace(frf, measurement=None)
+    data = frf.with_response(frf.response)
     return _checked(data, model, bounds, fixed, joint, penalty, optimizer, max_steps, tol)
 
 
@@ -148,7 +147,7 @@ def _fit(objective: Objective, bounds: Bounds, optimizer: Any, max_steps: int, t
     model, error = objective.model_at(x), objective.residual(x)
     cost, data = (error**2).sum(), objective.data
     if isinstance(data, FRF):
-        level, exact = data._level, data.exact
+        level, exact = data.noise_level, data.exact
     else:
         level, exact = NoiseLevel("unknown" if objective.joint else "known"), True
         cost = jnp.full_like(cost, error.size) if objective.joint else cost
@@ -171,7 +170,7 @@ def _exactly_matched(objective: Objective, x: Array) -> Array:
     silent = (objective.data.response == 0).all(axis=(0, 2))
     probe = jnp.exp(1j * jnp.arange(error.size) ** 1.5).reshape(error.shape).astype(error.dtype)
     on_silent, on_rest = (pull(probe * mask[None, :, None])[0] != 0 for mask in (silent, ~silent))
-    return silent.sum() * (n_reals(objective.data) // len(silent)) - (on_silent & ~on_rest).sum()
+    return silent.sum() * (objective.data.n_values // len(silent)) - (on_silent & ~on_rest).sum()
 
 
 def _spread(objective: Objective, x: Array) -> Spread:
@@ -184,7 +183,7 @@ def _spread(objective: Objective, x: Array) -> Spread:
 def spread_at(frf: FRF, model: Model, fixed: Any) -> tuple[Array, Spread]:
     """The cost and the spread of a model that is at its optimum already."""
     free = free_indices(model, fixed)
-    data = replace(frf, measurement=None)
+    data = frf.with_response(frf.response)
     return _at_start(
         Objective(data, model, parameter_scale(model, free), tuple(free.tolist()), False, None)
     )
@@ -210,9 +209,6 @@ def assemble(
 ) -> Fit:
     """Build a result, widening the covariance by what is unknown about the noise level."""
     dof = (n_values - spread.rank).astype(np.int32)
-    factor = level.inflation(n_y)
-    if level.source == "unknown":
-        xp = namespace(cost, dof)
-        factor = cost / xp.where(dof > 0, dof, np.nan).astype(cost.dtype)
+    factor = level.inflation(n_y) * level.variance(cost, dof)
     spread = Spread(spread.covariance * factor, spread.unseen * factor, spread.rank)
     return Fit(model, cost, status, steps, dof, noise_cov, spread, level, n_y, exact)

@@ -10,14 +10,14 @@ from threadpoolctl import threadpool_limits
 from msjax._arrays import count, epsilon, is_traced, to_device, to_host
 from msjax._pytree import replace
 from msjax.fitting.fit import assemble, spread_at
-from msjax.fitting.gauge import spread_of
+from msjax.fitting.redundancy import spread_of
 from msjax.fitting.result import Candidate, Fit
 from msjax.fitting.search import convert
 from msjax.fitting.search.orders import best_of_order, best_order, simplest_feedthrough
 from msjax.fitting.search.refine import finish
 from msjax.fitting.search.sections import Family, Sections
 from msjax.fitting.search.target import Target, target_of
-from msjax.frf.frf import FRF, n_reals, require_frf
+from msjax.frf.frf import FRF, require_frf
 from msjax.models.model import Model
 
 _STRUCTURES: dict[str, tuple[Any, Any]] = {
@@ -73,7 +73,7 @@ def identify(
     _require_poles_at_zero(family, structure, frf)
     multiple = {"modal": 2, "matrix_fraction": n_y}.get(structure, 1)
     lowest = _allowed(order, multiple, family, structure)
-    d = n_reals(frf)
+    d = frf.n_values
     if feedthrough is None and family.n_parameters(lowest) >= d:
         family = dataclasses.replace(family, feedthrough=False)
     _require_determined(family, lowest, multiple, d)
@@ -116,7 +116,7 @@ def identify(
         spread,
         n_y,
         n_values,
-        frf._level,
+        frf.noise_level,
         frf.exact,
     )
     return to_device(replace(result, candidates=candidates))
@@ -179,7 +179,7 @@ def _require_poles_at_zero(family: Family, structure: str, frf: FRF) -> None:
     if not family.fixed_order:
         return
     held, room = family.rigid_body + family.integrators, min(family.shape)
-    if frf._noise.dc:
+    if frf.has_dc:
         raise ValueError("a pole at zero has no finite response at the FRF's DC line: leave it out")
     if structure == "matrix_fraction" or (structure == "modal" and family.integrators):
         raise ValueError(f'a {structure} model cannot hold these poles at zero: use "state_space"')

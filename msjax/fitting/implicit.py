@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from msjax._arrays import epsilon, matmul
-from msjax.fitting.gauge import gauge_of
 from msjax.fitting.objective import Objective
+from msjax.fitting.redundancy import gauge_of
 from msjax.fitting.solver import Bounds, Solution, Status
 
 

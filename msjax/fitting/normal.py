@@ -7,7 +7,6 @@ from jaxtyping import Array
 from msjax._arrays import einsum, matmul
 from msjax._linalg import gram
 from msjax._pair import Pair
-from msjax._pytree import replace
 from msjax.fitting.cost import Data, residual_parts
 from msjax.frf.frf import FRF
 from msjax.models.jacobian import slopes_of, with_free
@@ -23,12 +22,7 @@ def normal_equations(data: Data, model: Model, free: np.ndarray, scale: Array, x
         return with_free(model, free, x * scale)
 
     # One real whitener for all lines can be applied to the constant matrices.
-    if (
-        isinstance(data, FRF)
-        and data._noise.left is not None
-        and data._noise.left.dtype.kind == "f"
-        and len(data._noise.left) == 1
-    ):
+    if isinstance(data, FRF) and data.output_factor is not None:
         at = model_at(x)
         separated = at._separated_slopes(data.omega)
         if separated is not None:
@@ -49,17 +43,16 @@ def _summed(blocks: list[Normal]) -> Normal:
 def _from_functions(frf: FRF, response: Pair, functions: Pair, matrices: Array) -> Normal:
     """Sum over the lines for the functions alone, and only then apply the constant matrices."""
     n_free, _, n_y, n_u = matrices.shape
-    noise = frf._noise
-    # Function a, acting on input j, after the whitening of the inputs: (a, j, column, line).
-    right = Pair.lines_last(noise.right).map(lambda part: part[None])
-    acting = functions.map(lambda part: part[:, None, None]) * right
-    columns = replace(noise, left=None, right=None).whiten_parts(acting)
+    # Function a acting on input j alone, whitened but for the outputs: (a, j, column, line).
+    unit = np.eye(n_u, dtype=matrices.dtype)[None, :, :, None]
+    acting = functions.map(lambda part: part[:, None, None] * unit)
+    columns = frf.with_output_factor(None).whiten_parts(acting)
     blocks = []
     for block, error in zip(columns, residual_parts(frf, response), strict=True):
         rows, error = block.reshape(len(block) * n_u, -1), error.reshape(n_y, -1)
         blocks.append((matmul(rows, rows.T), matmul(error, rows.T), (error**2).sum()))
     products, pulled, squares = _summed(blocks)
-    mixed = einsum("ki,paij->pkaj", noise.left[0], matrices).reshape(n_free, n_y, -1)
+    mixed = einsum("ki,paij->pkaj", frf.output_factor, matrices).reshape(n_free, n_y, -1)
     flat = mixed.reshape(n_free, -1)
     hessian = matmul(matmul(mixed, products).reshape(n_free, -1), flat.T)
     return hessian, -(flat * pulled.reshape(1, -1)).sum(axis=1), squares

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from msjax._arrays import epsilon, matmul
 from msjax._linalg import cholesky, diagonal, inverse
-from msjax._pytree import pytree, replace, static
+from msjax._pytree import pytree, static
 from msjax.fitting.cost import Data, channels, residual, residual_parts
 from msjax.fitting.normal import normal_equations
 from msjax.fitting.solver import Quadratic
@@ -52,7 +52,7 @@ class Objective:
         if self.joint:
             error = self.residual(x)
             value, reweight = self._logdet(error)
-            data = _reweighted(data, reweight)
+            data = data.with_output_factor(matmul(reweight, data.output_factor))
         hessian, gradient, squares = normal_equations(
             data, self.model, np.array(self.free), self.scale, x
         )
@@ -69,13 +69,12 @@ class Objective:
 
     def joint_covariance(self, x: Array) -> Array:
         """The estimate of Σ that goes with the model under the log-determinant criterion."""
-        left = self.data._noise.left[0] if isinstance(self.data, FRF) else self.data.left
-        back = inverse(left)
+        back = inverse(self.data.output_factor)
         return matmul(matmul(back, self._scatter(self.residual(x))), back.T)
 
     def _n_vectors(self, error: Array) -> float:
         """m·N, the number of noise vectors behind the data."""
-        return error.shape[1] + (self.data._level.dof if isinstance(self.data, FRF) else 0)
+        return error.shape[1] + (self.data.noise_dof if isinstance(self.data, FRF) else 0)
 
     def _scatter(self, error: Array) -> Array:
         """The mean outer product of the time-domain residuals, in whitened coordinates."""
@@ -97,12 +96,3 @@ class Objective:
         if value.shape:
             raise ValueError(f"penalty(model) must return one number, but gave {value.shape}")
         return value.astype(x.dtype)
-
-
-def _reweighted(data: Data, weight: Array) -> Data:
-    """The data with `weight` applied to the outputs after their whitening."""
-    if isinstance(data, FRF):
-        return replace(
-            data, _noise=replace(data._noise, left=matmul(weight[None], data._noise.left))
-        )
-    return replace(data, left=matmul(weight, data.left))

@@ -2,16 +2,16 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-import scipy.linalg
 from jaxtyping import Array, Bool, Float, Int
 
-from msjax._arrays import is_traced, namespace, to_device, to_host
+from msjax._arrays import is_traced, namespace, to_device
 from msjax._pytree import pytree, static
-from msjax.fitting.gauge import Spread
+from msjax.fitting import summary
+from msjax.fitting.modes import Modes, modes_of
+from msjax.fitting.redundancy import Spread
 from msjax.fitting.solver import Status
-from msjax.frf.level import NoiseLevel
+from msjax.frf.noise_level import NoiseLevel
 from msjax.models.model import Model
 
 
@@ -25,20 +25,6 @@ class Candidate(NamedTuple):
     n_parameters: int
     cost: float
     criterion: float
-
-
-class Modes(NamedTuple):
-    """One entry for each real pole and each complex pair, by ascending frequency.
-
-    `frequency` is the pole's modulus in rad/s. `damping` is 1 for a stable real pole, negative for
-    an unstable one, and NaN at the origin.
-    """
-
-    pole: np.ndarray
-    frequency: np.ndarray
-    frequency_std: np.ndarray
-    damping: np.ndarray
-    damping_std: np.ndarray
 
 
 @pytree
@@ -109,18 +95,7 @@ class Fit:
         require_fit(self)
         if is_traced(self):
             raise ValueError("modes() needs concrete values: under jit use propagate and poles()")
-        (poles, slopes), spread = pole_slopes(self.model), to_host(self._spread)
-        frequency, moving = np.abs(poles), poles != 0
-        safe = np.where(moving, poles, 1)
-        # d log p = d|p|/|p| + i d(angle), and ζ = −cos(angle).
-        relative = np.where(moving[:, None], slopes, 0) / safe[:, None]
-        return Modes(
-            poles,
-            frequency,
-            frequency * spread.std(relative.real),
-            np.where(moving, -safe.real / np.abs(safe), np.nan),
-            spread.std(relative.imag * (safe.imag / np.abs(safe))[:, None]),
-        )
+        return modes_of(self.model, self._spread)
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.cost) != 0 or not hasattr(self.cost, "dtype"):
@@ -129,9 +104,19 @@ class Fit:
         return f"Fit({self.model!r}, cost={float(self.cost):.6g}, dof={int(self.dof)}, {status})"
 
     def __str__(self) -> str:
-        from msjax.fitting.summary import summarize
+        if is_traced(self) or np.ndim(self.cost) != 0:
+            return repr(self)
+        status = Status(int(self.status))
+        lines = [summary.heading(self.model, status, int(self.steps))]
+        if status != Status.NOT_FINITE:
+            lines += [verdict(self), "", *summary.estimates(self.model, self._spread)]
+            lines += ["", *summary.comparison(self.candidates)] if self.candidates else []
+        return "\n".join(lines)
 
-        return repr(self) if is_traced(self) or np.ndim(self.cost) != 0 else summarize(self)
+
+def verdict(fit: Fit) -> str:
+    """The goodness-of-fit test in one sentence."""
+    return summary.verdict(float(fit.cost), int(fit.dof), float(fit.p_value), fit.exact)
 
 
 def require_fit(fit: Any) -> None:
@@ -142,35 +127,3 @@ def require_fit(fit: Any) -> None:
         )
     if np.ndim(fit.cost) != 0:
         raise ValueError("this Fit is a batch of several: use jax.vmap, or pick one of them")
-
-
-def pole_slopes(model: Model) -> tuple[np.ndarray, np.ndarray]:
-    """The real poles and the upper one of each pair, and their derivatives by `theta`.
-
-    Each derivative comes from the pole's own two eigenvectors. Autodiff inverts the matrix of all
-    of them, which one rigid-body mode makes singular.
-    """
-    A = to_host(_state_matrix(model))
-    if not np.isfinite(A).all():
-        raise ValueError(
-            "the poles are not finite: the fit failed, or the denominator's highest coefficient "
-            "is singular"
-        )
-    poles, left, right = scipy.linalg.eig(A, left=True)
-    keep = [i for i in np.argsort(np.abs(poles), kind="stable") if poles[i].imag >= 0]
-    left, right = left.T[keep].conj(), right.T[keep]
-    # A repeated pole has no derivative. A huge one says so, and gives 0 if the pole is held fixed.
-    overlap = (left * right).sum(axis=1)
-    overlap = np.where(np.abs(overlap) > 1e-100, overlap, 1e-100)
-    by_entry = left[:, :, None] * right[:, None, :]
-    real, imaginary = to_host(_pull_back(model, np.stack([by_entry.real, by_entry.imag])))
-    return poles[keep], (real + 1j * imaginary) / overlap[:, None]
-
-
-_state_matrix = jax.jit(lambda model: model._state_matrix())
-
-
-@jax.jit
-def _pull_back(model: Model, by_entry: Array) -> Array:
-    _, pull = jax.vjp(lambda theta: model.with_theta(theta)._state_matrix(), model.theta)
-    return jax.vmap(jax.vmap(pull))(by_entry)[0]

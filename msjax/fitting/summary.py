@@ -5,9 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from msjax.fitting.result import Fit
+from msjax.fitting.modes import modes_of
+from msjax.fitting.redundancy import Spread
 from msjax.fitting.solver import Status
 from msjax.models.modal import Modal
+from msjax.models.model import Model
 from msjax.models.parametric import Parametric
 from msjax.models.state_space import StateSpace
 
@@ -23,21 +25,21 @@ _ENDINGS = {
 }
 
 
-def summarize(fit: Fit) -> str:
-    """The status, the verdict, and the modes or parameters with their standard errors."""
-    status, model = Status(int(fit.status)), fit.model
-    lines = [f"{model!r}: {_ENDINGS[status].format(int(fit.steps))}"]
-    if status == Status.NOT_FINITE:
-        return lines[0]
-    lines.append(verdict(fit))
-    names, theta, std = model.parameter_names, np.asarray(model.theta), np.asarray(fit.std)
+def heading(model: Model, status: Status, steps: int) -> str:
+    """The model, and how the solver ended."""
+    return f"{model!r}: {_ENDINGS[status].format(steps)}"
+
+
+def estimates(model: Model, spread: Spread) -> list[str]:
+    """A table of the modes, or of the parameters, with their standard errors."""
+    names, theta, std = model.parameter_names, np.asarray(model.theta), np.asarray(spread.std())
     by_modes = isinstance(model, StateSpace | Modal) or (
         len(names) > _MAX_LISTED and not isinstance(model, Parametric)
     )
     modes = None
     if by_modes:
         with contextlib.suppress(ValueError):  # A pole at infinity; the parameters still print.
-            modes = fit.modes()
+            modes = modes_of(model, spread)
     if modes is not None:
         rows = [
             (
@@ -47,34 +49,31 @@ def summarize(fit: Fit) -> str:
             )
             for p, w, dw, z, dz in zip(*modes, strict=True)
         ]
-        lines += ["", *table(("frequency (Hz)", "(rad/s)", "damping (%)"), rows)]
+        lines = table(("frequency (Hz)", "(rad/s)", "damping (%)"), rows)
         if model.delay is not None:
             lines.append(f"delay (s): {with_error(theta[-1], std[-1])}")
-    else:
-        listed = [(n, with_error(v, e)) for n, v, e in zip(names, theta, std, strict=True)]
-        lines += ["", *table(("parameter", "estimate ± standard error"), listed)]
-    if fit.candidates:
-        best = min(c.criterion for c in fit.candidates)
-        orders = [
-            (
-                str(c.order),
-                f"{c.cost:.6g}",
-                "chosen" if c.criterion == best else f"+{c.criterion - best:.1f}",
-            )
-            for c in fit.candidates
-        ]
-        lines += ["", *table(("order", "cost", "criterion"), orders)]
-    return "\n".join(lines)
+        return lines
+    listed = [(n, with_error(v, e)) for n, v, e in zip(names, theta, std, strict=True)]
+    return table(("parameter", "estimate ± standard error"), listed)
 
 
-def verdict(fit: Fit) -> str:
+def comparison(candidates: Sequence[tuple[int, int, float, float]]) -> list[str]:
+    """A table of the orders that were tried."""
+    best = min(criterion for *_, criterion in candidates)
+    rows = [
+        (str(order), f"{cost:.6g}", "chosen" if criterion == best else f"+{criterion - best:.1f}")
+        for order, _, cost, criterion in candidates
+    ]
+    return table(("order", "cost", "criterion"), rows)
+
+
+def verdict(cost: float, dof: int, p: float, exact: bool) -> str:
     """The goodness-of-fit test in one sentence."""
-    cost, dof, p = float(fit.cost), int(fit.dof), float(fit.p_value)
     head = f"cost {cost:.6g} on {dof} degrees of freedom"
     if np.isnan(p):
         reason = "the model can match any data" if dof <= 0 else "the noise level is unknown"
         return f"{head}: no test of the fit, as {reason}"
-    head += f" (p {'< 1e-6' if p < 1e-6 else f'= {p:.2g}'}{'' if fit.exact else ', approximate'})"
+    head += f" (p {'< 1e-6' if p < 1e-6 else f'= {p:.2g}'}{'' if exact else ', approximate'})"
     if p >= SIGNIFICANCE:
         return f"{head}: the model explains the data to the noise level"
     return (

@@ -1,1 +1,1 @@
-"""Estimators of the frequency response, and their noise models."""
+"""The FRF with the law of its error, and the paper's estimator of it."""

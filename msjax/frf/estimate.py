@@ -19,11 +19,11 @@ from msjax._arrays import (
     to_device,
 )
 from msjax._linalg import adjoint, diagonal, noise_covariance, small_product, solve_lower
-from msjax.frf.design import Design, design_of, pooled_level, sinusoid_energy
 from msjax.frf.fold import fold
 from msjax.frf.frf import FRF
-from msjax.frf.level import NoiseLevel
-from msjax.frf.noise import from_reals, to_reals
+from msjax.frf.information import Design, design_of, pooled_level, sinusoid_energy
+from msjax.frf.noise_level import NoiseLevel
+from msjax.frf.whitener import from_reals, to_reals
 from msjax.signals.multisine import Multisine, require_multisine
 from msjax.signals.sampling import expand, project, sum_over_spans
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from msjax._arrays import ArrayLike, epsilon, is_traced, local, namespace, scalar, to_device
 from msjax.frf.frf import FRF, require_frf
 from msjax.frf.interpolation import lagrange_basis, signed_lines, tap_index
-from msjax.frf.noise import to_reals
+from msjax.frf.whitener import to_reals
 from msjax.models.model import Model
 from msjax.models.simulate import excited_response
 from msjax.signals.multisine import Multisine, lines
@@ -41,7 +41,7 @@ def equivalent_fir(
         require_frf(frf)
         if u is not None:
             raise ValueError("an FRF has its own lines: leave u out")
-        response, omega, dc = frf.response, frf.omega, frf._noise.dc
+        response, omega, dc = frf.response, frf.omega, frf.has_dc
     angles = signed_lines(omega, dc, dt) * dt
     n, xp = len(angles), namespace(angles, response)
     lags = first_tap + np.arange(n)

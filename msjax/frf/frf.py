@@ -18,9 +18,11 @@ from msjax._arrays import (
     to_device,
 )
 from msjax._linalg import adjoint, inverse, small_product
-from msjax._pytree import over_stack, pytree, static
-from msjax.frf.level import NoiseLevel
-from msjax.frf.noise import Noise
+from msjax._pair import Pair
+from msjax._pytree import over_stack, pytree, replace, static
+from msjax.frf.measurement import Measurement
+from msjax.frf.noise_level import NoiseLevel
+from msjax.frf.whitener import LineWeights, Whitener
 
 # A dense complex covariance of this side takes 1 GB.
 _MAX_DENSE_COVARIANCE = 8192
@@ -42,10 +44,10 @@ class FRF:
 
     omega: Float[Array, " lines"]
     response: Complex[Array, "lines n_y n_u"]
-    _noise: Noise
+    _noise: Whitener
     _level: NoiseLevel = static(default=NoiseLevel())
     exact: bool = static(default=True)
-    measurement: Any = None
+    measurement: Measurement | None = None
 
     @staticmethod
     def from_response(omega: ArrayLike, response: ArrayLike, std: ArrayLike | None = None) -> "FRF":
@@ -95,13 +97,13 @@ class FRF:
             spread = spread.reshape(spread.shape + (1,) * (3 - spread.ndim))
         parts = np.where(np.arange(len(omega)) < dc, 1.0, 2.0)[:, None, None]
         weight = namespace(spread).broadcast_to(np.sqrt(parts) / spread, values.shape)
-        return to_device(FRF(omega, values, Noise(weight=weight, dc=dc), level, exact=False))
+        return to_device(FRF(omega, values, Whitener(weight=weight, dc=dc), level, exact=False))
 
     @property
     def std(self) -> Float[Array, "lines n_y n_u"]:
         """√E|error|² of each entry; NaN for Bode data that came without one."""
-        variance, _ = over_stack(Noise.moments, self._noise, self.response.ndim - 3)
-        scale = np.nan if self._level.source == "unknown" else 1.0
+        variance, _ = over_stack(Whitener.moments, self._noise, self.response.ndim - 3)
+        scale = 1.0 if self._level.has_scale else np.nan
         return to_device(scale * namespace(variance).sqrt(variance))
 
     @property
@@ -114,7 +116,7 @@ class FRF:
             return None
         factor = inverse(self._noise.left)
         cov = small_product(factor, adjoint(factor))
-        return to_device(cov if self._level.source == "per_line" else cov[..., 0, :, :])
+        return to_device(cov if self._level.varies_by_line else cov[..., 0, :, :])
 
     @property
     def noise_dof(self) -> float:
@@ -135,7 +137,7 @@ class FRF:
         """Kernel. The covariance of the column-major vec of `stacked()`: Σ ⊗ Z⁻¹ if white."""
         if self.response.ndim > 3:
             return over_stack(FRF.covariance, self, self.response.ndim - 3)
-        size, n_y = n_reals(self), self.response.shape[1]
+        size, n_y = self.n_values, self.response.shape[1]
         if size > _MAX_DENSE_COVARIANCE:
             raise ValueError(
                 f"the covariance would be {size}×{size}, above the limit of "
@@ -144,17 +146,88 @@ class FRF:
         unit = namespace(self._noise).eye(size, dtype=self.omega.dtype)
         errors = self._noise.color(unit.reshape(size, n_y, -1))
         columns = stack(errors, self._noise.dc).swapaxes(1, 2).reshape(size, size)
-        scale = np.nan if self._level.source == "unknown" else 1.0
+        scale = 1.0 if self._level.has_scale else np.nan
         return to_device(scale * dot(columns.T, columns.conj()))
+
+    # What follows is how the rest of msjax uses an FRF. It is not part of the public interface.
+
+    @property
+    def has_dc(self) -> bool:
+        """Whether the first line is DC, whose response is real."""
+        return self._noise.dc
+
+    @property
+    def n_values(self) -> int:
+        """The paper's d: how many real numbers were measured."""
+        n_lines, n_y, n_u = self.response.shape[-3:]
+        return n_y * n_u * (2 * n_lines - self.has_dc)
+
+    @property
+    def noise_level(self) -> NoiseLevel:
+        """The law of a sum of whitened squares, with its quantiles and tests."""
+        return self._level
+
+    def whiten(self, error: Any) -> Any:
+        """An error (..., lines, n_y, n_u) as independent unit normals (..., n_y, reals)."""
+        return self._noise.whiten(error)
+
+    def whiten_parts(self, error: Pair) -> tuple[Any, ...]:
+        """The same squares in blocks, from an error with the lines last."""
+        return self._noise.whiten_parts(error)
+
+    def weigh(self, error: Any) -> Any:
+        """W·E, such that the cost of an error E is Re Σ conj(E)·weigh(E), with leakage too.
+
+        Summed over one line, Re conj(∂G)·weigh(E) is that line's score.
+        """
+        return self._noise.weigh(error)
+
+    def line_weights(self) -> LineWeights:
+        """The weight of each line on its own, which is all of W unless leakage couples them."""
+        return self._noise.line_weights()
+
+    def error_moments(self) -> tuple[Any, Any]:
+        """E|e|² and E e² of each entry, both (lines, n_y, n_u)."""
+        return self._noise.moments()
+
+    def draw_error(self, key: Array) -> Array:
+        """A random error with this covariance, (lines, n_y, n_u)."""
+        n_y = self.response.shape[1]
+        white = jax.random.normal(key, (n_y, self.n_values // n_y), self.omega.dtype)
+        return self._noise.color(white)
+
+    @property
+    def output_factor(self) -> Any:
+        """The real matrix that whitens the outputs, if one serves all lines; otherwise None."""
+        left = self._noise.left
+        return left[0] if left is not None and len(left) == 1 and left.dtype.kind == "f" else None
+
+    def with_output_factor(self, factor: Any) -> "FRF":
+        """The same data with another `output_factor`. None leaves the outputs as they are."""
+        left = None if factor is None else factor[None]
+        return replace(self, _noise=replace(self._noise, left=left))
+
+    def with_response(self, response: Any) -> "FRF":
+        """Other data with the same law of error, and no record of a measurement."""
+        return replace(self, response=response, measurement=None)
+
+    def without_scale(self) -> "FRF":
+        """The same weights, of which now only the ratios mean anything."""
+        return replace(self, _level=NoiseLevel("unknown"))
+
+    def in_units(self, omega: Any, outputs: Any, inputs: Any) -> "FRF":
+        """The same evidence, with frequency over `omega` and G over outputs ⊗ inputs."""
+        response = self.response / (outputs[:, None] * inputs[None, :])[None]
+        noise = self._noise.in_units(outputs, inputs)
+        return replace(self.with_response(response), omega=self.omega / omega, _noise=noise)
 
     def __repr__(self) -> str:
         if getattr(self.response, "ndim", 0) < 3:
             return "FRF(...)"
         n_lines, n_y, n_u = self.response.shape[-3:]
-        noise = {"known": "given", "pooled": "white, estimated", "per_line": "estimated per line"}
         return (
             f"FRF(lines={n_lines}{band_of(self.omega)}, outputs={n_y}, inputs={n_u}, noise "
-            f"{noise.get(self._level.source, 'unknown')}, "
+            f"{self._level.describe(briefly=True)}, "
             f"{'exact' if self.exact else 'approximate'} covariance)"
         )
 
@@ -172,10 +245,31 @@ def require_frf(frf: Any) -> None:
         raise ValueError("the FRF holds NaN: estimate it outside jit to see the cause")
 
 
-def n_reals(frf: FRF) -> int:
-    """d, the number of real values in the estimate."""
-    n_lines, n_y, n_u = frf.response.shape[-3:]
-    return n_y * n_u * (2 * n_lines - frf._noise.dc)
+def whitener_of(frf: FRF) -> Whitener:
+    """The factors of the covariance, to be saved or handed to a peer; see `from_parts`."""
+    return frf._noise
+
+
+def from_parts(
+    omega: Any,
+    response: Any,
+    whitener: Whitener,
+    noise_level: NoiseLevel,
+    exact: bool,
+    measurement: Measurement | None,
+) -> FRF:
+    """The FRF of parts that were read from a file, if they belong together."""
+    frf = FRF(omega, response, whitener, noise_level, exact, measurement)
+    n_lines, n_y, n_u = response.shape
+    by_entry = whitener.weight is not None
+    if not response.size or by_entry in (whitener.left is not None, whitener.right is not None):
+        raise ValueError("there must be a response, and either a weight or both factors")
+    if not by_entry and len(whitener.left) not in (1, n_lines):
+        raise ValueError(f"output_factor must have 1 or {n_lines} matrices")
+    rows = frf.n_values // n_y
+    if whitener.coupling is not None and len(whitener.coupling) not in (rows, rows // n_u):
+        raise ValueError(f"coupling must have {rows // n_u} or {rows} rows")
+    return frf
 
 
 def stack(response: Any, dc: bool) -> Any:

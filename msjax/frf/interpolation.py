@@ -21,7 +21,7 @@ from msjax._arrays import (
 from msjax._linalg import inverse
 from msjax._pytree import pytree, replace
 from msjax.frf.frf import FRF, require_frf
-from msjax.frf.noise import Noise
+from msjax.frf.whitener import Whitener
 from msjax.signals.conditions import close_pairs, overlap_message
 
 # Evenly spread lines give 1. Ten times their noise is no longer an interpolation worth having.
@@ -66,7 +66,7 @@ def interpolate_frf(
     """
     require_frf(frf)
     omega, dt = frequencies(omega), scalar(dt, "dt", positive=True)
-    first_tap, dc = tap_index(first_tap), frf._noise.dc
+    first_tap, dc = tap_index(first_tap), frf.has_dc
     nodes = signed_lines(frf.omega, dc, dt)
     xp = namespace(nodes, omega)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -78,7 +78,7 @@ def interpolate_frf(
         result = InterpolatedFRF(
             omega,
             _combine(own, mirror, local(frf.response)),
-            std * (np.nan if frf._level.source == "unknown" else 1.0),
+            std * (1.0 if frf.noise_level.has_scale else np.nan),
             xp.linalg.norm(basis, axis=1),
             _aliased(nodes * dt, omega * dt),
         )
@@ -135,7 +135,7 @@ def _combine(own: Any, mirror: Any, values: Any) -> Any:
     return (dot(own, flat) + dot(mirror, flat.conj())).reshape(-1, *values.shape[1:])
 
 
-def _variance(noise: Noise, own: Any, mirror: Any) -> Any:
+def _variance(noise: Whitener, own: Any, mirror: Any) -> Any:
     """E|error|² of the combination, without forming the covariance of the whole FRF."""
     if noise.coupling is None:
         power, pseudo = noise.moments()

@@ -9,10 +9,9 @@ from jaxtyping import Array
 
 from msjax._arrays import ArrayLike, matmul, outside_trace, prng_key, to_device
 from msjax._linalg import inverse, noise_covariance
-from msjax._pytree import replace
-from msjax.frf.design import design_of, pooled_level
-from msjax.frf.frf import FRF, n_reals
-from msjax.frf.level import NoiseLevel
+from msjax.frf.frf import FRF
+from msjax.frf.information import design_of, pooled_level
+from msjax.frf.noise_level import NoiseLevel
 from msjax.models.model import Model
 from msjax.models.simulate import excited_response
 from msjax.signals.multisine import Multisine
@@ -48,16 +47,14 @@ def sample_frf(
 
 @jax.jit
 def _draw(key: Array, truth: FRF) -> FRF:
-    noise, n_y = truth._noise, truth.response.shape[1]
-    if truth._level.source == "pooled":
-        key, chi_key, normal_key = jax.random.split(key, 3)
+    error_key, n_y = key, truth.response.shape[1]
+    stated = truth
+    if truth.noise_level.is_pooled:
+        error_key, chi_key, normal_key = jax.random.split(key, 3)
         # Bartlett's factor of a Wishart matrix.
-        dof = truth._level.dof
+        dof = truth.noise_dof
         squares = jax.random.chisquare(chi_key, dof - np.arange(n_y, dtype=float))
         below = jnp.tril(jax.random.normal(normal_key, (n_y, n_y)), -1)
         factor = (jnp.diag(jnp.sqrt(squares)) + below) / dof**0.5
-        truth = replace(
-            truth, _noise=replace(noise, left=matmul(inverse(factor)[None], noise.left))
-        )
-    white = jax.random.normal(key, (n_y, n_reals(truth) // n_y), truth.omega.dtype)
-    return replace(truth, response=truth.response + noise.color(white))
+        stated = truth.with_output_factor(matmul(inverse(factor), truth.output_factor))
+    return stated.with_response(truth.response + truth.draw_error(error_key))

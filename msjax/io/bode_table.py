@@ -9,9 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from msjax._arrays import to_host
-from msjax._pytree import replace
 from msjax.frf.frf import FRF
-from msjax.frf.level import NoiseLevel
 from msjax.io.readers import read
 from msjax.io.readers.names import distinct, fold, listing, split_unit
 from msjax.io.tables import write_csv
@@ -174,7 +172,7 @@ def _assemble(entries: dict[Any, dict[str, _Column]], relative: bool) -> BodeTab
     size = np.sqrt((size[:-2] + size[1:-1] + size[2:]) / 3)
     if not size.all():
         raise ValueError("the response is zero in places, so give `weight` absolute")
-    frf = replace(FRF.from_response(omega, response, size), _level=NoiseLevel("unknown"))
+    frf = FRF.from_response(omega, response, size).without_scale()
     return BodeTable(frf, inputs, outputs)
 
 

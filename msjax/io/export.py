@@ -8,15 +8,14 @@ import numpy as np
 from msjax._arrays import ArrayLike, frequencies, is_traced
 from msjax.fitting.result import Fit
 from msjax.frf.frf import FRF, require_frf
-from msjax.io.discrete import (
+from msjax.models.discrete import (
     DiscreteSystem,
     delay_of,
     matrices,
-    model_of,
     pade_polynomials,
     with_pade,
 )
-from msjax.models.model import Model
+from msjax.models.model import Model, model_of
 from msjax.models.state_space import StateSpace
 from msjax.models.transfer_function import TransferFunction
 

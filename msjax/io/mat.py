@@ -9,8 +9,8 @@ from msjax._arrays import is_traced, to_host
 from msjax._files import atomic_write
 from msjax.fitting.result import Fit, require_fit
 from msjax.frf.frf import FRF, require_frf
-from msjax.io.discrete import DiscreteSystem, matrices, model_of
-from msjax.models.model import Model
+from msjax.models.discrete import DiscreteSystem, matrices
+from msjax.models.model import Model, model_of
 from msjax.models.transfer_function import TransferFunction
 from msjax.signals.multisine import Multisine, host_omega
 

@@ -1,6 +1,6 @@
 """What every model structure shares."""
 
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Protocol, Self, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -173,6 +173,21 @@ def require_model(model: Any) -> None:
         raise ValueError(f"expected a model, but got a {type(model).__name__}{hint}")
     if model._depth:
         raise ValueError("this model is a stack of several: use jax.vmap, or pick one of them")
+
+
+@runtime_checkable
+class HasModel(Protocol):
+    """A result that holds a model, such as a `Fit`."""
+
+    @property
+    def model(self) -> Model: ...
+
+
+def model_of(result: Model | HasModel) -> Model:
+    """A model, or that of a fit."""
+    model = result.model if isinstance(result, HasModel) else result
+    require_model(model)
+    return model
 
 
 def respond(model: Model, omega: Float[Array, " lines"]) -> Pair:

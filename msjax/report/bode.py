@@ -6,16 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.special
 
-from msjax._arrays import ArrayLike, frequencies, to_host
+from msjax._arrays import ArrayLike, confidence_level, frequencies, to_host
 from msjax.fitting.result import Fit
 from msjax.frf.frf import FRF, require_frf
-from msjax.io.discrete import model_of
-from msjax.models.model import Model
+from msjax.models.model import Model, model_of
 from msjax.models.parametric import Parametric
 from msjax.report import canvas
 from msjax.uncertainty.ellipses import frf_ellipses
 from msjax.uncertainty.propagation import response_std
-from msjax.uncertainty.quantiles import confidence_level
 
 _GRID = 200
 # Offsets from a resonance, in units of its half width, that trace out its peak.
@@ -150,7 +148,7 @@ def _curves(results: Sequence[Any], grid: np.ndarray, level: Any, labels: Any) -
         omega: Any
         if isinstance(result, FRF):
             omega, response = result.omega, result.response
-            if level and result._level.source != "unknown":
+            if level and result.noise_level.has_scale:
                 radius = frf_ellipses(result, level).major
         else:
             omega, response = grid, model_of(result).response(grid)

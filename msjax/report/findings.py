@@ -4,8 +4,9 @@ import numpy as np
 
 from msjax._arrays import to_host
 from msjax._text import some
-from msjax.fitting.result import Fit, Modes
-from msjax.fitting.summary import SIGNIFICANCE, verdict, with_error
+from msjax.fitting.modes import Modes
+from msjax.fitting.result import Fit, verdict
+from msjax.fitting.summary import SIGNIFICANCE, with_error
 from msjax.frf.frf import FRF
 
 Facts = list[tuple[str, str]]
@@ -22,10 +23,6 @@ _NOISES = {
     "white": "white",
     "colored": "coloured, estimated at each line",
     "total": "noise and nonlinear distortion, estimated at each line",
-    "known": "given",
-    "pooled": "white",
-    "per_line": "coloured, estimated at each line",
-    "unknown": "unknown",
 }
 # Up to this ratio to the noise, a residual changes no conclusion, however significant it is.
 _HARMLESS_MISFIT = 1.05
@@ -54,8 +51,8 @@ def frf_facts(frf: FRF) -> Facts:
             band += f"; {above} above the Nyquist frequency"
         if found.estimator == "instrumental_variables":
             facts.append(("estimator", "instrumental variables, with the reference"))
-    noise = _NOISES[frf._level.source if found is None else found.noise]
-    if frf._level.source != "unknown":
+    noise = frf.noise_level.describe() if found is None else _NOISES[found.noise]
+    if frf.noise_level.has_scale:
         noise += f"; the covariance is {'exact' if frf.exact else 'approximate'}"
     return [*facts, ("lines", band), ("noise", noise)]
 
@@ -111,7 +108,7 @@ def cautions(frf: FRF, fit: Fit | None, modes: Modes | None) -> list[str]:
     """What a reader must know before trusting the numbers."""
     found = []
     response, std = to_host((frf.response, frf.std))
-    if frf._level.source == "unknown":
+    if not frf.noise_level.has_scale:
         found.append(
             "The data came without standard errors, so the fit cannot be tested, and all "
             "uncertainty is judged from the residual."

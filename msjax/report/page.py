@@ -16,7 +16,8 @@ import numpy as np
 
 from msjax._arrays import ArrayLike, to_host
 from msjax._files import atomic_write
-from msjax.fitting.result import Fit, Modes, require_fit
+from msjax.fitting.modes import Modes
+from msjax.fitting.result import Fit, require_fit
 from msjax.frf.frf import FRF, require_frf
 from msjax.models.modal import Modal
 from msjax.models.parametric import Parametric

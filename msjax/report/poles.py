@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from msjax._arrays import scalar, to_host
-from msjax.fitting.result import Fit, pole_slopes, require_fit
-from msjax.io.discrete import model_of
-from msjax.models.model import Model
+from msjax._arrays import confidence_level, scalar, to_host
+from msjax.fitting.modes import pole_slopes
+from msjax.fitting.result import Fit, require_fit
+from msjax.models.model import Model, model_of
 from msjax.report import canvas
-from msjax.uncertainty.quantiles import confidence_level
 
 _TURN = np.linspace(0, 2 * np.pi, 97)
 _MARKERS = "x+1234"

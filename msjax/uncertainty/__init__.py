@@ -1,1 +1,1 @@
-"""Bounds, confidence regions, propagation, validation and optimal design."""
+"""Bounds, confidence regions, propagation and validation."""

@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 
 from msjax._arrays import ArrayLike, count, dot, is_traced, local, namespace, numeric, to_device
 from msjax._linalg import adjoint, noise_covariance
-from msjax.frf.design import design_of
-from msjax.frf.noise import Noise, to_reals
+from msjax.frf.information import design_of
+from msjax.frf.whitener import Whitener, to_reals
 from msjax.models.model import Model, require_model
 from msjax.signals.multisine import Multisine
 from msjax.uncertainty.lipschitz import lipschitz_constant
@@ -106,7 +106,7 @@ def _worst_variance(
         factor = local(design.right_inverse)
         blocks = dot(adjoint(factor), factor) * copies
     else:
-        noise = Noise(right=design.right, coupling=design.coupling, dc=dc)
+        noise = Whitener(right=design.right, coupling=design.coupling, dc=dc)
         errors = noise.color(np.eye(size, dtype=design.coupling.dtype)[:, None])
         factor = to_reals(errors * np.sqrt(copies)[None], dc).reshape(size, size)
         blocks = dot(factor.T, factor)

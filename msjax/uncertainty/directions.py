@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from msjax._arrays import dot, is_traced, matmul, namespace, to_host
 from msjax._linalg import diagonal
-from msjax.fitting.gauge import Spread
+from msjax.fitting.redundancy import Spread
 
 # Enough to gauge the undetermined variance well within the margin by which it is judged.
 _PROBES = 8

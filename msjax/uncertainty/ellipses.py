@@ -6,18 +6,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from msjax._arrays import ArrayLike, epsilon, local, namespace, numeric, to_device
+from msjax._arrays import ArrayLike, confidence_level, epsilon, local, namespace, numeric, to_device
 from msjax._pytree import pytree, static
 from msjax.fitting.cost import ml_cost
 from msjax.frf.frf import FRF, require_frf
 from msjax.models.model import Model, shown
-from msjax.uncertainty.quantiles import (
-    confidence_level,
-    error_quantile,
-    has_exact_law,
-    require_noise_level,
-    squares_quantile,
-)
 
 
 @pytree
@@ -80,17 +73,12 @@ def frf_ellipses(frf: FRF, level: float = 0.95, *, simultaneous: bool = False) -
             entry on its own with exactly that.
     """
     require_frf(frf)
-    require_noise_level(frf, "a confidence ellipse")
-    level, noise = confidence_level(level), frf._level
-    if simultaneous:
-        # Šidák's product bounds any Gaussian errors. A shared estimate of Σ needs Bonferroni's sum.
-        n = frf.response.size
-        level = level ** (1 / n) if noise.source == "known" else 1 - (1 - level) / n
-    parts = np.where(np.arange(len(frf.omega)) < frf._noise.dc, 1, 2)[:, None, None]
-    # An entry depends on one diagonal element of Σ̂, which is χ² however many outputs there are.
-    dof = noise.dof * (parts if noise.source == "per_line" else 1)
-    major, minor, angle = _axes(frf, squares_quantile(parts, dof, level))
-    return to_device(Ellipses(frf.response, major, minor, angle, has_exact_law(frf)))
+    frf.noise_level.require_scale("a confidence ellipse")
+    parts = np.where(np.arange(len(frf.omega)) < frf.has_dc, 1, 2)[:, None, None]
+    at_once = frf.response.size if simultaneous else 1
+    squared_radius = frf.noise_level.entry_quantile(parts, confidence_level(level), at_once)
+    major, minor, angle = _axes(frf, squared_radius)
+    return to_device(Ellipses(frf.response, major, minor, angle, _is_exact(frf)))
 
 
 def model_error_bound(frf: FRF, model: Model, level: float = 0.95) -> ModelErrorBound:
@@ -100,16 +88,21 @@ def model_error_bound(frf: FRF, model: Model, level: float = 0.95) -> ModelError
     It holds for any model: one fitted to these data, at a local minimum, or of a wrong structure.
     """
     cost = local(ml_cost(frf, model))
-    require_noise_level(frf, "a bound on the model error")
-    quantile = error_quantile(frf, confidence_level(level))
+    frf.noise_level.require_scale("a bound on the model error")
+    n_y = frf.response.shape[1]
+    quantile = frf.noise_level.error_quantile(frf.n_values, n_y, confidence_level(level))
     misfit = abs(local(frf.response) - local(model.response(frf.omega)))
     weighted, entrywise = quantile**0.5 + cost**0.5, misfit + _axes(frf, quantile)[0]
-    return to_device(ModelErrorBound(weighted, entrywise, has_exact_law(frf)))
+    return to_device(ModelErrorBound(weighted, entrywise, _is_exact(frf)))
+
+
+def _is_exact(frf: FRF) -> bool:
+    return frf.exact and frf.noise_level.has_exact_law
 
 
 def _axes(frf: FRF, squared_radius: Any) -> tuple[Any, Any, Any]:
     """The semi-axes and angle of the shadow that a ball of whitened errors casts on each entry."""
-    variance, pseudo = frf._noise.moments()
+    variance, pseudo = frf.error_moments()
     xp = namespace(variance, pseudo)
     # Substituted before the modulus and the roots, which have no derivative at zero.
     circular = pseudo == 0

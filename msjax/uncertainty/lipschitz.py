@@ -22,8 +22,8 @@ from msjax._arrays import (
     take,
     to_device,
 )
-from msjax.fitting.selection import box, free_indices
-from msjax.frf.noise import to_reals
+from msjax.fitting.constraints import box, free_indices
+from msjax.frf.whitener import to_reals
 from msjax.models.jacobian import linearize, with_free
 from msjax.models.model import Model, require_model
 from msjax.models.simulate import excited_response

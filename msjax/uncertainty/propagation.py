@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from msjax._arrays import ArrayLike, count, frequencies, matmul, prng_key, to_device
 from msjax._pytree import pytree
-from msjax.fitting.gauge import Spread
+from msjax.fitting.redundancy import Spread
 from msjax.fitting.result import Fit, require_fit
 from msjax.models.jacobian import linearize
 from msjax.models.model import Model, shown

@@ -7,23 +7,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from msjax._arrays import epsilon, is_traced, matmul, put, take, to_device, to_host
+from msjax._arrays import (
+    confidence_level,
+    epsilon,
+    is_traced,
+    matmul,
+    put,
+    take,
+    to_device,
+    to_host,
+)
 from msjax._pytree import pytree, static
+from msjax.fitting.constraints import free_indices
 from msjax.fitting.cost import require_match
 from msjax.fitting.fit import fit, parameter_scale
-from msjax.fitting.gauge import Spread, spread_of
 from msjax.fitting.objective import Objective
-from msjax.fitting.selection import free_indices
-from msjax.frf.frf import FRF, n_reals, require_frf
+from msjax.fitting.redundancy import Spread, spread_of
+from msjax.frf.frf import FRF, require_frf
 from msjax.models.model import Model
-from msjax.uncertainty.extent import extent
-from msjax.uncertainty.quantiles import (
-    confidence_level,
-    error_quantile,
-    has_exact_law,
-    require_noise_level,
-    squares_quantile,
-)
+from msjax.uncertainty.intervals import extent
 
 _KINDS = ("projected", "residual", "ellipsoid")
 # The share of the risk 1 − level that the projected region spends on the rest of the residual.
@@ -111,32 +113,22 @@ def confidence_region(
     free = free_indices(model, fixed)
     scale = parameter_scale(model, free)
     objective = Objective(frf, model, scale, tuple(free.tolist()), False, None)
-    exact, center = has_exact_law(frf), None
+    noise, n_y = frf.noise_level, frf.response.shape[1]
+    exact, center = frf.exact and noise.has_exact_law, None
     if kind == "residual":
-        require_noise_level(frf, 'kind="residual"')
-        limits = np.array([[error_quantile(frf, level)]])
+        noise.require_scale('kind="residual"')
+        limits = np.array([[noise.error_quantile(frf.n_values, n_y, level)]])
     else:
         limits = _limits(frf, len(free), level, guarded=kind == "projected")
-        exact = exact and kind == "projected" and (frf._level.source == "known" or _is_scalar(frf))
-    if kind == "ellipsoid" or frf._level.source == "unknown":
+        exact = exact and kind == "projected" and noise.projects_exactly(n_y)
+    if kind == "ellipsoid" or not frf.noise_level.has_scale:
         center = _center(objective)
         if not is_traced(center):
             if not np.isfinite(center[0]).all():
                 raise ValueError("the fit from this model did not converge: pass a fitted model")
-            if frf._level.source == "unknown" and int(center[2]) >= n_reals(frf):
-                require_noise_level(frf, "a model that can match any data")
+            if not frf.noise_level.has_scale and int(center[2]) >= frf.n_values:
+                noise.require_scale("a model that can match any data")
     return to_device(ConfidenceRegion(objective, limits, center, level, kind, exact))
-
-
-def _is_scalar(frf: FRF) -> bool:
-    """Whether all that is uncertain about the noise is one factor on its variance."""
-    source = frf._level.source
-    return source == "unknown" or (source == "pooled" and frf.response.shape[1] == 1)
-
-
-def _prior_dof(frf: FRF) -> float:
-    """The degrees of freedom behind that factor, before any model."""
-    return 0.0 if frf._level.source == "unknown" else frf._level.dof
 
 
 def _limits(frf: FRF, n_free: int, level: float, guarded: bool) -> np.ndarray:
@@ -144,21 +136,14 @@ def _limits(frf: FRF, n_free: int, level: float, guarded: bool) -> np.ndarray:
 
     The two statistics are independent, so the product of their levels is the region's.
     """
-    d, n_y, noise = n_reals(frf), frf.response.shape[1], frf._level
+    d, n_y, noise = frf.n_values, frf.response.shape[1], frf.noise_level
     limits = np.full((n_free + 1, 2), np.inf)
     for rank in range(min(n_free, d) + 1):
         rest, terms = d - rank, max(rank, 1)
         guard = 1 - _GUARD * (1 - level) if guarded and rest else 1.0
-        if _is_scalar(frf):
-            limits[rank, 0] = squares_quantile(terms, _prior_dof(frf) + rest, level / guard)
-        else:
-            # Noisy weights at each line widen the scatter of an estimate, however many there are.
-            inflated = noise.inflation(n_y) * squares_quantile(terms, np.inf, level / guard)
-            limits[rank, 0] = max(noise.quantile(terms, n_y, level / guard), inflated)
-        if guard < 1 and noise.source == "unknown":
-            limits[rank, 1] = 1 + squares_quantile(terms, rest, guard) / rest
-        elif guard < 1:
-            limits[rank, 1] = noise.quantile(rest, n_y, guard)
+        limits[rank, 0] = noise.projected_quantile(terms, rest, n_y, level / guard)
+        if guard < 1:
+            limits[rank, 1] = noise.rest_quantile(terms, rest, n_y, guard)
     return limits
 
 
@@ -186,11 +171,11 @@ def _usage(region: ConfidenceRegion, x: Array) -> Array:
         covariance, _, rank = spread_of(local.hessian)
         projected = matmul(local.gradient, matmul(covariance, local.gradient))
         rest = local.value - projected
-    if _is_scalar(frf):
+    if (prior := frf.noise_level.scalar_dof(frf.response.shape[1])) is not None:
         # The rest of the residual joins the estimate of the variance. That also makes the two
         # statistics independent.
-        projected *= (_prior_dof(frf) + n_reals(frf) - rank) / (_prior_dof(frf) + rest)
-    if frf._level.source == "unknown":
+        projected *= (prior + frf.n_values - rank) / (prior + rest)
+    if not frf.noise_level.has_scale:
         rest = objective.value(x) / region._center[3]
     return jnp.stack([projected, rest]) / region._limits[rank]
 
@@ -206,7 +191,7 @@ def _spread(region: ConfidenceRegion, x: Array) -> Spread:
     covariance, unseen, rank = spread_of(region._objective.quadratic(x).hessian)
     size = region._limits[0 if region.kind == "residual" else rank, 0]
     if region._center is not None:
-        size *= region._center[3] / (n_reals(region._objective.data) - rank)  # type: ignore[arg-type]
+        size *= region._center[3] / (region._objective.data.n_values - rank)  # type: ignore[union-attr]
     return Spread(covariance * size, unseen * size, rank)
 
 

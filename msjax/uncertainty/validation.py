@@ -9,12 +9,12 @@ import scipy.special
 
 from msjax._arrays import ArrayLike, scalar, to_host
 from msjax.fitting.result import Fit
-from msjax.frf.experiment import NotPeriodicError, cut_periods, fold_lines
-from msjax.frf.measure import hold_response
-from msjax.frf.records import record_list
-from msjax.frf.spectra import require_repetition
 from msjax.models.model import Model, require_model
 from msjax.models.parametric import Parametric
+from msjax.records.intake import record_list
+from msjax.records.measure import hold_response
+from msjax.records.periods import NotPeriodicError, cut_periods, fold_lines
+from msjax.records.spectra import require_repetition
 from msjax.signals.multisine import Multisine
 
 _LAGS = 50

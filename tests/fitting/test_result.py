@@ -4,7 +4,7 @@ import pytest
 
 import msjax as ms
 from msjax._pytree import replace
-from msjax.fitting.gauge import spread_of
+from msjax.fitting.redundancy import spread_of
 from tests.plants import two_modes
 
 OMEGA = np.geomspace(0.5, 20, 40)

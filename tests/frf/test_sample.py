@@ -16,7 +16,7 @@ def test_draws_have_the_law_of_time_domain_estimates(leakage, m):
     u, plant = random_multisine(np.random.default_rng(0), omega, 2, m, dc=True), two_modes()
 
     def features(frf):
-        error = frf._noise.whiten(frf.response - plant.response(frf.omega))
+        error = frf.whiten(frf.response - plant.response(frf.omega))
         return (
             frf.response.real.ravel(),
             frf.response[1:].imag.ravel(),

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from msjax.studies import _checkpoint, monte_carlo
+from msjax import studies
+from msjax.studies import monte_carlo
 
 RUNS = 1501
 
@@ -41,7 +42,7 @@ def reference(folder):
 def stall(folder):
     """Stop halfway through writing a checkpoint, and wait there to be killed."""
     savez, saved = np.savez, []
-    _checkpoint.SAVING_SHARE = 1  # save after every dispatch
+    studies.checkpoint.SAVING_SHARE = 1  # save after every dispatch
 
     def write(stream, **arrays):
         if len(saved) == 4:

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from msjax.studies import FailedRunsWarning, _engine, monte_carlo
+from msjax import studies
+from msjax.studies import FailedRunsWarning, monte_carlo
 
 
 def make_trial(gain=2.0, middle=1.0, function=jnp.sin, name="x"):
@@ -39,8 +40,10 @@ def test_a_longer_study_does_only_the_new_runs(path, summary, monkeypatch):
 
     expected = study(40_000)
     study(20_001, checkpoint=path)
-    asked, original = [], _engine.results_in_order
-    monkeypatch.setattr(_engine, "results_in_order", lambda *a: asked.append(a[2]) or original(*a))
+    asked, original = [], studies.engine.results_in_order
+    monkeypatch.setattr(
+        studies.engine, "results_in_order", lambda *a: asked.append(a[2]) or original(*a)
+    )
     assert study(40_000, checkpoint=str(path), batch_size=100) == expected
     assert study(40_000, checkpoint=path) == expected
     assert asked == [range(20_001, 40_000)]
@@ -91,7 +94,7 @@ def test_other_files_are_refused_and_kept(path):
 
 
 def test_a_bad_path_is_found_before_any_run(tmp_path, monkeypatch):
-    monkeypatch.delattr(_engine, "results_in_order")
+    monkeypatch.delattr(studies.engine, "results_in_order")
     with pytest.raises(FileNotFoundError, match="create the folder"):
         monte_carlo(make_trial(), 0, 10, checkpoint=tmp_path / "missing" / "study.npz")
     with pytest.raises(ValueError, match="is a folder"):

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from msjax.studies import monte_carlo
-from msjax.studies._trial import trace
+from msjax.studies.trial import trace
 
 
 @jax.custom_jvp

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax.extend import core
 
-from msjax.studies._lapack import SERIAL_OPERATIONS, serial_lapack
+from msjax.studies.lapack import SERIAL_OPERATIONS, serial_lapack
 
 
 def matrices_per_call(jaxpr):

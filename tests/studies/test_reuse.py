@@ -11,15 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from msjax.studies import _batches, _snapshot, _trial, monte_carlo
+from msjax import studies
+from msjax.studies import monte_carlo
 
 GAIN = 1.0
 
 
 @pytest.fixture
 def compilations(monkeypatch):
-    calls, original = [], _batches._compile
-    monkeypatch.setattr(_batches, "_compile", lambda *args: calls.append(1) or original(*args))
+    calls, original = [], studies.batches._compile
+    monkeypatch.setattr(
+        studies.batches, "_compile", lambda *args: calls.append(1) or original(*args)
+    )
     return calls
 
 
@@ -104,7 +107,7 @@ def a_module(_):
 
 
 def a_long_list(_):
-    gains = [1.0] * (2 * _snapshot.MAX_OBJECTS)
+    gains = [1.0] * (2 * studies.snapshot.MAX_OBJECTS)
     return lambda key: gains[0], lambda: gains.__setitem__(0, 2.0)
 
 
@@ -141,11 +144,11 @@ def test_a_change_of_precision_is_noticed():
 
 
 def test_trials_are_released_and_programs_are_bounded(monkeypatch):
-    monkeypatch.setattr(_trial, "MAX_PROGRAMS", 2)
+    monkeypatch.setattr(studies.trial, "MAX_PROGRAMS", 2)
     trials = [lambda key, gain=gain: gain for gain in (10.0, 11.0, 12.0)]
     assert [monte_carlo(trial, 0, 1)[0] for trial in trials + trials[:1]] == [10, 11, 12, 10]
     references = [weakref.ref(trial) for trial in trials]
     del trials
     gc.collect()
     assert [reference() for reference in references] == [None] * 3
-    assert len(_trial._programs) == 2
+    assert len(studies.trial._programs) == 2

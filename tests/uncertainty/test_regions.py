@@ -8,8 +8,7 @@ import scipy.stats
 import msjax as ms
 from experiments.coverage import CASES, LAG, LAG_DT, LAG_INPUT, RESONANT, coverage, measure
 from msjax._pytree import replace
-from msjax.frf.level import NoiseLevel
-from msjax.uncertainty.quantiles import error_quantile
+from msjax.frf.noise_level import NoiseLevel
 
 RUNS = 20_000
 SAMPLING_ERROR = 3.5 * (0.9 * 0.1 / RUNS) ** 0.5
@@ -54,9 +53,7 @@ def test_the_residual_region_is_exact_with_several_outputs_and_an_estimated_cova
 
 @pytest.mark.parametrize(("dof", "level"), [(2, 0.9), (6, 0.5), (6, 0.99), (300, 0.999)])
 def test_the_trace_quantile_matches_hotellings_closed_form_for_two_outputs(dof, level):
-    frf = ms.FRF(np.arange(1.0, 4), np.ones((3, 2, 1)), case_three()._noise)
-    frf = replace(frf, _level=NoiseLevel("pooled", dof))
-    q, trace = 5, error_quantile(frf, level) / dof
+    q, trace = 5, NoiseLevel("pooled", dof).error_quantile(10, 2, level) / dof
     w, gamma, beta = trace / (2 + trace), scipy.special.gammaln, scipy.special.betainc
     factor = np.exp(gamma(0.5) + gamma((q + dof - 1) / 2) - gamma(q / 2) - gamma(dof / 2))
     factor *= ((1 - w) / (1 + w)) ** ((dof - 1) / 2)

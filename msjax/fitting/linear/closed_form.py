@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from msjax._arrays import ArrayLike, epsilon, matmul, numeric, outside_trace
 from msjax._pytree import pytree
+from msjax.fitting.constraints import free_indices
 from msjax.fitting.linear.equations import (
     degrees,
     failed,
@@ -18,9 +19,8 @@ from msjax.fitting.linear.equations import (
     row_units,
     scaled_powers,
 )
-from msjax.fitting.selection import free_indices
-from msjax.frf.frf import FRF, n_reals
-from msjax.frf.noise import to_reals
+from msjax.frf.frf import FRF
+from msjax.frf.whitener import to_reals
 from msjax.models.matrix_fraction import MatrixFraction
 from msjax.signals.conditions import dependence_threshold
 
@@ -90,8 +90,8 @@ def interpolate_lmfd(frf: FRF, n_den: int, n_num: int) -> LMFDFamily:
     n_den, n_num, surplus = degrees(frf, n_den, n_num)
     if surplus < 0:
         raise ValueError(
-            f"the problem is overconstrained: the FRF has {n_reals(frf)} real values, but the "
-            f"model only {n_reals(frf) + surplus * frf.response.shape[1]} parameters, so there is "
+            f"the problem is overconstrained: the FRF has {frf.n_values} real values, but the "
+            f"model only {frf.n_values + surplus * frf.response.shape[1]} parameters, so there is "
             "no closed form. Raise the degrees, or use fit or identify"
         )
     family = outside_trace(_family, frf, n_den, n_num)
@@ -108,7 +108,7 @@ def _equations(frf: FRF, n_den: int, n_num: int) -> tuple[Array, Array, Array]:
     """The real form of J and of Ĝ, with J in scaled frequency, and the units of Θ's rows."""
     powers, units = scaled_powers(frf.omega, max(n_den, n_num))
     columns = regressors(powers, frf.response, n_den, n_num).swapaxes(0, 1)
-    matrix, target = (to_reals(x, frf._noise.dc) for x in (columns, frf.response))
+    matrix, target = (to_reals(x, frf.has_dc) for x in (columns, frf.response))
     units = row_units(units, frf.response.shape, n_den, n_num)
     return matrix.reshape(len(matrix), -1).T, target.reshape(len(target), -1).T, units
 
@@ -141,7 +141,7 @@ def _verified(rows: Array, frf: FRF, n_den: int) -> MatrixFraction:
     """The model, or NaN if it misses the FRF: D·Ĝ = N also holds where D is singular."""
     n_u = frf.response.shape[2]
     error = fraction(rows, n_den, n_u).response(frf.omega) - frf.response
-    miss = jnp.abs(to_reals(error, frf._noise.dc)).max(axis=(1, 2))
+    miss = jnp.abs(to_reals(error, frf.has_dc)).max(axis=(1, 2))
     close = (miss <= epsilon() ** 0.4 * jnp.abs(frf.response).max(axis=(0, 2))).all()
     return fraction(jnp.where(close, rows, jnp.nan), n_den, n_u)
 

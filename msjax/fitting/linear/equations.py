@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from msjax._arrays import count, is_traced
-from msjax.frf.frf import FRF, n_reals, require_frf
+from msjax.frf.frf import FRF, require_frf
 from msjax.models.matrix_fraction import MatrixFraction
 
 
@@ -17,7 +17,7 @@ def degrees(frf: FRF, n_den: Any, n_num: Any) -> tuple[int, int, int]:
     require_frf(frf)
     n_den, n_num = count(n_den, "n_den", minimum=0), count(n_num, "n_num", minimum=0)
     _, n_y, n_u = frf.response.shape
-    return n_den, n_num, n_den * n_y + (n_num + 1) * n_u - n_reals(frf) // n_y
+    return n_den, n_num, n_den * n_y + (n_num + 1) * n_u - frf.n_values // n_y
 
 
 def scaled_powers(omega: Array, degree: int) -> tuple[Complex[Array, "degree+1 L"], Array]:

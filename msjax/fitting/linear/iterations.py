@@ -19,7 +19,7 @@ from msjax.fitting.linear.equations import (
     scaled_powers,
 )
 from msjax.fitting.linear.least_squares import instrumented, least_squares
-from msjax.frf.frf import FRF, n_reals
+from msjax.frf.frf import FRF
 from msjax.models.matrix_fraction import MatrixFraction
 
 # From Θᵀ, the next Θᵀ and the size of the change relative to the data.
@@ -75,8 +75,8 @@ def _checked(
     n_den, n_num, surplus = degrees(frf, n_den, n_num)
     if surplus > 0:
         raise ValueError(
-            f"the model has {n_reals(frf) + surplus * frf.response.shape[1]} parameters, but the "
-            f"FRF only {n_reals(frf)} real values: lower the degrees, or use interpolate_lmfd"
+            f"the model has {frf.n_values + surplus * frf.response.shape[1]} parameters, but the "
+            f"FRF only {frf.n_values} real values: lower the degrees, or use interpolate_lmfd"
         )
     max_steps = count(max_steps, "max_steps", minimum=0)
     tol = epsilon() ** (2 / 3) if tol is None else scalar(tol, "tol")
@@ -109,13 +109,13 @@ def _estimate(
         """The whitened effect of each parameter, in the order of `theta`."""
         effect = prefilter.transpose(2, 0, 1)[:, None, :, :, None] * rows[None, :, :, None, :]
         effect = effect.reshape(-1, n_lines, n_y, n_u)
-        return frf._noise.whiten(effect).reshape(len(effect), -1)
+        return frf.whiten(effect).reshape(len(effect), -1)
 
     def polynomial(coefficients: Array, first: int) -> Array:
         terms = powers[first : first + len(coefficients), :, None, None] * coefficients[:, None]
         return terms.sum(axis=0)
 
-    data = frf._noise.whiten(frf.response).reshape(-1)
+    data = frf.whiten(frf.response).reshape(-1)
 
     def step(rows: Array) -> tuple[Array, Array]:
         model = fraction(rows, n_den, n_u)
@@ -123,7 +123,7 @@ def _estimate(
         response = small_product(prefilter, polynomial(model.num, 0))
         # Solving for the change, from the output error, lets each step repair the last's rounding.
         columns = weighted(prefilter, measured)
-        error = frf._noise.whiten(frf.response - response).reshape(-1)
+        error = frf.whiten(frf.response - response).reshape(-1)
         if instruments:
             noise_free = weighted(prefilter, regressors(powers, response, n_den, n_num))
             change = instrumented(noise_free, columns, error)

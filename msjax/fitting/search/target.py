@@ -6,9 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from msjax._arrays import to_host
-from msjax._linalg import adjoint, diagonal
+from msjax._linalg import diagonal
 from msjax.frf.frf import FRF
-from msjax.frf.noise import Noise
 
 
 @dataclass(frozen=True)
@@ -25,7 +24,7 @@ class Target:
     """Data at s = iω, with the top line at ω = 1 and all channels about equally precise.
 
     The cost of an error E is Σ tr(Eᴴ · outputs · E · inputs) over the lines, or Σ entries·|E|².
-    Under leakage that ignores the correlation between lines, and `coupled` is the exact whitener.
+    Under leakage that ignores the correlation between lines, and `coupled` has the exact weights.
     """
 
     s: np.ndarray  # (L,)
@@ -35,7 +34,7 @@ class Target:
     entries: np.ndarray | None  # (L, n_y, n_u)
     units: Units
     noise_known: bool
-    coupled: Noise | None = None
+    coupled: FRF | None = None
     # Weights this far off in JᵀJ move no optimum, since the gradient is exact; they only slow it.
     tolerance: float = 0.05
     use_coupling: bool = False
@@ -142,29 +141,17 @@ class Target:
 
 def target_of(frf: FRF) -> Target:
     """Normalise an FRF. The result does not depend on the units of frequency or of any channel."""
-    omega, response, noise = to_host((np.asarray(frf.omega), np.asarray(frf.response), frf._noise))
-    outputs = inputs = entries = None
-    if noise.weight is not None:
-        entries = noise.weight**2
-    else:
-        outputs = np.broadcast_to(
-            adjoint(noise.left) @ noise.left, (len(omega), *noise.left.shape[1:])
-        )
-        inputs = noise.right @ adjoint(noise.right)
-        if noise.coupling is not None:
-            alone = Noise(noise.left, noise.right, dc=noise.dc).moments()[0]
-            inputs = inputs * (alone / noise.moments()[0]).mean(axis=(1, 2), keepdims=True)
+    frf = to_host(frf.with_response(frf.response))
+    omega, response = np.asarray(frf.omega), np.asarray(frf.response)
+    outputs, inputs, entries, is_coupled = frf.line_weights()
+    if outputs is not None:
+        outputs = np.broadcast_to(outputs, (len(omega), *outputs.shape[1:]))
     unit = Units(float(omega[-1]), np.ones(1), np.ones(1))
     raw = Target(1j * omega / omega[-1], response, outputs, inputs, entries, unit, False)
     logs = np.log(raw.precision).mean(axis=0) / 2
     rows, columns = np.exp(-logs.mean(axis=1)), np.exp(logs.mean() - logs.mean(axis=0))
     rows = rows * (np.sqrt(np.mean(np.abs(response / np.outer(rows, columns)) ** 2)) or 1.0)
     sizes = np.outer(rows, columns)
-    coupled = None
-    if noise.coupling is not None:
-        coupled = Noise(
-            noise.left * rows, columns[:, None] * noise.right, None, noise.coupling, noise.dc
-        )
     return Target(
         raw.s,
         response / sizes,
@@ -172,8 +159,8 @@ def target_of(frf: FRF) -> Target:
         None if inputs is None else inputs * np.outer(columns, columns),
         None if entries is None else entries * sizes**2,
         Units(unit.omega, rows, columns),
-        frf._level.source != "unknown",
-        coupled,
+        frf.noise_level.has_scale,
+        frf.in_units(unit.omega, rows, columns) if is_coupled else None,
     )
 
 

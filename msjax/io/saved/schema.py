@@ -4,12 +4,12 @@ import functools
 from typing import Any
 
 from msjax._pytree import replace
-from msjax.fitting.gauge import Spread
+from msjax.fitting.redundancy import Spread
 from msjax.fitting.result import Candidate, Fit
-from msjax.frf.frf import FRF, n_reals
-from msjax.frf.level import NoiseLevel
+from msjax.frf.frf import FRF, from_parts, whitener_of
 from msjax.frf.measurement import Measurement
-from msjax.frf.noise import Noise
+from msjax.frf.noise_level import NoiseLevel
+from msjax.frf.whitener import Whitener
 from msjax.io.saved.fields import Field, Maybe, Numbers, OneOf, Plain, Real, Record, Several
 from msjax.models.matrix_fraction import MatrixFraction
 from msjax.models.modal import Modal
@@ -82,7 +82,7 @@ _LEVEL = Record(
 )
 
 _WHITENING = Record(
-    Noise,
+    Whitener,
     {
         "dc": _FLAG,
         "output_factor": Field(Maybe(Numbers("_ outputs outputs", "fc")), "left"),
@@ -114,28 +114,14 @@ _MEASUREMENT = Record(
 )
 
 
-def _frf(**attributes: Any) -> FRF:
-    frf = FRF(**attributes)
-    noise, (n_lines, n_y, n_u) = frf._noise, frf.response.shape
-    by_entry = noise.weight is not None
-    if not frf.response.size or by_entry in (noise.left is not None, noise.right is not None):
-        raise ValueError("there must be a response, and either a weight or both factors")
-    if not by_entry and len(noise.left) not in (1, n_lines):
-        raise ValueError(f"output_factor must have 1 or {n_lines} matrices")
-    rows = n_reals(frf) // n_y
-    if noise.coupling is not None and len(noise.coupling) not in (rows, rows // n_u):
-        raise ValueError(f"coupling must have {rows // n_u} or {rows} rows")
-    return frf
-
-
 _FRF = Record(
-    _frf,
+    from_parts,
     {
         "omega": _readable("lines"),
         "response": Numbers(_ENTRIES, "c"),
         "exact": _FLAG,
-        "noise_level": Field(_LEVEL, "_level"),
-        "whitening": Field(_WHITENING, "_noise"),
+        "noise_level": _LEVEL,
+        "whitening": Field(_WHITENING, "whitener", whitener_of),
         "measurement": Maybe(_MEASUREMENT),
     },
 )

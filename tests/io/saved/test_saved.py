@@ -11,7 +11,7 @@ import pytest
 
 import msjax as ms
 from msjax._pytree import replace
-from msjax.fitting.gauge import Spread
+from msjax.fitting.redundancy import Spread
 from tests import plants
 
 FIXTURES = Path(__file__).parent / "version1"
@@ -232,7 +232,7 @@ def test_every_attribute_of_a_result_has_a_field():
         (fit, schema._FIT),
         (frf, schema._FRF),
         (frf._noise, schema._WHITENING),
-        (frf._level, schema._LEVEL),
+        (frf.noise_level, schema._LEVEL),
         (frf.measurement, schema._MEASUREMENT),
     ]:
         saved = {field.attribute for field in record.named().values()}

@@ -1,0 +1,72 @@
+"""A Monte Carlo check of the standard errors of a fit's modes."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from msjax._arrays import to_host
+from msjax.cli.console import stage
+from msjax.fitting.fit import fit as refit
+from msjax.fitting.result import Fit
+from msjax.frf.frf import FRF
+from msjax.report.page import MAX_HISTOGRAMS
+from msjax.studies import FailedRunsWarning, monte_carlo
+
+
+def scatter_of_modes(frf: FRF, fit: Fit, n_runs: int) -> list[dict[str, Any]]:
+    """Refit the model to its own response plus new noise; the arguments of each histogram."""
+    modes = fit.modes()
+    shown = np.flatnonzero((modes.pole != 0) & np.isfinite(modes.frequency_std))
+    # Resonances first, since only so many are shown.
+    shown = np.sort(
+        shown[np.argsort(modes.pole[shown].imag == 0, kind="stable")][: MAX_HISTOGRAMS // 2]
+    )
+    if not n_runs:
+        return []
+    if not len(shown):
+        warnings.warn("No mode is determined, so there is no Monte Carlo study.", stacklevel=2)
+        return []
+    clean = fit.model.response(frf.omega)
+    size = np.sqrt(frf.noise_level.variance(*to_host((fit.cost, fit.dof))))
+    held = to_host(fit.std) == 0
+
+    def trial(key: jax.Array) -> jax.Array:
+        again = refit(frf.with_response(clean + size * frf.draw_error(key)), fit.model, fixed=held)
+        poles = again.model.poles()
+        nearest = jnp.abs(poles[None, :] - modes.pole[shown, None]).argmin(axis=1)
+        return jnp.where(again.converged, poles[nearest], jnp.nan)
+
+    with stage(f"Refitting {n_runs} times"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", FailedRunsWarning)  # The legends count them.
+        poles = monte_carlo(trial, 0, n_runs, progress=False)
+    if not np.isfinite(poles).any():
+        warnings.warn(
+            "No Monte Carlo run converged, so the standard errors are rough.", stacklevel=2
+        )
+        return []
+    histograms = []
+    for k, runs in zip(shown, poles.T, strict=True):
+        hz = modes.frequency[k] / (2 * np.pi)
+        quantities = [
+            ("frequency (Hz)", abs(runs) / (2 * np.pi), hz, modes.frequency_std[k] / (2 * np.pi))
+        ]
+        if modes.pole[k].imag:
+            damping = (
+                -100 * runs.real / abs(runs),
+                100 * modes.damping[k],
+                100 * modes.damping_std[k],
+            )
+            quantities.append((f"damping (%) at {hz:.4g} Hz", *damping))
+        histograms += [
+            {
+                "label": label,
+                "study": values,
+                "truth": centre,
+                "std": std if 0 < std < np.inf else None,
+            }
+            for label, values, centre, std in quantities
+        ]
+    return histograms

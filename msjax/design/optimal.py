@@ -1,0 +1,194 @@
+"""Multisines that make a model's parameters as certain as the input power allows."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from msjax._arrays import ArrayLike, count, is_traced, matmul, numeric, scalar, to_device, to_host
+from msjax._linalg import diagonal, noise_covariance
+from msjax.design.information import fisher_information, information_of
+from msjax.design.line_separation import Spacing
+from msjax.fitting.constraints import free_indices
+from msjax.fitting.redundancy import spread_of
+from msjax.frf.information import design_of
+from msjax.models.jacobian import linearize
+from msjax.models.model import Model
+from msjax.models.simulate import excited_response
+from msjax.signals.multisine import Multisine, host_omega, lines, phasors
+from msjax.uncertainty.directions import principal_axes
+
+Criterion = str | Callable[[Array], Any]
+
+
+def optimize_multisine(
+    model: Model,
+    u: Multisine,
+    dt: float,
+    n_samples: int,
+    noise_cov: ArrayLike,
+    *,
+    criterion: Criterion = "D",
+    fixed: Any = None,
+    rms: ArrayLike | None = None,
+    floor: float = 0.01,
+    frequencies: str = "fixed",
+    band: tuple[float, float] | None = None,
+    t0: float = 0.0,
+    optimizer: Any = None,
+    steps: int = 1000,
+) -> Multisine:
+    """Workflow. Share each input's power among the lines of `u` so as to minimise a criterion.
+
+    One gain for each line and input applies to all experiments, and the phases are kept, so
+    independent or orthogonal inputs stay so.
+
+    Args:
+        criterion: of the covariance of `model.theta`: "A" its trace, "D" its determinant, "E" its
+            largest eigenvalue, or a JAX function from it to one number.
+        fixed: parameters that are known, as for `fit`.
+        rms: the budget of each input, over all experiments and with its offset; that of `u` by
+            default.
+        floor: each line keeps at least this fraction of an even share of the power.
+        frequencies: "fixed"; "free" to move the lines too, keeping them a DFT bin apart and
+            neglecting leakage; or "bins" to then round them to whole periods.
+        band: (lowest, highest) in rad/s, for lines that move.
+        optimizer: an optax optimiser, which sees logarithms of shares; Adam by default.
+    """
+    n_y = excited_response(model, u).shape[1]
+    if is_traced(model, u, dt, noise_cov, rms):
+        raise ValueError("optimize_multisine needs concrete values: trace fisher_information")
+    if frequencies not in ("fixed", "free", "bins"):
+        raise ValueError(f'frequencies must be "fixed", "free" or "bins", but is {frequencies!r}')
+    if band is not None and frequencies == "fixed":
+        raise ValueError('band limits lines that move: pass frequencies="free" or "bins"')
+    if not 0 < scalar(floor, "floor") <= 1:
+        raise ValueError(f"floor must be above 0 and at most 1, but is {floor:g}")
+    dt, n_samples = scalar(dt, "dt", positive=True), count(n_samples, "n_samples")
+    steps, dc, omega = count(steps, "steps"), u.offset is not None, host_omega(u)
+    assert omega is not None
+    information = to_host(fisher_information(model, u, dt, n_samples, noise_cov, t0=t0))
+    axes, loss = _criterion(criterion, information, free_indices(model, fixed))
+    power = (np.abs(phasors(to_host(u))) ** 2).mean(axis=2)
+    power[int(dc) :] /= 2
+    budget = power.sum(axis=0) if rms is None else _budget(rms, u.n_inputs)
+
+    def gains(shares: Array) -> Array:
+        shares = floor / len(power) + (1 - floor) * jax.nn.softmax(shares, axis=0)
+        return jnp.sqrt(shares * (budget[None] / power))
+
+    @jax.jit
+    def slopes_at(lines: Array) -> Array:
+        return jnp.tensordot(axes, linearize(model, lines)[1], (0, 0), precision="highest")
+
+    start, spacing, laid_out = {"shares": np.log(power)}, None, u
+    if frequencies != "fixed":
+        spacing = Spacing.of(omega, dc, dt, n_samples, band, whole=frequencies == "bins")
+        start["gaps"] = spacing.start
+        # Without leakage the noise is the same on any bins.
+        laid_out = _scaled(u, spacing.width * np.arange(1, len(omega) + 1), np.ones_like(power))
+    noise = design_of(laid_out, dt, n_samples, t0).noise(noise_covariance(noise_cov, n_y))
+
+    def value(design: dict[str, Array], slopes: Array | None) -> Array:
+        if slopes is None:
+            assert spacing is not None
+            slopes = slopes_at(jnp.pad(spacing.omega(design["gaps"]), (int(dc), 0)))
+        # A gain on an input scales the information as the same gain on the response would.
+        return loss(information_of(slopes * gains(design["shares"])[None, :, None, :], noise))
+
+    best = _minimize(value, start, None if spacing else slopes_at(lines(u)), optimizer, steps)
+    if spacing and frequencies == "bins":
+        omega = spacing.rounded(best["gaps"])
+        # Afresh, since a line that had lost its power may be needed after rounding.
+        start, slopes = {"shares": 0 * power}, slopes_at(np.pad(omega, (int(dc), 0)))
+        best = _minimize(value, start, slopes, optimizer, steps)
+    elif spacing:
+        omega = to_host(spacing.omega(best["gaps"]))
+    return _scaled(u, omega, np.asarray(gains(best["shares"])))
+
+
+def _criterion(criterion: Criterion, information: Any, free: np.ndarray) -> tuple[Any, Any]:
+    """Axes that the starting design determines to unit variance, and the loss of a JᵀJ in them."""
+    if not callable(criterion) and criterion not in ("A", "D", "E"):
+        raise ValueError(f'criterion must be "A", "D", "E" or a function, but is {criterion!r}')
+    spread = spread_of(information[np.ix_(free, free)])
+    if not spread.rank or (criterion in ("A", "E") and spread.rank < len(free)):
+        raise ValueError(
+            f"the experiment determines only {spread.rank} combinations of the {len(free)} "
+            'parameters, so this criterion is infinite: add lines, pass fixed, or use "D"'
+        )
+    axes = to_device(principal_axes(spread.mapped(np.eye(len(information))[:, free])))
+
+    def of_covariance(information: Array) -> Array:
+        covariance = matmul(axes, jnp.linalg.solve(information, axes.T))
+        if not callable(criterion):
+            sizes = diagonal(covariance) if criterion == "A" else jnp.linalg.eigvalsh(covariance)
+            return sizes.sum() if criterion == "A" else sizes[-1]
+        value = jnp.asarray(criterion(covariance))
+        if value.shape or value.dtype.kind != "f":
+            raise ValueError(f"criterion(covariance) must return one real number, not {value.aval}")
+        return value
+
+    def determinant(information: Array) -> Array:
+        """Its root, which scales like a variance."""
+        return jnp.exp(-2 * jnp.log(diagonal(jnp.linalg.cholesky(information))).mean())
+
+    return axes, determinant if criterion == "D" else of_covariance
+
+
+def _minimize(
+    value: Callable[..., Array], start: Any, data: Any, optimizer: Any, steps: int
+) -> Any:
+    """The best point that the optimiser visits."""
+    import optax
+
+    # A short memory of the gradient's size, which shrinks as a line loses its power.
+    optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.1, steps), b2=0.95, eps=1e-12)
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    @jax.jit
+    def advance(x: Any, state: Any, data: Any, unit: Array) -> tuple[Any, Any, Array]:
+        def relative(x: Any) -> Array:
+            return value(x, data) / unit
+
+        now, gradient = jax.value_and_grad(relative)(x)
+        updates, state = optimizer.update(
+            gradient, state, x, value=now, grad=gradient, value_fn=relative
+        )
+        return optax.apply_updates(x, updates), state, now
+
+    x = best = to_device(start)
+    state, least = optimizer.init(x), [np.inf]
+    unit = abs(float(advance(x, state, data, 1.0)[2])) or 1.0
+    for _ in range(steps + 1):
+        moved, state, now = advance(x, state, data, unit)
+        if not np.isfinite(float(now)):
+            break
+        best, x = x if float(now) < least[-1] else best, moved
+        least.append(min(least[-1], float(now)))
+    if len(least) <= 2:
+        raise ValueError("the criterion or its gradient is not finite at the starting design")
+    # Over the second half, as the default's steps shrink to nothing at the end.
+    if len(least) < steps + 2 or least[len(least) // 2] - least[-1] > 0.01 * abs(least[-1]):
+        warnings.warn(
+            "the design had not settled: allow more steps, or change the optimiser", stacklevel=3
+        )
+    return best
+
+
+def _budget(rms: ArrayLike, n_u: int) -> np.ndarray:
+    rms = numeric(rms, "rms")
+    if rms.shape not in [(), (1,), (n_u,)] or (rms <= 0).any():
+        raise ValueError(f"rms must be one positive number, or one for each of the {n_u} inputs")
+    return np.broadcast_to(rms**2, (n_u,))
+
+
+def _scaled(u: Multisine, omega: np.ndarray, gains: np.ndarray) -> Multisine:
+    """`u` at other frequencies, with gains of shape (lines, n_u)."""
+    offset = None if u.offset is None else np.asarray(u.offset) * gains[:1]
+    amplitude = np.asarray(u.amplitude) * gains[None, -len(omega) :]
+    return Multisine(omega.tolist(), *to_device((amplitude, u.phase, offset)))

@@ -1,0 +1,182 @@
+"""The covariance of an FRF estimate, held as the factors that whiten its error."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from msjax._arrays import dot, einsum, is_traced, local, namespace
+from msjax._linalg import adjoint, inverse, small_product, solve_lower
+from msjax._pair import Pair
+from msjax._pytree import pytree, replace, static
+
+
+class LineWeights(NamedTuple):
+    """The cost of an error E at each line: tr(Eᴴ · outputs · E · inputs), or Σ entries·|E|².
+
+    An entry that was not measured has the weight zero.
+    """
+
+    outputs: Any  # (1 or lines, n_y, n_y), or None
+    inputs: Any  # (lines, n_u, n_u), or None
+    entries: Any  # (lines, n_y, n_u), or None
+    coupled: bool  # leakage correlates the lines, so that these weights are approximate
+
+
+@pytree
+class Whitener:
+    """A linear map from the error E of an FRF, (lines, n_y, n_u), to independent unit normals.
+
+    It applies, in turn and where present: `left · E · right` at each line, `weight` to each entry,
+    the split into real and imaginary parts, and `coupling` across lines. Everything here runs on
+    the host for concrete arrays and in JAX for tracers.
+
+    Attributes:
+        left: the inverse Cholesky factor of the output covariance, (1 or lines, n_y, n_y).
+        right: a factor of the input information, (lines, n_u, n_u).
+        weight: (lines, n_y, n_u), for errors that are independent between entries.
+        coupling: with leakage, a lower Cholesky factor of the information across lines. It is
+            shared by the columns of `E · right`, or spans all of them.
+        dc: the first line is DC, whose error is real.
+    """
+
+    left: Any = None
+    right: Any = None
+    weight: Any = None
+    coupling: Any = None
+    dc: bool = static(default=False)
+
+    def whiten(self, error: Any) -> Any:
+        """(..., lines, n_y, n_u) complex → (..., n_y, n_u · reals) real; see `to_reals`."""
+        real, *rest = self.whiten_parts(Pair.lines_last(error))
+        if rest:
+            real = _joined(Pair(real, *rest), self.dc)
+        return real.reshape(*real.shape[:-2], -1)
+
+    def whiten_parts(self, error: Pair) -> tuple[Any, ...]:
+        """`whiten` with the lines last, in blocks (..., n_y, n_u, n) that are not yet joined.
+
+        A block of imaginary parts holds a zero for DC.
+        """
+        if self.right is not None:
+            error = _mixed(error, local(self.right).swapaxes(1, 2), -2)
+        if self.left is not None:
+            error = _mixed(error, local(self.left), -3)
+        lead = (None,) * (error.real.ndim - 3)
+        if self.weight is not None:
+            error = error * local(self.weight).transpose(1, 2, 0)[lead]
+        if self.coupling is not None:
+            reals = _joined(error, self.dc)
+            return (dot(reals.reshape(-1, len(self.coupling)), self.coupling).reshape(reals.shape),)
+        if self.dc:
+            return error.real, error.imag * (np.arange(error.imag.shape[-1]) > 0)[None, None][lead]
+        return error.real, error.imag
+
+    def color(self, white: Any) -> Any:
+        """The inverse of `whiten`: an error with this covariance, from unit normals."""
+        n_u = (self.weight if self.right is None else self.right).shape[-1]
+        shape = (*white.shape[:-1], n_u, -1)
+        if self.coupling is not None:
+            columns = white.reshape(-1, len(self.coupling)).T
+            white = solve_lower(self.coupling, columns, transposed=True).T
+        error = from_reals(white.reshape(shape), self.dc)
+        if self.weight is not None:
+            error = error / local(self.weight)[(None,) * (error.ndim - 3)]
+        if self.left is not None:
+            error = small_product(inverse(self.left), error)
+        return error if self.right is None else small_product(error, inverse(self.right))
+
+    def weigh(self, error: Any) -> Any:
+        """`whiten` followed by its transpose: the inverse covariance applied to an error."""
+        white, lead = self.whiten(error), (None,) * (error.ndim - 3)
+        if self.coupling is not None:
+            rows = white.reshape(-1, len(self.coupling))
+            white = dot(rows, local(self.coupling).T).reshape(white.shape)
+        weighed = from_reals(white.reshape(*white.shape[:-1], error.shape[-1], -1), self.dc)
+        if self.weight is not None:
+            weighed = weighed * local(self.weight)[lead]
+        if self.left is not None:
+            weighed = small_product(adjoint(local(self.left)), weighed)
+        return weighed if self.right is None else small_product(weighed, adjoint(local(self.right)))
+
+    def line_weights(self) -> LineWeights:
+        """The weights within each line. With leakage they give each line its true variance."""
+        if self.weight is not None:
+            return LineWeights(None, None, local(self.weight) ** 2, False)
+        left, right = local(self.left), local(self.right)
+        outputs, inputs = small_product(adjoint(left), left), small_product(right, adjoint(right))
+        if self.coupling is not None:
+            alone = replace(self, coupling=None).moments()[0]
+            inputs = inputs * (alone / self.moments()[0]).mean(axis=(1, 2), keepdims=True)
+        return LineWeights(outputs, inputs, None, self.coupling is not None)
+
+    def in_units(self, outputs: Any, inputs: Any) -> "Whitener":
+        """The whitener of errors that are divided by outputs ⊗ inputs."""
+        if self.weight is not None:
+            return replace(self, weight=self.weight * (outputs[:, None] * inputs[None, :])[None])
+        left, right = self.left * outputs[None, None, :], self.right * inputs[None, :, None]
+        return replace(self, left=left, right=right)
+
+    def moments(self) -> tuple[Any, Any]:
+        """E|e|² and E e² of each entry, both (lines, n_y, n_u)."""
+        xp = namespace(self)
+        if self.weight is not None:
+            power, pseudo = self._line_moments(len(self.weight), 1)
+            variance = 1 / xp.asarray(self.weight) ** 2
+            return power * variance, pseudo * variance + 0j
+        output, back = inverse(xp.asarray(self.left)), inverse(xp.asarray(self.right))
+        power, pseudo = self._line_moments(len(back), back.shape[1])
+        power = (back * small_product(power, back.conj())).sum(axis=1).real
+        pseudo = (back * small_product(pseudo, back)).sum(axis=1)
+        return (
+            (output * output.conj()).real.sum(axis=2)[:, :, None] * power[:, None, :],
+            (output**2).sum(axis=2)[:, :, None] * pseudo[:, None, :],
+        )
+
+    def _line_moments(self, n_lines: int, n_u: int) -> tuple[Any, Any]:
+        """E xᵀ x̄ and E xᵀ x at each line, for a row x of `left · E · right`."""
+        identity = np.eye(n_u, dtype=np.float32)[None]
+        if self.coupling is None:
+            real = (np.arange(n_lines) < self.dc)[:, None, None]
+            return identity * np.float32(2) - identity * real, identity * real
+        size = len(self.coupling)
+        unit = namespace(self).eye(size, dtype=self.coupling.dtype)
+        rows = solve_lower(self.coupling, unit).reshape(size, -1, 2 * n_lines - self.dc)
+        draws = from_reals(rows[None], self.dc).swapaxes(-1, -2)[0]
+        power, pseudo = dot(draws, adjoint(draws)), dot(draws, draws.swapaxes(-1, -2))
+        shared = draws.shape[1] < n_u
+        return (power * identity, pseudo * identity) if shared else (power, pseudo)
+
+
+def to_reals(values: Any, dc: bool) -> Any:
+    """(..., lines, a, b) → (..., a, b, reals): the real parts, then the imaginary but DC's."""
+    return _joined(Pair.lines_last(values), dc)
+
+
+def from_reals(reals: Any, dc: bool) -> Any:
+    """The inverse of `to_reals`."""
+    xp = namespace(reals)
+    reals = xp.asarray(reals)
+    n_lines = (reals.shape[-1] + dc) // 2
+    imaginary = xp.pad(reals[..., n_lines:], [(0, 0)] * (reals.ndim - 1) + [(int(dc), 0)])
+    return xp.moveaxis(reals[..., :n_lines] + 1j * imaginary, -1, -3)
+
+
+def _joined(values: Pair, dc: bool) -> Any:
+    return namespace(values).concatenate([values.real, values.imag[..., int(dc) :]], axis=-1)
+
+
+def _mixed(values: Pair, matrices: Any, axis: int) -> Pair:
+    """Apply matrices (lines, a, b) to the outputs (axis −3) or the inputs (axis −2)."""
+    if matrices.shape[1] == 1:
+        entries = matrices.transpose(1, 2, 0)[(None,) * (values.real.ndim - 3)]
+        return values * (Pair.of(entries) if entries.dtype.kind == "c" else entries)
+    # A true product: written out, fusion would compute each entry anew for every use.
+    contract = (
+        einsum if is_traced(values, matrices) else functools.partial(np.einsum, optimize=True)
+    )
+    matrices, line = (matrices[0], "") if len(matrices) == 1 else (matrices, "l")
+    pattern = f"{line}ab,...ibl->...ial" if axis == -2 else f"{line}ab,...bjl->...ajl"
+    if matrices.dtype.kind != "c":
+        return values.map(lambda part: contract(pattern, matrices, part))
+    return Pair.of(contract(pattern, matrices, values.real + 1j * values.imag))

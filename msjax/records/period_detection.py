@@ -1,0 +1,194 @@
+"""The period of a sampled input, and of a set of lines."""
+
+import math
+
+import numpy as np
+import scipy.fft
+import scipy.special
+
+from msjax.records.line_detection import find_lines, floor_of_one_period
+
+# An input is periodic if no more than this share of its power fails to repeat.
+MAX_APERIODIC = 0.5
+# With under two periods a chance match is likelier, so the match must be closer.
+_MAX_APERIODIC_ONCE = 0.02
+# Lines that turn by more than this, in radians, only come close to repeating.
+_MAX_DRIFT = 0.02
+# A share of the power that a few lines off the harmonics may have, and still be hum.
+_HUM = 2e-3
+# In cycles a period: far above the rounding of a time stamp, and far below any noise.
+_WHOLE = 1e-6
+
+
+def find_period(records: list[np.ndarray]) -> int | None:
+    """The period in samples that (samples, channels) records share, or None if they have none."""
+    records = list(map(_tamed, records))
+    misfit, longest = _folding_misfit(records), max(map(len, records))
+    shortest = min(map(len, records))
+    twice, once = min(longest // 2, shortest), min(longest * 7 // 8, shortest)
+    period = _best(misfit, 3, twice, longest)
+    rival = _best(misfit, twice + 1, once, longest)
+    level = misfit[period] if period else np.inf
+    rival_wins = rival and misfit[rival] < min(level / 10 - 1e-9, _MAX_APERIODIC_ONCE)
+    if rival_wins and not (level < MAX_APERIODIC and rival % period == 0):
+        period, level = rival, misfit[rival]
+    if level > 1e-9 and shortest == longest and (floor := floor_of_one_period(records)) is not None:
+        # The records hold whole periods, which outweighs a chance match within them.
+        whole = _fundamental(records, longest, np.append(misfit, floor))
+        if whole and (misfit[whole] < 1.5 * level if whole < longest else floor < level / 1.5):
+            return whole
+    found = _fundamental(records, period, misfit) if level < MAX_APERIODIC else None
+    if found is None or level <= 1e-9:
+        return found
+    periods = [cut(record, found) for record in records]
+    bins = find_lines(periods)
+    better = found + _slip(periods, bins)
+    if better != found and 3 <= better <= once and misfit[better] < 1.1 * misfit[found]:
+        found, periods = better, [cut(record, better) for record in records]
+    nearly = phase_drift(periods, bins) > _MAX_DRIFT or _lines_beat(records, found)
+    return None if nearly else found
+
+
+def phase_drift(periods: list[np.ndarray], bins: np.ndarray) -> float:
+    """The RMS angle by which lines turn from the first period to the last; 0 if noise explains it.
+
+    Noise changes amplitudes as much as phases, whereas a period that is slightly wrong does not.
+    """
+    turns, swells = [], []
+    for x in periods:
+        some = np.linspace(0, len(x) - 1, min(len(x), 8)).astype(int)
+        lines = scipy.fft.rfft(x[some], axis=1)[:, bins]
+        size = np.abs(lines).min(axis=0)
+        lines = lines[:, size > 0.1 * size.max(axis=0, initial=0, keepdims=True)]
+        if len(lines) > 1:
+            steps = np.log(lines[1:] / lines[:-1])
+            turns.append(steps.imag.sum(axis=0))
+            swells.append(steps.real.ravel())
+    if not sum(map(len, turns)):
+        return 0.0
+    turn, swell = np.concatenate(turns), np.concatenate(swells)
+    limit = max(4.0, scipy.special.fdtri(len(turn), len(swell), 1 - 1e-4))
+    power = (turn**2).mean()
+    return math.sqrt(power) if power > limit * (swell**2).mean() + 1e-10 else 0.0
+
+
+def cut(record: np.ndarray, period: int) -> np.ndarray:
+    """The whole periods of a record, as a view of shape (periods, samples, channels)."""
+    return record[: len(record) // period * period].reshape(-1, period, record.shape[1])
+
+
+def common_period(cycles: np.ndarray, longest: int) -> int | None:
+    """The fewest samples, up to `longest`, that hold whole cycles of lines in cycles a sample."""
+    candidates = np.arange(1, longest + 1)
+    for line in cycles:
+        candidates = candidates[is_whole(line * candidates)]
+        if not len(candidates):
+            return None
+        if is_whole(cycles * candidates[0]).all():
+            break
+    return int(candidates[0])
+
+
+def is_whole(cycles: np.ndarray) -> np.ndarray:
+    """Whether each number of cycles is whole."""
+    return np.abs(cycles - np.round(cycles)) <= _WHOLE
+
+
+def _tamed(record: np.ndarray) -> np.ndarray:
+    """The record without samples far outside its range. Any that recur do so in every period."""
+    low, middle, high = np.quantile(record, [0.01, 0.5, 0.99], axis=0, keepdims=True)
+    wild = (np.abs(record - middle) > 1.5 * (high - low)) & (high > low)
+    return np.where(wild, middle, record) if wild.any() else record
+
+
+def _fundamental(records: list[np.ndarray], period: int, misfit: np.ndarray) -> int | None:
+    """The period of the lines that a multiple of it shows, leaving aside a little hum."""
+    bins = find_lines([cut(record, period) for record in records])
+    if not len(bins):
+        return None
+    repeats = np.arange(max(1, min(bins[-1], period // 3)), 0, -1)
+    for n in repeats[period % repeats == 0]:
+        if np.mean(bins % n > 0) < 0.1 and misfit[period // n] <= 2 * misfit[period] + _HUM:
+            break
+    return period // int(n)
+
+
+def _slip(periods: list[np.ndarray], bins: np.ndarray) -> int:
+    """The samples to add to a period, from the phases of its lines, which noise blurs least."""
+    x = max(periods, key=len)
+    apart, bins = len(x) // 2, bins[2 * bins < x.shape[1]]
+    if not apart or not len(bins):
+        return 0
+    lines = scipy.fft.rfft(x, axis=1)[:, bins]
+    turn = (lines[apart:] * lines[:-apart].conj()).sum(axis=(0, 2))
+    weight = np.abs(turn) * bins
+    if not weight.any():
+        return 0
+    return round(-(weight @ np.angle(turn)) / (weight @ bins) * x.shape[1] / (2 * np.pi * apart))
+
+
+def _lines_beat(records: list[np.ndarray], period: int) -> bool:
+    """Whether what fails to repeat is the input's own strong lines, as opposed to noise or hum."""
+    x = max(records, key=len)
+    n, width = len(x) - period, 32
+    if n < 4 * width:
+        return False
+    x, window = x - x.mean(axis=0), np.hanning(n)[:, None]
+    used = slice(n // 2 // width * width)
+    signal, change = (
+        np.abs(scipy.fft.rfft(window * z, axis=0)[used]) ** 2
+        for z in (x[period:], x[period:] - x[:-period])
+    )
+    around = np.median(change.reshape(-1, width, x.shape[1]), axis=1).repeat(width, axis=0)
+    tones = (change > 100 * around) & (signal > 0.1 * signal.max(axis=0, keepdims=True))
+    limit = np.maximum(_MAX_DRIFT**2 * signal.sum(axis=0), change.sum(axis=0) / 4)
+    return bool(((change * tones).sum(axis=0) > limit).any())
+
+
+def _best(misfit: np.ndarray, first: int, last: int, n_samples: int) -> int:
+    """The shortest lag in a range that is as good as the best, given their scatter; or 0."""
+    lags = np.arange(first, last + 1)
+    if not len(lags):
+        return 0
+    limit = (misfit[lags] * (1 + 4 / np.sqrt(n_samples - lags))).min() + 1e-12
+    lag = int(lags[np.argmax(misfit[lags] <= limit)])
+    while lag < last and misfit[lag + 1] < misfit[lag]:
+        lag += 1
+    return lag
+
+
+def _folding_misfit(records: list[np.ndarray]) -> np.ndarray:
+    """For each trial period, the share of the power that does not repeat.
+
+    It compares all pairs of samples a multiple of the trial apart, so a near miss adds up.
+    """
+    n = max(map(len, records))
+    squares, pairs = np.zeros(n), np.zeros(n)
+    for record in records:
+        x = np.ascontiguousarray(record.T)
+        x = x[np.ptp(x, axis=1) > 0]
+        if not len(x):
+            continue
+        x -= x.mean(axis=1, keepdims=True)
+        x /= x.std(axis=1, keepdims=True)
+        length = x.shape[1]
+        size = scipy.fft.next_fast_len(2 * length, real=True)
+        power = (np.abs(scipy.fft.rfft(x, size)) ** 2).sum(axis=0)
+        energy = (x**2).sum(axis=0)
+        ends = energy.cumsum()[::-1] + energy[::-1].cumsum()[::-1]
+        squares[:length] += ends - 2 * scipy.fft.irfft(power, size)[:length]
+        pairs[:length] += 2 * len(x) * np.arange(length, 0, -1)
+    squares, pairs = _sum_over_multiples(squares), _sum_over_multiples(pairs)
+    return np.divide(np.maximum(squares, 0), pairs, out=np.ones(n), where=pairs > 0)
+
+
+def _sum_over_multiples(values: np.ndarray) -> np.ndarray:
+    """Entry τ is the sum of values[τ], values[2τ], …, in 2√n vector operations."""
+    n, root = len(values), math.isqrt(len(values)) + 1
+    total = np.zeros(n)
+    for k in range(1, root + 1):
+        multiples = values[::k]
+        total[: len(multiples)] += multiples
+    for lag in range(1, min(root, n)):
+        total[lag] = values[lag::lag].sum()
+    return total

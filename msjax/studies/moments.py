@@ -1,0 +1,82 @@
+"""Streaming moments and histograms, in float64 and in memory that does not grow with the runs."""
+
+import numpy as np
+
+# A covariance of more components would exceed 32 MB, and cost more to update than most trials.
+MAX_COVARIANCE = 2048
+# The fine histogram is uniform in asinh((x - median) / spread): even near the median, logarithmic
+# in the tails, and reaching at least sinh(16), or four million, spreads to each side.
+REACH = 16.0
+
+
+class Moments:
+    """The statistics of blocks of values, each of shape (components, runs)."""
+
+    def __init__(self, size: int, bins: np.ndarray | None) -> None:
+        # An odd number puts the median in the middle of a bin; wide results get fewer bins.
+        n_bins = min(max(2**23 // size, 256), 4096) | 1
+        self.bins = bins
+        self.count = np.zeros((), np.int64)
+        self.centre, self.spread = np.zeros(size), np.ones(size)
+        self.reach = np.full(size, REACH)
+        self.offset = np.zeros(size)  # of the mean from the centre
+        self.scatter = np.zeros((size, size) if size <= MAX_COVARIANCE else size)
+        self.minimum, self.maximum = np.full(size, np.inf), np.full(size, -np.inf)
+        # The first and last column of each histogram count what lies outside its edges.
+        self.fine_counts = np.zeros((size, n_bins + 2), np.int64)
+        self.counts = np.zeros((size, 0 if bins is None else bins.shape[1] + 1), np.int64)
+
+    def add(self, values: np.ndarray) -> None:
+        before, added = int(self.count), values.shape[1]
+        if before == 0:
+            self._place_grid(values)
+        self.minimum = np.minimum(self.minimum, values.min(axis=1))
+        self.maximum = np.maximum(self.maximum, values.max(axis=1))
+        centred = values - self.centre[:, None]
+        self._count(values, centred)
+        # Chan's update: only deviations from a mean are ever squared.
+        mean = centred.mean(axis=1)
+        centred -= mean[:, None]
+        shift = mean - self.offset
+        weight = before * added / (before + added)
+        if self.scatter.ndim == 2:
+            self.scatter += centred @ centred.T + weight * np.outer(shift, shift)
+        else:
+            self.scatter += np.einsum("ij,ij->i", centred, centred) + weight * shift**2
+        self.offset += shift * (added / (before + added))
+        self.count += added
+
+    def _place_grid(self, values: np.ndarray) -> None:
+        low, self.centre, high = np.quantile(values, [0.25, 0.5, 0.75], axis=1)
+        # Where most runs give one value, the others set the scale; failing that, the value does.
+        deviation = np.abs(values - self.centre[:, None])
+        nearest = np.where(deviation > 0, deviation, np.inf).min(axis=1)
+        fallback = np.where(self.centre == 0, 1.0, np.abs(self.centre)) * 1e-3
+        self.spread = np.where(high > low, (high - low) / 2, nearest)
+        self.spread = np.where(np.isfinite(self.spread), self.spread, fallback)
+        # Edges must differ in floating point, and reach well past a cluster that is very narrow.
+        floor = np.maximum(1024 * np.spacing(np.abs(self.centre)), 1e-30 * deviation.max(axis=1))
+        self.spread = np.maximum(self.spread, floor)
+        self.reach = np.maximum(REACH, np.arcsinh(deviation.max(axis=1) / self.spread) + 4)
+
+    def _count(self, values: np.ndarray, centred: np.ndarray) -> None:
+        size, columns = self.fine_counts.shape
+        with np.errstate(over="ignore"):  # infinity lands in the outer column, where it belongs
+            position = np.arcsinh(centred / self.spread[:, None])
+        position *= (columns - 2) / (2 * self.reach[:, None])
+        position += columns / 2
+        index = np.clip(position, 0, columns - 1, out=position).astype(np.intp)
+        index += columns * np.arange(size)[:, None]
+        np.add.at(self.fine_counts.reshape(-1), index.reshape(-1), 1)
+        if self.bins is not None:
+            for counts, row, edges in zip(self.counts, values, self.bins, strict=True):
+                inside, _ = np.histogram(row, edges)
+                below = np.count_nonzero(row < edges[0])
+                counts += np.r_[below, inside, row.size - below - inside.sum()]
+
+    def fine_edges(self, component: int) -> np.ndarray:
+        grid = np.sinh(self.reach[component] * np.linspace(-1, 1, self.fine_counts.shape[1] - 1))
+        return self.centre[component] + self.spread[component] * grid
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {name: value for name, value in vars(self).items() if name != "bins"}

@@ -1,0 +1,68 @@
+"""Sharing runs among threads, devices and processes, and returning their results in order."""
+
+import math
+import time
+from collections import deque
+from collections.abc import Generator
+from concurrent.futures import Future, ThreadPoolExecutor
+
+import jax
+import numpy as np
+
+from msjax.studies.batches import Batches
+from msjax.studies.hosts import gather
+
+# A dispatch should be long beside its own overhead, yet short enough for the progress bar, the
+# checkpoint and Ctrl-C.
+DISPATCH_SECONDS = (0.002, 0.25)
+
+
+def results_in_order(
+    batches: Batches, key_data: np.ndarray, runs: range, threads: int
+) -> Generator[list[np.ndarray], None, None]:
+    """Yield the leaves of consecutive blocks of `runs`, alike in every process.
+
+    Timing decides only how many batches a dispatch holds. A run keeps its lane in its batch, so
+    timing changes no bit of a result.
+    """
+    n_devices = batches.n_devices * jax.process_count()
+
+    def by_process(spans: list[range], process: int) -> list[range]:
+        return spans[process * batches.n_devices : (process + 1) * batches.n_devices]
+
+    def work(spans: list[range]) -> list[np.ndarray]:
+        start = time.perf_counter()
+        leaves = batches(key_data, by_process(spans, jax.process_index()))
+        return [np.array(time.perf_counter() - start), *leaves]
+
+    pending: deque[tuple[list[range], Future]] = deque()
+    seconds_per_batch = math.inf
+    pool = ThreadPoolExecutor(threads, thread_name_prefix="monte_carlo")
+    try:
+        while runs or pending:
+            # Twice as many as threads, so that none idles while the caller handles a block.
+            while runs and len(pending) < 2 * threads:
+                share = len(runs) / (batches.size * n_devices * threads)
+                length = batches.size * min(
+                    _batch_count(share, seconds_per_batch), batches.capacity
+                )
+                spans = [runs[i * length : (i + 1) * length] for i in range(n_devices)]
+                pending.append((spans, pool.submit(work, spans)))
+                runs = runs[n_devices * length :]
+            spans, future = pending.popleft()
+            everyone = gather(future.result())
+            # All processes see the same times, and so plan the same dispatches.
+            seconds = max(float(part[0]) for part in everyone)
+            seconds_per_batch = max(seconds, 1e-6) / math.ceil(len(spans[0]) / batches.size)
+            for process, (_, *leaves) in enumerate(everyone):
+                for device, span in enumerate(by_process(spans, process)):
+                    if span:
+                        yield [leaf[device, : len(span)] for leaf in leaves]
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _batch_count(share: float, seconds_per_batch: float) -> int:
+    """Half of a thread's share of the batches that remain, so that all finish together."""
+    shortest, longest = (seconds / seconds_per_batch for seconds in DISPATCH_SECONDS)
+    return max(1, math.ceil(min(max(share / 2, shortest), longest, share)))
