@@ -11,10 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-T = TypeVar("T")
+from msjax._types import AnyArray, ArrayLike, KeyLike, PyTree, Scalar
 
-# Lists, NumPy arrays, JAX arrays and numbers are all accepted.
-ArrayLike = Any
+T = TypeVar("T")
 
 # GPUs would otherwise multiply float32 matrices in TF32, with three decimal digits.
 matmul = functools.partial(jnp.matmul, precision="highest")
@@ -26,27 +25,27 @@ def real_dtype() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
-def epsilon(like: Any = None) -> float:
+def epsilon(like: AnyArray | None = None) -> float:
     """The rounding unit of an array, or of the working precision."""
     return float(np.finfo(real_dtype() if like is None else like.dtype).eps)
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: PyTree) -> bool:
     """Whether any leaf is a tracer, so that its value cannot be inspected."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def namespace(*trees: Any) -> Any:
+def namespace(*trees: PyTree) -> Any:
     """`jax.numpy` for tracers and NumPy otherwise: eager JAX compiles every operation it meets."""
     return jnp if is_traced(*trees) else np
 
 
-def local(array: Any) -> Any:
+def local(array: ArrayLike) -> Any:
     """A tracer as it is, and anything else as NumPy, which stays concrete inside a trace."""
     return array if is_traced(array) else np.asarray(array)
 
 
-def dot(a: Any, b: Any) -> Any:
+def dot(a: AnyArray, b: AnyArray) -> Any:
     """A full-precision matrix product in the namespace of its operands."""
     return matmul(a, b) if is_traced(a, b) else np.asarray(a) @ np.asarray(b)
 
@@ -62,7 +61,7 @@ def outside_trace(function: Callable[..., T], *args: Any, **kwargs: Any) -> T:
 def to_host(tree: T) -> T:
     """A concrete tree with NumPy leaves, its floats in double precision."""
 
-    def convert(leaf: Any) -> np.ndarray:
+    def convert(leaf: ArrayLike) -> np.ndarray:
         leaf = np.asarray(leaf)
         inexact = leaf.dtype.kind in "fc"
         return leaf.astype(np.result_type(leaf, np.float64), copy=False) if inexact else leaf
@@ -73,7 +72,7 @@ def to_host(tree: T) -> T:
 def to_device(tree: T) -> T:
     """A tree with JAX leaves in the working precision. Concrete leaves stay concrete."""
 
-    def convert(leaf: Any) -> Array:
+    def convert(leaf: ArrayLike) -> Array:
         if isinstance(leaf, jax.Array):
             return leaf
         # A copy, since the device may share memory that the caller goes on to change.
@@ -92,7 +91,7 @@ def _warn_of_lost_precision() -> None:
     )
 
 
-def numeric(value: ArrayLike, name: str, *, dtype: Any = float, finite: bool = True) -> Any:
+def numeric(value: ArrayLike, name: str, *, dtype: type = float, finite: bool = True) -> Any:
     """Check the caller's numbers. Tracers stay tracers; anything else becomes a NumPy array.
 
     `dtype` is `float` or `complex`. Host arrays keep double precision whatever JAX's setting.
@@ -123,13 +122,13 @@ def measured(value: ArrayLike, name: str, **options: Any) -> Any:
     return numeric(value, name, **options)
 
 
-def _holds_tracer(value: Any) -> bool:
+def _holds_tracer(value: object) -> bool:
     if isinstance(value, list | tuple):
         return any(map(_holds_tracer, value))
     return isinstance(value, jax.core.Tracer)
 
 
-def require_finite(array: Any, name: str) -> None:
+def require_finite(array: ArrayLike, name: str) -> None:
     """Raise, naming the first NaN or infinity of a concrete array."""
     bad = ~np.isfinite(np.asarray(array))
     if bad.any():
@@ -152,7 +151,7 @@ def scalar(value: ArrayLike, name: str, *, positive: bool = False) -> Any:
     return array.item()
 
 
-def confidence_level(level: Any) -> float:
+def confidence_level(level: Scalar) -> float:
     """A concrete probability strictly between 0 and 1."""
     if is_traced(level):
         raise ValueError("level cannot be traced: make it a static argument")
@@ -186,19 +185,19 @@ def frequencies(omega: ArrayLike, name: str = "omega") -> Any:
     return array.reshape(-1)
 
 
-def band_of(omega: Any) -> str:
+def band_of(omega: AnyArray) -> str:
     """The range of frequencies, as a clause for a `repr`; empty for a tracer."""
     if is_traced(omega):
         return ""
     return f", {np.asarray(omega).min():.4g} to {np.asarray(omega).max():.4g} rad/s"
 
 
-def prng_key(key: Any) -> Array:
+def prng_key(key: KeyLike) -> AnyArray:
     """A JAX random key, from a key or an integer seed."""
     return jax.random.key(key) if isinstance(key, int | np.integer) else key
 
 
-def take(vector: Any, indices: np.ndarray) -> Any:
+def take(vector: AnyArray, indices: np.ndarray) -> Any:
     """`vector[indices]` for known indices, as slices where they run: XLA gathers slowly."""
     runs = np.split(indices, np.flatnonzero(np.diff(indices) != 1) + 1)
     if not is_traced(vector):
@@ -208,7 +207,7 @@ def take(vector: Any, indices: np.ndarray) -> Any:
     return jnp.concatenate([vector[run[0] : run[-1] + 1] for run in runs])
 
 
-def put(vector: Any, indices: np.ndarray, values: Any) -> Any:
+def put(vector: AnyArray, indices: np.ndarray, values: AnyArray) -> Any:
     """A copy of `vector` with `values` at known `indices`."""
     if np.array_equal(indices, np.arange(len(vector))):
         return values

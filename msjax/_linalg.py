@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+from jaxtyping import Array, Float
 
-from msjax._arrays import ArrayLike, dot, epsilon, is_traced, local, matmul, namespace, numeric
+from msjax._arrays import dot, epsilon, is_traced, local, matmul, namespace, numeric
+from msjax._types import AnyArray, ArrayLike
 
 
-def adjoint(matrix: Any) -> Any:
+def adjoint(matrix: AnyArray) -> Any:
     """The conjugate transpose of the last two axes."""
     return matrix.conj().swapaxes(-1, -2)
 
@@ -20,7 +22,7 @@ def diagonal(matrix: Any) -> Any:
     return matrix.diagonal(axis1=-2, axis2=-1)
 
 
-def small_product(a: Any, b: Any) -> Any:
+def small_product(a: AnyArray, b: AnyArray) -> Any:
     """`a @ b` for stacks of matrices with a short inner axis.
 
     Written out, it fuses with its neighbours; as a batched product it would be one call a matrix.
@@ -35,12 +37,12 @@ def small_product(a: Any, b: Any) -> Any:
     return sum(terms[1:], terms[0])
 
 
-def gram(columns: Any, error: Any) -> tuple[Any, Any, Any]:
+def gram(columns: AnyArray, error: AnyArray) -> tuple[Any, Any, Any]:
     """JᵀJ, Jᵀe and eᵀe, from the columns of J as rows."""
     return dot(columns, columns.T), dot(columns, error), (error**2).sum()
 
 
-def cholesky(matrix: Any) -> Any:
+def cholesky(matrix: AnyArray) -> Any:
     """The lower Cholesky factor, or NaN where the matrix is not positive definite."""
     if is_traced(matrix):
         return jnp.sqrt(matrix) if matrix.shape[-1] == 1 else jnp.linalg.cholesky(matrix)
@@ -50,13 +52,13 @@ def cholesky(matrix: Any) -> Any:
         return np.full(matrix.shape, np.nan, matrix.dtype)
 
 
-def inverse(matrix: Any) -> Any:
+def inverse(matrix: AnyArray) -> Any:
     """The inverse of a stack of small matrices."""
     matrix = local(matrix)
     return 1 / matrix if matrix.shape[-1] == 1 else namespace(matrix).linalg.inv(matrix)
 
 
-def solve_stack(matrices: Any, rhs: Any) -> Any:
+def solve_stack(matrices: Array, rhs: Array) -> Array:
     """Solve with a stack of matrices. Derivatives reuse the one inversion."""
     inverted = _inverse_in_groups(jax.lax.stop_gradient(matrices))
     return jax.lax.custom_linear_solve(
@@ -73,13 +75,13 @@ SERIAL_OPERATIONS = 200_000
 
 
 @jax.custom_batching.custom_vmap
-def _inverse_in_groups(matrices: Any) -> Any:
+def _inverse_in_groups(matrices: Array) -> Array:
     n = matrices.shape[-1]
     group = max(1, (SERIAL_OPERATIONS - 1) // max(4 * n**3, 1))
     if n == 0 or matrices.size // n**2 <= group:
         return jnp.linalg.inv(matrices)
 
-    def in_groups(stack: Any) -> Any:
+    def in_groups(stack: Array) -> Array:
         flat = stack.reshape(-1, n, n)
         # Padded to whole groups, since a remainder would compile apart.
         padded = jnp.pad(flat, ((0, -len(flat) % group), (0, 0), (0, 0)), mode="edge")
@@ -92,7 +94,7 @@ def _inverse_in_groups(matrices: Any) -> Any:
 _inverse_in_groups.def_vmap(lambda size, batched, stack: (_inverse_in_groups(stack), batched[0]))
 
 
-def solve_lower(factor: Any, rhs: Any, *, transposed: bool = False) -> Any:
+def solve_lower(factor: AnyArray, rhs: AnyArray, *, transposed: bool = False) -> Any:
     """Solve with a real lower-triangular matrix, or its transpose."""
     library = jax.scipy.linalg if is_traced(factor, rhs) else scipy.linalg
     return library.solve_triangular(
@@ -100,7 +102,7 @@ def solve_lower(factor: Any, rhs: Any, *, transposed: bool = False) -> Any:
     )
 
 
-def solve_positive(matrix: Any, rhs: Any) -> Any:
+def solve_positive(matrix: AnyArray, rhs: AnyArray) -> Any:
     """Solve with a symmetric positive definite matrix; NaN if it is not one."""
     if is_traced(matrix, rhs) and len(rhs) <= _UNROLLED:
         return _solve_unrolled(matrix, rhs)
@@ -113,7 +115,7 @@ def solve_positive(matrix: Any, rhs: Any) -> Any:
 _UNROLLED = 10
 
 
-def _solve_unrolled(matrix: Any, rhs: Any) -> Any:
+def _solve_unrolled(matrix: AnyArray, rhs: AnyArray) -> Array:
     """Symmetric Gaussian elimination on scalars, which vectorises across lanes."""
     n = len(rhs)
     rows = [{j: matrix[i, j] for j in range(i, n)} | {n: rhs[i]} for i in range(n)]
@@ -123,14 +125,14 @@ def _solve_unrolled(matrix: Any, rhs: Any) -> Any:
         for k in range(i + 1, n):
             multiple = row[k] * reciprocals[i]
             rows[k] = {j: value - multiple * row[j] for j, value in rows[k].items()}
-    solution: dict[int, Any] = {}
+    solution: dict[int, AnyArray] = {}
     for i in reversed(range(n)):
         known = sum(rows[i][j] * value for j, value in solution.items())
         solution[i] = (rows[i][n] - known) * reciprocals[i]
     return jnp.stack([solution[i] for i in range(n)])
 
 
-def noise_covariance(noise_cov: ArrayLike, n_outputs: int) -> Any:
+def noise_covariance(noise_cov: ArrayLike, n_outputs: int) -> Float[AnyArray, "n_y n_y"]:
     """Σ as a matrix, from one variance, one variance an output, or the matrix itself."""
     cov = numeric(noise_cov, "noise_cov")
     if cov.shape in [(), (1,), (n_outputs,)]:

@@ -4,29 +4,31 @@ XLA vectorises real arithmetic along a long last axis, but not complex arithmeti
 travel inside the solver as a `Pair` with the lines last, several times faster.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from msjax._arrays import is_traced, local, namespace
 from msjax._pytree import pytree
+from msjax._types import AnyArray
 
 
 @pytree
 class Pair:
     """real + i·imag. A product takes another pair, or a real array on the right."""
 
-    real: Any
-    imag: Any
+    real: AnyArray
+    imag: AnyArray
 
     @staticmethod
-    def of(values: Any) -> "Pair":
+    def of(values: AnyArray) -> "Pair":
         return Pair(values.real, values.imag)
 
     @staticmethod
-    def lines_last(values: Any) -> "Pair":
+    def lines_last(values: AnyArray) -> "Pair":
         """From a complex (..., lines, a, b)."""
         return Pair.of(local(values)).map(lambda x: namespace(x).moveaxis(x, -3, -1))
 
@@ -39,13 +41,13 @@ class Pair:
             else moved.real + 1j * moved.imag
         )
 
-    def map(self, function: Callable[[Any], Any]) -> "Pair":
+    def map(self, function: Callable[[AnyArray], AnyArray]) -> "Pair":
         return Pair(function(self.real), function(self.imag))
 
     def __sub__(self, other: "Pair") -> "Pair":
         return Pair(self.real - other.real, self.imag - other.imag)
 
-    def __mul__(self, other: Any) -> "Pair":
+    def __mul__(self, other: "Pair | AnyArray | float") -> "Pair":
         if not isinstance(other, Pair):
             return self.map(lambda x: x * other)
         a, b, c, d = self.real, self.imag, other.real, other.imag
@@ -67,7 +69,7 @@ def _(primals: tuple[Pair], tangents: tuple[Pair]) -> tuple[Pair, Pair]:
     return value, tangents[0] * value * value * -1
 
 
-def polynomial(coefficients: Any, omega: Any) -> Pair:
+def polynomial(coefficients: AnyArray | Sequence[AnyArray], omega: Array) -> Pair:
     """A matrix polynomial, given in descending powers, at s = iω: (rows, columns, lines)."""
     omega = omega[None, None]
     real = jnp.broadcast_to(coefficients[0][..., None], (*coefficients[0].shape, omega.size))

@@ -1,10 +1,12 @@
 """Frozen dataclasses that JAX can trace."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+
+from msjax._types import PyTree
 
 T = TypeVar("T")
 
@@ -14,19 +16,19 @@ def static(*, default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
-def set_fields(instance: Any, **values: Any) -> None:
+def set_fields(instance: object, **values: object) -> None:
     """Fill a frozen instance from its own constructor."""
     instance.__dict__.update(values)
 
 
-def replace(instance: T, **values: Any) -> T:
+def replace(instance: T, **values: object) -> T:
     """Copy an instance with some fields changed, without the checks of its constructor."""
     copy = object.__new__(type(instance))
     set_fields(copy, **{**instance.__dict__, **values})
     return copy
 
 
-def over_stack(function: Callable[[T], Any], tree: T, depth: int) -> Any:
+def over_stack(function: Callable[[T], PyTree], tree: T, depth: int) -> PyTree:
     """Apply `function` to each tree of a stack `depth` axes deep, as `vmap` returns them."""
     for _ in range(depth):
         function = jax.vmap(function)
@@ -47,14 +49,14 @@ def pytree(cls: type[T]) -> type[T]:
     traced = [f.name for f in fields if not f.metadata.get("static")]
     keys = [jax.tree_util.GetAttrKey(name) for name in traced]
 
-    def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+    def flatten(node: T) -> tuple[list[PyTree], tuple[object, ...]]:
         return [getattr(node, n) for n in traced], tuple(getattr(node, n) for n in fixed)
 
-    def flatten_with_keys(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+    def flatten_with_keys(node: T) -> tuple[list[PyTree], tuple[object, ...]]:
         children, structure = flatten(node)
         return list(zip(keys, children, strict=True)), structure
 
-    def unflatten(structure: tuple[Any, ...], children: Any) -> T:
+    def unflatten(structure: tuple[object, ...], children: Iterable[PyTree]) -> T:
         node = object.__new__(cls)
         node.__dict__.update(zip(fixed + traced, (*structure, *children), strict=True))
         return node

@@ -3,8 +3,9 @@
 import jax
 from jaxtyping import Array, Float
 
-from msjax._arrays import ArrayLike, matmul, to_device
+from msjax._arrays import matmul, to_device
 from msjax._linalg import noise_covariance
+from msjax._types import ArrayLike, Scalar
 from msjax.frf.information import design_of
 from msjax.frf.whitener import Whitener
 from msjax.models.jacobian import linearize
@@ -16,11 +17,11 @@ from msjax.signals.multisine import Multisine
 def fisher_information(
     model: Model,
     u: Multisine,
-    dt: ArrayLike,
+    dt: Scalar,
     n_samples: int,
     noise_cov: ArrayLike,
     *,
-    t0: ArrayLike = 0.0,
+    t0: Scalar = 0.0,
 ) -> Float[Array, "n_theta n_theta"]:
     """Kernel. The information Jᴴ (Σ ⊗ Z⁻¹)⁻¹ J about `model.theta`, exact with leakage too.
 

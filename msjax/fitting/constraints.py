@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from msjax._arrays import is_traced, namespace, numeric, put, take
+from msjax._types import AnyArray, ParameterBounds, ParameterSelection
 from msjax.models.model import Model
 
 
-def free_indices(model: Model, fixed: Any) -> np.ndarray:
+def free_indices(model: Model, fixed: ParameterSelection | None) -> np.ndarray:
     """The indices into `theta` that are not `fixed`: names, indices or a Boolean mask."""
     names = model.parameter_names
     held = np.zeros(len(names), bool)
@@ -28,14 +29,17 @@ def free_indices(model: Model, fixed: Any) -> np.ndarray:
     return np.flatnonzero(~held)
 
 
-def box(model: Model, bounds: Any, free: np.ndarray) -> tuple[Any, Any] | None:
+def box(
+    model: Model, bounds: ParameterBounds | None, free: np.ndarray
+) -> tuple[AnyArray, AnyArray] | None:
     """Lower and upper limits on the free parameters, from (lower, upper) or {name: (lo, hi)}."""
     if bounds is None:
         return None
     names = model.parameter_names
     everything = np.arange(len(names))
     limits = [np.full(len(names), -np.inf), np.full(len(names), np.inf)]
-    for name, pair in bounds.items() if isinstance(bounds, Mapping) else [(None, bounds)]:
+    by_name: Mapping[Any, Any] = bounds if isinstance(bounds, Mapping) else {None: bounds}
+    for name, pair in by_name.items():
         where = everything if name is None else _named(names, name)
         if not hasattr(pair, "__len__") or len(pair) != 2:
             raise ValueError("bounds must be (lower, upper), or a dict of such pairs by name")
@@ -53,7 +57,7 @@ def box(model: Model, bounds: Any, free: np.ndarray) -> tuple[Any, Any] | None:
     return take(limits[0], free), take(limits[1], free)
 
 
-def _named(names: tuple[str, ...], item: Any) -> np.ndarray:
+def _named(names: tuple[str, ...], item: str | int) -> np.ndarray:
     """The indices that a name, a prefix such as "A", or an index stands for."""
     if not isinstance(item, str):
         if not -len(names) <= item < len(names):

@@ -1,15 +1,14 @@
 """The costs that a model is fitted by, and the data that define them."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from msjax._arrays import ArrayLike, frequencies, is_traced, require_finite, to_device
+from msjax._arrays import frequencies, is_traced, require_finite, to_device
 from msjax._linalg import cholesky, inverse, noise_covariance, small_product
 from msjax._pair import Pair
 from msjax._pytree import pytree, replace
+from msjax._types import ArrayLike, Scalar
 from msjax.frf.estimate import as_records
 from msjax.frf.frf import FRF, require_frf, stack
 from msjax.models.jacobian import linearize
@@ -70,7 +69,7 @@ def require_match(data: Data, model: Model) -> None:
 
 
 def samples_of(
-    u: Multisine, y: ArrayLike, dt: ArrayLike, t0: ArrayLike, noise_cov: ArrayLike | None
+    u: Multisine, y: ArrayLike, dt: Scalar, t0: Scalar, noise_cov: ArrayLike | None
 ) -> Samples:
     """Check records. Without Σ each output is only scaled to unit size."""
     y = as_records(y, u)
@@ -96,10 +95,10 @@ def prediction_error(
     model: Model,
     u: Multisine,
     y: ArrayLike,
-    dt: ArrayLike,
+    dt: Scalar,
     noise_cov: ArrayLike,
     *,
-    t0: ArrayLike = 0.0,
+    t0: Scalar = 0.0,
 ) -> Float[Array, ""]:
     """Kernel. The sum over all samples of ‖y − steady state of the model‖², weighted by Σ⁻¹.
 
@@ -139,5 +138,5 @@ def _jacobian(model: Model, omega: Array, dc: bool) -> Array:
 
 
 @jax.jit
-def _cost(data: Any, model: Model) -> Array:
+def _cost(data: Data, model: Model) -> Array:
     return (residual(data, model.response(data.omega)) ** 2).sum()

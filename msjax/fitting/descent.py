@@ -1,19 +1,23 @@
 """Minimising an objective with an optax optimiser."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from msjax._arrays import epsilon
 from msjax._linalg import diagonal
+from msjax._types import Optimizer, Scalar
 from msjax.fitting.objective import Objective
 from msjax.fitting.solver import Bounds, Solution, Status, propose
 
 
 def descend(
-    objective: Objective, optimizer: Any, x: Array, bounds: Bounds, max_steps: int, tol: Any
+    objective: Objective,
+    optimizer: Optimizer,
+    x: Array,
+    bounds: Bounds,
+    max_steps: int,
+    tol: Scalar,
 ) -> Solution:
     """Run `optimizer`, projecting onto the bounds, and keep the best point that it visits.
 

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from msjax._arrays import ArrayLike, count, epsilon, is_traced, namespace, scalar, take
+from msjax._arrays import count, epsilon, is_traced, namespace, scalar, take
+from msjax._types import ArrayLike, Optimizer, ParameterBounds, ParameterSelection, Scalar
 from msjax.fitting.constraints import box, free_indices
 from msjax.fitting.cost import Data, require_match, samples_of
 from msjax.fitting.descent import descend
@@ -27,11 +28,11 @@ def fit(
     frf: FRF,
     model: Model,
     *,
-    bounds: Any = None,
-    fixed: Any = None,
+    bounds: ParameterBounds | None = None,
+    fixed: ParameterSelection | None = None,
     criterion: str = "squares",
-    penalty: Callable[[Model], Any] | None = None,
-    optimizer: Any = None,
+    penalty: Callable[[Model], Scalar] | None = None,
+    optimizer: Optimizer | None = None,
     max_steps: int | None = None,
     tol: float | None = None,
 ) -> Fit:
@@ -71,12 +72,12 @@ def fit_time_domain(
     model: Model,
     u: Multisine,
     y: ArrayLike,
-    dt: ArrayLike,
+    dt: Scalar,
     noise_cov: ArrayLike | None = None,
     *,
-    t0: ArrayLike = 0.0,
-    bounds: Any = None,
-    fixed: Any = None,
+    t0: Scalar = 0.0,
+    bounds: ParameterBounds | None = None,
+    fixed: ParameterSelection | None = None,
     max_steps: int | None = None,
     tol: float | None = None,
 ) -> Fit:
@@ -93,11 +94,11 @@ def fit_time_domain(
 def _checked(
     data: Data,
     model: Model,
-    bounds: Any,
-    fixed: Any,
+    bounds: ParameterBounds | None,
+    fixed: ParameterSelection | None,
     joint: bool,
-    penalty: Any,
-    optimizer: Any,
+    penalty: Callable[[Model], Scalar] | None,
+    optimizer: Optimizer | None,
     max_steps: int | None,
     tol: float | None,
 ) -> Fit:
@@ -131,7 +132,9 @@ def parameter_scale(model: Model, free: np.ndarray) -> Any:
 
 
 @jax.jit(static_argnames=("optimizer", "max_steps"))
-def _fit(objective: Objective, bounds: Bounds, optimizer: Any, max_steps: int, tol: Array) -> Fit:
+def _fit(
+    objective: Objective, bounds: Bounds, optimizer: Optimizer | None, max_steps: int, tol: Array
+) -> Fit:
     scale, free = objective.scale, np.array(objective.free)
     if bounds is not None:
         bounds = bounds[0] / scale, bounds[1] / scale
@@ -180,7 +183,7 @@ def _spread(objective: Objective, x: Array) -> Spread:
     return spread_of(information).mapped(embedding * objective.scale[None])
 
 
-def spread_at(frf: FRF, model: Model, fixed: Any) -> tuple[Array, Spread]:
+def spread_at(frf: FRF, model: Model, fixed: ParameterSelection | None) -> tuple[Array, Spread]:
     """The cost and the spread of a model that is at its optimum already."""
     free = free_indices(model, fixed)
     data = frf.with_response(frf.response)
@@ -205,7 +208,7 @@ def assemble(
     n_values: Any,
     level: NoiseLevel,
     exact: bool,
-    noise_cov: Any = None,
+    noise_cov: Array | None = None,
 ) -> Fit:
     """Build a result, widening the covariance by what is unknown about the noise level."""
     dof = (n_values - spread.rank).astype(np.int32)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,7 @@ def differentiable(solution: Solution, objective: Objective, bounds: Bounds) -> 
     # The user's response or penalty may close over traced values, which must become arguments.
     closed = jax.make_jaxpr(objective.value)(x)
 
-    def value(x: Array, captured: list[Any]) -> Array:
+    def value(x: Array, captured: list[Array]) -> Array:
         return jax.core.eval_jaxpr(closed.jaxpr, captured, x)[0]
 
     captured, converged = list(closed.consts), solution.status == Status.CONVERGED.value
@@ -40,12 +40,14 @@ def differentiable(solution: Solution, objective: Objective, bounds: Bounds) -> 
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _minimizer(value: Callable[..., Array], optimum: _Optimum, bounds: Bounds, args: Any) -> Array:
+def _minimizer(
+    value: Callable[..., Array], optimum: _Optimum, bounds: Bounds, args: list[Array]
+) -> Array:
     return optimum.x
 
 
 @_minimizer.defjvp
-def _(value: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _(value: Callable[..., Array], primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """Keep the gradient at zero in the free directions: H δx + ∂(gradient) = 0."""
     (optimum, bounds, args), (_, moved_bounds, moved_args) = primals, tangents
     # Through the rule itself, so that higher derivatives see the minimiser move too.
@@ -92,7 +94,7 @@ def _spoiled(tangent: Array, failed: Array) -> Array:
     product with NaN would; a linear solve is the one operation whose transpose can be dictated.
     """
 
-    def spoil(_: Any, vector: Array) -> Array:
+    def spoil(_: object, vector: Array) -> Array:
         return jnp.where(failed & (vector != 0).any(), jnp.nan, vector)
 
     return jax.lax.custom_linear_solve(lambda vector: vector, tangent, spoil, symmetric=True)

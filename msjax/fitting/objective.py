@@ -11,6 +11,7 @@ from jaxtyping import Array
 from msjax._arrays import epsilon, matmul
 from msjax._linalg import cholesky, diagonal, inverse
 from msjax._pytree import pytree, static
+from msjax._types import Scalar
 from msjax.fitting.cost import Data, channels, residual, residual_parts
 from msjax.fitting.normal import normal_equations
 from msjax.fitting.solver import Quadratic
@@ -32,7 +33,7 @@ class Objective:
     scale: Array
     free: tuple[int, ...] = static()
     joint: bool = static()
-    penalty: Callable[[Model], Any] | None = static()
+    penalty: Callable[[Model], Scalar] | None = static()
 
     def model_at(self, x: Array) -> Model:
         return with_free(self.model, np.array(self.free), x * self.scale)

@@ -7,6 +7,7 @@ import numpy as np
 
 from msjax._arrays import dot, epsilon, is_traced, namespace
 from msjax._linalg import diagonal, inverse
+from msjax._types import AnyArray
 
 
 class Gauge(NamedTuple):
@@ -23,7 +24,7 @@ class Gauge(NamedTuple):
     threshold: float  # eigenvalues below it count as zero
 
 
-def gauge_of(information: Any) -> Gauge:
+def gauge_of(information: AnyArray) -> Gauge:
     """Find the null space of a positive semidefinite matrix."""
     xp = namespace(information)
     frozen = jax.lax.stop_gradient(information) if is_traced(information) else information
@@ -41,15 +42,15 @@ class Spread(NamedTuple):
     """The uncertainty of parameters, of which some combinations may be undetermined."""
 
     covariance: Any  # along the directions that the data determine
-    unseen: Any  # the least that the variance can be along the others
+    unseen: AnyArray  # the least that the variance can be along the others
     rank: Any
 
-    def mapped(self, slopes: Any) -> "Spread":
+    def mapped(self, slopes: AnyArray) -> "Spread":
         """The spread of quantities with the derivatives `slopes`, (quantities, parameters)."""
         covariance, unseen = (dot(dot(slopes, x), slopes.T) for x in self[:2])
         return Spread(covariance, unseen, self.rank)
 
-    def std(self, slopes: Any = None) -> Any:
+    def std(self, slopes: AnyArray | None = None) -> Any:
         """Standard errors of the parameters, or of such quantities; infinite if undetermined.
 
         Complex slopes give √E|error|².
@@ -67,7 +68,7 @@ class Spread(NamedTuple):
         return xp.where(undetermined, np.inf, root)
 
 
-def spread_of(information: Any) -> Spread:
+def spread_of(information: AnyArray) -> Spread:
     """Invert an information matrix where it can be inverted."""
     unit, null, rank, threshold = gauge_of(information)
     outer = unit[:, None] * unit[None, :]

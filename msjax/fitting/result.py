@@ -1,6 +1,6 @@
 """The result of a fit."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -119,7 +119,7 @@ def verdict(fit: Fit) -> str:
     return summary.verdict(float(fit.cost), int(fit.dof), float(fit.p_value), fit.exact)
 
 
-def require_fit(fit: Any) -> None:
+def require_fit(fit: object) -> None:
     """Raise unless `fit` is one Fit."""
     if not isinstance(fit, Fit):
         raise ValueError(

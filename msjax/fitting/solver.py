@@ -9,6 +9,7 @@ import numpy as np
 
 from msjax._arrays import dot, epsilon, is_traced, namespace
 from msjax._linalg import diagonal, solve_positive
+from msjax._types import AnyArray, Scalar
 
 
 class Status(enum.IntEnum):
@@ -29,7 +30,7 @@ class Quadratic(NamedTuple):
     squares: Any  # of the residual, which tolerances are relative to
     data_squares: Any  # of the whitened data, which set the rounding error of the residual
 
-    def rounding(self) -> Any:
+    def rounding(self) -> AnyArray:
         """The squared rounding error of the residual."""
         return (8 * epsilon(self.value)) ** 2 * (self.data_squares + self.squares)
 
@@ -44,22 +45,22 @@ class Solution(NamedTuple):
     steps: Any
 
 
-Bounds = tuple[Any, Any] | None
+Bounds = tuple[AnyArray, AnyArray] | None
 
 
 class _State(NamedTuple):
-    x: Any  # the best point so far
+    x: AnyArray  # the best point so far
     local: Quadratic  # there
-    trial: Any  # the next point to evaluate
-    step: Any  # the plain Gauss-Newton step from x
-    predicted: Any  # its decrease, by the quadratic
-    decrement: Any  # the same, undoing the damping and the bounds: what is left to gain
-    metric: Any  # the diagonal that scales the damping
-    damping: Any
-    growth: Any
-    setbacks: Any  # steps at the level of rounding that made no progress
-    status: Any
-    steps: Any
+    trial: AnyArray  # the next point to evaluate
+    step: AnyArray  # the plain Gauss-Newton step from x
+    predicted: AnyArray  # its decrease, by the quadratic
+    decrement: AnyArray  # the same, undoing the damping and the bounds: what is left to gain
+    metric: AnyArray  # the diagonal that scales the damping
+    damping: AnyArray
+    growth: AnyArray
+    setbacks: AnyArray  # steps at the level of rounding that made no progress
+    status: AnyArray
+    steps: AnyArray
 
 
 _RUNNING = -1
@@ -70,7 +71,11 @@ _NEAR = 0.2
 
 
 def levenberg_marquardt(
-    evaluate: Callable[[Any], Quadratic], x: Any, bounds: Bounds, max_steps: int, tol: Any
+    evaluate: Callable[[Any], Quadratic],
+    x: AnyArray,
+    bounds: Bounds,
+    max_steps: int,
+    tol: Scalar,
 ) -> Solution:
     """Minimise within `bounds`, until a step would lower the cost by less than `tol` of it.
 
@@ -110,7 +115,7 @@ def levenberg_marquardt(
     return Solution(x, state.local.value, state.local.hessian, state.status, state.steps)
 
 
-def _advance(state: _State, new: Quadratic, bounds: Bounds, max_steps: int, tol: Any) -> _State:
+def _advance(state: _State, new: Quadratic, bounds: Bounds, max_steps: int, tol: Scalar) -> _State:
     """Accept or reject the trial point, then propose the next one."""
     xp, eps = namespace(new, state), epsilon(state.x)
     gain = state.local.value - new.value
@@ -159,8 +164,14 @@ def _advance(state: _State, new: Quadratic, bounds: Bounds, max_steps: int, tol:
 
 
 def _extrapolated(
-    state: _State, x: Any, step: Any, gradient: Any, near: Any, bounds: Bounds, plain: Any
-) -> Any:
+    state: _State,
+    x: AnyArray,
+    step: AnyArray,
+    gradient: AnyArray,
+    near: AnyArray,
+    bounds: Bounds,
+    plain: AnyArray,
+) -> AnyArray:
     """The trial point after one BFGS update of JᵀJ, by the curvature that the last step met.
 
     With a residual that is not small Gauss-Newton converges only linearly, and this halves its
@@ -180,7 +191,9 @@ def _extrapolated(
     return xp.where((plain <= bounds[0]) | (plain >= bounds[1]), plain, xp.clip(moved, *bounds))
 
 
-def propose(x: Any, local: Quadratic, damping: Any, bounds: Bounds) -> tuple[Any, Any]:
+def propose(
+    x: AnyArray, local: Quadratic, damping: AnyArray, bounds: Bounds
+) -> tuple[AnyArray, AnyArray]:
     """The point after one damped Gauss-Newton step, and the decrease that the step aims at."""
     xp = namespace(x, local, damping)
     identity = np.eye(len(x), dtype=bool)
@@ -189,7 +202,7 @@ def propose(x: Any, local: Quadratic, damping: Any, bounds: Bounds) -> tuple[Any
         step = solve_positive(matrix, -gradient)
         return x + step, -(gradient * step).sum()
 
-    def step_with(held: Any, moves: Any) -> Any:
+    def step_with(held: AnyArray, moves: AnyArray) -> AnyArray:
         reduced = xp.where(held[:, None] | held[None, :], identity, matrix)
         return solve_positive(reduced, xp.where(held, moves, -gradient - dot(matrix, moves)))
 

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array
 
 from msjax._arrays import (
-    ArrayLike,
     einsum,
     epsilon,
     is_traced,
@@ -19,6 +18,7 @@ from msjax._arrays import (
     to_device,
 )
 from msjax._linalg import adjoint, diagonal, noise_covariance, small_product, solve_lower
+from msjax._types import AnyArray, ArrayLike, Scalar
 from msjax.frf.fold import fold
 from msjax.frf.frf import FRF
 from msjax.frf.information import Design, design_of, pooled_level, sinusoid_energy
@@ -31,9 +31,9 @@ from msjax.signals.sampling import expand, project, sum_over_spans
 def estimate_frf(
     u: Multisine,
     y: ArrayLike,
-    dt: ArrayLike,
+    dt: Scalar,
     *,
-    t0: ArrayLike = 0.0,
+    t0: Scalar = 0.0,
     noise_cov: ArrayLike | None = None,
 ) -> FRF:
     """Kernel. The least-squares FRF at the lines of `u`, with its exact covariance Σ ⊗ Z⁻¹.
@@ -68,7 +68,7 @@ def as_records(y: ArrayLike, u: Multisine) -> Any:
     require_multisine(u)
     # Records that are on a device already stay there.
     ready = isinstance(y, jax.Array) and y.dtype == real_dtype()
-    records = y if ready else measured(y, "y", finite=False)
+    records: Any = y if ready else measured(y, "y", finite=False)
     given, m = records.shape, u.n_experiments
     if records.ndim == 1 and m == 1:
         records = records[None, :, None]
@@ -87,7 +87,7 @@ def as_records(y: ArrayLike, u: Multisine) -> Any:
     return records
 
 
-def floor_covariance(cov: Any, power: Any) -> Any:
+def floor_covariance(cov: AnyArray, power: AnyArray) -> Any:
     """Keep (..., n_y, n_y) positive definite for noise-free, repeated or all-zero outputs.
 
     The floor is the rounding error of outputs whose mean square is `power`, (n_y,).
@@ -156,7 +156,7 @@ def _from_leaky(design: Design, y: Array, cov: Array | None, level: NoiseLevel) 
     scaled = from_reals(solve_lower(factor, half, transposed=True).T.reshape(rhs.shape), grid.dc)
     fitted = small_product(scaled, design.mixing) * unit
 
-    def residual_scatter(span: Array, k: Any) -> Array:
+    def residual_scatter(span: Array, k: AnyArray) -> Array:
         return _scatter(span - expand(grid, fitted, 2 * k - middle, span.shape[1]))
 
     return _assemble(design, scaled, sum_over_spans(residual_scatter, grid, y), cov, level)

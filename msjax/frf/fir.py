@@ -1,12 +1,12 @@
 """The FIR filter that acts on a multisine exactly as a continuous-time system does."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Float
 
-from msjax._arrays import ArrayLike, epsilon, is_traced, local, namespace, scalar, to_device
+from msjax._arrays import epsilon, is_traced, local, namespace, scalar, to_device
+from msjax._types import AnyArray, Scalar
 from msjax.frf.frf import FRF, require_frf
 from msjax.frf.interpolation import lagrange_basis, signed_lines, tap_index
 from msjax.frf.whitener import to_reals
@@ -16,7 +16,7 @@ from msjax.signals.multisine import Multisine, lines
 
 
 def equivalent_fir(
-    frf: FRF | Model, dt: ArrayLike, *, first_tap: int = 0, u: Multisine | None = None
+    frf: FRF | Model, dt: Scalar, *, first_tap: int = 0, u: Multisine | None = None
 ) -> Float[Array, "taps n_y n_u"]:
     """Kernel. The taps H with y(t) = Σ H[r] u(t − (first_tap + r)·dt) for inputs on these lines.
 
@@ -57,7 +57,7 @@ def equivalent_fir(
     return to_device(taps.reshape(n, *values.shape[:2]))
 
 
-def _sensitivity(angles: Any) -> Any:
+def _sensitivity(angles: AnyArray) -> AnyArray:
     """The norm of the taps' error for independent unit errors at the lines, by Parseval."""
     n, xp = len(angles), namespace(angles)
     with np.errstate(over="ignore", invalid="ignore"):

@@ -1,19 +1,18 @@
 """Folding a record into one period: the only pass over the samples when there is no leakage."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from msjax._arrays import matmul
+from msjax._types import AnyArray
 
 # So many values stay in a core's cache from one operation to the next.
 _CACHED = 2**16
 
 
-def fold(y: Any, period: int, with_scatter: bool) -> tuple[Any, Any]:
+def fold(y: AnyArray, period: int, with_scatter: bool) -> tuple[AnyArray, AnyArray]:
     """The mean period (m, period, n_y), and Σ d dᵀ of the deviations from it, or else zeros.
 
     Host records are folded on the host, which takes less time than copying them to a device.

@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from msjax._arrays import (
-    ArrayLike,
     band_of,
     dot,
     frequencies,
@@ -20,6 +19,7 @@ from msjax._arrays import (
 from msjax._linalg import adjoint, inverse, small_product
 from msjax._pair import Pair
 from msjax._pytree import over_stack, pytree, replace, static
+from msjax._types import AnyArray, ArrayLike, Scalar
 from msjax.frf.measurement import Measurement
 from msjax.frf.noise_level import NoiseLevel
 from msjax.frf.whitener import LineWeights, Whitener
@@ -167,7 +167,7 @@ class FRF:
         """The law of a sum of whitened squares, with its quantiles and tests."""
         return self._level
 
-    def whiten(self, error: Any) -> Any:
+    def whiten(self, error: AnyArray) -> Any:
         """An error (..., lines, n_y, n_u) as independent unit normals (..., n_y, reals)."""
         return self._noise.whiten(error)
 
@@ -175,7 +175,7 @@ class FRF:
         """The same squares in blocks, from an error with the lines last."""
         return self._noise.whiten_parts(error)
 
-    def weigh(self, error: Any) -> Any:
+    def weigh(self, error: AnyArray) -> Any:
         """W·E, such that the cost of an error E is Re Σ conj(E)·weigh(E), with leakage too.
 
         Summed over one line, Re conj(∂G)·weigh(E) is that line's score.
@@ -202,12 +202,12 @@ class FRF:
         left = self._noise.left
         return left[0] if left is not None and len(left) == 1 and left.dtype.kind == "f" else None
 
-    def with_output_factor(self, factor: Any) -> "FRF":
+    def with_output_factor(self, factor: AnyArray | None) -> "FRF":
         """The same data with another `output_factor`. None leaves the outputs as they are."""
         left = None if factor is None else factor[None]
         return replace(self, _noise=replace(self._noise, left=left))
 
-    def with_response(self, response: Any) -> "FRF":
+    def with_response(self, response: AnyArray) -> "FRF":
         """Other data with the same law of error, and no record of a measurement."""
         return replace(self, response=response, measurement=None)
 
@@ -215,7 +215,7 @@ class FRF:
         """The same weights, of which now only the ratios mean anything."""
         return replace(self, _level=NoiseLevel("unknown"))
 
-    def in_units(self, omega: Any, outputs: Any, inputs: Any) -> "FRF":
+    def in_units(self, omega: Scalar, outputs: AnyArray, inputs: AnyArray) -> "FRF":
         """The same evidence, with frequency over `omega` and G over outputs ⊗ inputs."""
         response = self.response / (outputs[:, None] * inputs[None, :])[None]
         noise = self._noise.in_units(outputs, inputs)
@@ -232,7 +232,7 @@ class FRF:
         )
 
 
-def require_frf(frf: Any) -> None:
+def require_frf(frf: object) -> None:
     """Raise unless `frf` is an FRF, and a finite one if it is concrete."""
     if not isinstance(frf, FRF):
         raise ValueError(
@@ -251,8 +251,8 @@ def whitener_of(frf: FRF) -> Whitener:
 
 
 def from_parts(
-    omega: Any,
-    response: Any,
+    omega: Array,
+    response: Array,
     whitener: Whitener,
     noise_level: NoiseLevel,
     exact: bool,
@@ -272,7 +272,7 @@ def from_parts(
     return frf
 
 
-def stack(response: Any, dc: bool) -> Any:
+def stack(response: AnyArray, dc: bool) -> Any:
     """(..., lines, n_y, n_u) → (..., n_u (2M + dc), n_y), in the paper's order."""
     xp = namespace(response)
     blocks = xp.asarray(response).swapaxes(-1, -2)
@@ -281,7 +281,7 @@ def stack(response: Any, dc: bool) -> Any:
     return both[..., n_u * dc :, :]
 
 
-def _channel_sizes(response: Any) -> Any:
+def _channel_sizes(response: AnyArray) -> AnyArray:
     """A size for each output times one for each input, as (1, n_y, n_u)."""
     xp = namespace(response)
     power = (xp.abs(jax.lax.stop_gradient(response) if xp is not np else response) ** 2).mean(

@@ -1,16 +1,16 @@
 """The part of the least-squares estimator that does not depend on the outputs: Z, factored."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from msjax._arrays import ArrayLike, epsilon, is_traced, matmul, outside_trace
+from msjax._arrays import epsilon, is_traced, matmul, outside_trace
 from msjax._linalg import adjoint, cholesky, diagonal, inverse, solve_lower
 from msjax._pytree import pytree
+from msjax._types import AnyArray, Scalar
 from msjax.frf.noise_level import NoiseLevel
 from msjax.frf.whitener import Whitener
 from msjax.signals.conditions import (
@@ -43,13 +43,13 @@ class Design:
     coupling: Array | None  # see Whitener
     valid: Bool[Array, ""]
 
-    def noise(self, noise_cov: Any) -> Whitener:
+    def noise(self, noise_cov: AnyArray) -> Whitener:
         """The whitener of Σ ⊗ Z⁻¹."""
         left = inverse(cholesky(noise_cov))[None]
         return Whitener(left=left, right=self.right, coupling=self.coupling, dc=self.sampling.dc)
 
 
-def design_of(u: Multisine, dt: ArrayLike, n_samples: int, t0: ArrayLike = 0.0) -> Design:
+def design_of(u: Multisine, dt: Scalar, n_samples: int, t0: Scalar = 0.0) -> Design:
     """Factor Z. For a concrete experiment this happens at once, even inside a traced trial."""
     grid = sampling(u, dt, n_samples, t0)
     problems = list(shortages(u, grid.n_samples).values())

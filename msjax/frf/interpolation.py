@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from msjax._arrays import (
-    ArrayLike,
     count,
     dot,
     epsilon,
@@ -20,6 +19,7 @@ from msjax._arrays import (
 )
 from msjax._linalg import inverse
 from msjax._pytree import pytree, replace
+from msjax._types import AnyArray, ArrayLike, Scalar
 from msjax.frf.frf import FRF, require_frf
 from msjax.frf.whitener import Whitener
 from msjax.signals.conditions import close_pairs, overlap_message
@@ -51,7 +51,7 @@ class InterpolatedFRF:
 
 
 def interpolate_frf(
-    frf: FRF, omega: ArrayLike, dt: ArrayLike, *, first_tap: int = 0
+    frf: FRF, omega: ArrayLike, dt: Scalar, *, first_tap: int = 0
 ) -> InterpolatedFRF:
     """Kernel. The response of `equivalent_fir` at any frequencies, with its standard error.
 
@@ -87,12 +87,12 @@ def interpolate_frf(
         return to_device(result)
 
 
-def tap_index(first_tap: Any) -> int:
+def tap_index(first_tap: int) -> int:
     """A lag in samples, of either sign."""
     return count(first_tap, "first_tap", minimum=-(2**31))
 
 
-def signed_lines(omega: Any, dc: bool, dt: Any) -> Any:
+def signed_lines(omega: Any, dc: bool, dt: Any) -> AnyArray:
     """The lines, then the negatives of all but DC. If two overlap: an error, or NaN if traced."""
     omega = local(omega)
     nodes = namespace(omega).concatenate([omega, -omega[int(dc) :]])
@@ -106,7 +106,7 @@ def signed_lines(omega: Any, dc: bool, dt: Any) -> Any:
     return nodes.astype(float)
 
 
-def lagrange_basis(nodes: Any, angles: Any, first_tap: int) -> Any:
+def lagrange_basis(nodes: AnyArray, angles: AnyArray, first_tap: int) -> AnyArray:
     """(angles, nodes): the response of the FIR that is 1 at one node and 0 at all the others.
 
     Both are in radians a sample. The products of sines are summed as logarithms, since they soon
@@ -114,7 +114,7 @@ def lagrange_basis(nodes: Any, angles: Any, first_tap: int) -> Any:
     """
     xp, n = namespace(nodes, angles), len(nodes)
 
-    def product(factors: Any) -> tuple[Any, Any]:
+    def product(factors: AnyArray) -> tuple[AnyArray, AnyArray]:
         return xp.log(xp.abs(factors)).sum(axis=1), xp.sign(factors).prod(axis=1)
 
     between = xp.sin((nodes[:, None] - nodes[None, :]) / 2)
@@ -130,12 +130,12 @@ def lagrange_basis(nodes: Any, angles: Any, first_tap: int) -> Any:
     return size * ratio * xp.exp(-1j * (first_tap + (n - 1) / 2) * offsets)
 
 
-def _combine(own: Any, mirror: Any, values: Any) -> Any:
+def _combine(own: AnyArray, mirror: AnyArray, values: AnyArray) -> Any:
     flat = values.reshape(len(values), -1)
     return (dot(own, flat) + dot(mirror, flat.conj())).reshape(-1, *values.shape[1:])
 
 
-def _variance(noise: Whitener, own: Any, mirror: Any) -> Any:
+def _variance(noise: Whitener, own: AnyArray, mirror: AnyArray) -> Any:
     """E|error|² of the combination, without forming the covariance of the whole FRF."""
     if noise.coupling is None:
         power, pseudo = noise.moments()
@@ -150,7 +150,7 @@ def _variance(noise: Whitener, own: Any, mirror: Any) -> Any:
     return outputs[:, :, None] * (errors * errors.conj()).real.sum(axis=1)
 
 
-def _aliased(nodes: Any, angles: Any) -> Any:
+def _aliased(nodes: AnyArray, angles: AnyArray) -> Any:
     """Whether the next node on either side got there by folding, from or into a higher band."""
     xp = namespace(nodes, angles)
     ahead = nodes[None, :] - angles[:, None]
@@ -164,7 +164,7 @@ def _aliased(nodes: Any, angles: Any) -> Any:
 
 
 def _warn(result: InterpolatedFRF) -> None:
-    def where(mask: Any) -> str:
+    def where(mask: AnyArray) -> str:
         chosen = result.omega[mask]
         return f"{len(chosen)} of the frequencies ({chosen.min():.4g} to {chosen.max():.4g} rad/s)"
 

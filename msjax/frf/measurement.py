@@ -1,6 +1,6 @@
 """What `measure_frf` found in the records."""
 
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from msjax._pytree import pytree, static
 
@@ -43,7 +43,7 @@ class Measurement:
     noise_std: Float[Array, "lines n_y n_u"]
     distortion_std: Float[Array, "lines n_y n_u"] | None
     detection_omega: Float[Array, " k"]
-    detection_odd: Array
+    detection_odd: Bool[Array, " k"]
     detection_amplitude: Float[Array, "k n_y"]
     detection_noise: Float[Array, "k n_y"] | None
 

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.special
 
 from msjax._arrays import is_traced, namespace
+from msjax._types import AnyArray, Scalar
 from msjax.frf.quantiles import hotelling_lawley, squares_quantile
 
 _DESCRIPTIONS = {
@@ -65,7 +66,7 @@ class NoiseLevel:
         if not self.has_scale:
             raise ValueError(f"{purpose} needs the noise level: give std to FRF.from_response")
 
-    def variance(self, cost: Any, dof: Any) -> Any:
+    def variance(self, cost: AnyArray, dof: AnyArray) -> float | AnyArray:
         """The variance of a whitened error: 1, or else what a fit's residual shows of it."""
         if self.has_scale:
             return 1.0
@@ -107,7 +108,7 @@ class NoiseLevel:
             return hotelling_lawley(n_y, n_values // n_y, self.dof, level)
         return self.quantile(n_values, n_y, level)
 
-    def entry_quantile(self, parts: Any, level: float, n_entries: int = 1) -> Any:
+    def entry_quantile(self, parts: int | np.ndarray, level: float, n_entries: int = 1) -> Any:
         """The same for single entries of 1 or 2 real `parts`, `n_entries` of them at once."""
         if n_entries > 1:
             # Šidák's product bounds any Gaussian errors. A shared Σ̂ needs Bonferroni's sum.
@@ -143,7 +144,7 @@ class NoiseLevel:
             return self.quantile(rest, n_y, level)
         return 1 + squares_quantile(terms, rest, level) / rest
 
-    def p_value(self, total: Any, terms: Any, n_y: int) -> Any:
+    def p_value(self, total: Scalar, terms: Scalar, n_y: int) -> Any:
         """The chance that a sum of `terms` whitened squares exceeds `total`; NaN if untestable."""
         xp = namespace(total, terms)
         special = jax.scipy.special if is_traced(total, terms) else scipy.special

@@ -1,14 +1,13 @@
 """Drawing an FRF estimate from its exact law, without simulating any samples."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from msjax._arrays import ArrayLike, matmul, outside_trace, prng_key, to_device
+from msjax._arrays import matmul, outside_trace, prng_key, to_device
 from msjax._linalg import inverse, noise_covariance
+from msjax._types import ArrayLike, KeyLike, Scalar
 from msjax.frf.frf import FRF
 from msjax.frf.information import design_of, pooled_level
 from msjax.frf.noise_level import NoiseLevel
@@ -18,14 +17,14 @@ from msjax.signals.multisine import Multisine
 
 
 def sample_frf(
-    key: Any,
+    key: KeyLike,
     model: Model,
     u: Multisine,
-    dt: ArrayLike,
+    dt: Scalar,
     n_samples: int,
     noise_cov: ArrayLike,
     *,
-    t0: ArrayLike = 0.0,
+    t0: Scalar = 0.0,
     estimate_noise: bool = False,
 ) -> FRF:
     """Kernel. What `estimate_frf` would return for one noisy simulation of `model`, in law.

@@ -9,6 +9,7 @@ from msjax._arrays import dot, einsum, is_traced, local, namespace
 from msjax._linalg import adjoint, inverse, small_product, solve_lower
 from msjax._pair import Pair
 from msjax._pytree import pytree, replace, static
+from msjax._types import AnyArray
 
 
 class LineWeights(NamedTuple):
@@ -46,7 +47,7 @@ class Whitener:
     coupling: Any = None
     dc: bool = static(default=False)
 
-    def whiten(self, error: Any) -> Any:
+    def whiten(self, error: AnyArray) -> Any:
         """(..., lines, n_y, n_u) complex → (..., n_y, n_u · reals) real; see `to_reals`."""
         real, *rest = self.whiten_parts(Pair.lines_last(error))
         if rest:
@@ -72,7 +73,7 @@ class Whitener:
             return error.real, error.imag * (np.arange(error.imag.shape[-1]) > 0)[None, None][lead]
         return error.real, error.imag
 
-    def color(self, white: Any) -> Any:
+    def color(self, white: AnyArray) -> Any:
         """The inverse of `whiten`: an error with this covariance, from unit normals."""
         n_u = (self.weight if self.right is None else self.right).shape[-1]
         shape = (*white.shape[:-1], n_u, -1)
@@ -86,7 +87,7 @@ class Whitener:
             error = small_product(inverse(self.left), error)
         return error if self.right is None else small_product(error, inverse(self.right))
 
-    def weigh(self, error: Any) -> Any:
+    def weigh(self, error: AnyArray) -> Any:
         """`whiten` followed by its transpose: the inverse covariance applied to an error."""
         white, lead = self.whiten(error), (None,) * (error.ndim - 3)
         if self.coupling is not None:
@@ -110,7 +111,7 @@ class Whitener:
             inputs = inputs * (alone / self.moments()[0]).mean(axis=(1, 2), keepdims=True)
         return LineWeights(outputs, inputs, None, self.coupling is not None)
 
-    def in_units(self, outputs: Any, inputs: Any) -> "Whitener":
+    def in_units(self, outputs: AnyArray, inputs: AnyArray) -> "Whitener":
         """The whitener of errors that are divided by outputs ⊗ inputs."""
         if self.weight is not None:
             return replace(self, weight=self.weight * (outputs[:, None] * inputs[None, :])[None])
@@ -133,7 +134,7 @@ class Whitener:
             (output**2).sum(axis=2)[:, :, None] * pseudo[:, None, :],
         )
 
-    def _line_moments(self, n_lines: int, n_u: int) -> tuple[Any, Any]:
+    def _line_moments(self, n_lines: int, n_u: int) -> tuple[AnyArray, AnyArray]:
         """E xᵀ x̄ and E xᵀ x at each line, for a row x of `left · E · right`."""
         identity = np.eye(n_u, dtype=np.float32)[None]
         if self.coupling is None:
@@ -148,12 +149,12 @@ class Whitener:
         return (power * identity, pseudo * identity) if shared else (power, pseudo)
 
 
-def to_reals(values: Any, dc: bool) -> Any:
+def to_reals(values: AnyArray, dc: bool) -> Any:
     """(..., lines, a, b) → (..., a, b, reals): the real parts, then the imaginary but DC's."""
     return _joined(Pair.lines_last(values), dc)
 
 
-def from_reals(reals: Any, dc: bool) -> Any:
+def from_reals(reals: AnyArray, dc: bool) -> Any:
     """The inverse of `to_reals`."""
     xp = namespace(reals)
     reals = xp.asarray(reals)
@@ -162,11 +163,11 @@ def from_reals(reals: Any, dc: bool) -> Any:
     return xp.moveaxis(reals[..., :n_lines] + 1j * imaginary, -1, -3)
 
 
-def _joined(values: Pair, dc: bool) -> Any:
+def _joined(values: Pair, dc: bool) -> AnyArray:
     return namespace(values).concatenate([values.real, values.imag[..., int(dc) :]], axis=-1)
 
 
-def _mixed(values: Pair, matrices: Any, axis: int) -> Pair:
+def _mixed(values: Pair, matrices: AnyArray, axis: int) -> Pair:
     """Apply matrices (lines, a, b) to the outputs (axis −3) or the inputs (axis −2)."""
     if matrices.shape[1] == 1:
         entries = matrices.transpose(1, 2, 0)[(None,) * (values.real.ndim - 3)]

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from msjax._arrays import ArrayLike, frequencies, is_traced
+from msjax._arrays import frequencies, is_traced
+from msjax._types import ArrayLike, Scalar
 from msjax.fitting.result import Fit
 from msjax.frf.frf import FRF, require_frf
 from msjax.models.discrete import (
@@ -56,7 +57,7 @@ def to_control(
     return control.frd(np.moveaxis(np.array(response, complex), 0, -1), np.array(omega, float))
 
 
-def from_control(system: Any, *, delay: ArrayLike | None = None) -> Model | FRF:
+def from_control(system: Any, *, delay: Scalar | None = None) -> Model | FRF:
     """Workflow. The model of a continuous-time python-control system, or the FRF of its data.
 
     Entries of a transfer function with different denominators are put over their product.
@@ -118,7 +119,7 @@ def to_scipy(result: Model | Fit | DiscreteSystem, *, pade: int | None = None) -
     return system
 
 
-def from_scipy(system: Any, *, delay: ArrayLike | None = None) -> Model:
+def from_scipy(system: Any, *, delay: Scalar | None = None) -> Model:
     """Workflow. The model of a continuous-time `scipy.signal` system.
 
     Args:

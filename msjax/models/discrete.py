@@ -1,17 +1,19 @@
 """Discrete-time equivalents of a model, and rational stand-ins for its delay."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.scipy.linalg
 import numpy as np
 import scipy.linalg
+from jaxtyping import Float
 
-from msjax._arrays import ArrayLike, count, dot, is_traced, namespace, scalar, to_host
+from msjax._arrays import count, dot, is_traced, namespace, scalar, to_host
+from msjax._types import AnyArray, Scalar
 from msjax.models.model import HasModel, Model, model_of
 from msjax.models.state_space import observer_form
 
-Matrices = tuple[Any, Any, Any, Any]
+Matrices = tuple[AnyArray, AnyArray, AnyArray, AnyArray]
 
 # A dense state matrix of this side takes 200 MB.
 _MAX_DELAY_STATES = 5000
@@ -27,14 +29,14 @@ class DiscreteSystem(NamedTuple):
     SciPy's `dlsim` takes it as it is, and `control.ss(*system)` too.
     """
 
-    A: Any
-    B: Any
-    C: Any
-    D: Any
-    dt: Any
+    A: Float[AnyArray, "n n"]
+    B: Float[AnyArray, "n n_u"]
+    C: Float[AnyArray, "n_y n"]
+    D: Float[AnyArray, "n_y n_u"]
+    dt: Scalar
 
 
-def discretize(model: Model | HasModel, dt: ArrayLike, method: str = "zoh") -> DiscreteSystem:
+def discretize(model: Model | HasModel, dt: Scalar, method: str = "zoh") -> DiscreteSystem:
     """Kernel. A discrete-time state space (A, B, C, D, dt), with the delay among its states.
 
     Concrete arguments give NumPy arrays. A delay sets the number of states, so a model that has
@@ -98,7 +100,7 @@ def with_pade(system: Matrices, delay: float, order: int) -> Matrices:
     return _in_series(system, (A * unit / delay, B * unit / delay, C, D))
 
 
-def _samples_of_delay(model: Model, dt: Any) -> tuple[int, float]:
+def _samples_of_delay(model: Model, dt: float) -> tuple[int, float]:
     if model.delay is None:
         return 0, 0.0
     if is_traced(model, dt):
@@ -113,7 +115,7 @@ def _samples_of_delay(model: Model, dt: Any) -> tuple[int, float]:
     return whole, samples - whole if samples - whole > _WHOLE else 0.0
 
 
-def _held(system: Matrices, dt: Any, fraction: float) -> Matrices:
+def _held(system: Matrices, dt: Scalar, fraction: float) -> Matrices:
     A, B, C, D = system
     (n, n_u), xp = B.shape, namespace(system, dt)
     expm = jax.scipy.linalg.expm if is_traced(system, dt) else scipy.linalg.expm
@@ -127,7 +129,7 @@ def _held(system: Matrices, dt: Any, fraction: float) -> Matrices:
     return np.pad(past, ((0, n_u), (0, 0))), np.vstack([present, np.eye(n_u)]), np.c_[C, D], 0 * D
 
 
-def _bilinear(system: Matrices, dt: Any) -> Matrices:
+def _bilinear(system: Matrices, dt: Scalar) -> Matrices:
     A, B, C, D = system
     identity = np.eye(len(A), dtype=A.dtype)
     back = namespace(system, dt).linalg.inv(identity - A * dt / 2)

@@ -3,10 +3,11 @@
 import numpy as np
 from jaxtyping import Array, Float
 
-from msjax._arrays import ArrayLike, local, namespace, numeric
+from msjax._arrays import local, namespace, numeric
 from msjax._linalg import solve_stack
 from msjax._pair import Pair, polynomial, reciprocal
 from msjax._pytree import pytree
+from msjax._types import ArrayLike, Scalar
 from msjax.models.model import Model, shown
 from msjax.models.state_space import StateSpace, observer_form
 
@@ -26,7 +27,7 @@ class MatrixFraction(Model):
     num: Float[Array, "n_N+1 n_y n_u"]
     delay: Float[Array, ""] | None
 
-    def __init__(self, den: ArrayLike, num: ArrayLike, delay: ArrayLike | None = None) -> None:
+    def __init__(self, den: ArrayLike, num: ArrayLike, delay: Scalar | None = None) -> None:
         den, num = numeric(den, "den"), numeric(num, "num")
         num = num.reshape(-1, 1, 1) if num.ndim < 2 else num
         if num.ndim != 3 or not num.size:

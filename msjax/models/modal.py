@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from msjax._arrays import ArrayLike, einsum, is_traced, namespace, numeric
+from msjax._arrays import einsum, is_traced, namespace, numeric
 from msjax._pair import Pair, reciprocal
 from msjax._pytree import pytree, replace
+from msjax._types import ArrayLike, Scalar
 from msjax.models.model import Model, lag, shown
 from msjax.models.state_space import StateSpace, as_feedthrough
 
@@ -48,7 +49,7 @@ class Modal(Model):
         rigid_output_shapes: ArrayLike | None = None,
         rigid_input_shapes: ArrayLike | None = None,
         feedthrough: ArrayLike | None = None,
-        delay: ArrayLike | None = None,
+        delay: Scalar | None = None,
     ) -> None:
         omega = numeric(frequencies, "frequencies").reshape(-1)
         zeta, n = numeric(damping, "damping"), len(omega)
@@ -61,7 +62,7 @@ class Modal(Model):
         shape = (left.shape[1], right.shape[1])
         if (rigid_output_shapes is None) != (rigid_input_shapes is None):
             raise ValueError("give both rigid_output_shapes and rigid_input_shapes, or neither")
-        if rigid_output_shapes is not None:
+        if rigid_output_shapes is not None and rigid_input_shapes is not None:
             rigid_output_shapes = _shapes(
                 rigid_output_shapes, "rigid_output_shapes", None, shape[0]
             )
@@ -163,7 +164,7 @@ class Modal(Model):
         )
 
 
-def _outer(left: Any, right: Any) -> Array:
+def _outer(left: Array, right: Any) -> Array:
     return left[:, :, None] * right[:, None, :]
 
 

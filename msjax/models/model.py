@@ -1,6 +1,6 @@
 """What every model structure shares."""
 
-from typing import TYPE_CHECKING, Any, Protocol, Self, runtime_checkable
+from typing import TYPE_CHECKING, Protocol, Self, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from msjax._arrays import (
-    ArrayLike,
     frequencies,
     is_traced,
     namespace,
@@ -22,6 +21,7 @@ from msjax._arrays import (
 )
 from msjax._pair import Pair
 from msjax._pytree import over_stack, set_fields
+from msjax._types import AnyArray, ArrayLike, PyTree, Scalar
 
 if TYPE_CHECKING:
     from msjax.models.state_space import StateSpace
@@ -63,7 +63,7 @@ class Model:
     def _shape(self) -> tuple[int, ...]:
         return jax.eval_shape(_response, self, np.ones(1, real_dtype())).shape[-2:]
 
-    def _store(self, delay: ArrayLike | None, **leaves: Any) -> None:
+    def _store(self, delay: Scalar | None, **leaves: PyTree) -> None:
         if isinstance(delay, bool):
             raise ValueError("a model's delay is a number of seconds, or None for no delay")
         leaves["delay"] = None if delay is None else scalar(delay, "delay")
@@ -166,7 +166,7 @@ class Model:
             return f"{type(self).__name__}(...)"
 
 
-def require_model(model: Any) -> None:
+def require_model(model: object) -> None:
     """Raise unless `model` is a model."""
     if not isinstance(model, Model):
         hint = "; use its .model" if hasattr(model, "model") else ", such as a StateSpace"
@@ -201,7 +201,7 @@ def lag(angle: Array) -> Pair:
     return Pair(jnp.cos(angle), -jnp.sin(angle))
 
 
-def shown(array: Any) -> str:
+def shown(array: AnyArray) -> str:
     """A short text for an array, traced or not."""
     if isinstance(array, jax.core.Tracer) or array.size > 12:
         return f"<{'×'.join(map(str, array.shape)) or 'traced'}>"
@@ -221,6 +221,6 @@ def _sorted_poles(model: Model) -> Array:
     return poles[jnp.lexsort((key.imag, jnp.abs(key)))]
 
 
-def _concatenated(model: Model) -> Any:
+def _concatenated(model: Model) -> AnyArray:
     xp = namespace(model)
     return xp.concatenate([xp.asarray(leaf).reshape(-1) for leaf in jax.tree.leaves(model)])

@@ -1,15 +1,16 @@
 """Models given by any JAX function of physical parameters."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from msjax._arrays import ArrayLike, numeric, to_device
+from msjax._arrays import numeric, to_device
 from msjax._pair import Pair
 from msjax._pytree import pytree, replace, set_fields, static
+from msjax._types import ArrayLike, PyTree, Scalar
 from msjax.models.model import Model, shown
 
 
@@ -22,13 +23,13 @@ class Parametric(Model):
     number for a single entry. Reuse the same function object, so that it compiles once.
     """
 
-    params: Any
+    params: PyTree
     delay: Float[Array, ""] | None
-    fn: Callable[[Any, Array], Any] = static()
+    fn: Callable[[PyTree, Array], ArrayLike] = static()
     _first_rank: int = static()
 
     def __init__(
-        self, fn: Callable[[Any, Array], Any], theta: Any, delay: ArrayLike | None = None
+        self, fn: Callable[[PyTree, Array], ArrayLike], theta: PyTree, delay: Scalar | None = None
     ) -> None:
         if not callable(fn):
             raise ValueError("fn must be a function fn(theta, s); it comes before theta")
@@ -53,7 +54,7 @@ class Parametric(Model):
             raise ValueError(f"fn must return (outputs, inputs) at one s, but gave {value.shape}")
         return value
 
-    def with_theta(self, theta: Any) -> Self:
+    def with_theta(self, theta: PyTree) -> Self:
         """Kernel. The same function with other parameters: a vector, or a tree like `params`."""
         tree = _as_arrays(theta, finite=False)
         structure = jax.tree.structure(tree)
@@ -69,8 +70,8 @@ class Parametric(Model):
         )
 
 
-def _as_arrays(tree: Any, finite: bool = True) -> Any:
-    def is_vector(node: Any) -> bool:
+def _as_arrays(tree: PyTree, finite: bool = True) -> PyTree:
+    def is_vector(node: object) -> bool:
         return isinstance(node, list) and all(
             is_vector(x) or isinstance(x, int | float) or getattr(x, "shape", None) == ()
             for x in node

@@ -1,13 +1,12 @@
 """The steady-state output of a model."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from msjax._arrays import ArrayLike, is_traced, prng_key, to_device
+from msjax._arrays import is_traced, prng_key, to_device
 from msjax._linalg import cholesky, noise_covariance, small_product
+from msjax._types import ArrayLike, KeyLike, Scalar
 from msjax.models.model import Model, require_model
 from msjax.signals.multisine import Multisine, lines, phasors, require_multisine, sampling
 from msjax.signals.sampling import synthesize
@@ -16,12 +15,12 @@ from msjax.signals.sampling import synthesize
 def simulate(
     model: Model,
     u: Multisine,
-    dt: ArrayLike,
+    dt: Scalar,
     n_samples: int,
     *,
-    t0: ArrayLike = 0.0,
+    t0: Scalar = 0.0,
     noise_cov: ArrayLike | None = None,
-    key: Any = None,
+    key: KeyLike | None = None,
 ) -> Float[Array, "m n_samples n_y"]:
     """Kernel. The exact steady-state output at the times `t0 + k·dt`, plus Gaussian noise.
 
@@ -32,7 +31,7 @@ def simulate(
     """
     response = excited_response(model, u)
     clean = synthesize(sampling(u, dt, n_samples, t0), small_product(response, phasors(u)))
-    if noise_cov is None or not (is_traced(noise_cov) or np.any(noise_cov)):
+    if noise_cov is None or not (is_traced(noise_cov) or np.asarray(noise_cov).any()):
         return clean
     factor = cholesky(noise_covariance(noise_cov, clean.shape[-1]))
     if key is None:

@@ -1,15 +1,14 @@
 """State-space models."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from msjax._arrays import ArrayLike, dot, einsum, namespace, numeric
+from msjax._arrays import dot, einsum, namespace, numeric
 from msjax._linalg import inverse, solve_stack
 from msjax._pair import Pair
 from msjax._pytree import pytree
+from msjax._types import AnyArray, ArrayLike, Scalar
 from msjax.models.model import Model
 
 
@@ -32,7 +31,7 @@ class StateSpace(Model):
         B: ArrayLike,
         C: ArrayLike,
         D: ArrayLike = 0.0,
-        delay: ArrayLike | None = None,
+        delay: Scalar | None = None,
     ) -> None:
         A, B, C, D = (numeric(x, name) for x, name in zip((A, B, C, D), "ABCD", strict=True))
         A = A.reshape(1, 1) if A.size == 1 else A
@@ -65,7 +64,7 @@ class StateSpace(Model):
         return f"states={self.A.shape[-1]}, outputs={n_y}, inputs={n_u}"
 
 
-def as_feedthrough(D: Any, name: str, shape: tuple[int, int]) -> Any:
+def as_feedthrough(D: AnyArray, name: str, shape: tuple[int, int]) -> AnyArray:
     """An (n_y, n_u) matrix, from itself, a number, or a vector if one side is single."""
     if D.ndim == 1 and 1 in shape and D.size == max(shape):
         D = D.reshape(shape)
@@ -74,7 +73,7 @@ def as_feedthrough(D: Any, name: str, shape: tuple[int, int]) -> Any:
     return namespace(D).broadcast_to(D, shape)
 
 
-def observer_form(den: Any, num: Any, delay: Any) -> StateSpace:
+def observer_form(den: AnyArray, num: AnyArray, delay: Scalar | None) -> StateSpace:
     """Realise den(s)⁻¹ num(s), from matrix coefficients in ascending powers."""
     xp = namespace(den, num)
     den, num = xp.asarray(den), xp.asarray(num)

@@ -4,9 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from msjax._arrays import ArrayLike, is_traced, local, numeric
+from msjax._arrays import is_traced, local, numeric
 from msjax._pair import Pair, polynomial, reciprocal
 from msjax._pytree import pytree
+from msjax._types import ArrayLike, Scalar
 from msjax.models.model import Model, shown
 from msjax.models.state_space import StateSpace, observer_form
 
@@ -23,7 +24,7 @@ class TransferFunction(Model):
     den: Float[Array, " n"]
     delay: Float[Array, ""] | None
 
-    def __init__(self, num: ArrayLike, den: ArrayLike, delay: ArrayLike | None = None) -> None:
+    def __init__(self, num: ArrayLike, den: ArrayLike, delay: Scalar | None = None) -> None:
         num, den = numeric(num, "num"), numeric(den, "den")
         if den.ndim > 1 or not den.size:
             raise ValueError(

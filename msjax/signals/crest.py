@@ -48,7 +48,9 @@ def minimize_crest_factor(u: Multisine) -> Multisine:
     harmonics, values, offset = _parts(u)
     turns = [_turns(harmonics, values[block], offset[block]) for block in _blocks(values)]
     phase = np.asarray(u.phase) + np.concatenate(turns).swapaxes(1, 2)
-    return Multisine(host_omega(u), u.amplitude, phase % (2 * np.pi), u.offset)
+    omega = host_omega(u)
+    assert omega is not None  # `_parts` refuses a traced multisine.
+    return Multisine(omega, u.amplitude, phase % (2 * np.pi), u.offset)
 
 
 def _parts(u: Multisine) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from msjax._types import ArrayLike
 from msjax.studies.moments import MAX_COVARIANCE, Moments
 from msjax.studies.trial import Layout
 

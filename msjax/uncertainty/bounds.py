@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from msjax._arrays import ArrayLike, count, dot, is_traced, local, namespace, numeric, to_device
+from msjax._arrays import count, dot, is_traced, local, namespace, numeric, to_device
 from msjax._linalg import adjoint, noise_covariance
+from msjax._types import ArrayLike, ParameterBounds, ParameterSelection, Scalar
 from msjax.frf.information import design_of
 from msjax.frf.whitener import Whitener, to_reals
 from msjax.models.model import Model, require_model
@@ -21,7 +22,7 @@ from msjax.uncertainty.lipschitz import lipschitz_constant
 
 def frf_error_bound(
     u: Multisine,
-    dt: ArrayLike,
+    dt: Scalar,
     n_samples: int,
     noise_cov: ArrayLike,
     delta: ArrayLike,
@@ -51,14 +52,14 @@ def frf_error_bound(
 def parameter_error_bound(
     model: Model,
     u: Multisine,
-    dt: ArrayLike,
+    dt: Scalar,
     n_samples: int,
     noise_cov: ArrayLike,
     delta: ArrayLike,
-    beta: ArrayLike,
+    beta: Scalar,
     *,
-    bounds: Any = None,
-    fixed: Any = None,
+    bounds: ParameterBounds | None = None,
+    fixed: ParameterSelection | None = None,
 ) -> Float[Array, "..."]:
     """Kernel. `frf_error_bound` over `lipschitz_constant`: a bound on ‖θ̂ − θ₀‖.
 
@@ -78,7 +79,7 @@ def parameter_error_bound(
 
 def mean_square_error_bound(
     u: Multisine,
-    dt: ArrayLike,
+    dt: Scalar,
     n_samples: int,
     noise_cov: ArrayLike,
     *,
@@ -93,7 +94,7 @@ def mean_square_error_bound(
 
 
 def _worst_variance(
-    u: Multisine, dt: ArrayLike, n_samples: int, noise_cov: ArrayLike, n_outputs: int | None
+    u: Multisine, dt: Scalar, n_samples: int, noise_cov: ArrayLike, n_outputs: int | None
 ) -> tuple[Any, int]:
     """The largest eigenvalue of Σ ⊗ Z⁻¹, and the side d of that matrix."""
     cov = numeric(noise_cov, "noise_cov")

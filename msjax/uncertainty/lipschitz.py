@@ -11,7 +11,6 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from msjax._arrays import (
-    ArrayLike,
     epsilon,
     is_traced,
     local,
@@ -22,6 +21,7 @@ from msjax._arrays import (
     take,
     to_device,
 )
+from msjax._types import ArrayLike
 from msjax.fitting.constraints import box, free_indices
 from msjax.frf.whitener import to_reals
 from msjax.models.jacobian import linearize, with_free
@@ -200,7 +200,7 @@ def _smallest_in_box(model: Model, u: Multisine, free: tuple[int, ...], bounds: 
     _require_concrete("the minimum over a box", model, u, limits)
     if limits is None or not np.isfinite(limits).all():
         raise ValueError("bounds must be finite for every parameter that is not fixed")
-    lower, width = limits[0], limits[1] - limits[0]
+    lower, width = np.asarray(limits[0]), np.asarray(limits[1] - limits[0])
     smallest = _on_host(_smallest, model, u, free)
 
     def objective(unit: np.ndarray) -> tuple[float, np.ndarray]:

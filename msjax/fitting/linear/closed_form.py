@@ -1,15 +1,14 @@
 """Every left matrix fraction that passes through an FRF, in closed form."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from msjax._arrays import ArrayLike, epsilon, matmul, numeric, outside_trace
+from msjax._arrays import epsilon, matmul, numeric, outside_trace
 from msjax._pytree import pytree
+from msjax._types import ArrayLike, ParameterSelection
 from msjax.fitting.constraints import free_indices
 from msjax.fitting.linear.equations import (
     degrees,
@@ -49,7 +48,7 @@ class LMFDFamily:
             raise ValueError("this L makes D singular at a line, or nearly so: choose another")
         return model
 
-    def with_zeros(self, parameters: Any) -> MatrixFraction:
+    def with_zeros(self, parameters: ParameterSelection) -> MatrixFraction:
         """Kernel. The member of least norm in which the given parameters are exactly zero.
 
         Args:

@@ -1,7 +1,5 @@
 """D(s)·G − N(s) = 0 at the lines, which is linear in the coefficients of a matrix fraction."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +10,7 @@ from msjax.frf.frf import FRF, require_frf
 from msjax.models.matrix_fraction import MatrixFraction
 
 
-def degrees(frf: FRF, n_den: Any, n_num: Any) -> tuple[int, int, int]:
+def degrees(frf: FRF, n_den: int, n_num: int) -> tuple[int, int, int]:
     """The checked degrees, and by how many the parameters of one output outnumber its data."""
     require_frf(frf)
     n_den, n_num = count(n_den, "n_den", minimum=0), count(n_num, "n_num", minimum=0)

@@ -1,7 +1,6 @@
 """Levy's linear fit, and the two iterations that reweight it. None needs a starting model."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -70,7 +69,7 @@ def instrumental_variable(
 
 
 def _checked(
-    frf: FRF, n_den: Any, n_num: Any, instruments: bool, max_steps: Any, tol: Any
+    frf: FRF, n_den: int, n_num: int, instruments: bool, max_steps: int, tol: float | None
 ) -> MatrixFraction:
     n_den, n_num, surplus = degrees(frf, n_den, n_num)
     if surplus > 0:
@@ -150,7 +149,7 @@ def _fixed_point(step: Step, start: Array, max_steps: int, tol: float) -> Array:
         settled = (moved <= tol) | ((moved >= last) & (moved <= epsilon() ** 0.5))
         return x, moved, settled, steps + 1
 
-    def solve(_: Any, x: Array) -> Array:
+    def solve(_: object, x: Array) -> Array:
         x, _, settled, _ = jax.lax.while_loop(
             lambda state: ~state[2] & ~jnp.isnan(state[1]) & (state[3] < max_steps),
             advance,
