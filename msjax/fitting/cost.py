@@ -85,7 +85,8 @@ def samples_of(
 def ml_cost(frf: FRF, model: Model) -> Float[Array, ""]:
     """Kernel. ‖vec(Ĝ − G(θ))‖² weighted by the inverse covariance, with no factor ½.
 
-    At the true model, with Σ known, it is χ² with n_y n_u (2M + dc) degrees of freedom.
+    This is the two-step cost in Corollary 2 of the paper. At the true model, with Σ known, it is χ²
+    with n_y n_u (2M + dc) degrees of freedom.
     """
     require_match(frf, model)
     return _cost(frf, model)
@@ -102,7 +103,8 @@ def prediction_error(
 ) -> Float[Array, ""]:
     """Kernel. The sum over all samples of ‖y − steady state of the model‖², weighted by Σ⁻¹.
 
-    It differs from `ml_cost` by a constant that does not depend on the model.
+    This is V(θ) in Corollary 2 of the paper. It differs from `ml_cost` by a constant that does not
+    depend on the model, because the FRF is a sufficient statistic (Theorem 4).
     """
     if noise_cov is None:
         raise ValueError("prediction_error needs noise_cov; give 1 for plain squares")
@@ -112,7 +114,9 @@ def prediction_error(
 
 
 def jacobian(model: Model, omega: ArrayLike | FRF | Multisine) -> Complex[Array, "d n_theta"]:
-    """Kernel. The paper's J: the derivative by `theta` of the vec of the stacked response.
+    """Kernel. The derivative by `theta` of the vec of the stacked response.
+
+    This is J(θ) in Theorem 5 and Lemma 3 of the paper. It is not weighted by the noise.
 
     Each positive frequency gives the rows of −iω and of +iω, and a 0, first, gives DC's. Traced
     frequencies cannot show a DC line, and give NaN if there is one: pass the `FRF` or the

@@ -38,6 +38,9 @@ def fit(
 ) -> Fit:
     """Kernel. Minimise `ml_cost` over the parameters of `model`, starting from it.
 
+    This is the two-step estimator in Corollary 2 of the paper, with `bounds` as its set D. The
+    corollary speaks of the global minimum, whereas this finds a local one.
+
     The result is differentiable with respect to the FRF, the bounds and the fixed parameters. A
     lane that did not converge has NaN derivatives.
 
@@ -83,9 +86,10 @@ def fit_time_domain(
 ) -> Fit:
     """Kernel. Minimise `prediction_error` on the samples themselves, starting from `model`.
 
-    It gives the same estimate as `fit` on the FRF, at a cost that grows with the record, and it
-    needs none of the FRF's assumptions. Without `noise_cov`, Σ is estimated jointly by the
-    log-determinant criterion. The other arguments are those of `fit`.
+    This is the paper's direct estimator. By Corollary 2 it gives the same estimate as `fit` on the
+    FRF. Its cost grows with the record, but it needs none of the FRF's assumptions. Without
+    `noise_cov`, Σ is estimated jointly by the log-determinant criterion. The other arguments are
+    those of `fit`.
     """
     samples = samples_of(u, y, dt, t0, noise_cov)
     return _checked(samples, model, bounds, fixed, noise_cov is None, None, None, max_steps, tol)

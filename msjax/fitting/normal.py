@@ -1,4 +1,10 @@
-"""The normal equations of a fit: JᵀJ, Jᵀe and eᵀe of the whitened residual."""
+"""The normal equations of a fit: JᵀJ, Jᵀe and eᵀe of the whitened residual.
+
+Here e is the whitened residual, so eᵀe is the cost of the paper's Corollary 2, and J is ∂e/∂x. The
+paper's J(θ) is the derivative of the response, unweighted: see `cost.jacobian`. For white noise
+`hessian`, which is JᵀJ, equals J(θ)ᴴ (Σ⁻¹ ⊗ Z) J(θ) for the free parameters in units of `scale`.
+`gradient` is Jᵀe and `squares` is eᵀe. Σ and Z enter only through the whitening of `data`.
+"""
 
 import jax
 import numpy as np

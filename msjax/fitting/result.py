@@ -63,6 +63,7 @@ class Fit:
     def covariance(self) -> Float[Array, "n_theta n_theta"]:
         """The first-order covariance of `model.theta`, (JᵀJ)⁻¹; zero for fixed parameters.
 
+        J is the derivative of the whitened residual, so it includes the weights of the noise.
         If some parameters are `undetermined` it is a generalised inverse, which is right for any
         quantity that the response determines. It takes no account of bounds or a penalty.
         """

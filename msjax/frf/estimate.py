@@ -1,4 +1,9 @@
-"""The least-squares FRF estimate from a known multisine."""
+"""The least-squares FRF estimate from a known multisine: Theorems 1 to 3 of the paper.
+
+The paper solves for FIR taps and evaluates them at the lines. Solving for the values at the lines
+gives the same estimate, with Z as the normal matrix. Here Z is in `design`, as factors (see
+`information`), Σ is `cov`, and `scaled` is the estimate Ĝ times `design.right`.
+"""
 
 from typing import Any
 
@@ -37,6 +42,9 @@ def estimate_frf(
     noise_cov: ArrayLike | None = None,
 ) -> FRF:
     """Kernel. The least-squares FRF at the lines of `u`, with its exact covariance Σ ⊗ Z⁻¹.
+
+    It is unbiased by Theorem 1 of the paper, and the covariance is that of Theorem 2. On whole
+    periods it equals the empirical transfer function estimate, by Theorem 3.
 
     Any frequencies will do, with leakage and above the Nyquist frequency, as long as they do not
     overlap after aliasing. Whole periods take one FFT. Anything else takes a dense factorisation,
@@ -124,7 +132,7 @@ def _scatter(residual: Array) -> Array:
 def _from_folded(
     design: Design, mean: Array, between: Array, cov: Array | None, level: NoiseLevel
 ) -> FRF:
-    """From the mean period and the scatter about it, by one FFT.
+    """From the mean period and the scatter about it, by one FFT: the ETFE of Theorem 3.
 
     The residual is summed from its parts. Subtracting the fitted power from the total would lose
     noise below 1e-8 of the signal.
@@ -145,7 +153,7 @@ def _from_folded(
 
 @jax.jit(static_argnames="level")
 def _from_leaky(design: Design, y: Array, cov: Array | None, level: NoiseLevel) -> FRF:
-    """By the normal equations, a span of samples at a time."""
+    """By the normal equations in Z, a span of samples at a time."""
     grid, factor = design.sampling, design.coupling
     assert factor is not None
     middle = grid.n_samples - 1

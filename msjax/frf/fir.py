@@ -20,8 +20,9 @@ def equivalent_fir(
 ) -> Float[Array, "taps n_y n_u"]:
     """Kernel. The taps H with y(t) = Σ H[r] u(t − (first_tap + r)·dt) for inputs on these lines.
 
-    There are 2M + 1 taps, or 2M without DC. Lines may lie above the Nyquist frequency. The taps of
-    an estimate are the paper's least-squares estimate of them.
+    This is the filter of the paper's Definition 1 and Lemma 1, shifted as in its Remark 4. There
+    are 2M + 1 taps, or 2M without DC. Lines may lie above the Nyquist frequency. The taps of an
+    estimate are the paper's least-squares estimate of them.
 
     Unless the lines cover the band up to π/dt, the taps are very sensitive, and a warning says when
     rounding has taken half their digits or noise exceeds the response. With traced lines or `dt`

@@ -32,7 +32,9 @@ _MAX_DENSE_COVARIANCE = 8192
 class FRF:
     """An estimate of the frequency response at the excited lines, and the law of its error.
 
-    It comes from `estimate_frf`, `measure_frf`, `sample_frf` or `FRF.from_response`.
+    It comes from `estimate_frf`, `measure_frf`, `sample_frf` or `FRF.from_response`. Under
+    white Gaussian noise of known Σ, the least-squares estimate holds all that the samples say about
+    any model (Theorem 4 of the paper), so a fit needs nothing else.
 
     Attributes:
         omega: (lines,) in rad/s, with 0 first if DC was excited.
@@ -134,7 +136,10 @@ class FRF:
         return to_device(stack(self.response, self._noise.dc))
 
     def covariance(self) -> Complex[Array, "d d"]:
-        """Kernel. The covariance of the column-major vec of `stacked()`: Σ ⊗ Z⁻¹ if white."""
+        """Kernel. The covariance of the column-major vec of `stacked()`: Σ ⊗ Z⁻¹ if white.
+
+        That is Theorem 2 of the paper, with Σ the `noise_cov` and Z set by the input alone.
+        """
         if self.response.ndim > 3:
             return over_stack(FRF.covariance, self, self.response.ndim - 3)
         size, n_y = self.n_values, self.response.shape[1]
@@ -158,7 +163,7 @@ class FRF:
 
     @property
     def n_values(self) -> int:
-        """The paper's d: how many real numbers were measured."""
+        """How many real numbers were measured: d = n_u·n_y·(2M + 1), or with 2M if no DC."""
         n_lines, n_y, n_u = self.response.shape[-3:]
         return n_y * n_u * (2 * n_lines - self.has_dc)
 

@@ -1,4 +1,14 @@
-"""The part of the least-squares estimator that does not depend on the outputs: Z, factored."""
+"""The part of the least-squares estimator that does not depend on the outputs: Z, factored.
+
+The paper's Z is the normal matrix of the regression on the input's complex sinusoids, and Σ ⊗ Z⁻¹
+is the covariance of the estimate (Theorem 2). Z itself is never formed:
+
+- On whole periods (Assumption 3) it has one block for each signed frequency. At line ℓ,
+  `right · rightᴴ` is N·A₀ᵀA₀ for DC and otherwise 2N·conj(A_ℓᴴA_ℓ), where the 2 counts both signs
+  of the frequency. The paper's A_ℓ is `phasors(u)[ℓ]` transposed, and halved except at DC.
+- With leakage the lines are correlated. What is left of Z once `right` is taken out on both sides
+  is `coupling · couplingᵀ`, in real coordinates: the cosines, then the sines.
+"""
 
 import math
 
@@ -50,7 +60,11 @@ class Design:
 
 
 def design_of(u: Multisine, dt: Scalar, n_samples: int, t0: Scalar = 0.0) -> Design:
-    """Factor Z. For a concrete experiment this happens at once, even inside a traced trial."""
+    """Factor Z. For a concrete experiment this happens at once, even inside a traced trial.
+
+    Theorem 1 makes Z invertible under Assumptions 1 and 2 with enough samples. An experiment that
+    breaks one of these is an error, or NaN in a traced lane.
+    """
     grid = sampling(u, dt, n_samples, t0)
     problems = list(shortages(u, grid.n_samples).values())
     omega = host_omega(u)
@@ -160,7 +174,7 @@ def _gram(grid: Sampling) -> tuple[Array, Array]:
 
 
 def _information(cosines: Array, sines: Array, mixing: Array, dc: bool) -> Array:
-    """Z in real coordinates: the shared Gram matrices times products of the inputs."""
+    """Z without `right`, in real coordinates: the Gram matrices times products of the inputs."""
     n_lines, n_u, m = mixing.shape
     line = np.concatenate([np.arange(n_lines), np.arange(int(dc), n_lines)])
     rows = jnp.concatenate([mixing, 1j * mixing[int(dc) :]]).swapaxes(0, 1).reshape(-1, m)

@@ -55,9 +55,10 @@ def interpolate_frf(
 ) -> InterpolatedFRF:
     """Kernel. The response of `equivalent_fir` at any frequencies, with its standard error.
 
-    It is evaluated from the lines in Lagrange's form, which is backward stable, and never from the
-    taps. A warning names the frequencies at which noise grows over tenfold, or which lie in an
-    aliased band; under tracing, read `amplification` and `aliased` instead.
+    Theorem 3 of the paper gives it as a combination of the values at the lines. That is evaluated
+    in Lagrange's form, which is backward stable, and never from the taps. A warning names the
+    frequencies at which noise grows over tenfold, or which lie in an aliased band; under tracing,
+    read `amplification` and `aliased` instead.
 
     Args:
         omega: (n,) in rad/s, in any order and of either sign.

@@ -29,8 +29,9 @@ def sample_frf(
 ) -> FRF:
     """Kernel. What `estimate_frf` would return for one noisy simulation of `model`, in law.
 
-    The cost does not depend on `n_samples`. If the experiment is concrete, Z is factored once, when
-    the caller is traced.
+    The estimate is Gaussian, with the true response as its mean and the covariance Σ ⊗ Z⁻¹, by
+    Theorems 1 and 2 of the paper. The cost does not depend on `n_samples`. If the experiment is
+    concrete, Z is factored once, when the caller is traced.
 
     Args:
         noise_cov: Σ of the white Gaussian output noise.

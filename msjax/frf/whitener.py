@@ -1,4 +1,9 @@
-"""The covariance of an FRF estimate, held as the factors that whiten its error."""
+"""The covariance of an FRF estimate, held as the factors that whiten its error.
+
+For white noise that covariance is Σ ⊗ Z⁻¹, by Theorem 2 of the paper. `left` holds Σ, since
+`leftᴴ · left` is Σ⁻¹. `right` and `coupling` hold Z, as `information` describes. The squares of a
+whitened error therefore sum to the cost of Corollary 2.
+"""
 
 import functools
 from typing import Any, NamedTuple

@@ -1,4 +1,8 @@
-"""Every left matrix fraction that passes through an FRF, in closed form."""
+"""Every left matrix fraction that passes through an FRF, in closed form.
+
+This is Theorem 6 of the paper. Its J is the matrix of the linear equations J·Θ = Ĝ, and not the
+Jacobian of Theorem 5. Here J is `matrix` and Ĝ is `target`, both in real form, and K is `kernel`.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -79,8 +83,9 @@ class LMFDFamily:
 def interpolate_lmfd(frf: FRF, n_den: int, n_num: int) -> LMFDFamily:
     """Kernel. All maximum-likelihood matrix fractions, if they have no fewer parameters than data.
 
-    They match the FRF at every line, noise included, so they are unbiased there and have its
-    covariance. They need not be stable. If none exists it is an error, or NaN in a traced lane.
+    Theorem 6 of the paper gives them. They match the FRF at every line, noise included, so they are
+    unbiased there and have its covariance (Corollary 3). They need not be stable. If none exists it
+    is an error, or NaN in a traced lane.
 
     Args:
         n_den, n_num: the degrees of D and N, with n_den·n_y + (n_num + 1)·n_u at least

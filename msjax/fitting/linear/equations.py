@@ -29,7 +29,7 @@ def scaled_powers(omega: Array, degree: int) -> tuple[Complex[Array, "degree+1 L
 
 
 def regressors(powers: Array, response: Array, n_den: int, n_num: int) -> Complex[Array, "p L n_u"]:
-    """Φ, such that the equations read G = Θᵀ Φ at every line: the paper's J, transposed."""
+    """Φ, such that the equations read G = Θᵀ Φ at every line: the J of Theorem 6, transposed."""
     n_lines, _, n_u = response.shape
     den = -powers[1 : n_den + 1, None, :, None] * response.swapaxes(0, 1)[None]
     num = powers[: n_num + 1, None, :, None] * np.eye(n_u, dtype=np.float32)[None, :, None, :]
