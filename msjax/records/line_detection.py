@@ -10,6 +10,7 @@ import scipy.special
 ROUNDING = 1e-7
 # The chance that noise alone makes a line anywhere in the spectrum.
 _FALSE_ALARM = 1e-4
+# The same chance at one bin that lies among the lines and is about their size.
 _FALSE_FELLOW = 1e-3
 # Steps in amplitude: one that may part two groups of bins, one that parts the lines from a floor
 # that fills every other bin, and one that parts them from anything.
@@ -22,6 +23,20 @@ _ERRATIC = 0.2
 _MIN_EMPTY = 0.05
 # The noise only sets a threshold, so a few periods of each record, and this many bins, will do.
 _NOISE_PERIODS, _NOISE_BINS = 6, 15
+
+# The thresholds below are empirical.
+
+# A bin is about the size of the lines above this share of their median amplitude.
+_FELLOW_SHARE = 1 / 2
+# Smoothing leaves a bin at least this share of its own noise power, so that a narrow peak remains.
+_OWN_NOISE_SHARE = 1 / 2
+# A possible floor is judged by its bins that reach this share of its top.
+_LEADER_SHARE = 1 / 4
+# Noise roughens a weak design too. So a floor must be rougher than this many times the relative
+# noise of its bins, a limit that is kept between `_ERRATIC` and `_SURELY_ERRATIC`.
+_NOISE_ROUGHNESS, _SURELY_ERRATIC = 2.5, 0.35
+# A floor whose top is less than this many times its median is flat, and so is not leakage.
+_FLAT_FLOOR = 6
 
 
 class _Spectrum(NamedTuple):
@@ -49,7 +64,7 @@ def find_lines(periods: list[np.ndarray], *, exact: bool = False) -> np.ndarray:
         if clear.any():
             # Within the band, a bin of the lines' own size needs less proof.
             band = np.maximum.accumulate(clear) & np.maximum.accumulate(clear[::-1])[::-1]
-            alike = amplitude > np.median(amplitude[clear]) / 2
+            alike = amplitude > _FELLOW_SHARE * np.median(amplitude[clear])
             clear |= band & alike & (amplitude**2 > lenient * noise)
     floor = _floor(spectrum, clear)
     if floor is None and not dof and not exact:
@@ -76,7 +91,8 @@ def floor_of_one_period(records: list[np.ndarray]) -> float | None:
     floor = amplitude[amplitude <= top]
     if len(floor) < _MIN_EMPTY * len(amplitude):
         return None
-    sharp = amplitude[amplitude > top].min() > _WIDE_STEP * top or top < 6 * np.median(floor)
+    flat = top < _FLAT_FLOOR * np.median(floor)
+    sharp = amplitude[amplitude > top].min() > _WIDE_STEP * top or flat
     return float((floor**2).mean() / (amplitude**2).mean()) if sharp else None
 
 
@@ -96,7 +112,7 @@ def _spectrum(periods: list[np.ndarray]) -> _Spectrum:
     if dof and len(noise) > _NOISE_BINS:
         padded = np.pad(noise, _NOISE_BINS // 2, mode="reflect")
         smooth = np.convolve(padded, np.full(_NOISE_BINS, 1 / _NOISE_BINS), mode="valid")
-        noise, dof = np.maximum(noise / 2, smooth), dof * _NOISE_BINS
+        noise, dof = np.maximum(_OWN_NOISE_SHARE * noise, smooth), dof * _NOISE_BINS
     parts = (power * weight).reshape(len(power), -1)
     return _Spectrum(np.sqrt(parts.sum(axis=1)), parts, noise, dof)
 
@@ -113,7 +129,7 @@ def _floor(spectrum: _Spectrum, clear: np.ndarray, *, filled: bool = True) -> fl
     ranked = amplitude[order]
     for i in np.flatnonzero((ranked[:-1] > _STEP * ranked[1:]) & clear[order[:-1]]):
         top, below = ranked[i + 1], order[i + 1 :]
-        leaders = (amplitude <= top) & (amplitude >= top / 4)
+        leaders = (amplitude <= top) & (amplitude >= _LEADER_SHARE * top)
         if not clear[below].any():
             return float(top)
         if leaders.sum() < _CROWD:
@@ -121,8 +137,8 @@ def _floor(spectrum: _Spectrum, clear: np.ndarray, *, filled: bool = True) -> fl
             last = len(below) < _CROWD <= i and not dof
             found = ranked[i] > (_WIDE_STEP if last else _CLIFF) * top
         else:
-            blur = 2.5 * np.median(np.sqrt(noise[leaders]) / amplitude[leaders])
-            found = _roughness(parts[leaders]) > np.clip(blur, _ERRATIC, 0.35)
+            blur = _NOISE_ROUGHNESS * np.median(np.sqrt(noise[leaders]) / amplitude[leaders])
+            found = _roughness(parts[leaders]) > np.clip(blur, _ERRATIC, _SURELY_ERRATIC)
             # A stray sample adds the same amount to every bin.
             found |= filled and leaders.sum() == len(below) and ranked[i] > _WIDE_STEP * top
         if found:

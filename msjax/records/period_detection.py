@@ -19,31 +19,82 @@ _HUM = 2e-3
 # In cycles a period: far above the rounding of a time stamp, and far below any noise.
 _WHOLE = 1e-6
 
+# The thresholds below are empirical. A misfit is the share of the power that does not repeat.
+
+# The fewest samples in which a line fits between DC and the Nyquist frequency.
+_MIN_PERIOD = 3
+# A period may take up this share of the longest record, which leaves the rest to compare it with.
+_MAX_PERIOD_SHARE = 7 / 8
+# A misfit this small is an exact repeat, and two that differ by `_TIE` are equal but for rounding.
+_EXACT, _TIE = 1e-9, 1e-12
+# A lag is as good as the best if its misfit is larger by no more than this share, divided by the
+# root of the number of samples compared.
+_MISFIT_SCATTER = 4
+# A period that is seen less than twice must fit this many times better than one that is seen twice.
+_RIVAL_MARGIN = 10
+# When the records are whole periods, a period that divides them may fit this many times worse than
+# a match found within them. To be one period themselves, they must fit this many times better.
+_WHOLE_RECORD_MARGIN = 1.5
+# A period that was corrected from the phases of its lines may fit this many times worse.
+_SLIP_MARGIN = 1.1
+# A divisor of a period may fit this many times worse, if less than this share of the lines are not
+# its harmonics.
+_DIVISOR_MARGIN, _STRAY_LINES = 2, 0.1
+# A sample is wild if it lies this many times the record's range from the median. The range is that
+# between the outer two of these quantiles.
+_WILD, _RANGE_QUANTILES = 1.5, (0.01, 0.5, 0.99)
+
+# Drift is measured on at most so many periods, at lines above this share of the largest amplitude.
+_DRIFT_PERIODS, _DRIFT_LINE_SHARE = 8, 0.1
+# The lines drift if their phases vary more than their amplitudes do, by an F test with this chance
+# of a false alarm, and by at least this ratio of mean squares.
+_FALSE_DRIFT, _MIN_DRIFT_RATIO = 1e-4, 4.0
+# In squared radians: a smaller turn is taken for rounding.
+_DRIFT_ROUNDING = 1e-10
+
+# What fails to repeat is compared with its median over bands of so many bins. The test is skipped
+# if fewer samples than `_MIN_BEAT_SAMPLES` can be compared.
+_BEAT_BINS = 32
+_MIN_BEAT_SAMPLES = 4 * _BEAT_BINS
+# A bin beats if that power is so many times the median, and the input there has more than this
+# share of the power of its strongest bin.
+_BEAT_HEIGHT, _BEAT_LINE_SHARE = 100, 0.1
+# Such bins must hold more than this share of all that fails to repeat.
+_BEAT_SHARE = 1 / 4
+
 
 def find_period(records: list[np.ndarray]) -> int | None:
     """The period in samples that (samples, channels) records share, or None if they have none."""
     records = list(map(_tamed, records))
     misfit, longest = _folding_misfit(records), max(map(len, records))
     shortest = min(map(len, records))
-    twice, once = min(longest // 2, shortest), min(longest * 7 // 8, shortest)
-    period = _best(misfit, 3, twice, longest)
+    twice, once = min(longest // 2, shortest), min(int(longest * _MAX_PERIOD_SHARE), shortest)
+    period = _best(misfit, _MIN_PERIOD, twice, longest)
     rival = _best(misfit, twice + 1, once, longest)
     level = misfit[period] if period else np.inf
-    rival_wins = rival and misfit[rival] < min(level / 10 - 1e-9, _MAX_APERIODIC_ONCE)
+    rival_wins = rival and misfit[rival] < min(level / _RIVAL_MARGIN - _EXACT, _MAX_APERIODIC_ONCE)
     if rival_wins and not (level < MAX_APERIODIC and rival % period == 0):
         period, level = rival, misfit[rival]
-    if level > 1e-9 and shortest == longest and (floor := floor_of_one_period(records)) is not None:
+    if (
+        level > _EXACT
+        and shortest == longest
+        and (floor := floor_of_one_period(records)) is not None
+    ):
         # The records hold whole periods, which outweighs a chance match within them.
         whole = _fundamental(records, longest, np.append(misfit, floor))
-        if whole and (misfit[whole] < 1.5 * level if whole < longest else floor < level / 1.5):
+        margin = _WHOLE_RECORD_MARGIN
+        if whole and (
+            misfit[whole] < margin * level if whole < longest else floor < level / margin
+        ):
             return whole
     found = _fundamental(records, period, misfit) if level < MAX_APERIODIC else None
-    if found is None or level <= 1e-9:
+    if found is None or level <= _EXACT:
         return found
     periods = [cut(record, found) for record in records]
     bins = find_lines(periods)
     better = found + _slip(periods, bins)
-    if better != found and 3 <= better <= once and misfit[better] < 1.1 * misfit[found]:
+    slipped = better != found and _MIN_PERIOD <= better <= once
+    if slipped and misfit[better] < _SLIP_MARGIN * misfit[found]:
         found, periods = better, [cut(record, better) for record in records]
     nearly = phase_drift(periods, bins) > _MAX_DRIFT or _lines_beat(records, found)
     return None if nearly else found
@@ -56,10 +107,10 @@ def phase_drift(periods: list[np.ndarray], bins: np.ndarray) -> float:
     """
     turns, swells = [], []
     for x in periods:
-        some = np.linspace(0, len(x) - 1, min(len(x), 8)).astype(int)
+        some = np.linspace(0, len(x) - 1, min(len(x), _DRIFT_PERIODS)).astype(int)
         lines = scipy.fft.rfft(x[some], axis=1)[:, bins]
         size = np.abs(lines).min(axis=0)
-        lines = lines[:, size > 0.1 * size.max(axis=0, initial=0, keepdims=True)]
+        lines = lines[:, size > _DRIFT_LINE_SHARE * size.max(axis=0, initial=0, keepdims=True)]
         if len(lines) > 1:
             steps = np.log(lines[1:] / lines[:-1])
             turns.append(steps.imag.sum(axis=0))
@@ -67,9 +118,9 @@ def phase_drift(periods: list[np.ndarray], bins: np.ndarray) -> float:
     if not sum(map(len, turns)):
         return 0.0
     turn, swell = np.concatenate(turns), np.concatenate(swells)
-    limit = max(4.0, scipy.special.fdtri(len(turn), len(swell), 1 - 1e-4))
+    limit = max(_MIN_DRIFT_RATIO, scipy.special.fdtri(len(turn), len(swell), 1 - _FALSE_DRIFT))
     power = (turn**2).mean()
-    return math.sqrt(power) if power > limit * (swell**2).mean() + 1e-10 else 0.0
+    return math.sqrt(power) if power > limit * (swell**2).mean() + _DRIFT_ROUNDING else 0.0
 
 
 def cut(record: np.ndarray, period: int) -> np.ndarray:
@@ -96,8 +147,8 @@ def is_whole(cycles: np.ndarray) -> np.ndarray:
 
 def _tamed(record: np.ndarray) -> np.ndarray:
     """The record without samples far outside its range. Any that recur do so in every period."""
-    low, middle, high = np.quantile(record, [0.01, 0.5, 0.99], axis=0, keepdims=True)
-    wild = (np.abs(record - middle) > 1.5 * (high - low)) & (high > low)
+    low, middle, high = np.quantile(record, _RANGE_QUANTILES, axis=0, keepdims=True)
+    wild = (np.abs(record - middle) > _WILD * (high - low)) & (high > low)
     return np.where(wild, middle, record) if wild.any() else record
 
 
@@ -106,9 +157,10 @@ def _fundamental(records: list[np.ndarray], period: int, misfit: np.ndarray) -> 
     bins = find_lines([cut(record, period) for record in records])
     if not len(bins):
         return None
-    repeats = np.arange(max(1, min(bins[-1], period // 3)), 0, -1)
+    repeats = np.arange(max(1, min(bins[-1], period // _MIN_PERIOD)), 0, -1)
     for n in repeats[period % repeats == 0]:
-        if np.mean(bins % n > 0) < 0.1 and misfit[period // n] <= 2 * misfit[period] + _HUM:
+        harmonic = np.mean(bins % n > 0) < _STRAY_LINES
+        if harmonic and misfit[period // n] <= _DIVISOR_MARGIN * misfit[period] + _HUM:
             break
     return period // int(n)
 
@@ -130,8 +182,8 @@ def _slip(periods: list[np.ndarray], bins: np.ndarray) -> int:
 def _lines_beat(records: list[np.ndarray], period: int) -> bool:
     """Whether what fails to repeat is the input's own strong lines, as opposed to noise or hum."""
     x = max(records, key=len)
-    n, width = len(x) - period, 32
-    if n < 4 * width:
+    n, width = len(x) - period, _BEAT_BINS
+    if n < _MIN_BEAT_SAMPLES:
         return False
     x, window = x - x.mean(axis=0), np.hanning(n)[:, None]
     used = slice(n // 2 // width * width)
@@ -140,8 +192,9 @@ def _lines_beat(records: list[np.ndarray], period: int) -> bool:
         for z in (x[period:], x[period:] - x[:-period])
     )
     around = np.median(change.reshape(-1, width, x.shape[1]), axis=1).repeat(width, axis=0)
-    tones = (change > 100 * around) & (signal > 0.1 * signal.max(axis=0, keepdims=True))
-    limit = np.maximum(_MAX_DRIFT**2 * signal.sum(axis=0), change.sum(axis=0) / 4)
+    strong = signal > _BEAT_LINE_SHARE * signal.max(axis=0, keepdims=True)
+    tones = (change > _BEAT_HEIGHT * around) & strong
+    limit = np.maximum(_MAX_DRIFT**2 * signal.sum(axis=0), _BEAT_SHARE * change.sum(axis=0))
     return bool(((change * tones).sum(axis=0) > limit).any())
 
 
@@ -150,7 +203,7 @@ def _best(misfit: np.ndarray, first: int, last: int, n_samples: int) -> int:
     lags = np.arange(first, last + 1)
     if not len(lags):
         return 0
-    limit = (misfit[lags] * (1 + 4 / np.sqrt(n_samples - lags))).min() + 1e-12
+    limit = (misfit[lags] * (1 + _MISFIT_SCATTER / np.sqrt(n_samples - lags))).min() + _TIE
     lag = int(lags[np.argmax(misfit[lags] <= limit)])
     while lag < last and misfit[lag + 1] < misfit[lag]:
         lag += 1
