@@ -43,7 +43,9 @@ class _Limited(click.ParamType):
     def __init__(self, base: click.ParamType, low: float, high: float, wanted: str) -> None:
         self.name, self.base, self.limits, self.wanted = "n", base, (low, high), wanted
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> float:
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> float:
         number = self.base.convert(value, param, ctx)
         if not self.limits[0] <= number < self.limits[1]:
             self.fail(f"{value} is not {self.wanted}", param, ctx)

@@ -25,7 +25,8 @@ def fisher_information(
 ) -> Float[Array, "n_theta n_theta"]:
     """Kernel. The information Jᴴ (Σ ⊗ Z⁻¹)⁻¹ J about `model.theta`, exact with leakage too.
 
-    Its inverse is the Cramér-Rao bound. It is singular for a redundant parametrisation.
+    Σ ⊗ Z⁻¹ is the covariance in Theorem 2 of the paper, and J is `jacobian`. The inverse of the
+    result is the Cramér-Rao bound. It is singular for a redundant parametrisation.
 
     Args:
         noise_cov: Σ of the white output noise: one variance, one an output, or a matrix.

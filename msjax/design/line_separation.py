@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from msjax._arrays import numeric
+from msjax._types import AnyArray
 
 # A line that starts against its neighbour or an edge is given this many bins, or it would stick.
 _CLEARANCE = 0.05
@@ -30,7 +31,14 @@ class Spacing:
     start: np.ndarray
 
     @staticmethod
-    def of(omega: np.ndarray, dc: bool, dt: float, n: int, band: Any, whole: bool) -> "Spacing":
+    def of(
+        omega: np.ndarray,
+        dc: bool,
+        dt: float,
+        n: int,
+        band: tuple[float, float] | None,
+        whole: bool,
+    ) -> "Spacing":
         """The room for the lines `omega` in n samples; `whole` keeps the edges on whole bins."""
         width = 2 * np.pi / (n * dt)
         base = n * np.round(omega / width / n)
@@ -56,14 +64,14 @@ class Spacing:
         place, side = np.abs(folded).argsort().argsort(), np.where(folded < 0, -1, 1)
         return Spacing(width, lowest, slack, place, base, side, np.log(gaps.clip(_CLEARANCE)))
 
-    def omega(self, gaps: Any) -> Any:
+    def omega(self, gaps: AnyArray) -> Any:
         """The frequencies in rad/s, ascending."""
         folded = (
             self.lowest + self.place + self.slack * jnp.cumsum(jax.nn.softmax(gaps))[self.place]
         )
         return (self.base + self.side * folded) * self.width
 
-    def rounded(self, gaps: Any) -> np.ndarray:
+    def rounded(self, gaps: AnyArray) -> np.ndarray:
         """The nearest frequencies with whole periods in the record, which are still distinct."""
         extra = np.round(self.slack * np.cumsum(np.asarray(jax.nn.softmax(gaps), float)))
         return (self.base + self.side * (self.lowest + self.place + extra[self.place])) * self.width

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from msjax._arrays import ArrayLike, count, is_traced, matmul, numeric, scalar, to_device, to_host
+from msjax._arrays import count, is_traced, matmul, numeric, scalar, to_device, to_host
 from msjax._linalg import diagonal, noise_covariance
+from msjax._types import AnyArray, ArrayLike, Optimizer, ParameterSelection, PyTree, Scalar
 from msjax.design.information import fisher_information, information_of
 from msjax.design.line_separation import Spacing
 from msjax.fitting.constraints import free_indices
@@ -22,7 +23,7 @@ from msjax.models.simulate import excited_response
 from msjax.signals.multisine import Multisine, host_omega, lines, phasors
 from msjax.uncertainty.directions import principal_axes
 
-Criterion = str | Callable[[Array], Any]
+Criterion = str | Callable[[Array], Scalar]
 
 
 def optimize_multisine(
@@ -33,13 +34,13 @@ def optimize_multisine(
     noise_cov: ArrayLike,
     *,
     criterion: Criterion = "D",
-    fixed: Any = None,
+    fixed: ParameterSelection | None = None,
     rms: ArrayLike | None = None,
     floor: float = 0.01,
     frequencies: str = "fixed",
     band: tuple[float, float] | None = None,
     t0: float = 0.0,
-    optimizer: Any = None,
+    optimizer: Optimizer | None = None,
     steps: int = 1000,
 ) -> Multisine:
     """Workflow. Share each input's power among the lines of `u` so as to minimise a criterion.
@@ -111,7 +112,7 @@ def optimize_multisine(
     return _scaled(u, omega, np.asarray(gains(best["shares"])))
 
 
-def _criterion(criterion: Criterion, information: Any, free: np.ndarray) -> tuple[Any, Any]:
+def _criterion(criterion: Criterion, information: AnyArray, free: np.ndarray) -> tuple[Any, Any]:
     """Axes that the starting design determines to unit variance, and the loss of a JᵀJ in them."""
     if not callable(criterion) and criterion not in ("A", "D", "E"):
         raise ValueError(f'criterion must be "A", "D", "E" or a function, but is {criterion!r}')
@@ -141,8 +142,12 @@ def _criterion(criterion: Criterion, information: Any, free: np.ndarray) -> tupl
 
 
 def _minimize(
-    value: Callable[..., Array], start: Any, data: Any, optimizer: Any, steps: int
-) -> Any:
+    value: Callable[..., Array],
+    start: PyTree,
+    data: PyTree,
+    optimizer: Optimizer | None,
+    steps: int,
+) -> PyTree:
     """The best point that the optimiser visits."""
     import optax
 
@@ -151,8 +156,10 @@ def _minimize(
     optimizer = optax.with_extra_args_support(optimizer)
 
     @jax.jit
-    def advance(x: Any, state: Any, data: Any, unit: Array) -> tuple[Any, Any, Array]:
-        def relative(x: Any) -> Array:
+    def advance(
+        x: PyTree, state: PyTree, data: PyTree, unit: Array
+    ) -> tuple[PyTree, PyTree, Array]:
+        def relative(x: PyTree) -> Array:
             return value(x, data) / unit
 
         now, gradient = jax.value_and_grad(relative)(x)

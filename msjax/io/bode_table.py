@@ -1,6 +1,5 @@
 """Frequency responses as tables: written for spreadsheets, and read as analysers save them."""
 
-import os
 import re
 import warnings
 from collections.abc import Sequence
@@ -9,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from msjax._arrays import to_host
+from msjax._types import FilePath
 from msjax.frf.frf import FRF
 from msjax.io.readers import read
 from msjax.io.readers.names import distinct, fold, listing, split_unit
@@ -51,7 +51,7 @@ class _Column(NamedTuple):
 
 
 def write_bode_table(
-    path: str | os.PathLike[str], frf: FRF, inputs: Sequence[str], outputs: Sequence[str]
+    path: FilePath, frf: FRF, inputs: Sequence[str], outputs: Sequence[str]
 ) -> None:
     """One row a line. A column's name starts with its quantity, so it is never a formula."""
     omega, response, std = to_host((frf.omega, frf.response, frf.std))
@@ -72,7 +72,7 @@ def _inert(name: str) -> str:
 
 
 def read_bode_table(
-    path: str | os.PathLike[str],
+    path: FilePath,
     columns: Sequence[str] = (),
     *,
     relative: bool = True,

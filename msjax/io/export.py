@@ -1,6 +1,7 @@
 """Models and FRFs to and from python-control and SciPy."""
 
 import functools
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -155,7 +156,7 @@ _DISCRETE = (
 )
 
 
-def _control() -> Any:
+def _control() -> ModuleType:
     try:
         import control
     except ImportError as error:
@@ -163,7 +164,7 @@ def _control() -> Any:
     return control
 
 
-def _rational(result: Any, pade: int | None, other_way: str) -> tuple[Model, float]:
+def _rational(result: Model | Fit, pade: int | None, other_way: str) -> tuple[Model, float]:
     """The model and its delay, once the caller has said what is to become of that."""
     model = model_of(result)
     if is_traced(model):

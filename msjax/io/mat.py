@@ -1,12 +1,12 @@
 """Results as variables for MATLAB and Octave."""
 
-import os
 from typing import Any
 
 import numpy as np
 
 from msjax._arrays import is_traced, to_host
 from msjax._files import atomic_write
+from msjax._types import FilePath
 from msjax.fitting.result import Fit, require_fit
 from msjax.frf.frf import FRF, require_frf
 from msjax.models.discrete import DiscreteSystem, matrices
@@ -15,9 +15,7 @@ from msjax.models.transfer_function import TransferFunction
 from msjax.signals.multisine import Multisine, host_omega
 
 
-def save_mat(
-    path: str | os.PathLike[str], result: Model | Fit | FRF | Multisine | DiscreteSystem
-) -> None:
+def save_mat(path: FilePath, result: Model | Fit | FRF | Multisine | DiscreteSystem) -> None:
     """Workflow. Write a MAT v5 file of plain arrays, atomically.
 
     A model gives `A`, `B`, `C`, `D` and `delay`, for `ss(A, B, C, D, 'InputDelay', delay)`, and an
@@ -28,7 +26,7 @@ def save_mat(
     write_mat(path, _variables(result))
 
 
-def write_mat(path: str | os.PathLike[str], variables: dict[str, Any]) -> None:
+def write_mat(path: FilePath, variables: dict[str, Any]) -> None:
     """Write variables, with vectors as columns."""
     import scipy.io
 
@@ -36,7 +34,7 @@ def write_mat(path: str | os.PathLike[str], variables: dict[str, Any]) -> None:
         scipy.io.savemat(stream, variables, do_compression=True, oned_as="column")
 
 
-def _variables(result: Any) -> dict[str, Any]:
+def _variables(result: Model | Fit | FRF | Multisine | DiscreteSystem) -> dict[str, Any]:
     if isinstance(result, DiscreteSystem):
         return to_host(dict(zip(("A", "B", "C", "D", "Ts"), result, strict=True)))
     if isinstance(result, Multisine):

@@ -1,16 +1,16 @@
 """Writing tables of numbers."""
 
-import os
 from collections.abc import Sequence
 
 import numpy as np
 
 from msjax._files import atomic_write
+from msjax._types import FilePath
 
 _ROWS_AT_ONCE = 20_000
 
 
-def write_csv(path: str | os.PathLike[str], header: Sequence[str], rows: np.ndarray) -> None:
+def write_csv(path: FilePath, header: Sequence[str], rows: np.ndarray) -> None:
     """Write a header and numbers that read back exactly.
 
     No name may start with a channel's name, which a spreadsheet could take for a formula.

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from msjax._arrays import ArrayLike, scalar, to_device
+from msjax._arrays import scalar, to_device
 from msjax._linalg import cholesky, diagonal, inverse
+from msjax._types import ArrayLike, Scalar
 from msjax.frf.frf import FRF
 from msjax.frf.measurement import Measurement
 from msjax.frf.whitener import Whitener
@@ -15,20 +16,21 @@ from msjax.records.noise_evidence import Analysis, analyse, has_transient
 from msjax.records.period_detection import phase_drift
 from msjax.records.periods import Periods, cut_periods
 from msjax.records.spectra import Spectra, spectra_of
+from msjax.signals.multisine import Multisine
 
 # Above this noise-to-signal ratio of the inputs, in power, first-order errors no longer hold.
 _WEAK_INPUT = 0.1
 
 
 def measure_frf(
-    u: Any,
+    u: Multisine | ArrayLike,
     y: ArrayLike,
-    dt: ArrayLike,
+    dt: Scalar,
     *,
     period: int | None = None,
     skip_periods: int | None = None,
     noise: str = "white",
-    reference: Any = None,
+    reference: Multisine | ArrayLike | None = None,
     lines: ArrayLike | None = None,
     hold: bool = False,
     transient: str = "auto",
@@ -106,7 +108,7 @@ def hold_response(omega: np.ndarray, dt: float) -> np.ndarray:
     return np.exp(-0.5j * omega * dt) * np.sinc(omega * dt / (2 * np.pi))
 
 
-def _require_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+def _require_choice(name: str, value: Any, choices: tuple[object, ...]) -> None:
     if np.ndim(value) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, but is {value!r}")
 

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
-from msjax._arrays import ArrayLike, count, frequencies, is_traced, to_host
+from msjax._arrays import count, frequencies, is_traced, to_host
 from msjax._text import some
+from msjax._types import ArrayLike
 from msjax.records.intake import detrend, mend, record_list, require_same_samples
 from msjax.records.period_detection import common_period, cut, find_period, is_whole
 from msjax.records.transient import count_transient_periods
@@ -50,9 +51,9 @@ class Periods:
 
 
 def cut_periods(
-    u: Any,
+    u: Multisine | ArrayLike,
     y: ArrayLike,
-    reference: Any,
+    reference: Multisine | ArrayLike | None,
     dt: float,
     period: int | None,
     skip_periods: int | None,
@@ -135,7 +136,9 @@ def _source(value: Any, name: str, outputs: list[np.ndarray]) -> Multisine | lis
     return value
 
 
-def _period(drive: Multisine | list[np.ndarray], dt: float, given: Any, shortest: int) -> int:
+def _period(
+    drive: Multisine | list[np.ndarray], dt: float, given: int | None, shortest: int
+) -> int:
     if given is not None:
         period = count(given, "period (in samples)", minimum=3)
         if period > shortest:

@@ -1,7 +1,5 @@
 """Detecting a transient at the start of periodic records."""
 
-from typing import Any
-
 import numpy as np
 import scipy.fft
 import scipy.special
@@ -111,7 +109,9 @@ def _starts_unsettled(records: list[np.ndarray]) -> bool:
     return False
 
 
-def _exceeds(power: Any, n: int, noise: np.ndarray, n_noise: int, chance: float) -> bool:
+def _exceeds(
+    power: float | np.ndarray, n: int, noise: np.ndarray, n_noise: int, chance: float
+) -> bool:
     """Whether a mean of n periodograms exceeds that of the noise, in one bin or over all."""
     peak = noise.max(axis=1, keepdims=True)
     power, noise = power / peak, noise / peak

@@ -1,12 +1,13 @@
 """Bode plots of FRFs, fits and models."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import scipy.special
 
-from msjax._arrays import ArrayLike, confidence_level, frequencies, to_host
+from msjax._arrays import confidence_level, frequencies, to_host
+from msjax._types import ArrayLike
 from msjax.fitting.result import Fit
 from msjax.frf.frf import FRF, require_frf
 from msjax.models.model import Model, model_of
@@ -14,6 +15,11 @@ from msjax.models.parametric import Parametric
 from msjax.report import canvas
 from msjax.uncertainty.ellipses import frf_ellipses
 from msjax.uncertainty.propagation import response_std
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _GRID = 200
 # Offsets from a resonance, in units of its half width, that trace out its peak.
@@ -34,7 +40,7 @@ class _Curve(NamedTuple):
 def plot_bode(
     *results: FRF | Fit | Model,
     omega: ArrayLike | None = None,
-    axes: Any = None,
+    axes: "np.ndarray | Sequence[Axes] | Sequence[Sequence[Axes]] | None" = None,
     level: float | None = 0.95,
     errors: bool = True,
     labels: Sequence[str] | None = None,
@@ -109,7 +115,7 @@ def plot_bode(
 _OWN_FIGURE = "Bode plot"
 
 
-def bode_axes(figure: Any, n_y: int, n_u: int) -> np.ndarray:
+def bode_axes(figure: "Figure", n_y: int, n_u: int) -> np.ndarray:
     """Size an empty figure, and fill it with the axes that `plot_bode` needs."""
     figure.set(label=_OWN_FIGURE, layout_engine="constrained")
     figure.set_size_inches(max(9, 3.9 * n_u), max(4.8, 3.3 * n_y))
@@ -132,7 +138,12 @@ def _grid(frfs: list[FRF], models: list[Model]) -> np.ndarray:
     return np.unique(np.r_[np.geomspace(low, high, _GRID), np.linspace(low, high, _GRID), peaks])
 
 
-def _curves(results: Sequence[Any], grid: np.ndarray, level: Any, labels: Any) -> list[_Curve]:
+def _curves(
+    results: Sequence[FRF | Fit | Model],
+    grid: np.ndarray,
+    level: float | None,
+    labels: Sequence[str] | None,
+) -> list[_Curve]:
     kinds = [
         "measured" if isinstance(x, FRF) else "fit" if isinstance(x, Fit) else "model"
         for x in results
@@ -180,7 +191,7 @@ def _without_dc(omega: Any, response: Any, other: Any) -> tuple[Any, Any, Any]:
 
 def _draw(
     panels: np.ndarray, curves: list[_Curve], floors: list[_Curve], entry: tuple, scale: float
-) -> list[tuple[Any, str]]:
+) -> list[tuple["Artist", str]]:
     """One entry's magnitude, and its phase if there is a second panel. Returns the legend."""
     centre = _phase_centre(curves[0].response[entry])
     entries, heights = [], []
@@ -229,7 +240,7 @@ def _draw(
     return entries[len(floors) :] + entries[: len(floors)]
 
 
-def _minor_label(ax: Any) -> Callable[[float, int], str]:
+def _minor_label(ax: "Axes") -> Callable[[float, int], str]:
     """Label the ticks at 2 and 5 too, while the axis spans few decades."""
 
     def label(x: float, _: int) -> str:
@@ -248,7 +259,7 @@ def _key(line: Any) -> Any:
     return key
 
 
-def _limit_magnitude(ax: Any, heights: list[tuple[np.ndarray, bool]]) -> None:
+def _limit_magnitude(ax: "Axes", heights: list[tuple[np.ndarray, bool]]) -> None:
     """Show the curves and the bulk of the errors, but not the depths of a band or a residual."""
     shown = [(height[np.isfinite(height)], is_floor) for height, is_floor in heights]
     shown = [(height, is_floor) for height, is_floor in shown if len(height)]

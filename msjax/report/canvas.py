@@ -1,11 +1,16 @@
 """What the plots share: colours, axes, and labels that stay text."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from msjax._arrays import is_traced
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 # From Okabe and Ito's palette, whose colours all readers can tell apart.
 BLUE, RED, GREEN, ORANGE, PURPLE, SKY = COLORS = (
@@ -14,10 +19,10 @@ BLUE, RED, GREEN, ORANGE, PURPLE, SKY = COLORS = (
 GREY = "#777777"
 
 # Without these, Matplotlib would typeset whatever stands between two dollar signs.
-LITERAL = {"parse_math": False, "usetex": False}
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
-def plain(text: Any) -> str:
+def plain(text: object) -> str:
     """Text on one line, without control characters."""
     return " ".join("".join(c if c.isprintable() else " " for c in str(text)).split())
 
@@ -37,7 +42,7 @@ def names_of(given: Sequence[str] | str | None, n: int, stem: str, what: str) ->
     return names
 
 
-def one_axes(ax: Any) -> Any:
+def one_axes(ax: "Axes | None") -> "Axes":
     """The caller's axes, or those of a new figure."""
     if ax is None:
         import matplotlib.pyplot as plt
@@ -47,7 +52,7 @@ def one_axes(ax: Any) -> Any:
     return ax
 
 
-def legend(owner: Any, entries: Sequence[tuple[Any, str]], **options: Any) -> None:
+def legend(owner: "Axes | Figure", entries: Sequence[tuple["Artist", str]], **options: Any) -> None:
     """A legend of (artist, label) pairs on axes or a figure."""
     artists = [artist for artist, _ in entries]
     box = owner.legend(artists, ["label"] * len(entries), fontsize="small", **options)
@@ -60,7 +65,7 @@ def frequency_unit(hz: bool) -> tuple[float, str]:
     return (1 / (2 * np.pi), "Hz") if hz else (1.0, "rad/s")
 
 
-def require_concrete(*results: Any) -> None:
+def require_concrete(*results: object) -> None:
     """Raise if there is nothing to draw yet."""
     if is_traced(results):
         raise ValueError("traced values cannot be drawn: plot outside jit, vmap and grad")

@@ -1,15 +1,20 @@
 """The spectrum of a multisine, and where sampling folds it."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from msjax._arrays import ArrayLike, scalar, to_host
+from msjax._arrays import scalar, to_host
+from msjax._types import Scalar
 from msjax.frf.frf import FRF
 from msjax.report import canvas
 from msjax.signals.conditions import close_pairs
 from msjax.signals.multisine import Multisine, lines, phasors
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
 
 # With more lines than this, stems merge into a wall.
 _FEW_LINES = 300
@@ -17,12 +22,12 @@ _FEW_LINES = 300
 
 def plot_excitation(
     u: Multisine | FRF,
-    dt: ArrayLike | None = None,
+    dt: Scalar | None = None,
     *,
-    ax: Any = None,
+    ax: "Axes | None" = None,
     inputs: Sequence[str] | None = None,
     hz: bool = True,
-) -> Any:
+) -> "Axes":
     """Workflow. The amplitude of each input at each line, as the RMS over the experiments.
 
     Args:
@@ -47,13 +52,18 @@ def plot_excitation(
     dt = None if dt is None else scalar(dt, "dt", positive=True)
     omega, (scale, unit) = np.asarray(omega), canvas.frequency_unit(hz)
     few, top = len(omega) <= _FEW_LINES, amplitude.max(axis=1)
-    ax, entries = canvas.one_axes(ax), []
+    ax = canvas.one_axes(ax)
+    entries: list[tuple[Artist, str]] = []
     if few:
         ax.vlines(scale * omega, 0, top, color=canvas.GREY, linewidth=0.6)
     for j, name in enumerate(inputs):
         # Smaller each time, so that inputs with one spectrum do not hide each other.
         size = (9 if len(omega) < 100 else 5) * (1 - 0.7 * j / len(inputs))
-        style = {"color": _COLORS[j % len(_COLORS)], "markersize": size, "rasterized": not few}
+        style: dict[str, Any] = {
+            "color": _COLORS[j % len(_COLORS)],
+            "markersize": size,
+            "rasterized": not few,
+        }
         entries.append((ax.plot(scale * omega, amplitude[:, j], ".", **style)[0], name))
     ax.set(xlabel=f"frequency ({unit})", ylabel="amplitude", ylim=(0, 1.45 * top.max() or 1))
     if dt is not None:
@@ -67,11 +77,11 @@ _COLORS = (canvas.BLUE, canvas.ORANGE, canvas.GREEN, canvas.SKY)
 
 
 def _mark_aliases(
-    ax: Any, omega: np.ndarray, top: np.ndarray, dt: float, scale: float
-) -> list[tuple[Any, str]]:
+    ax: "Axes", omega: np.ndarray, top: np.ndarray, dt: float, scale: float
+) -> list[tuple["Artist", str]]:
     rate = 2 * np.pi / dt
     folded, above = scale * np.abs(omega - rate * np.round(omega / rate)), omega > rate / 2
-    entries = []
+    entries: list[tuple[Artist, str]] = []
     if omega.max() > rate / 8:  # otherwise the lines would shrink into a corner
         line = ax.axvline(scale * rate / 2, color="black", linestyle="--", linewidth=1)
         entries.append((line, "Nyquist frequency"))
@@ -80,7 +90,7 @@ def _mark_aliases(
         ax.vlines(folded[above], 0, -top[above], color=canvas.PURPLE, linewidth=0.6)
         ax.set_ylim(-1.15 * top.max() or -1, 1.7 * top.max() or 1)
         ax.yaxis.set_major_formatter(lambda height, _: f"{abs(height):.4g}")
-        style = {"color": canvas.PURPLE, "markerfacecolor": "none", "markersize": 5}
+        style: dict[str, Any] = {"color": canvas.PURPLE, "markerfacecolor": "none", "markersize": 5}
         entries.append((ax.plot(folded[above], -top[above], "o", **style)[0], "aliases"))
     overlap = np.isin(omega, close_pairs(omega, dt, 1000)[0])
     if overlap.any():

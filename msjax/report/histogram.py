@@ -1,12 +1,17 @@
 """Histograms of a Monte Carlo study."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from msjax._arrays import ArrayLike, numeric, scalar
+from msjax._arrays import numeric, scalar
+from msjax._types import ArrayLike, Scalar
 from msjax.report import canvas
 from msjax.studies import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
 
 # Values this many interquartile ranges beyond the quartiles would squeeze the rest into one bin.
 _FAR = 6
@@ -16,12 +21,12 @@ def plot_histogram(
     study: ArrayLike | Summary,
     component: int | str = 0,
     *,
-    ax: Any = None,
+    ax: "Axes | None" = None,
     bins: ArrayLike | None = None,
-    truth: float | None = None,
-    std: float | None = None,
+    truth: Scalar | None = None,
+    std: Scalar | None = None,
     label: str | None = None,
-) -> Any:
+) -> "Axes":
     """Workflow. The density of one component of a study, against what theory predicts.
 
     The legend counts the runs that are not drawn: failed ones, and those off the scale.
@@ -52,7 +57,7 @@ def plot_histogram(
     density = counts / (n_runs - n_failed) / np.diff(edges)
     missing = [f"{n} {why}" for n, why in ((n_failed, "failed"), (sum(outside), "off scale")) if n]
     bars = ax.stairs(density, edges, fill=True, color=canvas.BLUE, alpha=0.55)
-    entries = [(bars, ", ".join([f"{n_runs} runs", *missing]))]
+    entries: list[tuple[Artist, str]] = [(bars, ", ".join([f"{n_runs} runs", *missing]))]
     if truth is None:
         centre = float(np.interp(counts.sum() / 2, np.r_[0, np.cumsum(counts)], edges))
     else:
@@ -70,7 +75,7 @@ def plot_histogram(
     return ax
 
 
-def _column(study: Any, component: int | str) -> np.ndarray:
+def _column(study: ArrayLike, component: int | str) -> np.ndarray:
     values = numeric(study, "study", finite=False)
     if not values.ndim or not values.size:
         raise ValueError(f"study must hold a value for each run, but has shape {values.shape}")

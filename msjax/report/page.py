@@ -2,20 +2,20 @@
 
 import base64
 import io
-import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from importlib import resources
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 
-from msjax._arrays import ArrayLike, to_host
+from msjax._arrays import to_host
 from msjax._files import atomic_write
+from msjax._types import FilePath, PyTree, Scalar
 from msjax.fitting.modes import Modes
 from msjax.fitting.result import Fit, require_fit
 from msjax.frf.frf import FRF, require_frf
@@ -30,18 +30,21 @@ from msjax.report.poles import plot_orders, plot_poles
 from msjax.signals.multisine import Multisine
 from msjax.studies import Summary
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 MAX_HISTOGRAMS = 12
 _SMALL, _TINY = (5.6, 3.9), (3.9, 2.9)  # inches
 
 
 def write_report(
-    path: str | os.PathLike[str],
+    path: FilePath,
     frf: FRF,
     fit: Fit | None = None,
     *,
     u: Multisine | None = None,
-    dt: ArrayLike | None = None,
-    study: Any = None,
+    dt: Scalar | None = None,
+    study: PyTree = None,
     title: str = "Identification report",
     inputs: Sequence[str] | None = None,
     outputs: Sequence[str] | None = None,
@@ -87,7 +90,7 @@ class Report:
     inputs: Sequence[str]
     outputs: Sequence[str]
     u: Multisine | None = None
-    dt: Any = None
+    dt: Scalar | None = None
     histograms: Sequence[Mapping[str, Any]] = ()
     origin: findings.Facts = field(default_factory=list)
     warned: Sequence[str] = ()
@@ -118,7 +121,7 @@ class Report:
     def mode_rows(self) -> list[tuple[str, str, str]]:
         return [] if self.modes is None else findings.mode_rows(self.frf, self.modes)
 
-    def bode(self, figure: Any) -> None:
+    def bode(self, figure: "Figure") -> None:
         """Draw the FRF and the fit on an empty figure."""
         results = [self.frf] if self.fit is None else [self.frf, self.fit]
         axes = bode_axes(figure, len(self.outputs), len(self.inputs))
@@ -129,7 +132,7 @@ class Report:
         if len(peaks) > 1 and np.median(peaks) > max(omega[-1] / 5, 100 * omega[0]):
             axes[0, 0].set_xscale("linear")
 
-    def write(self, path: str | os.PathLike[str]) -> None:
+    def write(self, path: FilePath) -> None:
         import jinja2
 
         template = resources.files("msjax.report").joinpath("page.html").read_text("utf-8")
@@ -176,7 +179,7 @@ _EXCITATION = "The amplitude of the inputs at each line."
 
 
 @contextmanager
-def new_figure() -> Iterator[Any]:
+def new_figure() -> Iterator["Figure"]:
     """A figure that needs no display, and that no user's style or backend affects."""
     import matplotlib.figure
     import matplotlib.style
@@ -191,7 +194,9 @@ def new_figure() -> Iterator[Any]:
         yield matplotlib.figure.Figure(layout="constrained")
 
 
-def _picture(draw: Callable[[Any], Any], size: tuple[float, float], caption: str) -> Picture:
+def _picture(
+    draw: Callable[["Figure"], object], size: tuple[float, float], caption: str
+) -> Picture:
     stream = io.BytesIO()
     with new_figure() as figure:
         figure.set_size_inches(size)
@@ -205,7 +210,7 @@ def _printable(value: Any) -> Any:
     return canvas.plain(value) if type(value) is str and not value.isprintable() else value
 
 
-def _histograms(study: Any) -> list[dict[str, Any]]:
+def _histograms(study: PyTree) -> list[dict[str, Any]]:
     if isinstance(study, Summary):
         return [{"study": study, "component": label} for label in study.labels[:MAX_HISTOGRAMS]]
     found: list[dict[str, Any]] = []

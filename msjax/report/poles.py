@@ -1,7 +1,7 @@
 """Plots of a fit: its poles, and the orders that were compared."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,18 +11,22 @@ from msjax.fitting.result import Fit, require_fit
 from msjax.models.model import Model, model_of
 from msjax.report import canvas
 
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+
 _TURN = np.linspace(0, 2 * np.pi, 97)
 _MARKERS = "x+1234"
 
 
 def plot_poles(
     *results: Fit | Model,
-    ax: Any = None,
+    ax: "Axes | None" = None,
     level: float = 0.95,
     magnify: float | None = None,
     labels: Sequence[str] | None = None,
     hz: bool = True,
-) -> Any:
+) -> "Axes":
     """Workflow. The poles in the upper half of the s-plane, with a fit's confidence ellipses.
 
     The ellipses are first-order. A pole that the data do not determine gets a square instead.
@@ -53,7 +57,9 @@ def plot_poles(
     magnify = _visible(ax, poles, outlines) if magnify is None else magnify
     magnify = scalar(magnify, "magnify", positive=True)
 
-    entries, keys = [], {}
+    entries: list[tuple[Artist, str]] = []
+    keys: dict[str, Artist] = {}
+    style: dict[str, Any]
     for k, ((centres, shapes), label) in enumerate(zip(found, labels, strict=True)):
         color, centres = canvas.COLORS[k % len(canvas.COLORS)], scale * centres
         marker = _MARKERS[k % len(_MARKERS)]
@@ -76,7 +82,7 @@ def plot_poles(
     return ax
 
 
-def plot_orders(fit: Fit, *, ax: Any = None) -> Any:
+def plot_orders(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     """Workflow. The information criterion of each order that `identify` tried, above the lowest.
 
     Returns:
@@ -101,7 +107,7 @@ def plot_orders(fit: Fit, *, ax: Any = None) -> Any:
     return ax
 
 
-def _poles_and_outlines(result: Any, level: float) -> tuple[Any, Any]:
+def _poles_and_outlines(result: Fit | Model, level: float) -> tuple[Any, Any]:
     """The poles, and around zero the outline of each one's region: NaN if it has no bound."""
     if not isinstance(result, Fit):
         poles = np.asarray(model_of(result).poles())
@@ -120,7 +126,7 @@ def _poles_and_outlines(result: Any, level: float) -> tuple[Any, Any]:
     return poles, np.where(bounded[:, None], rims[:, 0] + 1j * rims[:, 1], np.nan)
 
 
-def _visible(ax: Any, poles: np.ndarray, outlines: np.ndarray) -> float:
+def _visible(ax: "Axes", poles: np.ndarray, outlines: np.ndarray) -> float:
     """The largest power of ten at which no ellipse spans more than a fifth of the plot."""
     outlines = np.nan_to_num(outlines)
     if not outlines.any():

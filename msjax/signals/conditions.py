@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msjax._arrays import ArrayLike, count, epsilon, is_traced, scalar, to_host
+from msjax._arrays import count, epsilon, is_traced, scalar, to_host
 from msjax._linalg import adjoint
+from msjax._types import Scalar
 from msjax.signals.multisine import Multisine, host_omega, phasors, require_multisine
 from msjax.signals.sampling import whole_periods
 
@@ -40,7 +41,7 @@ class ExperimentCheck:
         excitation: the smallest norm of an input's column of A_ℓ, at each line.
         consistent_in_experiments: whole periods, and (n_u − 1)·coherence < 1 at every line. More
             experiments like these then make the estimate converge, provided `excitation` grows
-            without bound.
+            without bound (Corollary 1 of the paper).
         problems: each failed condition in words, with its remedy.
     """
 
@@ -58,7 +59,7 @@ class ExperimentCheck:
 
     @property
     def consistent_in_samples(self) -> bool:
-        """Longer records make the estimate converge."""
+        """Longer records make the estimate converge, by Corollary 1 of the paper."""
         return self.independent and self.no_overlap
 
     def __bool__(self) -> bool:
@@ -70,15 +71,19 @@ class ExperimentCheck:
         return "\n  ".join([f"ExperimentCheck({flags})", *self.problems])
 
 
-def check_experiment(u: Multisine, dt: ArrayLike, n_samples: int) -> ExperimentCheck:
-    """Workflow. Test the paper's three assumptions and the sample count; warn of near misses."""
+def check_experiment(u: Multisine, dt: Scalar, n_samples: int) -> ExperimentCheck:
+    """Workflow. Test the paper's three assumptions and the sample count; warn of near misses.
+
+    Assumptions 1 and 2, with enough samples, are what Theorem 1 needs for an unbiased FRF.
+    Assumption 3 adds that the lines are uncorrelated, by Theorem 2.
+    """
     check, cautions = examine(u, dt, n_samples)
     for caution in cautions:
         warnings.warn(caution, stacklevel=2)
     return check
 
 
-def examine(u: Multisine, dt: ArrayLike, n_samples: int) -> tuple[ExperimentCheck, list[str]]:
+def examine(u: Multisine, dt: Scalar, n_samples: int) -> tuple[ExperimentCheck, list[str]]:
     """The check, and its warnings as text."""
     require_multisine(u)
     omega = host_omega(u)

@@ -1,12 +1,9 @@
 """Multisines that are orthogonal across experiments."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 from msjax._arrays import (
-    ArrayLike,
     count,
     frequencies,
     is_traced,
@@ -15,6 +12,7 @@ from msjax._arrays import (
     outside_trace,
     prng_key,
 )
+from msjax._types import AnyArray, ArrayLike, KeyLike
 from msjax.signals.multisine import Multisine
 
 
@@ -25,7 +23,7 @@ def design_multisine(
     n_experiments: int | None = None,
     rms: ArrayLike = 1.0,
     phases: str = "random",
-    key: Any = None,
+    key: KeyLike | None = None,
     spectrum: ArrayLike = 1.0,
     offset: ArrayLike | None = None,
 ) -> Multisine:
@@ -74,7 +72,7 @@ def design_multisine(
     return Multisine(omega, amplitude[None], phase + shift[:, None, :], offset)
 
 
-def _per_input(value: ArrayLike, name: str, n_u: int) -> Any:
+def _per_input(value: ArrayLike, name: str, n_u: int) -> AnyArray:
     array = numeric(value, name)
     if array.shape not in [(), (1,), (n_u,)]:
         raise ValueError(f"{name} must be one number or one for each of the {n_u} inputs")
@@ -83,7 +81,7 @@ def _per_input(value: ArrayLike, name: str, n_u: int) -> Any:
     return namespace(array).broadcast_to(array, (n_u,))
 
 
-def _amplitudes(spectrum: ArrayLike, rms: Any, n_lines: int) -> Any:
+def _amplitudes(spectrum: ArrayLike, rms: AnyArray, n_lines: int) -> AnyArray:
     shape = numeric(spectrum, "spectrum")
     if shape.shape not in [(), (n_lines,), (n_lines, 1), (n_lines, len(rms))]:
         raise ValueError(
@@ -97,7 +95,7 @@ def _amplitudes(spectrum: ArrayLike, rms: Any, n_lines: int) -> Any:
     return shape * (rms / xp.sqrt((shape**2).sum(axis=0) / 2))[None]
 
 
-def _schroeder(amplitude: Any) -> Any:
+def _schroeder(amplitude: AnyArray) -> AnyArray:
     """Schroeder's phases for any spectrum: a sweep that dwells where the power is."""
     share = amplitude**2 / (amplitude**2).sum(axis=0, keepdims=True)
     below = share.cumsum(axis=0)

@@ -1,11 +1,10 @@
 """Choosing the lines of a multisine."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
-from msjax._arrays import ArrayLike, count, frequencies, prng_key, scalar
+from msjax._arrays import count, frequencies, prng_key, scalar
+from msjax._types import ArrayLike, KeyLike, Scalar
 
 # One odd line in this many is left out for detection.
 _GROUP = 4
@@ -13,14 +12,14 @@ _LOG_LINES_A_DECADE = 20
 
 
 def frequency_grid(
-    f_min: ArrayLike,
-    f_max: ArrayLike,
-    resolution: ArrayLike,
+    f_min: Scalar,
+    f_max: Scalar,
+    resolution: Scalar,
     *,
     n_lines: int | None = None,
     spacing: str = "linear",
     harmonics: str = "all",
-    key: Any = None,
+    key: KeyLike | None = None,
 ) -> np.ndarray:
     """Workflow. Lines in rad/s that cover a band in Hz, all harmonics of one fundamental.
 
@@ -84,7 +83,7 @@ def _indices(available: range, n: int, spacing: str) -> np.ndarray:
     return np.concatenate([np.arange(dense), rest])
 
 
-def separate_aliases(omega: ArrayLike, dt: ArrayLike, period: int) -> np.ndarray:
+def separate_aliases(omega: ArrayLike, dt: Scalar, period: int) -> np.ndarray:
     """Workflow. The lines nearest to `omega` that do not overlap when sampled every `dt`.
 
     Each comes to lie on a DFT bin of its own in a period of `period` samples, clear of DC and of

@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from msjax._arrays import (
-    ArrayLike,
     band_of,
     frequencies,
     is_traced,
@@ -16,6 +15,7 @@ from msjax._arrays import (
     to_device,
 )
 from msjax._pytree import pytree, set_fields, static
+from msjax._types import AnyArray, ArrayLike, Scalar
 from msjax.signals.sampling import Sampling, sampling_of, synthesize
 
 
@@ -77,7 +77,7 @@ class Multisine:
         return self.amplitude.shape[-1]
 
     def sample(
-        self, dt: ArrayLike, n_samples: int, t0: ArrayLike = 0.0
+        self, dt: Scalar, n_samples: int, t0: Scalar = 0.0
     ) -> Float[Array, "m n_samples n_u"]:
         """Kernel. The inputs at the times `t0 + k·dt`."""
         return synthesize(sampling(self, dt, n_samples, t0), phasors(self))
@@ -91,7 +91,7 @@ class Multisine:
         )
 
 
-def require_multisine(u: Any) -> None:
+def require_multisine(u: object) -> None:
     """Raise unless `u` is one Multisine."""
     if not isinstance(u, Multisine):
         raise ValueError(
@@ -126,7 +126,7 @@ def host_omega(u: Multisine) -> np.ndarray | None:
     return known if unchanged else actual.astype(float)
 
 
-def sampling(u: Multisine, dt: ArrayLike, n_samples: int, t0: ArrayLike = 0.0) -> Sampling:
+def sampling(u: Multisine, dt: Scalar, n_samples: int, t0: Scalar = 0.0) -> Sampling:
     """How the lines of `u` fall on the samples."""
     require_multisine(u)
     known = host_omega(u)
@@ -149,7 +149,7 @@ def _check_lines(omega: np.ndarray) -> np.ndarray:
     return omega
 
 
-def _per_line(values: Any, name: str, n_lines: int, other_is_full: bool) -> Any:
+def _per_line(values: AnyArray, name: str, n_lines: int, other_is_full: bool) -> AnyArray:
     shape = values.shape
     if values.ndim == 2 and shape[0] == shape[1] == n_lines > 1 and not other_is_full:
         raise ValueError(
@@ -167,7 +167,7 @@ def _per_line(values: Any, name: str, n_lines: int, other_is_full: bool) -> Any:
     return values
 
 
-def _per_experiment(offset: Any, m: int, n_u: int) -> Any:
+def _per_experiment(offset: AnyArray, m: int, n_u: int) -> AnyArray:
     if offset.shape == (m,) and n_u == 1:
         offset = offset[:, None]
     if offset.shape not in [(), (1,), (n_u,), (1, n_u), (m, n_u)]:

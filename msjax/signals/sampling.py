@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from msjax._arrays import (
-    ArrayLike,
     count,
     einsum,
     epsilon,
@@ -22,6 +21,7 @@ from msjax._arrays import (
     to_device,
 )
 from msjax._pytree import pytree, static
+from msjax._types import AnyArray, Scalar
 
 # One table of sinusoids this long serves every block of samples, after a rotation.
 _BLOCK = 128
@@ -41,13 +41,13 @@ class Turns:
     fine: Any
 
     @staticmethod
-    def of(cycles: Any) -> "Turns":
+    def of(cycles: AnyArray) -> "Turns":
         xp = namespace(cycles)
         fraction = cycles - xp.round(cycles)
         steps = xp.round(fraction * 2.0**31)
         return Turns(steps.astype(np.int32) * np.int32(2), fraction - steps / 2.0**31)
 
-    def angle(self, multiple: Any) -> Array:
+    def angle(self, multiple: int | AnyArray) -> Array:
         """The angle in radians, near (−π, π], of a whole multiple."""
         multiple = jnp.asarray(multiple, jnp.int32)
         wrapped = (multiple * self.coarse).astype(self.fine.dtype) / 2.0**32
@@ -65,7 +65,7 @@ class Sampling:
     n_samples: int = static()
     dc: bool = static()
 
-    def angles(self, half_steps: Any) -> Float[Array, "n L"]:
+    def angles(self, half_steps: int | AnyArray) -> Float[Array, "n L"]:
         """The angle through which each line turns in so many half sampling periods."""
         rows = jax.tree.map(lambda x: x[None, :], self.half_step)
         return rows.angle(jnp.reshape(half_steps, (-1, 1)))
@@ -85,7 +85,7 @@ def whole_periods(omega: np.ndarray, dt: float, n_samples: int) -> tuple[int, np
 
 
 def sampling_of(
-    omega: Any, known: np.ndarray | None, dc: bool, dt: ArrayLike, n_samples: int, t0: ArrayLike
+    omega: Any, known: np.ndarray | None, dc: bool, dt: Scalar, n_samples: int, t0: Scalar
 ) -> Sampling:
     """Lay the lines `omega` on the samples; `known` holds their values if the host has them."""
     dt, t0 = scalar(dt, "dt", positive=True), scalar(t0, "t0")
@@ -112,7 +112,7 @@ def sampling_of(
     return to_device(Sampling(turns(dt / 2), start, bins, period, n_samples, dc))
 
 
-def _is_differentiated(value: Any) -> bool:
+def _is_differentiated(value: object) -> bool:
     """Whether a derivative with respect to `value` is being taken as this runs."""
     seen = []
 
@@ -139,7 +139,7 @@ def _pinned(drift: Array) -> Array:
 _pinned.defjvps(lambda tangent, value, drift: tangent * jnp.nan)
 
 
-def synthesize(sampling: Sampling, phasors: Any) -> Float[Array, "m n_samples channels"]:
+def synthesize(sampling: Sampling, phasors: AnyArray) -> Float[Array, "m n_samples channels"]:
     """The records Σ Re(phasor · e^{iωt}), from phasors of shape (lines, channels, m)."""
     return outside_trace(_synthesize, sampling, phasors)
 
@@ -160,7 +160,7 @@ def _synthesize(sampling: Sampling, phasors: Array) -> Array:
     return spans.swapaxes(0, 1).reshape(m, -1, channels)[:, :n]
 
 
-def expand(sampling: Sampling, phasors: Array, first: Any, n: int) -> Array:
+def expand(sampling: Sampling, phasors: Array, first: int | AnyArray, n: int) -> Array:
     """(m, n, channels) samples, the first at `first` half steps after the phasors' origin."""
     table, rotation = _blocks(sampling, first, n)
     turned = rotation[None, :, None, :] * phasors.transpose(2, 1, 0)[:, None]
@@ -169,7 +169,9 @@ def expand(sampling: Sampling, phasors: Array, first: Any, n: int) -> Array:
     return blocks.reshape(len(blocks), -1, blocks.shape[-1])[:, :n]
 
 
-def project(sampling: Sampling, records: Array, first: Any) -> Complex[Array, "L channels m"]:
+def project(
+    sampling: Sampling, records: Array, first: int | AnyArray
+) -> Complex[Array, "L channels m"]:
     """Σ_k record(k) e^{−iωt_k}: the adjoint of `expand`."""
     m, n, channels = records.shape
     table, rotation = _blocks(sampling, first, n)
@@ -189,7 +191,7 @@ def sum_over_spans(
     n_full = (n - 1) // span
     total = function(records[:, n_full * span :], n_full * span)
 
-    def add(i: Any, total: Array) -> Array:
+    def add(i: Array, total: Array) -> Array:
         return total + function(jax.lax.dynamic_slice_in_dim(records, i * span, span, 1), i * span)
 
     return jax.lax.fori_loop(0, n_full, add, total) if n_full else total
@@ -200,7 +202,7 @@ def _span(sampling: Sampling, columns: int) -> int:
     return min(sampling.n_samples, _BLOCK * min(blocks, 256))
 
 
-def _blocks(sampling: Sampling, first: Any, n: int) -> tuple[Array, Array]:
+def _blocks(sampling: Sampling, first: int | AnyArray, n: int) -> tuple[Array, Array]:
     """[cos, sin] within a block, and e^{iωt} at the start of each block."""
     block = min(n, _BLOCK)
     within = sampling.angles(2 * jnp.arange(block))

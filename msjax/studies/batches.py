@@ -26,7 +26,7 @@ ACCELERATOR_SHARE = 0.5
 BUFFER_BYTES = 2**19
 
 
-def thread_count(devices: Sequence[Any]) -> int:
+def thread_count(devices: Sequence[jax.Device]) -> int:
     """How many dispatches to have under way at once."""
     if devices[0].platform != "cpu":
         return 2  # one computes while the results of the other travel to the host
@@ -35,7 +35,7 @@ def thread_count(devices: Sequence[Any]) -> int:
     return max(1, (cores or 1) // len(devices))
 
 
-def default_batch_size(bytes_per_run: int, devices: Sequence[Any], threads: int) -> int:
+def default_batch_size(bytes_per_run: int, devices: Sequence[jax.Device], threads: int) -> int:
     """A power of two: cache-sized on a CPU, large on an accelerator, and within the budget."""
     if devices[0].platform == "cpu":
         budget = CPU_BUDGET_BYTES // len(devices)
@@ -62,7 +62,9 @@ class Batches:
         return [np.asarray(x) for x in self.executable(key_data, np.array(rows, np.uint32))]
 
 
-def compile_batches(program: Program, key: jax.Array, size: int, devices: Sequence[Any]) -> Batches:
+def compile_batches(
+    program: Program, key: jax.Array, size: int, devices: Sequence[jax.Device]
+) -> Batches:
     """Compile once for each batch size and set of devices, whatever the number of runs."""
     options = (size, tuple(devices), key.dtype)
     if options not in program.executables:
@@ -70,7 +72,7 @@ def compile_batches(program: Program, key: jax.Array, size: int, devices: Sequen
     return program.executables[options]
 
 
-def _compile(program: Program, key: jax.Array, size: int, devices: Sequence[Any]) -> Batches:
+def _compile(program: Program, key: jax.Array, size: int, devices: Sequence[jax.Device]) -> Batches:
     kind, key_data = jax.random.key_impl(key), jax.random.key_data(key)
     results: list[Any] = list(program.jaxpr.out_avals)
     result_bytes = sum(aval.size * aval.dtype.itemsize for aval in results)

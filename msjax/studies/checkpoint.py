@@ -2,7 +2,6 @@
 
 import io
 import json
-import os
 import time
 import zipfile
 from pathlib import Path
@@ -12,6 +11,7 @@ import jax
 import numpy as np
 
 from msjax._files import atomic_write
+from msjax._types import FilePath
 from msjax.studies.hosts import from_first
 from msjax.studies.records import Stack
 from msjax.studies.tally import Tally
@@ -35,7 +35,7 @@ class Checkpoint:
 
     def __init__(
         self,
-        path: str | os.PathLike[str],
+        path: FilePath,
         every: float,
         study: dict[str, Any],
         record: Stack | Tally,

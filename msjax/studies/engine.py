@@ -1,7 +1,6 @@
 """Running a trial many times."""
 
 import math
-import os
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import closing
@@ -9,8 +8,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from numpy.typing import ArrayLike
 
+from msjax._types import ArrayLike, FilePath, KeyLike, PyTree
 from msjax.studies import hosts
 from msjax.studies.batches import compile_batches, default_batch_size, thread_count
 from msjax.studies.checkpoint import Checkpoint
@@ -38,19 +37,19 @@ class FailedRunsWarning(RuntimeWarning):
 
 
 def monte_carlo(
-    trial: Callable[[jax.Array], Any],
-    key: jax.Array | int,
+    trial: Callable[[jax.Array], PyTree],
+    key: KeyLike,
     n_runs: int,
     *,
     batch_size: int | None = None,
-    failed: Callable[[Any], Any] | None = None,
+    failed: Callable[[PyTree], ArrayLike] | None = None,
     summary: bool = False,
     bins: ArrayLike | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: FilePath | None = None,
     checkpoint_every: float = 30.0,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     progress: bool | None = None,
-) -> Any:
+) -> PyTree:
     """Workflow. Evaluate `trial(jax.random.fold_in(key, i))` for each i below `n_runs`.
 
     The runs go in vmapped batches, on every core, device and process. A run has failed if its
@@ -120,7 +119,7 @@ def monte_carlo(
 
 
 def _plan(
-    program: Program, n_runs: int, batch_size: int | None, devices: Sequence[Any]
+    program: Program, n_runs: int, batch_size: int | None, devices: Sequence[jax.Device]
 ) -> list[int]:
     """The batch size and the number of threads, alike in every process."""
     threads = thread_count(devices)
@@ -169,7 +168,7 @@ def _typed_key(key: Any) -> jax.Array:
     return key
 
 
-def _local_devices(devices: Sequence[Any] | None) -> list[Any]:
+def _local_devices(devices: Sequence[jax.Device] | None) -> list[jax.Device]:
     if devices is None:
         default = jax.default_device.value
         if default is None or isinstance(default, str):

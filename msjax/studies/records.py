@@ -1,9 +1,8 @@
 """What a study keeps of its runs: the failures, and by default every result."""
 
-from typing import Any
-
 import numpy as np
 
+from msjax._types import PyTree
 from msjax.studies.hosts import as_bytes
 from msjax.studies.trial import Layout
 
@@ -60,5 +59,5 @@ class Stack:
         for i, leaf in enumerate(self.leaves):
             as_bytes(leaf[: self.done])[:] = state[f"leaf_{i}"]
 
-    def result(self) -> Any:
+    def result(self) -> PyTree:
         return self.layout.unflatten(self.leaves)

@@ -33,7 +33,7 @@ _INSTALLED = (
 )
 
 
-def snapshot(root: Any) -> str:
+def snapshot(root: object) -> str:
     """Digest `root` with its closures, globals, attributes and contents, but not libraries."""
     digest = hashlib.sha256()
     # Holding each object keeps its id from passing to a temporary one.

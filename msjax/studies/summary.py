@@ -3,11 +3,10 @@
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from msjax._types import ArrayLike
+from msjax._types import ArrayLike, PyTree
 from msjax.studies.moments import MAX_COVARIANCE, Moments
 from msjax.studies.trial import Layout
 
@@ -42,12 +41,12 @@ class Summary:
         return tuple(labels)
 
     @property
-    def mean(self) -> Any:
+    def mean(self) -> PyTree:
         """The mean, as the trial's pytree. For a boolean, the share of runs where it holds."""
         return self._layout.unflatten(list(self._split(self._mean())))
 
     @property
-    def std(self) -> Any:
+    def std(self) -> PyTree:
         """The sample standard deviation, as the trial's pytree; std² estimates E|x − mean|²."""
         leaves = [
             np.sqrt(x.real + x.imag) if x.dtype.kind == "c" else np.sqrt(x)
@@ -65,7 +64,7 @@ class Summary:
             )
         return self._moments.scatter / self._degrees_of_freedom()
 
-    def quantile(self, q: ArrayLike) -> Any:
+    def quantile(self, q: ArrayLike) -> PyTree:
         """Quantiles of each component, as the trial's pytree with the shape of `q` in front.
 
         They come from the fine histogram, except that 0 and 1 give the exact extremes. Real and

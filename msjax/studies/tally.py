@@ -1,10 +1,10 @@
 """The record of a summarised study."""
 
 import math
-from typing import Any
 
 import numpy as np
 
+from msjax._types import ArrayLike
 from msjax.studies.moments import Moments
 from msjax.studies.records import Failures
 from msjax.studies.summary import Summary
@@ -19,7 +19,7 @@ class Tally:
     The blocks do not depend on how the runs arrive, so neither does the summary.
     """
 
-    def __init__(self, layout: Layout, n_runs: int, bins: Any) -> None:
+    def __init__(self, layout: Layout, n_runs: int, bins: ArrayLike | None) -> None:
         if layout.key_kinds:
             raise ValueError("random keys have no summary: leave them out of the trial's result")
         size = sum(math.prod(x.shape) * (2 if x.dtype.kind == "c" else 1) for x in layout.leaves)
@@ -70,7 +70,7 @@ class Tally:
         return Summary(self.done, failures.count, failures.indices, self.layout, self.moments)
 
 
-def _checked_bins(bins: Any, size: int) -> np.ndarray:
+def _checked_bins(bins: ArrayLike | None, size: int) -> np.ndarray:
     try:
         edges = np.array(bins, float)
         if edges.ndim == 0 or edges.shape[-1] < 2:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from msjax._types import PyTree
 from msjax.studies.hoisting import hoist
 from msjax.studies.jaxprs import calls_back, fingerprint, footprint
 from msjax.studies.snapshot import snapshot
@@ -45,7 +46,7 @@ class Layout:
     leaves: list[jax.ShapeDtypeStruct]
     key_kinds: dict[int, Any]  # leaves that are random keys, which travel as their data
 
-    def unflatten(self, leaves: list[Any]) -> Any:
+    def unflatten(self, leaves: list[Any]) -> PyTree:
         keys = {i: jax.random.wrap_key_data(leaves[i], impl=k) for i, k in self.key_kinds.items()}
         return self.tree.unflatten([keys.get(i, leaf) for i, leaf in enumerate(leaves)])
 
@@ -161,7 +162,7 @@ def _is_host_array(constant: Any) -> bool:
     return not isinstance(constant, jax.Array) and np.ndim(constant) > 0
 
 
-def _has_failed(result: Any, leaves: list[jax.Array], failed: Callable | None) -> jax.Array:
+def _has_failed(result: PyTree, leaves: list[jax.Array], failed: Callable | None) -> jax.Array:
     signs = [~jnp.isfinite(x) for x in leaves if jnp.issubdtype(x.dtype, jnp.inexact)]
 
     def visit(node: Any) -> bool:
@@ -191,7 +192,7 @@ def _as_array(path: str, leaf: Any) -> jax.Array:
         ) from error
 
 
-def _refuse_tracers(values: list[Any]) -> None:
+def _refuse_tracers(values: list[object]) -> None:
     if any(isinstance(value, jax.core.Tracer) for value in values):
         raise ValueError(
             "monte_carlo cannot run under jit, vmap or grad: "

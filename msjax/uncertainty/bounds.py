@@ -3,6 +3,10 @@
 They hold for white Gaussian noise, a structure that contains the system, and the global minimum of
 the cost. Errors of the response are Frobenius norms of the stacked FRF, where every line but DC
 counts twice.
+
+The bounds are those of Theorem 5 and Corollary 4. Σ and Z enter them only as λ_max(Σ)/λ_min(Z),
+which is `variance` here, and J only as β·σ_min(J), which is `constant`. The paper states them for
+whole periods. With leakage its proof holds as well, once λ_min(Z) is taken from the whole of Z.
 """
 
 from typing import Any
@@ -31,7 +35,8 @@ def frf_error_bound(
 ) -> Float[Array, "..."]:
     """Kernel. What ‖G(θ̂) − G(θ₀)‖ at the lines exceeds with probability at most `delta`.
 
-    It is 2·√(λ_max(Σ)/λ_min(Z))·(√(2 log(2/δ)) + √d), for d real values in the FRF and any model
+    This is the first bound in Theorem 5 of the paper, with the tail bound of its Lemma 2:
+    2·√(λ_max(Σ)/λ_min(Z))·(√(2 log(2/δ)) + √d), for d real values in the FRF and any model
     structure. On whole periods λ_min(Z) is the paper's N·min λ_min(A_ℓᴴA_ℓ).
 
     Args:
@@ -63,6 +68,8 @@ def parameter_error_bound(
 ) -> Float[Array, "..."]:
     """Kernel. `frf_error_bound` over `lipschitz_constant`: a bound on ‖θ̂ − θ₀‖.
 
+    This is the second bound in Theorem 5 of the paper.
+
     The chance that θ̂ lands within `lipschitz_radius` of θ₀ and yet errs by more is at most `delta`.
     It says nothing of the other runs, which may be most: count them with `jacobian_condition`.
 
@@ -87,7 +94,7 @@ def mean_square_error_bound(
 ) -> Float[Array, ""]:
     """Kernel. A bound on E‖G(θ̂) − G(θ₀)‖²: 4·λ_max(Σ)/λ_min(Z)·(d + 2√(2πd) + 4).
 
-    The arguments are those of `frf_error_bound`.
+    This is Corollary 4 of the paper. The arguments are those of `frf_error_bound`.
     """
     variance, d = _worst_variance(u, dt, n_samples, noise_cov, n_outputs)
     return to_device(4 * variance * (d + 2 * (2 * np.pi * d) ** 0.5 + 4))
@@ -96,7 +103,11 @@ def mean_square_error_bound(
 def _worst_variance(
     u: Multisine, dt: Scalar, n_samples: int, noise_cov: ArrayLike, n_outputs: int | None
 ) -> tuple[Any, int]:
-    """The largest eigenvalue of Σ ⊗ Z⁻¹, and the side d of that matrix."""
+    """The largest eigenvalue of Σ ⊗ Z⁻¹, and the side d of that matrix.
+
+    Σ is `cov`. `blocks` has the eigenvalues of Z⁻¹: it is one matrix a line on whole periods, and a
+    single real matrix with leakage.
+    """
     cov = numeric(noise_cov, "noise_cov")
     n_y = count((cov.shape or (1,))[0] if n_outputs is None else n_outputs, "n_outputs")
     cov, design = noise_covariance(cov, n_y), design_of(u, dt, n_samples)

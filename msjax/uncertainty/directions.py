@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from msjax._arrays import dot, is_traced, matmul, namespace, to_host
 from msjax._linalg import diagonal
+from msjax._types import AnyArray
 from msjax.fitting.redundancy import Spread
 
 # Enough to gauge the undetermined variance well within the margin by which it is judged.
@@ -56,7 +57,7 @@ def square_root(spread: Spread) -> Any:
     return size[:, None] * root(correlation, spread.rank)
 
 
-def _standardized(covariance: Any) -> tuple[Any, Any]:
+def _standardized(covariance: AnyArray) -> tuple[Any, Any]:
     xp = namespace(covariance)
     covariance = xp.asarray(covariance)
     none = diagonal(covariance) <= 0
@@ -64,7 +65,7 @@ def _standardized(covariance: Any) -> tuple[Any, Any]:
     return size * ~none, covariance / (size[:, None] * size[None, :])
 
 
-def _spectrum(matrix: Any, rank: Any) -> tuple[Any, Any]:
+def _spectrum(matrix: AnyArray, rank: int | AnyArray) -> tuple[Any, Any]:
     """The roots of the `rank` largest eigenvalues, zero for the others, and the eigenvectors."""
     xp = namespace(matrix, rank)
     values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(matrix), matrix, 0))
@@ -72,7 +73,7 @@ def _spectrum(matrix: Any, rank: Any) -> tuple[Any, Any]:
     return xp.sqrt(xp.maximum(values, 0)) * kept, vectors
 
 
-def _root(matrix: Any, rank: Any) -> Any:
+def _root(matrix: AnyArray, rank: int | AnyArray) -> Any:
     roots, vectors = _spectrum(matrix, rank)
     return dot(vectors * roots[None], vectors.T)
 
@@ -88,7 +89,7 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     sums = roots[:, None] + roots[None, :]
     weight = jnp.where(sums > 0, 1 / jnp.where(sums > 0, sums, 1), 0)
 
-    def solve(_: Any, rhs: Array) -> Array:
+    def solve(_: object, rhs: Array) -> Array:
         return matmul(matmul(vectors, matmul(matmul(vectors.T, rhs), vectors) * weight), vectors.T)
 
     return root, jax.lax.custom_linear_solve(

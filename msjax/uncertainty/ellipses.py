@@ -6,8 +6,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from msjax._arrays import ArrayLike, confidence_level, epsilon, local, namespace, numeric, to_device
+from msjax._arrays import confidence_level, epsilon, local, namespace, numeric, to_device
 from msjax._pytree import pytree, static
+from msjax._types import AnyArray, ArrayLike
 from msjax.fitting.cost import ml_cost
 from msjax.frf.frf import FRF, require_frf
 from msjax.models.model import Model, shown
@@ -100,7 +101,7 @@ def _is_exact(frf: FRF) -> bool:
     return frf.exact and frf.noise_level.has_exact_law
 
 
-def _axes(frf: FRF, squared_radius: Any) -> tuple[Any, Any, Any]:
+def _axes(frf: FRF, squared_radius: float | AnyArray) -> tuple[Any, Any, Any]:
     """The semi-axes and angle of the shadow that a ball of whitened errors casts on each entry."""
     variance, pseudo = frf.error_moments()
     xp = namespace(variance, pseudo)

@@ -1,4 +1,8 @@
-"""How far the response must move when the parameters do, and where that holds."""
+"""How far the response must move when the parameters do, and where that holds.
+
+This is Lemma 3 of the paper, on which the parameter bound of Theorem 5 rests. Its J is
+`_real_jacobian` in real form, and σ_min(J(θ₀)) is `_margin`.
+"""
 
 import functools
 from collections.abc import Callable
@@ -21,7 +25,7 @@ from msjax._arrays import (
     take,
     to_device,
 )
-from msjax._types import ArrayLike
+from msjax._types import ParameterBounds, ParameterSelection, PyTree, Scalar
 from msjax.fitting.constraints import box, free_indices
 from msjax.frf.whitener import to_reals
 from msjax.models.jacobian import linearize, with_free
@@ -35,11 +39,17 @@ _TRIES, _REFINED = 256, 8
 
 
 def lipschitz_constant(
-    model: Model, u: Multisine, beta: ArrayLike, *, bounds: Any = None, fixed: Any = None
+    model: Model,
+    u: Multisine,
+    beta: Scalar,
+    *,
+    bounds: ParameterBounds | None = None,
+    fixed: ParameterSelection | None = None,
 ) -> Float[Array, ""]:
     """Kernel. β·σ_min(J): near `model`, the stacked response moves at least this much per unit θ.
 
-    J is `jacobian` at the lines of `u`. Without full column rank it is an error, or 0 if traced.
+    This is the constant in Lemma 3 of the paper, and J is `jacobian` at the lines of `u`. Without
+    full column rank it is an error, or 0 if traced.
 
     Args:
         beta: in (0, 1). A larger one gives a larger constant, in a smaller ball.
@@ -55,11 +65,16 @@ def lipschitz_constant(
 
 
 def jacobian_condition(
-    model: Model, estimate: Model, u: Multisine, beta: ArrayLike, *, fixed: Any = None
+    model: Model,
+    estimate: Model,
+    u: Multisine,
+    beta: Scalar,
+    *,
+    fixed: ParameterSelection | None = None,
 ) -> Bool[Array, ""]:
     """Kernel. Whether ‖J(estimate) − J(model)‖ ≤ (1 − β)·σ_min(J(model)); false for NaN.
 
-    This is the event that the paper's case study conditions on. The theorem asks it of a whole ball
+    This is the event that the paper's case study conditions on. Theorem 5 asks it of a whole ball
     around `model`: for that, compare ‖θ̂ − θ₀‖ with `lipschitz_radius`.
     """
     free, beta = _checked(model, u, fixed), _fraction(beta)
@@ -70,11 +85,14 @@ def jacobian_condition(
     return to_device(local(distance) <= (1 - beta) * _margin(model, u, free))
 
 
-def lipschitz_radius(model: Model, u: Multisine, beta: float, *, fixed: Any = None) -> float:
+def lipschitz_radius(
+    model: Model, u: Multisine, beta: float, *, fixed: ParameterSelection | None = None
+) -> float:
     """Workflow. The radius of the largest ball around `model` that meets `jacobian_condition`.
 
-    It is the nearest violation that a search along many rays finds, so it is an estimate from
-    above and no certificate. It is infinite for a model that is linear in its parameters.
+    That is the ball of the paper's Lemma 3 and Theorem 5. The radius is the nearest violation that
+    a search along many rays finds, so it is an estimate from above and no certificate. It is
+    infinite for a model that is linear in its parameters.
     """
     from scipy.optimize import brentq
 
@@ -118,7 +136,7 @@ def lipschitz_radius(model: Model, u: Multisine, beta: float, *, fixed: Any = No
     return float(best)
 
 
-def _checked(model: Model, u: Multisine, fixed: Any) -> tuple[int, ...]:
+def _checked(model: Model, u: Multisine, fixed: ParameterSelection | None) -> tuple[int, ...]:
     response, free = excited_response(model, u), free_indices(model, fixed)
     d = response[0].size * (2 * len(u.omega) + (u.offset is not None))
     if len(free) > d:
@@ -129,14 +147,14 @@ def _checked(model: Model, u: Multisine, fixed: Any) -> tuple[int, ...]:
     return tuple(free.tolist())
 
 
-def _fraction(beta: ArrayLike) -> Any:
+def _fraction(beta: Scalar) -> Any:
     beta = scalar(beta, "beta")
     if not is_traced(beta) and not 0 < beta < 1:
         raise ValueError(f"beta must lie strictly between 0 and 1, but is {beta:g}")
     return namespace(beta).where((beta > 0) & (beta < 1), beta, np.nan)
 
 
-def _require_concrete(name: str, *trees: Any) -> None:
+def _require_concrete(name: str, *trees: PyTree) -> None:
     if is_traced(*trees):
         raise ValueError(f"{name} searches on the host: call it outside jit, vmap and grad")
 
@@ -193,7 +211,9 @@ def _generator() -> np.random.Generator:
     return np.random.default_rng(0)
 
 
-def _smallest_in_box(model: Model, u: Multisine, free: tuple[int, ...], bounds: Any) -> float:
+def _smallest_in_box(
+    model: Model, u: Multisine, free: tuple[int, ...], bounds: ParameterBounds | None
+) -> float:
     from scipy.optimize import minimize
 
     limits = box(model, bounds, np.array(free))

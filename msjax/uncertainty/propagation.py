@@ -1,15 +1,15 @@
 """Carrying a fit's covariance to functions of the model."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from msjax._arrays import ArrayLike, count, frequencies, matmul, prng_key, to_device
+from msjax._arrays import count, frequencies, matmul, prng_key, to_device
 from msjax._pytree import pytree
+from msjax._types import ArrayLike, KeyLike, PyTree
 from msjax.fitting.redundancy import Spread
 from msjax.fitting.result import Fit, require_fit
 from msjax.models.jacobian import linearize
@@ -33,9 +33,9 @@ class Propagated:
             one that the data do not determine.
     """
 
-    value: Any
-    std: Any
-    _slopes: Any
+    value: PyTree
+    std: PyTree
+    _slopes: PyTree
     _spread: Spread
 
     def covariance(self) -> Float[Array, "n n"]:
@@ -58,7 +58,7 @@ class Propagated:
         return f"Propagated(value={value}, std={std})".replace("'", "")
 
 
-def propagate(fit: Fit, function: Callable[[Model], Any]) -> Propagated:
+def propagate(fit: Fit, function: Callable[[Model], PyTree]) -> Propagated:
     """Kernel. The value of `function(fit.model)` and its standard errors, to first order.
 
     `function` is any JAX function that returns a pytree of real or complex arrays. It takes one
@@ -71,7 +71,7 @@ def propagate(fit: Fit, function: Callable[[Model], Any]) -> Propagated:
 
     @jax.jit
     def run(model: Model, directions: Array, spread: Spread) -> Propagated:
-        def at(theta: Array) -> Any:
+        def at(theta: Array) -> PyTree:
             return jax.tree.map(_inexact, function(model.with_theta(theta)))
 
         value, push = jax.linearize(at, model.theta)
@@ -89,7 +89,7 @@ def response_std(fit: Fit, omega: ArrayLike) -> Float[Array, "lines n_y n_u"]:
     return _response_std(fit.model, frequencies(omega), *to_device(condensed(fit._spread)))
 
 
-def sample_models(key: Any, fit: Fit, n_models: int | None = None) -> Model:
+def sample_models(key: KeyLike, fit: Fit, n_models: int | None = None) -> Model:
     """Kernel. Draw models whose parameters are Gaussian around the fit, with its covariance.
 
     Undetermined directions are left alone, and bounds and stability are not enforced. For a given
@@ -126,7 +126,7 @@ def _draw(key: Array, model: Model, root: Array, shape: tuple[int, ...]) -> Mode
     return (jax.vmap(shifted) if shape else shifted)(white)
 
 
-def _in_batches(function: Callable[[Array], Any], rows: Array, largest: int) -> Any:
+def _in_batches(function: Callable[[Array], PyTree], rows: Array, largest: int) -> PyTree:
     """`function(rows)`, in equal batches that run strictly one after another."""
     n, n_batches = len(rows), -(-len(rows) // largest)
     if n_batches == 1:
@@ -136,7 +136,7 @@ def _in_batches(function: Callable[[Array], Any], rows: Array, largest: int) -> 
     return jax.tree.map(lambda x: x.reshape(len(padded), *x.shape[2:])[:n], results)
 
 
-def _inexact(leaf: Any) -> Array:
+def _inexact(leaf: ArrayLike) -> Array:
     leaf = jnp.asarray(leaf)
     if not jnp.issubdtype(leaf.dtype, jnp.inexact):
         raise ValueError(

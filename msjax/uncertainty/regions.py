@@ -1,5 +1,6 @@
 """Confidence regions for the parameters that hold at any record length."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -18,6 +19,7 @@ from msjax._arrays import (
     to_host,
 )
 from msjax._pytree import pytree, static
+from msjax._types import ArrayLike, ParameterSelection, PyTree
 from msjax.fitting.constraints import free_indices
 from msjax.fitting.cost import require_match
 from msjax.fitting.fit import fit, parameter_scale
@@ -48,7 +50,7 @@ class ConfidenceRegion:
     kind: str = static()
     exact: bool = static()
 
-    def contains(self, theta: Any) -> Bool[Array, ""]:
+    def contains(self, theta: Model | ArrayLike | Mapping[str, PyTree]) -> Bool[Array, ""]:
         """Kernel. Whether the region holds a parameter vector, or a model of the same structure.
 
         It is false if a fixed parameter has another value, and if anything is NaN.
@@ -58,7 +60,8 @@ class ConfidenceRegion:
             if (type(theta), theta.parameter_names) != (type(model), model.parameter_names):
                 raise ValueError(f"the region is for the parameters of {model!r}, not {theta!r}")
             theta = theta.theta
-        return _contains(self, model.with_theta(theta).theta)
+        values: PyTree = theta  # A `Parametric` model also takes a tree like its `params`.
+        return _contains(self, model.with_theta(values).theta)
 
     def intervals(self) -> np.ndarray:
         """Workflow. The least and greatest value of each parameter, as (n_theta, 2).
@@ -92,7 +95,12 @@ class ConfidenceRegion:
 
 
 def confidence_region(
-    frf: FRF, model: Model, level: float = 0.95, *, kind: str = "projected", fixed: Any = None
+    frf: FRF,
+    model: Model,
+    level: float = 0.95,
+    *,
+    kind: str = "projected",
+    fixed: ParameterSelection | None = None,
 ) -> ConfidenceRegion:
     """Kernel. The parameters of the structure of `model` that the data do not reject.
 

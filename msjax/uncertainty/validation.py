@@ -7,7 +7,8 @@ import numpy as np
 import scipy.fft
 import scipy.special
 
-from msjax._arrays import ArrayLike, scalar, to_host
+from msjax._arrays import scalar, to_host
+from msjax._types import ArrayLike, Scalar
 from msjax.fitting.result import Fit
 from msjax.models.model import Model, require_model
 from msjax.models.parametric import Parametric
@@ -64,9 +65,9 @@ class Validation:
 
 def validate(
     model: Model | Fit,
-    u: Any,
+    u: Multisine | ArrayLike,
     y: ArrayLike,
-    dt: ArrayLike,
+    dt: Scalar,
     *,
     period: int | None = None,
     skip_periods: int | None = None,

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from msjax._types import FilePath
 from msjax.io.readers.names import distinct, fold
 from msjax.io.readers.reading import read
 from msjax.io.readers.recording import Recording
@@ -26,7 +27,7 @@ class Experiments:
 
 
 def read_experiments(
-    paths: Sequence[str | os.PathLike[str]], roles: Mapping[str, Sequence[str]], **options: Any
+    paths: Sequence[FilePath], roles: Mapping[str, Sequence[str]], **options: Any
 ) -> Experiments:
     """Gather the channels of each role, such as {"u": ["u1", "u2"], "y": ["y1"]}. Workflow.
 
@@ -71,7 +72,7 @@ def read_experiments(
 
 
 def _from_one_file(
-    path: str | os.PathLike[str], roles: Mapping[str, Sequence[str]], options: dict[str, Any]
+    path: FilePath, roles: Mapping[str, Sequence[str]], options: dict[str, Any]
 ) -> dict[str, Recording]:
     whole = read(path, [name for names in roles.values() for name in names], **options)
     run = {}

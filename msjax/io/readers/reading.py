@@ -2,7 +2,6 @@
 
 import codecs
 import math
-import os
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Literal
 
 import numpy as np
 
+from msjax._types import FilePath
 from msjax.io.readers import names, timing
 from msjax.io.readers.axes import parse_axes, split_channels
 from msjax.io.readers.formats import detect_format, read_variables
@@ -18,7 +18,7 @@ from msjax.io.readers.variables import Clock, ReadError, Variable
 
 
 def read(
-    path: str | os.PathLike[str],
+    path: FilePath,
     channels: str | Sequence[str] | None = None,
     *,
     fs: float | None = None,

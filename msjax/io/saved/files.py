@@ -8,15 +8,23 @@ from typing import Any
 
 from msjax._arrays import is_traced, to_device
 from msjax._files import atomic_write
+from msjax._types import FilePath
+from msjax.fitting.result import Fit
+from msjax.frf.frf import FRF
 from msjax.io.readers.variables import MAX_BYTES
 from msjax.io.saved.fields import DamagedError
 from msjax.io.saved.schema import RESULT
+from msjax.models.model import Model
+from msjax.signals.multisine import Multisine
 
 FORMAT, VERSION = "msjax", 1
 
 
 def save(
-    path: str | os.PathLike[str], result: Any, *, about: Mapping[str, Any] | None = None
+    path: FilePath,
+    result: Multisine | FRF | Model | Fit,
+    *,
+    about: Mapping[str, object] | None = None,
 ) -> None:
     """Workflow. Write a `Multisine`, an `FRF`, a built-in model or a `Fit` as JSON, atomically.
 
@@ -42,7 +50,7 @@ def save(
         stream.write(b"\n")
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: FilePath) -> Any:
     """Workflow. Read what `save` wrote, in the working precision. Nothing is unpickled.
 
     Raises:
@@ -51,7 +59,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     return load_with_about(path)[0]
 
 
-def load_with_about(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:
+def load_with_about(path: FilePath) -> tuple[Any, dict[str, Any]]:
     """The result, and the file's "about" field."""
     document = _parsed(Path(path))
     if not isinstance(document, dict) or document.get("format") != FORMAT:
