@@ -5,20 +5,21 @@ from msjax.design.optimal import optimize_multisine
 from msjax.fitting.cost import jacobian, ml_cost, prediction_error
 from msjax.fitting.fit import fit, fit_time_domain
 from msjax.fitting.identify import identify
-from msjax.fitting.linear.closed_form import interpolate_lmfd
+from msjax.fitting.linear.closed_form import LMFDFamily, interpolate_lmfd
 from msjax.fitting.linear.iterations import instrumental_variable, levy, sanathanan_koerner
+from msjax.fitting.modes import Modes
 from msjax.fitting.result import Fit
 from msjax.fitting.solver import Status
 from msjax.frf.estimate import estimate_frf
 from msjax.frf.fir import equivalent_fir
 from msjax.frf.frf import FRF
-from msjax.frf.interpolation import interpolate_frf
+from msjax.frf.interpolation import InterpolatedFRF, interpolate_frf
 from msjax.frf.sample import sample_frf
 from msjax.io.export import from_control, from_scipy, to_control, to_scipy
 from msjax.io.mat import save_mat
 from msjax.io.readers import Recording, read
 from msjax.io.saved import load, save
-from msjax.models.discrete import discretize
+from msjax.models.discrete import DiscreteSystem, discretize
 from msjax.models.matrix_fraction import MatrixFraction
 from msjax.models.modal import Modal
 from msjax.models.model import Model
@@ -32,33 +33,43 @@ from msjax.report.excitation import plot_excitation
 from msjax.report.histogram import plot_histogram
 from msjax.report.page import write_report
 from msjax.report.poles import plot_orders, plot_poles
-from msjax.signals.conditions import check_experiment
+from msjax.signals.conditions import ExperimentCheck, check_experiment
 from msjax.signals.crest import crest_factor, minimize_crest_factor
 from msjax.signals.design import design_multisine
 from msjax.signals.grid import frequency_grid, separate_aliases
 from msjax.signals.multisine import Multisine
 from msjax.studies import FailedRunsWarning, Summary, monte_carlo
 from msjax.uncertainty.bounds import frf_error_bound, mean_square_error_bound, parameter_error_bound
-from msjax.uncertainty.ellipses import frf_ellipses, model_error_bound
+from msjax.uncertainty.ellipses import Ellipses, ModelErrorBound, frf_ellipses, model_error_bound
 from msjax.uncertainty.lipschitz import jacobian_condition, lipschitz_constant, lipschitz_radius
-from msjax.uncertainty.propagation import propagate, response_std, sample_models
-from msjax.uncertainty.regions import confidence_region
-from msjax.uncertainty.validation import validate
+from msjax.uncertainty.propagation import Propagated, propagate, response_std, sample_models
+from msjax.uncertainty.regions import ConfidenceRegion, confidence_region
+from msjax.uncertainty.validation import Validation, validate
 
 __all__ = [
     "FRF",
+    "ConfidenceRegion",
+    "DiscreteSystem",
+    "Ellipses",
+    "ExperimentCheck",
     "FailedRunsWarning",
     "Fit",
+    "InterpolatedFRF",
+    "LMFDFamily",
     "MatrixFraction",
     "Modal",
     "Model",
+    "ModelErrorBound",
+    "Modes",
     "Multisine",
     "Parametric",
+    "Propagated",
     "Recording",
     "StateSpace",
     "Status",
     "Summary",
     "TransferFunction",
+    "Validation",
     "check_experiment",
     "confidence_region",
     "crest_factor",
