@@ -94,7 +94,7 @@ def measure_frf(
         notes=tuple(notes),
         **_levels(periods, spectra, analysis, model, np.abs(gain), dt),
     )
-    exact = model.level.source == "pooled" and not cautions and not periods.altered
+    exact = model.level.is_pooled and not cautions and not periods.altered
     return _assemble(spectra, analysis, model, gain, exact, measurement)
 
 
@@ -151,7 +151,7 @@ def _assemble(
     response = unfolded(analysis.solution.response) / gain
     # The real and the imaginary part each carry half of a bin's noise.
     right = unfolded(analysis.solution.right * np.where(dc, 1, np.sqrt(2))) * gain
-    cov = model.cov if model.level.source == "pooled" else unfolded(model.cov)
+    cov = model.cov if model.level.is_pooled else unfolded(model.cov)
     left = inverse(cholesky(cov))
     if not (np.isfinite(left).all() and np.isfinite(response).all()):
         raise ValueError("the records are too large or small to square: change their units")

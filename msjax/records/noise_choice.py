@@ -52,7 +52,7 @@ class Evidence:
         """The largest factor by which the white model has a variance wrong, beyond chance."""
         if self.white is None or self.witness is None:
             return 1.0
-        dof = self.white.level.dof / (2 if self.white.level.source == "pooled" else 1)
+        dof = self.white.level.dof / (2 if self.white.level.is_pooled else 1)
         return max(self._ratios(self.witness, Estimate(self.white.cov, dof, 1.0)))
 
     def distortion(self) -> float:

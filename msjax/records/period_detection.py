@@ -1,4 +1,4 @@
-"""The period of a sampled input, and of a set of lines."""
+"""The period of a sampled input."""
 
 import math
 
@@ -7,6 +7,7 @@ import scipy.fft
 import scipy.special
 
 from msjax.records.line_detection import find_lines, floor_of_one_period
+from msjax.signals.grid import common_period  # noqa: F401
 
 # An input is periodic if no more than this share of its power fails to repeat.
 MAX_APERIODIC = 0.5
@@ -16,8 +17,6 @@ _MAX_APERIODIC_ONCE = 0.02
 _MAX_DRIFT = 0.02
 # A share of the power that a few lines off the harmonics may have, and still be hum.
 _HUM = 2e-3
-# In cycles a period: far above the rounding of a time stamp, and far below any noise.
-_WHOLE = 1e-6
 
 # The thresholds below are empirical. A misfit is the share of the power that does not repeat.
 
@@ -126,23 +125,6 @@ def phase_drift(periods: list[np.ndarray], bins: np.ndarray) -> float:
 def cut(record: np.ndarray, period: int) -> np.ndarray:
     """The whole periods of a record, as a view of shape (periods, samples, channels)."""
     return record[: len(record) // period * period].reshape(-1, period, record.shape[1])
-
-
-def common_period(cycles: np.ndarray, longest: int) -> int | None:
-    """The fewest samples, up to `longest`, that hold whole cycles of lines in cycles a sample."""
-    candidates = np.arange(1, longest + 1)
-    for line in cycles:
-        candidates = candidates[is_whole(line * candidates)]
-        if not len(candidates):
-            return None
-        if is_whole(cycles * candidates[0]).all():
-            break
-    return int(candidates[0])
-
-
-def is_whole(cycles: np.ndarray) -> np.ndarray:
-    """Whether each number of cycles is whole."""
-    return np.abs(cycles - np.round(cycles)) <= _WHOLE
 
 
 def _tamed(record: np.ndarray) -> np.ndarray:

@@ -10,9 +10,10 @@ from msjax._arrays import count, frequencies, is_traced, to_host
 from msjax._text import some
 from msjax._types import ArrayLike
 from msjax.records.intake import detrend, mend, record_list, require_same_samples
-from msjax.records.period_detection import common_period, cut, find_period, is_whole
+from msjax.records.period_detection import cut, find_period
 from msjax.records.transient import count_transient_periods
 from msjax.signals.conditions import close_pairs, overlap_message
+from msjax.signals.grid import common_period, is_whole
 from msjax.signals.multisine import Multisine, host_omega, phasors
 
 # A line typed with a few digits still names its bin.

@@ -7,7 +7,7 @@ import scipy.fft
 
 from msjax._arrays import is_traced, to_host
 from msjax._linalg import adjoint, diagonal
-from msjax.records.period_detection import common_period
+from msjax.signals.grid import common_period
 from msjax.signals.multisine import Multisine, host_omega, phasors, require_multisine
 
 # The highest harmonic of the lines' fundamental for which one period is computed.

@@ -1,4 +1,4 @@
-"""Choosing the lines of a multisine."""
+"""Choosing the lines of a multisine, and the period that they share."""
 
 import jax
 import numpy as np
@@ -9,6 +9,8 @@ from msjax._types import ArrayLike, KeyLike, Scalar
 # One odd line in this many is left out for detection.
 _GROUP = 4
 _LOG_LINES_A_DECADE = 20
+# In cycles a period: far above the rounding of a time stamp, and far below any noise.
+_WHOLE = 1e-6
 
 
 def frequency_grid(
@@ -68,6 +70,23 @@ def frequency_grid(
         draws = jax.random.randint(prng_key(0 if key is None else key), (n_groups,), 0, _GROUP)
         chosen = np.delete(chosen, 1 + _GROUP * np.arange(n_groups) + np.asarray(draws))
     return 2 * np.pi * resolution * chosen
+
+
+def common_period(cycles: np.ndarray, longest: int) -> int | None:
+    """The fewest samples, up to `longest`, that hold whole cycles of lines in cycles a sample."""
+    candidates = np.arange(1, longest + 1)
+    for line in cycles:
+        candidates = candidates[is_whole(line * candidates)]
+        if not len(candidates):
+            return None
+        if is_whole(cycles * candidates[0]).all():
+            break
+    return int(candidates[0])
+
+
+def is_whole(cycles: np.ndarray) -> np.ndarray:
+    """Whether each number of cycles is whole."""
+    return np.abs(cycles - np.round(cycles)) <= _WHOLE
 
 
 def _indices(available: range, n: int, spacing: str) -> np.ndarray:
