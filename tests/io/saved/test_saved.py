@@ -13,6 +13,7 @@ import msjax as ms
 from msjax._pytree import replace
 from msjax.fitting.redundancy import Spread
 from tests import plants
+from tests.io.saved.write_version1 import meaning
 
 FIXTURES = Path(__file__).parent / "version1"
 LAG = ms.TransferFunction([2.0], [1.0, 1.0])
@@ -137,9 +138,21 @@ def test_files_of_version_1_keep_their_meaning():
     assert (abs(measured.response - LAG.response(measured.omega)) < 4 * measured.std).all()
 
 
-@pytest.mark.parametrize("path", sorted(FIXTURES.iterdir()), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "name",
+    ["fit_state_space", "fit_modal", "fit_logdet", "frf_pooled", "frf_unweighted", "frf_distorted"],
+)
+def test_files_of_version_1_give_the_figures_that_their_writer_gave(name):
+    path = FIXTURES / f"{name}.json"
+    found, expected = meaning(ms.load(path)), json.loads(path.read_text())["about"]
+    assert expected
+    for key, values in expected.items():
+        np.testing.assert_allclose(found[key], values, rtol=1e-9, err_msg=key)
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.json")), ids=lambda path: path.stem)
 def test_the_writer_still_writes_version_1(tmp_path, path):
-    ms.save(tmp_path / "x.json", ms.load(path))
+    ms.save(tmp_path / "x.json", ms.load(path), about=json.loads(path.read_text())["about"])
 
     def unpacked(file):
         def inflate(node):
@@ -228,6 +241,7 @@ def test_every_attribute_of_a_result_has_a_field():
     from msjax.io.saved import schema
 
     fit, frf = ms.load(FIXTURES / "fit.json"), ms.load(FIXTURES / "frf_measured.json")
+    held_as = {"whitener": "_noise", "noise_level": "_level"}
     for value, record in [
         (fit, schema._FIT),
         (frf, schema._FRF),
@@ -236,4 +250,5 @@ def test_every_attribute_of_a_result_has_a_field():
         (frf.measurement, schema._MEASUREMENT),
     ]:
         saved = {field.attribute for field in record.named().values()}
+        saved = {held_as.get(name, name) for name in saved} if value is frf else saved
         assert {field.name for field in dataclasses.fields(value)} - saved <= {"_n_outputs"}
