@@ -27,7 +27,7 @@ def poles(fit):
 
 
 def test_random_systems_are_recovered_to_the_noise_level():
-    recovered = 0
+    missed = []
     for seed in range(100):
         rng = np.random.default_rng(seed)
         order, (n_y, n_u) = int(rng.integers(1, 13)), rng.integers(1, 4, 2)
@@ -37,8 +37,9 @@ def test_random_systems_are_recovered_to_the_noise_level():
         fit = ms.identify(frf, order, feedthrough=True)
         assert fit.model.A.shape == (order, order) and poles(fit).real.max() < 0
         # The maximum-likelihood model fits the data at least as well as the truth does.
-        recovered += float(fit.cost) <= true_cost
-    assert recovered >= 95
+        if not fit.cost <= true_cost:
+            missed.append(seed)
+    assert missed == []
 
 
 def clear_system(rng):
@@ -58,13 +59,14 @@ def clear_system(rng):
 
 
 def test_the_order_is_chosen_correctly():
-    correct = 0
+    missed = []
     for seed in range(100):
         plant = clear_system(np.random.default_rng(seed))
         fit = ms.identify(noisy(transfer(plant), np.geomspace(0.5, 200, 80), 3e-3, seed)[0])
         assert min(fit.candidates, key=lambda c: c.criterion).order == len(fit.model.A)
-        correct += len(fit.model.A) == len(plant.A)
-    assert correct >= 90
+        if len(fit.model.A) != len(plant.A):
+            missed.append(seed)
+    assert missed == []
 
 
 def test_the_order_stays_sensible_under_distortion():

@@ -10,7 +10,7 @@ from experiments import mirror
 def test_the_mirror_at_order_28(data_dir):
     fit, score = mirror.identify(28)
     assert fit.converged and np.linalg.eigvals(fit.model.A).real.max() < 0
-    assert score <= 4.9
+    assert score < 3.915  # The README says 3.91 %.
 
 
 def test_the_motor_resonates_at_76_hz(data_dir):

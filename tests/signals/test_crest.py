@@ -28,7 +28,7 @@ def test_crest_factor_sees_between_the_samples():
 def test_a_flat_multisine_of_100_lines(phases):
     u = ms.minimize_crest_factor(ms.design_multisine(0.7 * np.arange(1, 101), phases=phases))
     print(f"\n{phases}: {by_brute_force(u, 0.7).item():.3f}")
-    assert by_brute_force(u, 0.7) <= 1.42
+    assert by_brute_force(u, 0.7) < 1.405  # docs/signal-design.md says 1.40 and 1.39.
 
 
 def test_experiments_stay_orthogonal_and_realisations_distinct():

@@ -45,7 +45,9 @@ def test_whole_periods_give_circles_and_a_segment_at_dc():
 
 def test_the_bound_after_a_fit_is_tight_in_case_study_three():
     median, mean, held = bound_ratio(RUNS)
-    assert median == pytest.approx(1.48, abs=0.03) and mean < 1.6 and held > 0.9
+    # The figures of docs/uncertainty.md.
+    assert (median, mean) == pytest.approx((1.46, 1.52), abs=0.01)
+    assert held == pytest.approx(0.989, abs=0.002)
 
 
 def test_bode_data_without_std_are_refused():
