@@ -4,91 +4,10 @@ import inspect
 
 import jax
 import jax.numpy as jnp
-import optax
 import pytest
 
 import msjax as ms
-
-DT, N, COV = 0.25, 48, 0.01
-OMEGA = [0.9, 2.6, 3.3, 5.1, 7.4]
-WHOLE = [2 * jnp.pi * k / 6 for k in (1, 2, 3, 5, 7)]
-MODELS = {
-    "state_space": ms.StateSpace(
-        [[-1, 2], [-2, -1]], [[1, 0], [0, 1]], [[1, 0], [1, 1]], delay=0.1
-    ),
-    "transfer_function": ms.TransferFunction([[[1], [2]], [[0.5], [1]]], [1, 1, 4]),
-    "matrix_fraction": ms.MatrixFraction([[[1, 0.2], [0, 0.5]]], [[[1, 0], [0.3, 1]]]),
-    "modal": ms.Modal([3], [0.1], [[1, 0.5]], [[1, -0.3]]),
-    "parametric": ms.Parametric(lambda p, s: p * jnp.eye(2) / (s + p), 2.0),
-}
-PLANT = MODELS["matrix_fraction"]
-
-
-def signal(x, omega=OMEGA):
-    return ms.design_multisine(omega, 2, n_experiments=3, rms=x, offset=1.0)
-
-
-def records(x, omega=OMEGA):
-    u = signal(x, omega)
-    return u, ms.simulate(PLANT, u, DT, N, noise_cov=COV, key=0)
-
-
-def frf(x):
-    return ms.sample_frf(0, PLANT, signal(x, WHOLE), DT, N, COV, estimate_noise=True)
-
-
-def moved(x, model=PLANT):
-    return model.with_theta(x * model.theta)
-
-
-def fitted(x, **options):
-    return ms.fit(frf(x), PLANT, **options)
-
-
-def region(x):
-    region = ms.confidence_region(frf(x), PLANT)
-    return x * region.contains(x * PLANT.theta)
-
-
-KERNELS = {
-    "design_multisine": lambda x: signal(x).sample(DT, N),
-    "simulate": records,
-    "estimate_frf": lambda x: [
-        (f := ms.estimate_frf(*records(x, omega), DT), f.std, f.stacked(), f.covariance())
-        for omega in (OMEGA, WHOLE)
-    ],
-    "sample_frf": lambda x: (frf(x), ms.sample_frf(0, PLANT, signal(x), DT, N, COV)),
-    "from_response": lambda x: ms.FRF.from_response([1, 2], x * jnp.ones(2), x).std,
-    "poles": lambda x: [moved(x, m).poles() for name, m in MODELS.items() if name != "parametric"],
-    "ml_cost": lambda x: ms.ml_cost(frf(x), PLANT),
-    "prediction_error": lambda x: ms.prediction_error(PLANT, *records(x), DT, COV),
-    "jacobian": lambda x: ms.jacobian(moved(x), OMEGA),
-    "fit": lambda x: (f := fitted(x, bounds=(-9, 9), criterion="logdet"), f.std),
-    "fit with optax": lambda x: fitted(x, optimizer=optax.adam(0.1)).model,
-    **{f"fit {name}": lambda x, m=m: ms.fit(frf(x), m).model for name, m in MODELS.items()},
-    "fit_time_domain": lambda x: ms.fit_time_domain(PLANT, *records(x), DT).model,
-    "equivalent_fir": lambda x: ms.equivalent_fir(frf(x), DT),
-    "interpolate_frf": lambda x: ms.interpolate_frf(frf(x), [1.5], DT),
-    "interpolate_lmfd": lambda x: ms.interpolate_lmfd(frf(x), 5, 6).model,
-    "levy": lambda x: ms.levy(frf(x), 1, 0),
-    "sanathanan_koerner": lambda x: ms.sanathanan_koerner(frf(x), 1, 0),
-    "instrumental_variable": lambda x: ms.instrumental_variable(frf(x), 1, 0),
-    "frf_error_bound": lambda x: ms.frf_error_bound(signal(x), DT, N, jnp.eye(2), 0.1),
-    "mean_square_error_bound": lambda x: ms.mean_square_error_bound(signal(x), DT, N, jnp.eye(2)),
-    "parameter_error_bound": lambda x: ms.parameter_error_bound(
-        PLANT, signal(x), DT, N, COV, 0.1, 0.8
-    ),
-    "lipschitz_constant": lambda x: ms.lipschitz_constant(moved(x), signal(1), 0.8),
-    "jacobian_condition": lambda x: x * ms.jacobian_condition(PLANT, moved(x), signal(1), 0.8),
-    "confidence_region": region,
-    "frf_ellipses": lambda x: ms.frf_ellipses(frf(x)),
-    "model_error_bound": lambda x: ms.model_error_bound(frf(x), PLANT),
-    "fisher_information": lambda x: ms.fisher_information(PLANT, signal(x), DT, N, COV),
-    "propagate": lambda x: ms.propagate(fitted(x), lambda model: model.poles()).std,
-    "response_std": lambda x: ms.response_std(fitted(x), OMEGA),
-    "discretize": lambda x: ms.discretize(moved(x), DT)[:4],
-    "sample_models": lambda x: ms.sample_models(0, fitted(x), 2),
-}
+from tests.kernels import KERNELS
 
 
 def lowered(function):
