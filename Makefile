@@ -9,6 +9,7 @@ demo: .venv/installed
 
 test: lint
 	$(BIN)/pytest -n 2 --dist loadfile
+	XLA_FLAGS= $(BIN)/pytest -n 2 --dist worksteal -m optimised
 
 # ARGS=--slow adds the peer that takes a quarter of an hour; ARGS="case siso" picks rows.
 bench: .venv/installed-bench

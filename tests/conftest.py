@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -8,12 +9,15 @@ import jax
 import pytest
 
 # The suite spends most of its time compiling small programs, which these flags speed up.
+# `make test` runs the tests marked `optimised` a second time, with XLA_FLAGS empty.
 FLAGS = "--xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 11):
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", FLAGS)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Tracing makes many objects, and each collection would walk through all that JAX has cached.
+gc.set_threshold(50_000, 20, 20)
 
 DATA = Path(os.environ.get("MSJAX_DATA", Path(__file__).parents[2] / "shared" / "data"))
 

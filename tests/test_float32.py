@@ -10,7 +10,7 @@ import msjax as ms
 from msjax import _arrays
 from tests.plants import two_modes
 
-pytestmark = pytest.mark.filterwarnings("ignore:msjax was given float64")
+pytestmark = [pytest.mark.optimised, pytest.mark.filterwarnings("ignore:msjax was given float64")]
 
 
 @pytest.fixture(autouse=True)

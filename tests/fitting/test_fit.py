@@ -85,6 +85,7 @@ def test_logdet_minimises_the_determinant():
     np.testing.assert_allclose(fit.model.theta, expected, rtol=1e-6)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("start", [[1.0, 2.0], [0.05, 20.0]])
 def test_agrees_with_scipy(frf, start):
     fit = ms.fit(frf, LAG.with_theta(start))
@@ -94,6 +95,7 @@ def test_agrees_with_scipy(frf, start):
     assert fit.p_value == pytest.approx(scipy.stats.chi2.sf(fit.cost, 5))
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("bounds", [([0, 0], [0.7, 9]), {"den": (None, 0.7)}])
 def test_bounds(frf, bounds):
     fit = ms.fit(frf, LAG, bounds=bounds)
@@ -123,6 +125,7 @@ def test_an_optimiser_that_has_not_arrived_says_so(frf):
     assert fit.status == ms.Status.MAX_STEPS and "NOT CONVERGED" in str(fit)
 
 
+@pytest.mark.optimised
 def test_a_redundant_state_space_reaches_the_same_response(frf):
     fit = ms.fit(frf, ms.StateSpace(-1.3, 0.5, 3.0), fixed="D")
     minimal = ms.fit(frf, LAG)
@@ -132,6 +135,7 @@ def test_a_redundant_state_space_reaches_the_same_response(frf):
     np.testing.assert_allclose(fit.modes().frequency_std, minimal.modes().frequency_std, rtol=1e-6)
 
 
+@pytest.mark.optimised
 def test_noise_free_data_and_extreme_units():
     plant = ms.TransferFunction([3e-6 * 1e20], np.poly(1e5 * np.array([-1, -2, -3, -5])))
     u = ms.design_multisine(1e4 * np.arange(1, 40))
@@ -141,6 +145,7 @@ def test_noise_free_data_and_extreme_units():
     np.testing.assert_allclose(fit.model.theta, plant.theta, rtol=1e-9)
 
 
+@pytest.mark.optimised
 def test_each_lane_has_its_own_status(frf):
     starts = jnp.array([[1.0, 2.0], [jnp.nan, 2.0], [300.0, -50.0]])
     fits = jax.vmap(lambda theta: ms.fit(frf, LAG.with_theta(theta), max_steps=8))(starts)

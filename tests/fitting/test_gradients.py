@@ -62,7 +62,13 @@ STRUCTURES = {
 }
 
 
-@pytest.mark.parametrize("name", STRUCTURES)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.optimised] if name == "state space" else [])
+        for name in STRUCTURES
+    ],
+)
 def test_every_argument_of_the_whole_chain(name):
     model = STRUCTURES[name]
     n_y, n_u = model.n_outputs, model.n_inputs
@@ -82,6 +88,7 @@ def test_every_argument_of_the_whole_chain(name):
     assert check_gradient(chain, {**arguments, "cov": cov, "plant": model.theta}) > 10
 
 
+@pytest.mark.optimised
 def test_whole_periods_with_an_estimated_covariance_and_logdet():
     model, dt = STRUCTURES["matrix fraction"], 2 * np.pi / 16
 
@@ -178,6 +185,7 @@ def test_transformations_nest_in_any_order():
     assert_close(jax.jit(jax.vmap(jax.hessian(jax.jit(gain))))(batch)[0], curvature)
 
 
+@pytest.mark.optimised
 def test_an_unconverged_lane_is_nan_and_leaves_the_others_alone():
     starts = np.array([[1.0, 2.0], [3000.0, -500.0], [np.nan, 1.0]])
     lanes = jax.vmap(lambda data, start: gain(data, 14, start))

@@ -23,7 +23,10 @@ def assert_close(actual, expected, tol=1e-9):
 
 @pytest.mark.parametrize("leakage", [False, True])
 @pytest.mark.parametrize("dc", [False, True])
-@pytest.mark.parametrize(("n_y", "n_u", "m"), [(1, 1, 1), (3, 1, 2), (2, 2, 2), (2, 3, 4)])
+@pytest.mark.parametrize(
+    ("n_y", "n_u", "m"),
+    [(1, 1, 1), (3, 1, 2), (2, 2, 2), pytest.param(2, 3, 4, marks=pytest.mark.optimised)],
+)
 @settings(max_examples=6, deadline=None, derandomize=True, database=None)
 @given(seed=st.integers(0, 2**32 - 1), aliased=st.booleans())
 def test_matches_the_paper(n_y, n_u, m, dc, leakage, seed, aliased):
@@ -58,6 +61,7 @@ def test_equals_the_fir_estimate_at_the_lines():
     assert_close(frf.response, np.einsum("lr,ruy->lyu", shifts, taps))
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("n", [60, 45])
 def test_both_kernels_agree_on_repeated_periods(n):
     rng = np.random.default_rng(1)
@@ -69,6 +73,7 @@ def test_both_kernels_agree_on_repeated_periods(n):
     assert_close(by_fft.covariance(), dense.covariance(), 1e-12)
 
 
+@pytest.mark.optimised
 def test_200_slow_lines_from_noise_free_data():
     plant = random_system(np.random.default_rng(2), 6, 2, 2, band=(0.01, 0.3))
     u = ms.design_multisine(2 * np.pi * np.arange(1, 201) / 4096, 2)
@@ -105,6 +110,7 @@ def test_whole_periods_are_recognised_inside_jit():
     assert not estimate(jax.tree.map(lambda x: 1.01 * x, u), y).valid
 
 
+@pytest.mark.optimised
 def test_a_bad_lane_is_nan_and_leaves_the_others_alone():
     u, dt, n = leaky_aliased_experiment()
     y = np.random.default_rng(4).normal(size=(3, 3, n, 2))
@@ -115,6 +121,7 @@ def test_a_bad_lane_is_nan_and_leaves_the_others_alone():
     assert_close(frfs.response[0], ms.estimate_frf(u, y[0], dt).response)
 
 
+@pytest.mark.optimised
 def test_traced_overlap_gives_nan():
     def estimate(omega):
         return ms.estimate_frf(ms.Multisine(omega, 1, 0), jnp.ones(30), 1.0, noise_cov=1).valid
