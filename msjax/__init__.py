@@ -15,7 +15,8 @@ from msjax.frf.fir import equivalent_fir
 from msjax.frf.frf import FRF
 from msjax.frf.interpolation import InterpolatedFRF, interpolate_frf
 from msjax.frf.sample import sample_frf
-from msjax.io.export import from_control, from_scipy, to_control, to_scipy
+from msjax.io.export import to_control, to_scipy
+from msjax.io.importing import from_control, from_scipy
 from msjax.io.mat import save_mat
 from msjax.io.readers import Recording, read
 from msjax.io.saved import load, save

@@ -1,13 +1,12 @@
-"""Models and FRFs to and from python-control and SciPy."""
+"""Models and FRFs to python-control and SciPy."""
 
-import functools
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from msjax._arrays import frequencies, is_traced
-from msjax._types import ArrayLike, Scalar
+from msjax._types import ArrayLike
 from msjax.fitting.result import Fit
 from msjax.frf.frf import FRF, require_frf
 from msjax.models.discrete import (
@@ -18,7 +17,6 @@ from msjax.models.discrete import (
     with_pade,
 )
 from msjax.models.model import Model, model_of
-from msjax.models.state_space import StateSpace
 from msjax.models.transfer_function import TransferFunction
 
 
@@ -58,45 +56,6 @@ def to_control(
     return control.frd(np.moveaxis(np.array(response, complex), 0, -1), np.array(omega, float))
 
 
-def from_control(system: Any, *, delay: Scalar | None = None) -> Model | FRF:
-    """Workflow. The model of a continuous-time python-control system, or the FRF of its data.
-
-    Entries of a transfer function with different denominators are put over their product.
-
-    Args:
-        delay: seconds, for the model to have.
-    """
-    control = _control()
-    if isinstance(system, control.FrequencyResponseData):
-        if delay is not None:
-            raise ValueError("frequency-response data hold their own delay: leave delay out")
-        order = np.argsort(system.omega)
-        values = system.frdata if hasattr(system, "frdata") else system.fresp
-        return FRF.from_response(system.omega[order], np.moveaxis(values, -1, 0)[order])
-    if not isinstance(system, control.StateSpace | control.TransferFunction):
-        raise ValueError(
-            "expected a StateSpace, TransferFunction or FrequencyResponseData of python-control, "
-            f"but got a {type(system).__module__}.{type(system).__name__}"
-        )
-    if system.isdtime(strict=True):
-        raise ValueError(_DISCRETE)
-    if isinstance(system, control.StateSpace):
-        return StateSpace(system.A, system.B, system.C, system.D, delay)
-    entries = [
-        (np.asarray(num, float) / den[0], tuple(np.asarray(den, float) / den[0]))
-        for nums, dens in zip(system.num, system.den, strict=True)
-        for num, den in zip(nums, dens, strict=True)
-    ]
-    factors = list(dict.fromkeys(den for _, den in entries))
-    nums = [
-        functools.reduce(np.convolve, [f for f in factors if f != den], num) for num, den in entries
-    ]
-    length = max(map(len, nums))
-    padded = np.array([np.pad(num, (length - len(num), 0)) for num in nums])
-    den = functools.reduce(np.convolve, factors, np.ones(1))
-    return TransferFunction(padded.reshape(system.noutputs, system.ninputs, -1), den, delay)
-
-
 def to_scipy(result: Model | Fit | DiscreteSystem, *, pade: int | None = None) -> Any:
     """Workflow. The `scipy.signal` system of a model, a fit or a `discretize` result.
 
@@ -118,42 +77,6 @@ def to_scipy(result: Model | Fit | DiscreteSystem, *, pade: int | None = None) -
     system.num = (np.trim_zeros(num[0, 0], "f") if num.any() else np.zeros(1)) / den[0]
     system.den = den / den[0]
     return system
-
-
-def from_scipy(system: Any, *, delay: Scalar | None = None) -> Model:
-    """Workflow. The model of a continuous-time `scipy.signal` system.
-
-    Args:
-        system: an `lti`, or a tuple (num, den), (zeros, poles, gain) or (A, B, C, D).
-        delay: seconds, for the model to have.
-    """
-    import scipy.signal
-
-    if isinstance(system, scipy.signal.dlti | DiscreteSystem):
-        raise ValueError(_DISCRETE)
-    for kind, fields in (
-        (scipy.signal.TransferFunction, ("num", "den")),
-        (scipy.signal.ZerosPolesGain, ("zeros", "poles", "gain")),
-        (scipy.signal.StateSpace, "ABCD"),
-    ):
-        if isinstance(system, kind):
-            system = tuple(getattr(system, field) for field in fields)
-    if not isinstance(system, tuple | list) or len(system) not in (2, 3, 4):
-        raise ValueError(
-            "expected a scipy.signal.lti, (num, den), (zeros, poles, gain) or (A, B, C, D), but "
-            f"got a {type(system).__name__}"
-        )
-    if len(system) == 4:
-        A, B, C, D = system
-        return StateSpace(A, B, C, D, delay)
-    num, den = scipy.signal.zpk2tf(*system) if len(system) == 3 else system
-    return TransferFunction(num, den, delay)
-
-
-_DISCRETE = (
-    "this system is in discrete time, and models are in continuous time: pass its frequency "
-    "response to FRF.from_response and identify a model from that"
-)
 
 
 def _control() -> ModuleType:
