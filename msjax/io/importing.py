@@ -1,22 +1,32 @@
 """Models and FRFs from python-control and SciPy."""
 
-import functools
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from msjax._types import Scalar
+from msjax._arrays import is_traced, numeric
+from msjax._types import ArrayLike, Scalar
 from msjax.frf.frf import FRF
-from msjax.models.discrete import DiscreteSystem
+from msjax.io.factored import Entry, faithful_model
 from msjax.models.model import Model
 from msjax.models.state_space import StateSpace
 from msjax.models.transfer_function import TransferFunction
+
+_DISCRETE = (
+    "this system is in discrete time, and models are in continuous time: pass its frequency "
+    "response to FRF.from_response and identify a model from that"
+)
+_UNIT_CIRCLE = 1.01  # with room for the error in a repeated root
 
 
 def from_control(system: Any, *, delay: Scalar | None = None) -> Model | FRF:
     """Workflow. The model of a continuous-time python-control system, or the FRF of its data.
 
-    Entries of a transfer function with different denominators are put over their product.
+    A transfer function stays one, over the product of its distinct denominators, if that keeps
+    its response in the working precision. Otherwise it becomes a `StateSpace` in which each entry
+    has states of its own.
 
     Args:
         delay: seconds, for the model to have.
@@ -41,31 +51,32 @@ def from_control(system: Any, *, delay: Scalar | None = None) -> Model | FRF:
     if isinstance(system, control.StateSpace):
         return StateSpace(system.A, system.B, system.C, system.D, delay)
     entries = [
-        (np.asarray(num, float) / den[0], tuple(np.asarray(den, float) / den[0]))
+        [
+            Entry([numeric(num, "num") / den[0]], [numeric(den, "den") / den[0]])
+            for num, den in zip(nums, dens, strict=True)
+        ]
         for nums, dens in zip(system.num, system.den, strict=True)
-        for num, den in zip(nums, dens, strict=True)
     ]
-    factors = list(dict.fromkeys(den for _, den in entries))
-    nums = [
-        functools.reduce(np.convolve, [f for f in factors if f != den], num) for num, den in entries
-    ]
-    length = max(map(len, nums))
-    padded = np.array([np.pad(num, (length - len(num), 0)) for num in nums])
-    den = functools.reduce(np.convolve, factors, np.ones(1))
-    return TransferFunction(padded.reshape(system.noutputs, system.ninputs, -1), den, delay)
+    return faithful_model(entries, delay)
 
 
 def from_scipy(system: Any, *, delay: Scalar | None = None) -> Model:
     """Workflow. The model of a continuous-time `scipy.signal` system.
 
+    Polynomials, or zeros and poles, give a `TransferFunction` if that keeps their response in the
+    working precision, and otherwise a `StateSpace`.
+
     Args:
-        system: an `lti`, or a tuple (num, den), (zeros, poles, gain) or (A, B, C, D).
+        system: an `lti`, or a tuple (num, den), (zeros, poles, gain) or (A, B, C, D). A tuple
+            that looks like SciPy's discrete (num, den, dt) or (zeros, poles, gain, dt) is refused.
         delay: seconds, for the model to have.
     """
     import scipy.signal
 
-    if isinstance(system, scipy.signal.dlti | DiscreteSystem):
+    if isinstance(system, scipy.signal.dlti):
         raise ValueError(_DISCRETE)
+    if isinstance(system, tuple | list) and not is_traced(system):
+        _refuse_discrete(system)
     for kind, fields in (
         (scipy.signal.TransferFunction, ("num", "den")),
         (scipy.signal.ZerosPolesGain, ("zeros", "poles", "gain")),
@@ -81,11 +92,68 @@ def from_scipy(system: Any, *, delay: Scalar | None = None) -> Model:
     if len(system) == 4:
         A, B, C, D = system
         return StateSpace(A, B, C, D, delay)
-    num, den = scipy.signal.zpk2tf(*system) if len(system) == 3 else system
-    return TransferFunction(num, den, delay)
+    if len(system) == 3:
+        return faithful_model(_from_roots(*system), delay)
+    num, den = system
+    with np.errstate(over="ignore"):  # what float32 cannot hold becomes a state space below
+        model = TransferFunction(num, den, delay)
+    if is_traced(model):
+        return model
+    nums, below = numeric(num, "num").reshape(model.num.shape), [numeric(den, "den").ravel()]
+    return faithful_model([[Entry([own], below) for own in row] for row in nums], delay)
 
 
-_DISCRETE = (
-    "this system is in discrete time, and models are in continuous time: pass its frequency "
-    "response to FRF.from_response and identify a model from that"
-)
+def _from_roots(zeros: ArrayLike, poles: ArrayLike, gain: ArrayLike) -> list[list[Entry]]:
+    """One entry for each output. SciPy gives each a row of zeros, and may give each a gain."""
+    rows, gains = np.atleast_2d(numeric(zeros, "zeros", dtype=complex)), numeric(gain, "gain")
+    if rows.ndim > 2 or gains.size not in (1, len(rows)):
+        raise ValueError(
+            f"zeros has shape {rows.shape} and gain {gains.shape}: give one row of zeros and one "
+            "gain for each output"
+        )
+    below = _linear_factors(np.atleast_1d(numeric(poles, "poles", dtype=complex)), "poles")
+    return [
+        [Entry([np.array([k]), *_linear_factors(row, "zeros")], below)]
+        for row, k in zip(rows, np.resize(gains, len(rows)), strict=True)
+    ]
+
+
+def _linear_factors(roots: np.ndarray, name: str) -> list[np.ndarray]:
+    if roots.ndim > 1 or (np.sort(roots) != np.sort(roots.conj())).any():
+        raise ValueError(f"{name} must be a vector in which each complex value has its conjugate")
+    return [np.array([1, -root]) for root in roots]
+
+
+def _refuse_discrete(system: Sequence[Any]) -> None:
+    """Refuse a tuple that ends in a sampling period.
+
+    SciPy tells tuples apart by their length alone, so its discrete (num, den, dt) has the length
+    of (zeros, poles, gain), and its (zeros, poles, gain, dt) that of (A, B, C, D).
+    """
+    if len(system) not in (3, 4, 5):
+        return
+    *parts, last = (numeric(part, "each part of the system", dtype=complex) for part in system)
+    if last.ndim or not last.real > 0:
+        return
+    if len(system) == 5 or system[-1] is True:
+        raise ValueError(_DISCRETE)
+    if len(system) == 4:
+        if [part.ndim for part in parts] == [1, 1, 0]:
+            raise ValueError(
+                f"as (zeros, poles, gain, dt) {_DISCRETE}; if it is (A, B, C, D), give matrices"
+            )
+        return
+    num, den = parts
+    if den.ndim != 1 or len(den) < 2 or den.imag.any() or num.imag.any() or not num.size:
+        return
+    # Read as a pole, the first coefficient of a denominator is an unstable one.
+    if den[0].real > 0:
+        remedy = "if it is (zeros, poles, gain), pass scipy.signal.ZerosPolesGain(*system)"
+        stable = np.abs(np.roots(den)).max() <= _UNIT_CIRCLE
+        if den[0] == 1 and (stable or num.ndim == 2):
+            raise ValueError(f"as (num, den, dt) {_DISCRETE}; {remedy}")
+        warnings.warn(
+            f"the tuple is taken for zeros, poles and gain, with an unstable pole at "
+            f"{den[0].real:g}, which is wrong if it is a discrete (num, den, dt); {remedy}",
+            stacklevel=3,
+        )
