@@ -7,6 +7,7 @@ from typing import IO
 
 import numpy as np
 
+from msjax.io.readers.clock import Date
 from msjax.io.readers.variables import Variable, check_size
 
 
@@ -16,8 +17,10 @@ def from_array(name: str, values: np.ndarray, unit: str = "") -> list[Variable]:
         prefix = f"{name}." if name else ""
         return [v for key in values.dtype.names for v in from_array(prefix + key, values[key])]
     if values.dtype.kind in "mM" and values.size:
-        since = values - values.flat[0] if values.dtype.kind == "M" else values
-        return [Variable(name, since / np.timedelta64(1, "s"), "s")]
+        origin = None
+        if values.dtype.kind == "M":
+            values, origin = values - values.flat[0], Date.of(values.flat[0])
+        return [Variable(name, values / np.timedelta64(1, "s"), "s", origin=origin)]
     if values.dtype.kind in "biufc":
         return [Variable(name, values, unit)]
     return [not_numbers(name)]
@@ -60,7 +63,16 @@ def _header(stream: IO[bytes]) -> tuple[int, np.dtype]:
     else:
         shape, _, dtype = np.lib.format.read_array_header_2_0(stream)
     stream.seek(0)
-    return math.prod(shape) * max(1, dtype.itemsize // 8), dtype
+    return math.prod(shape) * values_in(dtype), dtype
+
+
+def values_in(dtype: np.dtype) -> int:
+    """The values in one item. Each field counts, since even a single byte becomes a float64."""
+    if dtype.names:
+        return sum(values_in(dtype[name]) for name in dtype.names)
+    if dtype.shape:
+        return math.prod(dtype.shape) * values_in(dtype.base)
+    return max(1, dtype.itemsize // 8)
 
 
 def _load(name: str, stream: IO[bytes], dtype: np.dtype) -> list[Variable]:

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from msjax._types import FilePath
+from msjax.io.readers.alignment import check_together
 from msjax.io.readers.names import distinct, fold
 from msjax.io.readers.reading import read
 from msjax.io.readers.recording import Recording
-from msjax.io.readers.timing import same_rate
+from msjax.io.readers.stamps import same_rate
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,11 +127,9 @@ def _leader(parts: list[Recording]) -> Recording:
                 f"{part.path} has {part.data.shape[:2]}; give records that were made together"
             )
         _check_rates(leader, part)
-        if part.dt is not None and abs(part.t0 - leader.t0) > part.dt / 2:
-            raise ValueError(
-                f"{leader.path} starts at {leader.t0:.9g} s, but {part.path} at {part.t0:.9g} s; "
-                "cut them to the same stretch, or switch `time` off and give `fs`"
-            )
+    clocks = [(str(part.path), part._clock) for part in parts if part._clock]
+    if warning := check_together(clocks, leader.data.shape[1]):
+        warnings.warn(warning, stacklevel=2)
     return leader
 
 

@@ -3,12 +3,13 @@
 from pathlib import Path
 
 from msjax.io.readers.arrays import read_npy, read_npz
-from msjax.io.readers.instruments import read_tdms, read_wav
 from msjax.io.readers.lvm import read_lvm
 from msjax.io.readers.matlab import read_mat
 from msjax.io.readers.table import read_table
+from msjax.io.readers.tdms import read_tdms
 from msjax.io.readers.uff import read_uff
 from msjax.io.readers.variables import MAX_BYTES, ReadError, Variable
+from msjax.io.readers.wav import read_wav
 
 _SIGNATURES = {
     b"\x93NUMPY": "NPY",

@@ -74,36 +74,52 @@ def listing(names: Sequence[str]) -> str:
     return ", ".join(map(repr, names[:_MOST_LISTED])) + (f" and {more} more" if more > 0 else "")
 
 
-def find(wanted: str, names: Sequence[str], units: Sequence[str]) -> list[int]:
-    """The positions that a name stands for: one channel, all those of an array, or none."""
-    key = fold(wanted)
-    labelled = tuple(map(fold, split_unit(wanted)))
-    folded = [fold(name) for name in names]
-    for hits in (
-        [k for k, name in enumerate(names) if name == wanted],
-        [k for k, name in enumerate(folded) if name == key],
-        [k for k, name in enumerate(folded) if (name, fold(units[k])) == labelled],
-        [k for k, name in enumerate(folded) if name.rpartition("#")[0] == key],
-    ):
-        if hits:
-            return _only(wanted, hits, names)
-    # An array answers to its whole dotted name, or else to the end of it.
-    arrays = [re.sub(r"\.(\d+|re|im)$", "", name) for name in names]
-    for hits in (
-        [k for k, array in enumerate(arrays) if array == wanted],
-        [k for k, array in enumerate(arrays) if fold(array) == key],
-        [k for k, array in enumerate(arrays) if fold(array).endswith(f".{key}")],
-    ):
-        if hits:
-            return hits if len({arrays[k] for k in hits}) == 1 else _only(wanted, hits, names)
-    return _only(wanted, [k for k, name in enumerate(folded) if name.endswith(f".{key}")], names)
+class Index:
+    """The names of a file's channels, under each spelling that stands for them."""
+
+    def __init__(self, names: Sequence[str], units: Sequence[str]) -> None:
+        self.names = names
+        self.arrays = [re.sub(r"\.(\d+|re|im)$", "", name) for name in names]
+        self.positions: dict[tuple[str, ...], list[int]] = {}
+        for k, (name, array, unit) in enumerate(zip(names, self.arrays, units, strict=True)):
+            folded = fold(name)
+            for key in (
+                ("name", name),
+                ("folded", folded),
+                ("labelled", folded, fold(unit)),
+                ("repeated", folded.rpartition("#")[0]),
+                ("array", array),
+                ("folded array", fold(array)),
+                *(("end of array", end) for end in _ends(fold(array))),
+                *(("end", end) for end in _ends(folded)),
+            ):
+                self.positions.setdefault(key, []).append(k)
+
+    def find(self, wanted: str) -> list[int]:
+        """The positions that a name stands for: one channel, all those of an array, or none."""
+        folded = fold(wanted)
+        for key in (
+            ("name", wanted),
+            ("folded", folded),
+            ("labelled", *map(fold, split_unit(wanted))),
+            ("repeated", folded),
+            ("array", wanted),
+            ("folded array", folded),
+            ("end of array", folded),
+            ("end", folded),
+        ):
+            if hits := self.positions.get(key):
+                meant = {self.arrays[k] for k in hits} if key[0].endswith("array") else hits
+                if len(meant) > 1:
+                    options = listing([self.names[k] for k in hits])
+                    raise ReadError(f"the name {wanted!r} is ambiguous; write one of {options}")
+                return list(hits)
+        return []
 
 
-def _only(wanted: str, hits: list[int], names: Sequence[str]) -> list[int]:
-    if len(hits) > 1:
-        options = listing([names[k] for k in hits])
-        raise ReadError(f"the name {wanted!r} is ambiguous; write one of {options}")
-    return hits
+def _ends(name: str) -> list[str]:
+    """What follows each dot of a name."""
+    return [name[dot.end() :] for dot in re.finditer(r"\.", name)]
 
 
 def unknown(wanted: str, names: Sequence[str]) -> str:

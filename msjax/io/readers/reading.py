@@ -3,7 +3,7 @@
 import codecs
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Literal
 
@@ -11,10 +11,11 @@ import numpy as np
 
 from msjax._types import FilePath
 from msjax.io.readers import names, timing
+from msjax.io.readers.alignment import check_segments, check_together
 from msjax.io.readers.axes import parse_axes, split_channels
 from msjax.io.readers.formats import detect_format, read_variables
 from msjax.io.readers.recording import Recording
-from msjax.io.readers.variables import Clock, ReadError, Variable
+from msjax.io.readers.variables import ReadError, Variable
 
 
 def read(
@@ -69,21 +70,23 @@ def read(
         data = _stack(chosen)
         rule = timing.Timing(source, None if fs is None else float(fs), time_unit)
         if time is False:
-            clock = rule.clock(None, None, {})
+            sampling = rule.from_scalars({})
         else:
-            clock = _shared_clock(chosen, variables, ranks, rule, named=time is not None)
+            sampling = _shared_sampling(chosen, variables, ranks, rule, named=time is not None)
     except ReadError as error:
         joint = "," if str(error).startswith(("line ", "sample ")) else ":"
         raise ValueError(f"{source}{joint} {error}") from error.__cause__
+    taken = set(chosen)
     return Recording(
         data,
         tuple(channel.name for channel in chosen),
         tuple(channel.unit for channel in chosen),
-        float(clock.dt) if clock else None,
-        float(clock.t0) if clock else 0.0,
+        float(sampling.dt) if sampling else None,
+        float(sampling.t0) if sampling else 0.0,
         chosen[0].period,
         source,
-        tuple((v.name, _why_left_out(v, v in ranks)) for v in variables if v not in chosen),
+        tuple((v.name, _why_left_out(v, v in ranks)) for v in variables if v not in taken),
+        sampling.stated if sampling else None,
     )
 
 
@@ -106,8 +109,9 @@ def _lookup(wanted: Sequence[str], variables: list[Variable]) -> list[Variable]:
     if len(wanted) == 0:
         raise ReadError("`channels` is empty; name at least one, or leave it out")
     found = []
+    index = names.Index([v.name for v in variables], [v.unit for v in variables])
     for name in map(str, wanted):
-        hits = names.find(name, [v.name for v in variables], [v.unit for v in variables])
+        hits = index.find(name)
         if not hits:
             signals = [v for v in variables if v.values.size > 1]
             if not signals or not signals[0].name:  # a lone array that lacks its axes
@@ -122,13 +126,12 @@ def _lookup(wanted: Sequence[str], variables: list[Variable]) -> list[Variable]:
 
 def _largest_set(candidates: list[Variable], variables: list[Variable]) -> list[Variable]:
     sets = defaultdict(list)
+    first = next((variable.clock for variable in candidates if variable.clock), None)
     for variable in candidates:
         if variable.values.size > 1:
-            clock = variable.clock and (
-                variable.clock.dt,
-                round(variable.clock.t0 / variable.clock.dt),
-            )
-            sets[variable.values.shape, clock].append(variable)
+            clock = variable.clock
+            instants = (clock.dt, round(clock.lag(first) / clock.dt)) if clock and first else None
+            sets[variable.values.shape, instants].append(variable)
     if not sets:
         faults = [variable.fault for variable in variables if variable.fault]
         raise ReadError(faults[0] if faults else "it holds no channel of two or more samples")
@@ -147,35 +150,39 @@ def _stack(chosen: list[Variable]) -> np.ndarray:
     return np.stack(columns, axis=-1, dtype=np.float64)
 
 
-def _shared_clock(
+def _shared_sampling(
     chosen: list[Variable],
     variables: list[Variable],
     ranks: dict[Variable, int],
     rule: timing.Timing,
     *,
     named: bool,
-) -> Clock | None:
-    sources = {}  # channels with the same sources of time need one look between them
+) -> timing.Sampling | None:
+    sources = timing.TimeSources(variables, ranks)
+    kinds: dict[Hashable, Variable] = {}  # channels with the same sources need one look
     for channel in chosen:
+        key = sources.scopes(channel), channel.period, channel.clock, channel.stamped
+        kinds.setdefault(key, channel)
+    found, clocks = [], []
+    for channel in kinds.values():
         if named:
             column: Variable | None = next(iter(ranks))
             if column and (len(ranks) > 1 or not timing.covers(column, channel)):
                 raise ReadError(f"`time` must name one stamp for each sample of {channel.name!r}")
         else:
-            column = None if channel.clock else timing.time_column_for(channel, ranks)
-        scalars = timing.stated_periods(variables, channel)
-        sources[column, channel.clock, tuple(scalars.items())] = channel.name
-    found = {n: rule.clock(c, header, dict(s)) for (c, header, s), n in sources.items()}
-    clocks = [(name, clock) for name, clock in found.items() if clock]
-    for name, clock in clocks[1:]:
-        first_name, first = clocks[0]
-        same = timing.same_rate(clock.dt, first.dt, clock.tolerance + first.tolerance)
-        if not same or abs(clock.t0 - first.t0) > first.dt / 2:
-            raise ReadError(
-                f"{first_name!r} runs at {1 / first.dt:.9g} Hz from {first.t0:.9g} s, but {name!r} "
-                f"at {1 / clock.dt:.9g} Hz from {clock.t0:.9g} s; choose channels recorded together"
-            )
-    return clocks[0][1] if clocks else None
+            column = sources.column(channel) if channel.stamped or not channel.clock else None
+        sampling = rule.sampling(channel, column, sources.scalars(channel))
+        if sampling is None:
+            continue
+        found.append(sampling)
+        # Beside a time column, headers that merely repeat the first are no sign of an overlap.
+        if column and channel.clock and any(s.elapsed for s in channel.clock.segments):
+            check_segments(channel, sampling.dt)
+        # One column for all says nothing of how the channels differ, but their headers do.
+        if channel.clock or not named:
+            clocks.append((repr(channel.name), channel.clock or sampling.stated))
+    rule.warn(check_together(clocks, chosen[0].values.shape[-1]))
+    return found[0] if found else None
 
 
 def _why_left_out(variable: Variable, is_time: bool) -> str:

@@ -6,7 +6,8 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from msjax.io.readers.names import find, listing, unknown
+from msjax.io.readers.clock import Clock
+from msjax.io.readers.names import Index, listing, unknown
 
 
 @jax.tree_util.register_dataclass
@@ -33,6 +34,8 @@ class Recording:
     path: Path = field(metadata={"static": True})
     # What else the file holds, and why it is not here.
     _left_out: tuple[tuple[str, str], ...] = field(default=(), metadata={"static": True})
+    # The timing as the file states it, by which files are compared.
+    _clock: Clock | None = field(default=None, metadata={"static": True})
 
     def select(self, *names: str) -> np.ndarray:
         """The named channels in the order given, (experiments, samples, channels). Workflow.
@@ -47,9 +50,9 @@ class Recording:
             raise ValueError(f"give each name as an argument of its own: {listing(self.names)}")
         known = self.names + tuple(name for name, _ in self._left_out)
         units = self.units + ("",) * len(self._left_out)
-        positions = []
+        index, positions = Index(known, units), []
         for name in map(str, names):
-            hits = find(name, known, units)
+            hits = index.find(name)
             if not hits:
                 raise ValueError(f"{self.path}: {unknown(name, self.names)}")
             if hits[-1] >= len(self.names):

@@ -7,12 +7,18 @@ import numpy as np
 
 from msjax.io.readers.variables import ReadError, Variable
 
-_OVERRIDE = "if only the stamps are wrong, switch `time` off and give `fs`"
+OVERRIDE = "if only the stamps are wrong, switch `time` off and give `fs`"
+CLOCK_DRIFT = 1e-4  # two quartz clocks differ by less, so within this two rates are the same
 # A round rate counts as the true one if equally round rates lie this many tolerances apart.
 _SURPRISE = 20
 # Rounding that shows less often than once in twice this many steps cannot be told from a gap.
 _WINDOW = 64
 _ARITHMETIC = 1e-10  # the relative drift of stamps that were summed step by step
+
+
+def same_rate(a: float, b: float, tolerance: float = 0.0) -> bool:
+    """Whether two sampling periods can be those of one clock."""
+    return abs(a / b - 1) <= tolerance + CLOCK_DRIFT
 
 
 def round_period(dt: float, tolerance: float) -> float | None:
@@ -67,13 +73,13 @@ class Grid:
         return ReadError(
             f"{self.column.place(_worst(self.elapsed))}: {self.column.name!r} steps unevenly, and "
             f"with stamps rounded to {self.resolution:g} this may be a gap; give the exact rate as "
-            f"`fs` or save more digits; {_OVERRIDE}"
+            f"`fs` or save more digits; {OVERRIDE}"
         )
 
 
 def fit_grids(column: Variable) -> list[Grid]:
     """Fit the line for each experiment, or say where the samples leave it."""
-    return [_fit(column, stamps) for stamps in column.checked(_OVERRIDE)]
+    return [_fit(column, stamps) for stamps in column.checked(OVERRIDE)]
 
 
 def _fit(column: Variable, stamps: np.ndarray) -> Grid:
@@ -95,7 +101,7 @@ def _fit(column: Variable, stamps: np.ndarray) -> Grid:
     if usual <= 0:
         raise ReadError(
             f"{column.place(int(np.argmax(steps <= 0)) + 1)}: {column.name!r} does not increase; "
-            f"sort the rows by time or save more digits; {_OVERRIDE}"
+            f"sort the rows by time or save more digits; {OVERRIDE}"
         )
     odd = (np.abs(steps - usual) >= max(0.999 * resolution - 4 * noise, usual / 2)) | (steps < 0)
     if odd.any():
@@ -106,7 +112,7 @@ def _fit(column: Variable, stamps: np.ndarray) -> Grid:
         raise ReadError(
             f"{column.place(k + 1)}: {cause}: {column.name!r} goes from {stamps[k]:.12g} to "
             f"{stamps[k + 1]:.12g} where the usual step is {usual:.6g}; "
-            f"keep one unbroken stretch of the record; {_OVERRIDE}"
+            f"keep one unbroken stretch of the record; {OVERRIDE}"
         )
     del steps, odd
 
@@ -117,7 +123,7 @@ def _fit(column: Variable, stamps: np.ndarray) -> Grid:
         raise ReadError(
             f"{column.place(_worst(elapsed))}: {column.name!r} is not evenly spaced: it strays by "
             f"{spread / step:.2g} samples, so there is a gap or the rate changes; keep one "
-            f"unbroken stretch of the record or resample it; {_OVERRIDE}"
+            f"unbroken stretch of the record or resample it; {OVERRIDE}"
         )
     return Grid(column, elapsed, float(stamps[0]), step, spread, resolution)
 

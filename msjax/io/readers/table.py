@@ -12,14 +12,16 @@ from pathlib import Path
 import numpy as np
 
 from msjax.io.readers import cells
+from msjax.io.readers.clock import DAY, Date
 from msjax.io.readers.layout import Layout, detect_layout
 from msjax.io.readers.names import time_unit_in
 from msjax.io.readers.text import detect_decimal, is_number, number, open_text, time_of_day
 from msjax.io.readers.variables import ReadError, Variable, check_size
 
 _HEAD = 1000  # lines, among which the header and some data must lie
-_BLOCK = 20_000
-_DAY = 86_400 * 10**9
+_BLOCK = 2**20  # characters
+_FEWEST = 200  # lines to a block, since each block costs a step for each column
+_VOTERS = 20_000  # cells, or so, from which the decimal mark is told
 _OPEN_QUOTE = re.compile(r'(?!\d)(.*[,;\t])?"[^"]*$')
 _SWAP_MARKS = str.maketrans(",.", ".,")
 
@@ -48,7 +50,8 @@ def _join_quoted(head: list[str]) -> list[str]:
 
 def _blocks(stream: Iterator[str], first: int) -> Iterator[tuple[np.ndarray, list[str]]]:
     """The lines that hold data, with their numbers."""
-    while block := list(islice(stream, _BLOCK)):
+    while block := list(islice(stream, _FEWEST)):
+        block += islice(stream, _BLOCK * len(block) // sum(map(len, block)))
         kept = [
             k
             for k, line in enumerate(block)
@@ -85,7 +88,8 @@ class _Columns:
             for j, cell in enumerate(self.first_row[: len(self.kinds)]):
                 if self.kinds[j] == "text" and is_number(cell):
                     self.kinds[j], self.parts[j] = "number", []
-            self._settle_decimal(numbers[:200], lines[:200], last_chance=False)
+            n = min(_FEWEST, 1 + _VOTERS // len(self.kinds))
+            self._settle_decimal(numbers[:n], lines[:n], last_chance=False)
         self.lines.append(numbers)
         try:
             block = self._parse_at_once(lines)
@@ -93,6 +97,11 @@ class _Columns:
             self._settle_decimal(numbers, lines, last_chance=True)
             rows = [self._row(n, line) for n, line in zip(numbers, lines, strict=True)]
             block = {j: np.array([row[j] for row in rows], dtype=object) for j in self.parts}
+        else:
+            # Once a point has been read as the decimal mark, a later block must not overrule it.
+            parsed = (values for values in block.values() if values.dtype != object)
+            if self.decimal is None and any((x > np.floor(x)).any() for x in parsed):
+                self.decimal = "."
         for j, values in block.items():
             if values.dtype == object:
                 values = self._parse_cells(j, numbers, values)
@@ -175,10 +184,11 @@ class _Columns:
         variables = []
         for j, (name, unit) in enumerate(zip(self.layout.names, self.layout.units, strict=True)):
             fault = self.faults.get(j, "")
-            values = np.broadcast_to(np.nan, lines.shape)
+            values, origin = np.broadcast_to(np.nan, lines.shape), None
             if j in self.parts:
                 values = np.concatenate(self.parts.pop(j))
                 if self.kinds[j] == "time of day":
+                    origin = Date(int(values[0]), "time of day")
                     values, unit = _since_first(values), "s"
             elif not fault:
                 cell = self.first_row[j] if j < len(self.first_row) else ""
@@ -187,11 +197,11 @@ class _Columns:
                 fault = self._fault(j, int(lines[0]), cell)
                 if time_unit_in(name) is None:  # text is left out, but time has to be readable
                     values = np.empty(0)
-            variables.append(Variable(name, values, unit, fault=fault, lines=lines))
+            variables.append(Variable(name, values, unit, fault=fault, lines=lines, origin=origin))
         return variables
 
 
 def _since_first(nanoseconds: np.ndarray) -> np.ndarray:
     """Times of day as seconds since the first, across midnight too."""
-    midnights = np.cumsum(np.diff(nanoseconds, prepend=nanoseconds[0]) < -_DAY // 2)
-    return (nanoseconds - nanoseconds[0] + midnights * _DAY) / 1e9
+    midnights = np.cumsum(np.diff(nanoseconds, prepend=nanoseconds[0]) < -DAY // 2)
+    return (nanoseconds - nanoseconds[0] + midnights * DAY) / 1e9

@@ -5,25 +5,23 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from msjax.io.readers.alignment import check_segments, period_between_segments
+from msjax.io.readers.clock import Clock, Date
 from msjax.io.readers.names import fold, listing, seconds_per, time_unit_in
-from msjax.io.readers.stamps import Grid, fit_grids, round_period
-from msjax.io.readers.variables import Clock, ReadError, Variable
+from msjax.io.readers.stamps import CLOCK_DRIFT, Grid, fit_grids, round_period, same_rate
+from msjax.io.readers.variables import ReadError, Variable
 
-CLOCK_DRIFT = 1e-4  # two quartz clocks differ by less, so within this two rates are the same
 # Below this a bare step is seconds, or else milliseconds at more than 20 kHz, which is rare.
 _LONGEST_BARE_STEP = 0.05
+_SCALAR_ROUNDING = 5e-6  # a rate or period that someone typed may have only six digits
 _RATE = re.compile(r"fs|f_s|sampl(e|ing)[ _]?(rate|freq|frequency)")
 _PERIOD = re.compile(r"dt|ts|sampl(e|ing)[ _]?(time|period|interval)")
 _TIME_WORD = re.compile(r"(?<![a-z])time(?![a-z])")
 _ASK = 'give `time_unit` ("s", "ms" or "us") or the sample rate `fs`'
-
-
-def same_rate(a: float, b: float, tolerance: float = 0.0) -> bool:
-    """Whether two sampling periods can be those of one clock."""
-    return abs(a / b - 1) <= tolerance + CLOCK_DRIFT
 
 
 def time_columns(variables: Sequence[Variable]) -> dict[Variable, int]:
@@ -48,18 +46,46 @@ def time_columns(variables: Sequence[Variable]) -> dict[Variable, int]:
     return ranks
 
 
-def time_column_for(channel: Variable, ranks: dict[Variable, int]) -> Variable | None:
-    """The time column of a channel: of its length, and nearest to it among structs or groups."""
-    fitting = {
-        column: (len(_scope(column)), not column.fault, rank)
-        for column, rank in ranks.items()
-        if _serves(column, channel) and covers(column, channel)
-    }
-    best = [column for column, key in fitting.items() if key == max(fitting.values())]
-    if not all(np.array_equal(best[0].values, other.values) for other in best[1:]):
-        names = listing([column.name for column in best])
-        raise ReadError(f"each of {names} could be the time; choose one with `time`")
-    return best[0] if best else None
+class TimeSources:
+    """The time columns and the scalars such as `fs` of a file, by their struct or group."""
+
+    def __init__(self, variables: Sequence[Variable], ranks: dict[Variable, int]) -> None:
+        self.ranks = ranks
+        self.columns: dict[str, list[Variable]] = {}
+        self.periods: dict[str, dict[str, float]] = {}
+        for column in ranks:
+            self.columns.setdefault(_scope(column), []).append(column)
+        for variable in variables:
+            if period := _stated_period(variable):
+                self.periods.setdefault(_scope(variable), {})[variable.name] = period
+
+    def scopes(self, channel: Variable) -> tuple[str, ...]:
+        """The structs or groups around a channel that say something of time, outermost first."""
+        around = ["", *(channel.name[: dot.end()] for dot in re.finditer(r"\.", channel.name))]
+        return tuple(scope for scope in around if scope in self.columns or scope in self.periods)
+
+    def column(self, channel: Variable) -> Variable | None:
+        """The time column of a channel: of its length, and nearest to it."""
+        fitting = {
+            column: (len(scope), not column.fault, self.ranks[column])
+            for scope in self.scopes(channel)
+            for column in self.columns.get(scope, [])
+            if covers(column, channel)
+        }
+        surest = max(fitting.values(), default=None)
+        best = [column for column, key in fitting.items() if key == surest]
+        if not all(
+            np.array_equal(best[0].values, other.values) and best[0].origin == other.origin
+            for other in best[1:]
+        ):
+            names = listing([column.name for column in best])
+            raise ReadError(f"each of {names} could be the time; choose one with `time`")
+        return best[0] if best else None
+
+    def scalars(self, channel: Variable) -> dict[str, float]:
+        """The sampling periods that scalars give a channel, by their names."""
+        found = (self.periods.get(scope, {}) for scope in self.scopes(channel))
+        return {name: period for periods in found for name, period in periods.items()}
 
 
 def covers(column: Variable, channel: Variable) -> bool:
@@ -67,16 +93,15 @@ def covers(column: Variable, channel: Variable) -> bool:
     return column.values.shape[-1] in (channel.values.shape[-1], channel.period)
 
 
-def stated_periods(variables: Sequence[Variable], channel: Variable) -> dict[str, float]:
-    """The sampling periods that scalars such as `fs` and `dt` give a channel, by their names."""
-    found = {}
-    for variable in variables:
-        values, name = variable.values, fold(_own_name(variable))
-        if values.size == 1 and values.dtype.kind in "iuf" and _serves(variable, channel):
-            value = float(values.item())
-            if 0 < value < np.inf and (_RATE.fullmatch(name) or _PERIOD.fullmatch(name)):
-                found[variable.name] = 1 / value if _RATE.fullmatch(name) else value
-    return found
+class Sampling(NamedTuple):
+    """The period and start that `read` reports, and the clock as the file states it.
+
+    Channels are compared by `stated`, because `fs` and round rates make unlike clocks alike.
+    """
+
+    dt: float
+    t0: float
+    stated: Clock
 
 
 @dataclass(frozen=True)
@@ -87,29 +112,44 @@ class Timing:
     fs: float | None
     time_unit: str | None
 
-    def clock(
-        self, column: Variable | None, header: Clock | None, scalars: dict[str, float]
-    ) -> Clock | None:
-        """The clock from the best of the sources that a channel has."""
+    def sampling(
+        self, channel: Variable, column: Variable | None, scalars: dict[str, float]
+    ) -> Sampling | None:
+        """The sampling from the best of the sources that a channel has."""
         if column is not None:
-            first, *others = fit_grids(column)
-            if not all(same_rate(grid.step, first.step, grid.tolerance) for grid in others):
-                raise ReadError(
-                    f"{column.name!r} differs in rate between experiments; save each alone"
-                )
-            return self._from_grid(first, scalars)
-        if header is not None:
-            dt = self._settle(header.dt, header.tolerance, "the file's header")
-            return Clock(dt or self._as_found(header.dt, header.tolerance), header.t0)
-        dt = self._known(scalars)
-        return None if dt is None else Clock(dt)
+            return self._from_column(column, scalars)
+        if channel.clock is not None:
+            return self._from_header(channel, channel.clock)
+        return self.from_scalars(scalars)
 
-    def _from_grid(self, grid: Grid, scalars: dict[str, float]) -> Clock:
+    def from_scalars(self, scalars: dict[str, float]) -> Sampling | None:
+        """The sampling from `fs`, or else from the file's scalars."""
+        dt = self._known(scalars)
+        return None if dt is None else Sampling(dt, 0.0, Clock(dt, 0.0, _SCALAR_ROUNDING))
+
+    def _from_header(self, channel: Variable, header: Clock) -> Sampling:
+        dt = self._settle(header.dt, header.tolerance, "the file's header")
+        from_segments = dt is None
+        if dt is None:
+            found = period_between_segments(header)
+            dt = round_period(*found) or self._as_found(*found)
+        self.warn(check_segments(channel, dt, from_segments=from_segments))
+        return Sampling(dt, header.t0, header)
+
+    def _from_column(self, column: Variable, scalars: dict[str, float]) -> Sampling:
+        grid, *others = fit_grids(column)
+        if not all(same_rate(other.step, grid.step, other.tolerance) for other in others):
+            raise ReadError(f"{column.name!r} differs in rate between experiments; save each alone")
         unit = self._unit(grid, scalars)
         if unit is None:
             if grid.coarse:
                 raise grid.refuse_coarse()
-            return Clock(self._known(scalars) or grid.step)
+            dt = self._known(scalars) or grid.step
+            origin = Date(round(1e9 * dt * grid.start / grid.step), "own")
+            return Sampling(dt, 0.0, Clock(dt, 0.0, _SCALAR_ROUNDING, origin))
+        return self._from_grid(grid, unit)
+
+    def _from_grid(self, grid: Grid, unit: float) -> Sampling:
         dt = self._settle(grid.step * unit, grid.tolerance, repr(grid.column.name))
         explained = dt is not None and grid.explained_by(dt / unit)
         if grid.coarse and not explained:
@@ -117,10 +157,11 @@ class Timing:
         if dt is None or not (explained or self.fs):
             dt = self._as_found(grid.step * unit, grid.tolerance)
         # The first stamp is rounded like the others.
-        start = grid.start * unit
+        start, spread = grid.start * unit, grid.spread * unit
         on_grid = round(start / dt) * dt
-        t0 = on_grid if abs(on_grid - start) <= grid.spread * unit / 2 else start
-        return Clock(dt, t0, grid.tolerance)
+        t0 = on_grid if abs(on_grid - start) <= spread / 2 else start
+        stated = Clock(grid.step * unit, start, grid.tolerance, grid.column.origin, spread)
+        return Sampling(dt, t0, stated)
 
     def _settle(self, dt: float, tolerance: float, source: str) -> float | None:
         """The caller's period if the file agrees, else a round one that the file allows."""
@@ -135,7 +176,7 @@ class Timing:
 
     def _as_found(self, dt: float, tolerance: float) -> float:
         if tolerance > 10 * CLOCK_DRIFT:
-            self._warn(
+            self.warn(
                 f"the sample rate of {1 / dt:.6g} Hz is known only to {100 * tolerance:.2g} %; "
                 "give the exact rate as `fs`"
             )
@@ -168,7 +209,7 @@ class Timing:
         if known is None:
             if spelled or grid.step >= _LONGEST_BARE_STEP * (1 - CLOCK_DRIFT):
                 raise ReadError(f"{column.place(1)}: {subject}; {_ASK}")
-            self._warn(f"{subject}; taken as seconds, so {1 / grid.step:.6g} Hz; to be sure {_ASK}")
+            self.warn(f"{subject}; taken as seconds, so {1 / grid.step:.6g} Hz; to be sure {_ASK}")
             return 1.0
         for unit in (1.0, 1e-3, 1e-6, 1e-9, 60.0):
             if same_rate(grid.step * unit, known, grid.tolerance):
@@ -177,11 +218,13 @@ class Timing:
             conflict = f"{subject}, which is {1 / known:.9g} Hz in no unit of time"
             if self.fs is None:
                 raise ReadError(f"{conflict}, although {listing(list(scalars))} says so; {_ASK}")
-            self._warn(f"{conflict}; `fs` is used as given")
+            self.warn(f"{conflict}; `fs` is used as given")
         return None
 
-    def _warn(self, message: str) -> None:
-        warnings.warn(f"{self.path}: {message}", stacklevel=2)
+    def warn(self, message: str) -> None:
+        """Warn of something in this file, unless the message is empty."""
+        if message:
+            warnings.warn(f"{self.path}: {message}", stacklevel=2)
 
 
 def _scope(variable: Variable) -> str:
@@ -193,8 +236,13 @@ def _own_name(variable: Variable) -> str:
     return re.sub(r"#\d+$", "", variable.name.removeprefix(_scope(variable)))
 
 
-def _serves(variable: Variable, channel: Variable) -> bool:
-    return channel.name.startswith(_scope(variable))
+def _stated_period(variable: Variable) -> float | None:
+    """The sampling period that a scalar such as `fs` or `dt` gives."""
+    values = variable.values
+    if values.size != 1 or values.dtype.kind not in "iuf" or not 0 < values.item() < np.inf:
+        return None
+    name, value = fold(_own_name(variable)), float(values.item())
+    return 1 / value if _RATE.fullmatch(name) else value if _PERIOD.fullmatch(name) else None
 
 
 def _stated_unit(column: Variable) -> str:

@@ -8,12 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from msjax.io.readers.clock import Clock
 from msjax.io.readers.names import distinct, seconds_per
 from msjax.io.readers.text import open_text
-from msjax.io.readers.variables import CUT_SHORT, Clock, ReadError, Variable, require
+from msjax.io.readers.variables import CUT_SHORT, ReadError, Variable, check_size, require
 
 _TIME_RESPONSE, _TIME, _FREQUENCY = 1, 17, 18  # the format's codes for a function and an abscissa
 _DIRECTIONS = ("", "X", "Y", "Z", "RX", "RY", "RZ")
+# The seventh record of a dataset 58 starts with the type of its values and their number.
+_SIZE = re.compile(rb"    -1\s*\n    58(?:.*\n){7} *(\d) *(\d{1,10})")
+_COMPLEX = (b"5", b"6")
 
 
 def _datasets(path: Path, encoding: str | None) -> list[dict[str, Any]]:
@@ -24,6 +28,7 @@ def _datasets(path: Path, encoding: str | None) -> list[dict[str, Any]]:
             content = re.sub(r"(?m)^    -1 +$", "    -1", stream.read()).encode()
     # pyuff passes over a last dataset that does not end in a mark and a line end.
     content = content.rstrip(b" \t\r\n\0\x1a") + b"\n"
+    check_size(sum(int(n) * (1 + (kind in _COMPLEX)) for kind, n in _SIZE.findall(content)))
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, "copy.uff")
         copy.write_bytes(content)

@@ -6,6 +6,8 @@ from types import ModuleType
 
 import numpy as np
 
+from msjax.io.readers.clock import Clock, Date
+
 MAX_BYTES = 2**34  # 16 GiB; a table of ten million rows takes well under one
 MAX_VALUES = MAX_BYTES // 8  # a small compressed file can declare any number of values
 CUT_SHORT = "the file ends before its data does; copy or export it again"
@@ -16,15 +18,6 @@ class ReadError(ValueError):
 
     Options are named in backticks, so that the command line can spell them its own way.
     """
-
-
-@dataclass(frozen=True)
-class Clock:
-    """Sample k lies at `t0 + k*dt` seconds; the file leaves `dt` open by a relative `tolerance`."""
-
-    dt: float
-    t0: float = 0.0
-    tolerance: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +35,8 @@ class Variable:
     fault: str = ""
     lines: np.ndarray | None = None  # the line of each sample, in a text file
     period: int | None = None
+    origin: Date | None = None  # the date from which a time column counts
+    stamped: bool = False  # whether a time column gives the rate although there is a `clock`
 
     def place(self, sample: int) -> str:
         """Where the owner of the file finds a sample."""

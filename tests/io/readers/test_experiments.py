@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from nptdms import ChannelObject, TdmsWriter
 from scipy.io import wavfile
 
 from msjax.io.readers.experiments import read_experiments
@@ -70,3 +71,33 @@ def test_each_role_from_its_own_files(tmp_path):
         read_experiments([], {"u": [str(u)], "y": [str(y)]})
     with pytest.raises(ValueError, match="there is no file 'u1'"):
         read_experiments([], ROLES)
+
+
+def write_dated(path, late_ms):
+    """Thirty samples at 1 kHz from just before midnight, in local time for the text formats."""
+    start = np.datetime64("2024-05-01T23:59:59.990") + np.timedelta64(late_ms, "ms")
+    stamps = start + np.arange(30) * np.timedelta64(1, "ms")
+    if path.suffix == ".tdms":
+        timing = {"wf_increment": 1e-3, "wf_start_time": start - np.timedelta64(2, "h")}
+        with TdmsWriter(str(path)) as writer:
+            writer.write_segment([ChannelObject("g", "v", DATA[0, :, 0], timing)])
+    elif path.suffix == ".npz":
+        np.savez(path, time=stamps, v=DATA[0, :, 0])
+    elif path.suffix == ".csv":
+        path.write_text("time,v\n" + "".join(f"{stamp},0.5\n" for stamp in stamps))
+    else:
+        date, time = str(start).replace("-", "/").split("T")
+        head = f"Channels\t1\nDate\t{date}\nTime\t{time}\nX0\t0\nDelta_X\t0.001000\nX_Value\tv\n"
+        path.write_text("LabVIEW Measurement\t\nX_Columns\tNo\n" + head + "\t0.5\n" * 30)
+    return [str(path)]
+
+
+@pytest.mark.parametrize(
+    ("u", "y"), [(s, s) for s in ("tdms", "npz", "csv", "lvm")] + [("tdms", "lvm"), ("csv", "lvm")]
+)
+def test_the_files_of_one_experiment_start_on_the_same_date(tmp_path, u, y):
+    roles = {"u": write_dated(tmp_path / f"u.{u}", 0), "y": write_dated(tmp_path / f"y.{y}", 0)}
+    assert read_experiments([], roles).t0.tolist() == [0]
+    write_dated(tmp_path / f"y.{y}", 25)
+    with pytest.raises(ValueError, match=rf"y\.{y} at 1000 Hz from 0\.025 s"):
+        read_experiments([], roles)
