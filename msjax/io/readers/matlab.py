@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from msjax.io.readers.arrays import from_array, not_numbers
+from msjax.io.readers.arrays import from_array, not_numbers, values_in
+from msjax.io.readers.mat_size import count_values
 from msjax.io.readers.variables import Variable, check_size, require
 
 _NUMERIC = ("double", "single", "int", "uint", "logical")
@@ -22,9 +23,14 @@ def read_mat(path: Path) -> list[Variable]:
     from scipy.io import matlab
 
     with path.open("rb") as stream:
-        if matlab.matfile_version(stream)[0] == 2:
+        version = matlab.matfile_version(stream)[0]
+        if version == 2:
             return _read_hdf5(path)
-        check_size(_declared_size(stream))
+        if version == 1:
+            check_size(count_values(stream))
+        else:  # version 4 has only plain matrices
+            listed = matlab.whosmat(stream)
+            check_size(sum(math.prod(shape) for _, shape, kind in listed if kind != "sparse"))
         with warnings.catch_warnings():
             # SciPy gives every MATLAB object the same name, and then warns of the duplicates.
             warnings.filterwarnings("ignore", "Duplicate variable name")
@@ -35,16 +41,6 @@ def read_mat(path: Path) -> list[Variable]:
         if not name.startswith("__")
         for variable in _walk(name, value)
     ]
-
-
-def _declared_size(stream: Any) -> int:
-    from scipy.io import matlab
-
-    try:
-        listed = matlab.whosmat(stream)
-    except TypeError:  # SciPy cannot list a file with an object in it, though it can load one
-        return 0
-    return sum(math.prod(shape) for _, shape, kind in listed if kind != "sparse")
 
 
 def _numbered(name: str, items: Any) -> Iterator[tuple[str, Any]]:
@@ -71,7 +67,8 @@ def _read_hdf5(path: Path) -> list[Variable]:
     h5py = require("h5py")
     with h5py.File(path, "r") as file:
         leaves = list(_leaves("", file, h5py))
-        check_size(sum(node.size for _, node in leaves if node is not None))
+        nodes = [node for _, node in leaves if node is not None]
+        check_size(sum(node.size * values_in(node.dtype) for node in nodes))
         variables = []
         for name, node in leaves:
             if node is None:

@@ -1,5 +1,7 @@
+import cProfile
 import io
 import pickle
+import struct
 import sys
 import wave
 import zipfile
@@ -287,9 +289,29 @@ WRITERS = {
     "a.npz": lambda path: np.savez(path, u=U, y=Y),
     "v5.mat": lambda path: write_mat5(path, {"u": U, "y": Y}),
     "v73.mat": lambda path: write_mat73(path, {"u": U, "y": Y}),
+    "v4.mat": lambda path: scipy.io.savemat(path, {"u": U, "y": Y}, format="4"),
+    "struct.mat": lambda path: write_mat5(path, {"a": {"u": U, "b": {}}, "c": [Y]}),
+    "plain.mat": lambda path: scipy.io.savemat(path, {"a": {"u": U, "long_name": {"y": Y}}}),
+    "bytes.npy": lambda path: np.save(path, np.zeros(40, "i1,i1")),
     "a.wav": lambda path: wavfile.write(path, 6400, BOTH),
     "a.tdms": lambda path: write_tdms(path, [("g", "u", U), ("g", "y", Y)]),
     "a.uff": lambda path: write_uff(path, [U, Y]),
+}
+
+
+LOADERS = [
+    "numpy.lib.format.read_array",
+    "numpy.loadtxt",
+    "scipy.io.matlab.loadmat",
+    "h5py.Dataset.__getitem__",
+    "scipy.io.wavfile.read",
+    "nptdms.TdmsFile.read",
+    "pyuff.UFF",
+    "lvm_read.read_lines",
+]
+TEXTS = {
+    "a.csv": lambda path: np.savetxt(path, BOTH),
+    "a.lvm": lambda path: path.write_text(lvm([(0, "10:00:00", BOTH)]), encoding="utf-8"),
 }
 
 
@@ -305,12 +327,56 @@ def test_a_file_cut_short_is_refused(tmp_path, name):
             read(path)
 
 
-@pytest.mark.parametrize("name", [name for name in WRITERS if name != "a.uff"])
-def test_the_number_of_values_is_limited(tmp_path, monkeypatch, name):
-    WRITERS[name](tmp_path / name)
+@pytest.mark.parametrize("name", WRITERS | TEXTS)
+def test_the_number_of_values_is_limited_before_they_are_read(tmp_path, monkeypatch, name):
+    (WRITERS | TEXTS)[name](tmp_path / name)
     monkeypatch.setattr(variables, "MAX_VALUES", 79)
+    for loader in LOADERS:
+        monkeypatch.setattr(loader, lambda *_, **__: pytest.fail("read before the check"))
     with pytest.raises(ValueError, match="80 values and the limit is 79"):
         read(tmp_path / name)
+
+
+@pytest.mark.parametrize("form", [b"RIFF", b"RIFX", b"RF64"])
+def test_the_size_of_a_wav_is_taken_from_its_chunks(tmp_path, monkeypatch, form):
+    order, path = ">" if form == b"RIFX" else "<", tmp_path / "a.wav"
+
+    def chunk(name, content, size=None):
+        return name + struct.pack(f"{order}I", size or len(content)) + content
+
+    body = chunk(b"JUNK", b"odd") + b"\0"
+    body += chunk(b"fmt ", struct.pack(f"{order}HHIIHH", 1, 2, 8000, 48000, 6, 24))
+    body += chunk(b"data", bytes(240), 2**32 - 1 if form == b"RF64" else None)
+    if form == b"RF64":
+        body = chunk(b"ds64", struct.pack("<QQQI", 40 + len(body), 240, 40, 0)) + body
+    path.write_bytes(chunk(form, b"WAVE" + body))
+    assert read(path).data.shape == (1, 40, 2)
+    monkeypatch.setattr(variables, "MAX_VALUES", 79)
+    with pytest.raises(ValueError, match="80 values"):
+        read(path)
+    path.write_bytes(chunk(form, b"WAVE" + body[:-6]))
+    with pytest.raises(ValueError, match="ends before its data"):
+        read(path)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "npz", "lvm"])
+def test_the_work_on_names_grows_linearly_with_the_channels(tmp_path, suffix):
+    def calls(n):
+        path, labels = tmp_path / f"{n}.{suffix}", [f"c{k}" for k in range(n)]
+        row = "\t".join(["0.5"] * n) + "\n"
+        if suffix == "npz":
+            np.savez(path, **dict.fromkeys(labels, U))
+        elif suffix == "csv":
+            path.write_text("\t".join(labels) + "\n" + 3 * row)
+        else:
+            head = f"LabVIEW Measurement\t\nX_Columns\tNo\nChannels\t{n}\nX_Value\t"
+            path.write_text(head + "\t".join(labels) + "\n" + 3 * ("\t" + row))
+        with cProfile.Profile() as profile:
+            assert read(path, labels).select(*labels).shape[-1] == n
+        return sum(entry.callcount for entry in profile.getstats())
+
+    calls(2)  # imports
+    assert calls(200) < 2.2 * calls(100)
 
 
 def test_a_small_archive_that_declares_a_huge_array_is_refused_unread(tmp_path):

@@ -1,0 +1,74 @@
+"""The number of values in a MAT file of version 5 to 7, found without loading them.
+
+SciPy's `whosmat` does not look into structs and cells, and fails on a file with an object.
+"""
+
+import math
+import struct
+import zlib
+from typing import IO
+
+_MATRIX, _COMPRESSED = 14, 15  # the format's codes for the type of an element
+_CONTAINERS = (1, 2, 3)  # and for the class of an array: cell, struct, object
+_FULL = (4, *range(6, 16))  # text and numbers
+_COMPLEX = 0x800
+_CHUNK = 2**16
+
+
+def count_values(stream: IO[bytes]) -> int:
+    """The values in all arrays, however deep they lie."""
+    stream.seek(126)
+    order = "<" if stream.read(2) == b"IM" else ">"
+    total = 0
+    while len(tag := stream.read(8)) == 8:
+        kind, size = struct.unpack(f"{order}II", tag)
+        start = stream.tell()
+        stream.seek(start if kind == _COMPRESSED else start - 8)
+        total += _count(_Bytes(stream, compressed=kind == _COMPRESSED), order)
+        stream.seek(start + size)
+    return total
+
+
+class _Bytes:
+    """The bytes of one variable, to be read in order. Those passed over are not kept."""
+
+    def __init__(self, stream: IO[bytes], *, compressed: bool) -> None:
+        self.stream = stream
+        self.inflater = zlib.decompressobj() if compressed else None
+        self.start = 0  # of the buffer
+        self.buffer = b""
+
+    def at(self, position: int, size: int) -> bytes:
+        while self.start + len(self.buffer) < position + size:
+            passed = min(position - self.start, len(self.buffer))
+            self.start, self.buffer = self.start + passed, self.buffer[passed:] + self._more()
+        return self.buffer[position - self.start : position - self.start + size]
+
+    def _more(self) -> bytes:
+        if self.inflater is None:
+            more = self.stream.read(_CHUNK)
+        else:
+            packed = self.inflater.unconsumed_tail or self.stream.read(_CHUNK)
+            more = self.inflater.decompress(packed, _CHUNK)
+        if not more:
+            raise EOFError("a variable ends early")
+        return more
+
+
+def _count(source: _Bytes, order: str) -> int:
+    """An array inside another follows its header, so one pass over the tags meets them all."""
+    end = 8 + struct.unpack(f"{order}4xI", source.at(0, 8))[0]
+    total = position = 0
+    while position < end:
+        kind, size = struct.unpack(f"{order}II", source.at(position, 8))
+        position += 8
+        if kind == _MATRIX and size:
+            flags, length = struct.unpack(f"{order}8xI8xI", source.at(position, 24))
+            if flags & 0xFF in _CONTAINERS:
+                continue
+            if flags & 0xFF in _FULL:
+                shape = struct.unpack(f"{order}{length // 4}i", source.at(position + 24, length))
+                total += math.prod(shape) * (2 if flags & _COMPLEX else 1)
+        if kind < 2**16:  # a small element keeps its size and its data inside the tag
+            position += size + -size % 8
+    return total
