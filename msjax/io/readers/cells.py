@@ -26,7 +26,10 @@ def split(line: str, separator: str) -> list[str]:
     if separator == SPACES:
         return [quoted or bare for quoted, bare in _WORD.findall(line)]
     if '"' in line:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        try:
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        except csv.Error:  # with the wrong separator, a wide row is one cell that is too long
+            cells = [line]
     else:
         cells = line.split(separator)
     return [cell.strip() for cell in cells]

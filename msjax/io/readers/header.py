@@ -84,11 +84,11 @@ def _miscount(index: int, n_names: int, width: int) -> ReadError:
 def name_columns(labels: list[str], row: list[str], line: int) -> tuple[list[str], list[str]]:
     """Distinct names and their units, from the row of names and the row of units."""
     pairs = [split_unit(label) for label in labels]
-    counts = Counter(name for name, _ in pairs)
+    counts, repeats = Counter(name for name, _ in pairs), Counter(labels)
     names, units = [], []
     for label, (name, unit), cell in zip(labels, pairs, row, strict=True):
         # In 'acc (x)' and 'acc (y)' the brackets are part of the name.
-        if not name or (counts[name] > 1 and labels.count(label) == 1):
+        if not name or (counts[name] > 1 and repeats[label] == 1):
             name, unit = label, unit if seconds_per(unit) else ""
         if cell[:1] + cell[-1:] in ("[]", "()"):
             cell = cell[1:-1].strip()

@@ -10,7 +10,9 @@ from msjax.io.readers.names import seconds_per, split_unit, time_unit_in
 from msjax.io.readers.text import is_number, time_of_day
 from msjax.io.readers.variables import ReadError
 
-_SAMPLE = 50  # rows from which the separator and the kind of each column are told
+# The separator and the kind of each column are told from this many rows, or fewer if they are wide.
+_SAMPLE, _FEWEST = 50, 5
+_SAMPLE_LENGTH = 100_000  # characters
 _MISSING = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|null|none|#.+[!?]|#n/a", re.IGNORECASE)
 
 
@@ -30,27 +32,31 @@ def detect_layout(head: list[str], decimal: str | None) -> Layout:
     """Work out the layout from the first lines of a file."""
     filled = [k for k, line in enumerate(head) if not c.is_blank(line)]
     body = [k for k in filled if not c.is_comment(head[k])]
-    sample = body[-min(_SAMPLE, max(1, len(body) // 2)) :]
+    affordable = max(_FEWEST, _SAMPLE_LENGTH // max((len(head[k]) for k in body), default=1))
+    sample = body[-min(_SAMPLE, affordable, max(1, len(body) // 2)) :]
     separator = c.detect_separator([head[k] for k in sample], decimal)
-    rows = {k: c.split(head[k], separator) for k in body}
-    kinds = _kinds([rows[k] for k in sample])
+
+    def row(k: int) -> list[str]:
+        return c.split(head[k], separator)
+
+    kinds = _kinds([row(k) for k in sample])
     valued = [j for j, kind in enumerate(kinds) if kind != "text"]
-    complete = [k for k in body if all(j < len(rows[k]) and c.is_value(rows[k][j]) for j in valued)]
-    if not valued or not complete:
+    complete = next((k for k in body if _is_complete(row(k), valued)), None)
+    if not valued or complete is None:
         line = (
             f"line {sample[-1] + 1}: {head[sample[-1]].strip()[:60]!r} is no row of numbers; "
             if sample
             else ""
         )
         raise ReadError(f"{line}found no data; save a table with one sample to a line")
-    start = _first_row(rows, body, complete, valued)
+    start = _first_row({k: row(k) for k in body if k < complete}, complete, valued)
     above = [k for k in filled if k < start and not head[k].startswith("```")]
-    width = max(len(rows[k]) for k in body if k >= start)
+    width = max(len(row(k)) for k in body if k >= start)
     labels, units = find_header(head, above[-4:], separator, valued, width)
     if not labels:
-        _check_headless(rows[start], [rows[k] for k in sample], start, separator, decimal)
+        _check_headless(row(start), [row(k) for k in sample], start, separator, decimal)
     width = max(len(labels), len(kinds))
-    labels, units = (row + [""] * (width - len(row)) for row in (labels, units[:width]))
+    labels, units = (cells + [""] * (width - len(cells)) for cells in (labels, units[:width]))
     kinds += ["text"] * (width - len(kinds))
 
     names, units = name_columns(labels, units, start)
@@ -74,13 +80,14 @@ def _kinds(rows: list[list[str]]) -> list[str]:
     return kinds
 
 
-def _first_row(
-    rows: dict[int, list[str]], body: list[int], complete: list[int], valued: list[int]
-) -> int:
+def _is_complete(row: list[str], valued: list[int]) -> bool:
+    return all(j < len(row) and c.is_value(row[j]) for j in valued)
+
+
+def _first_row(above: dict[int, list[str]], complete: int, valued: list[int]) -> int:
     """The first complete row, or a damaged one above it, which must not pass for a title."""
-    start = complete[0]
-    for k in reversed(body[: body.index(start)]):
-        row = rows[k]
+    start = complete
+    for k, row in reversed(above.items()):
         if any(time_unit_in(split_unit(x)[0]) is not None or seconds_per(x) for x in row):
             break  # a header with numbers for names, or a row of units
         shaped = len(row) > valued[-1] or c.is_value(row[0])

@@ -203,3 +203,16 @@ def test_memory_is_a_small_multiple_of_the_numbers(tmp_path, monkeypatch):
         tracemalloc.stop()
     assert recording.data.shape == (1, n, 2)
     assert peak < 5 * (3 * 8 * n)  # the cells as Python strings alone would take seven times
+
+
+def test_a_late_decimal_comma_does_not_pass_beside_earlier_points(tmp_path):
+    path = tmp_path / "a.txt"
+    path.write_text("u\ty\n" + f"1.234\t{10**40}\n" * 30_000 + "987,5\t1\n")
+    with pytest.raises(ValueError, match=r"line 30002: .* the decimal mark of the table is '\.'"):
+        read(path)
+
+
+def test_a_wide_table_of_quoted_cells(tmp_path):
+    path = tmp_path / "a.csv"
+    path.write_text((",".join([f'"{0.5:.200f}"'] * 700) + "\n") * 2)
+    np.testing.assert_array_equal(read(path).data, np.full((1, 2, 700), 0.5))
