@@ -7,7 +7,6 @@ import scipy.fft
 import scipy.special
 
 from msjax.records.line_detection import find_lines, floor_of_one_period
-from msjax.signals.grid import common_period  # noqa: F401
 
 # An input is periodic if no more than this share of its power fails to repeat.
 MAX_APERIODIC = 0.5

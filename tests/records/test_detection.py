@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from msjax.records.line_detection import find_lines
-from msjax.records.period_detection import common_period, cut, find_period
+from msjax.records.period_detection import cut, find_period
+from msjax.signals.grid import common_period
 from tests import laboratory as lab
 from tests.laboratory import BINS
 
