@@ -39,7 +39,7 @@ from msjax.signals.crest import crest_factor, minimize_crest_factor
 from msjax.signals.design import design_multisine
 from msjax.signals.grid import frequency_grid, separate_aliases
 from msjax.signals.multisine import Multisine
-from msjax.studies import FailedRunsWarning, Summary, monte_carlo
+from msjax.studies import FailedRunsWarning, Summary, SweepSummary, monte_carlo
 from msjax.uncertainty.bounds import frf_error_bound, mean_square_error_bound, parameter_error_bound
 from msjax.uncertainty.ellipses import Ellipses, ModelErrorBound, frf_ellipses, model_error_bound
 from msjax.uncertainty.lipschitz import jacobian_condition, lipschitz_constant, lipschitz_radius
@@ -69,6 +69,7 @@ __all__ = [
     "StateSpace",
     "Status",
     "Summary",
+    "SweepSummary",
     "TransferFunction",
     "Validation",
     "check_experiment",

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -11,8 +11,8 @@ import numpy as np
 from jax.extend import core
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from msjax.studies.hoisting import Stages
 from msjax.studies.lapack import serial_lapack
-from msjax.studies.trial import Program
 
 # A CPU batch is the largest that any of these (bytes, lanes) allows. Fits ran up to twice as fast
 # in 128 kB as in the whole second-level cache, but filling the vector registers is worth that
@@ -52,43 +52,45 @@ class Batches:
     """A compiled loop over up to `capacity` batches of `size` runs on each device."""
 
     executable: Any
+    prelude: Any  # the shared work, if it is too costly to repeat in each dispatch
+    everywhere: NamedSharding
     size: int
     capacity: int
     n_devices: int
 
-    def __call__(self, key_data: np.ndarray, spans: Sequence[range]) -> list[np.ndarray]:
+    def operands(self, key: jax.Array, constants: Sequence[Any]) -> list[jax.Array]:
+        """What each dispatch of one study needs, on every device."""
+        key_data, *values = jax.device_put([jax.random.key_data(key), *constants], self.everywhere)
+        return [key_data, *(values if self.prelude is None else self.prelude(*values))]
+
+    def __call__(self, operands: list[jax.Array], spans: Sequence[range]) -> list[np.ndarray]:
         """Do one span of runs on each device. Leaves are (devices, capacity * size, ...)."""
         rows = [(span.start, len(span)) if span else (0, 0) for span in spans]
-        return [np.asarray(x) for x in self.executable(key_data, np.array(rows, np.uint32))]
+        return [np.asarray(x) for x in self.executable(np.array(rows, np.uint32), *operands)]
 
 
 def compile_batches(
-    program: Program, key: jax.Array, size: int, devices: Sequence[jax.Device]
+    stages: Stages, key: jax.Array, size: int, devices: Sequence[jax.Device]
 ) -> Batches:
-    """Compile once for each batch size and set of devices, whatever the number of runs."""
-    options = (size, tuple(devices), key.dtype)
-    if options not in program.executables:
-        program.executables[options] = _compile(program, key, size, devices)
-    return program.executables[options]
-
-
-def _compile(program: Program, key: jax.Array, size: int, devices: Sequence[jax.Device]) -> Batches:
-    kind, key_data = jax.random.key_impl(key), jax.random.key_data(key)
-    results: list[Any] = list(program.jaxpr.out_avals)
+    """Compile for one batch size and set of devices, whatever the constants and the runs."""
+    kind = jax.random.key_impl(key)
+    results: list[Any] = list(stages.each_run.out_avals)
     result_bytes = sum(aval.size * aval.dtype.itemsize for aval in results)
     capacity = max(1, BUFFER_BYTES // (size * result_bytes))
+    shared = core.jaxpr_as_fun(stages.shared)
 
-    def run(key_data: jax.Array, index: jax.Array) -> list[jax.Array]:
-        key = jax.random.fold_in(jax.random.wrap_key_data(key_data, impl=kind), index)
-        return core.jaxpr_as_fun(program.jaxpr)(jax.random.key_data(key))
-
-    def loop(key_data: jax.Array, span: jax.Array) -> list[jax.Array]:
+    def loop(span: jax.Array, key_data: jax.Array, *given: jax.Array) -> list[jax.Array]:
         first, count = span[0, 0], span[0, 1].astype(jnp.int32)
+        values = given if stages.is_costly else shared(*given)
+
+        def run(index: jax.Array) -> list[jax.Array]:
+            key = jax.random.fold_in(jax.random.wrap_key_data(key_data, impl=kind), index)
+            return core.jaxpr_as_fun(stages.each_run)(*values, jax.random.key_data(key))
 
         def step(i: jax.Array, buffers: list[jax.Array]) -> list[jax.Array]:
             # The spare lanes of the last batch repeat its last run, so one shape serves all.
             offsets = jnp.minimum(i * size + jnp.arange(size, dtype=jnp.int32), count - 1)
-            leaves = jax.vmap(run, (None, 0))(key_data, first + offsets.astype(jnp.uint32))
+            leaves = jax.vmap(run)(first + offsets.astype(jnp.uint32))
             return [
                 jax.lax.dynamic_update_index_in_dim(buffer, leaf, i, 0)
                 for buffer, leaf in zip(buffers, leaves, strict=True)
@@ -98,19 +100,26 @@ def _compile(program: Program, key: jax.Array, size: int, devices: Sequence[jax.
         buffers = jax.lax.fori_loop(jnp.int32(0), (count + size - 1) // size, step, buffers)
         return [buffer.reshape(1, capacity * size, *buffer.shape[2:]) for buffer in buffers]
 
-    function: Any = loop
-    mesh, specs = Mesh(np.array(devices), "runs"), (PartitionSpec(), PartitionSpec("runs"))
-    whole, split = (NamedSharding(mesh, spec) for spec in specs)
-    if len(devices) > 1:
-        # Under shard_map each device has its own loops, and never waits for another.
-        function = jax.shard_map(
-            loop, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False
-        )
-    arguments = (
-        jax.ShapeDtypeStruct(key_data.shape, key_data.dtype),
-        jax.ShapeDtypeStruct((len(devices), 2), jnp.uint32),
-    )
-    if devices[0].platform == "cpu":
-        function = core.jaxpr_as_fun(serial_lapack(jax.make_jaxpr(function)(*arguments)))
-    lowered = jax.jit(function, in_shardings=(whole, split), out_shardings=split).lower(*arguments)
-    return Batches(lowered.compile(), size, capacity, len(devices))
+    constants, (*values, key_data) = stages.shared.in_avals, stages.each_run.in_avals
+    operands = [key_data, *(values if stages.is_costly else constants)]
+    mesh, whole, split = Mesh(np.array(devices), "runs"), PartitionSpec(), PartitionSpec("runs")
+    specs = (split, *[whole] * len(operands))
+
+    def compiled(function: Callable, avals: list[Any], ins: tuple[Any, ...], out: Any) -> Any:
+        if len(devices) > 1:
+            # Under shard_map each device has its own loops, and never waits for another.
+            function = jax.shard_map(
+                function, mesh=mesh, in_specs=ins, out_specs=out, check_vma=False
+            )
+        arguments = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
+        if devices[0].platform == "cpu":
+            function = core.jaxpr_as_fun(serial_lapack(jax.make_jaxpr(function)(*arguments)))
+        inputs, output = [NamedSharding(mesh, spec) for spec in ins], NamedSharding(mesh, out)
+        jitted = jax.jit(function, in_shardings=inputs, out_shardings=output)
+        return jitted.lower(*arguments).compile()
+
+    spans = jax.ShapeDtypeStruct((len(devices), 2), jnp.uint32)
+    executable, prelude = compiled(loop, [spans, *operands], specs, split), None
+    if stages.is_costly:
+        prelude = compiled(shared, constants, (whole,) * len(constants), whole)
+    return Batches(executable, prelude, NamedSharding(mesh, whole), size, capacity, len(devices))

@@ -1,7 +1,6 @@
 """Running a trial many times."""
 
-import math
-import warnings
+import functools
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from typing import Any
@@ -11,42 +10,31 @@ import numpy as np
 
 from msjax._types import ArrayLike, FilePath, KeyLike, PyTree
 from msjax.studies import hosts
-from msjax.studies.batches import compile_batches, default_batch_size, thread_count
-from msjax.studies.checkpoint import Checkpoint
+from msjax.studies.checkpoint import Checkpoint, describe
+from msjax.studies.fingerprint import array_digest
+from msjax.studies.programs import Job, jobs_of
 from msjax.studies.progress import progress_bar
-from msjax.studies.records import Stack
-from msjax.studies.schedule import results_in_order
-from msjax.studies.snapshot import array_digest
+from msjax.studies.records import Stack, allocate, warn_of_failures
+from msjax.studies.sweep import Sweep, SweepSummary, difference, points_of
 from msjax.studies.tally import Tally
-from msjax.studies.trial import Program, trace
 
 # `fold_in` takes 32 bits, so further runs would repeat the first.
 MAX_RUNS = 2**32
 
 
-class FailedRunsWarning(RuntimeWarning):
-    """Workflow. Some runs of a study failed.
-
-    Attributes:
-        count: How many.
-        indices: Which, in increasing order; in a summarised study the first 1000.
-    """
-
-    count: int
-    indices: np.ndarray
-
-
 def monte_carlo(
-    trial: Callable[[jax.Array], PyTree],
+    trial: Callable[..., PyTree],
     key: KeyLike,
     n_runs: int,
     *,
+    over: Sweep | None = None,
     batch_size: int | None = None,
     failed: Callable[[PyTree], ArrayLike] | None = None,
     summary: bool = False,
     bins: ArrayLike | None = None,
     checkpoint: FilePath | None = None,
     checkpoint_every: float = 30.0,
+    trust_checkpoint: bool = False,
     devices: Sequence[jax.Device] | None = None,
     progress: bool | None = None,
 ) -> PyTree:
@@ -59,20 +47,31 @@ def monte_carlo(
     Args:
         trial: A traceable function from a typed random key to a pytree of arrays.
         key: A typed or legacy random key, or an integer seed.
-        n_runs: The number of runs.
+        n_runs: The number of runs, at each point if this is a sweep.
+        over: Makes the study a sweep. It maps keywords of the trial to lists of one length, and
+            point j takes entry j of each. Run i has the same key at every point.
         batch_size: The runs in one vmapped batch. By default it suits the trial and the device.
         failed: A traceable function from one result to True if that run has failed.
         summary: Keep statistics in place of the results, in memory that does not grow.
         bins: Exact histogram edges for the summary, (edges,) or (components, edges).
         checkpoint: A file in which to save progress, and from which to resume if it exists.
         checkpoint_every: The seconds between saves.
+        trust_checkpoint: Resume even if repeating some saved runs cannot confirm that they came
+            from this trial, or confirms only a part of the result.
         devices: The devices of this process to use. By default all, or JAX's default device if
             one is set.
         progress: Whether to show a bar. By default on terminals and in notebooks.
 
     Returns:
         The trial's pytree with NumPy leaves of shape (n_runs, ...), failed runs included; or with
-        `summary=True` a `Summary` of the successful runs. Every process gets the whole result.
+        `summary=True` a `Summary` of the successful runs. A sweep gives leaves of shape
+        (points, n_runs, ...), or a `SweepSummary`. Every process gets the whole result.
+
+    Example:
+        >>> def trial(key, std):
+        ...     return std * jax.random.normal(key, (3,))
+        >>> monte_carlo(trial, 0, 100, over={"std": [0.1, 1.0]}).shape
+        (2, 100, 3)
     """
     if not callable(trial) or not (failed is None or callable(failed)):
         raise ValueError("trial and failed must be functions: pass them without calling them")
@@ -80,67 +79,74 @@ def monte_carlo(
         raise ValueError("pass summary=True for a summary, and any histogram edges as bins")
     if not (isinstance(checkpoint_every, int | float | np.number) and checkpoint_every >= 0):
         raise ValueError(f"checkpoint_every must be 0 or more seconds, not {checkpoint_every!r}")
+    if not isinstance(trust_checkpoint, bool) or (trust_checkpoint and checkpoint is None):
+        raise ValueError("trust_checkpoint is True or False, and needs the file as checkpoint")
     n_runs = _count("n_runs", n_runs)
     batch_size = None if batch_size is None else _count("batch_size", batch_size)
     key, devices = _typed_key(key), _local_devices(devices)
+    points = [{}] if over is None else points_of(over)
 
-    program, layout = trace(trial, failed, key)
-    record = Tally(layout, n_runs, bins) if summary else Stack(layout, n_runs)
-    key_data = np.asarray(jax.random.key_data(key))
-    study = {
-        "key": key_data.tolist(),
-        "trial": program.fingerprint,
-        "results": [
-            [path, list(leaf.shape), leaf.dtype.name]
-            for path, leaf in zip(layout.paths, layout.leaves, strict=True)
-        ],
-        "summary": bool(summary) if bins is None else array_digest(np.array(bins, float)),
-    }
-    hosts.require_same(
-        {**study, "n_runs": n_runs, "devices": len(devices), "checkpoint": checkpoint is None}
+    jobs = jobs_of(trial, points, failed, key)
+    records: list[Stack | Tally]
+    if summary:
+        records = [Tally(job.layout, n_runs, bins) for job in jobs]
+    else:
+        leaves = _room_for(jobs, n_runs)
+        records = [Stack(job.layout, [x[i] for x in leaves]) for i, job in enumerate(jobs)]
+    key_data = np.asarray(jax.random.key_data(key)).tolist()
+    kept = bool(summary) if bins is None else array_digest(np.array(bins, float))
+    if jax.process_count() > 1:
+        hosts.require_same(
+            {
+                "key": key_data,
+                "trial": [job.digest for job in jobs],
+                "results": [job.layout.leaves for job in jobs],
+                "summary": kept,
+                "n_runs": n_runs,
+                "devices": len(devices),
+                "checkpoint": (checkpoint is None, trust_checkpoint),
+            }
+        )
+    results = functools.partial(
+        Job.results, key=key, n_runs=n_runs, batch_size=batch_size, devices=devices
     )
-    file = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every, study, record)
-    if file:
-        file.resume()
+    file = None
+    if checkpoint is not None:
+        study = describe(key_data, kept, points, jobs, records)
+        file = Checkpoint(checkpoint, checkpoint_every, study)
+        file.resume(jobs, results, trust=trust_checkpoint)
 
-    if record.done < n_runs:
-        size, threads = _plan(program, n_runs, batch_size, devices)
-        batches = compile_batches(program, key, size, devices)
-        blocks = results_in_order(batches, key_data, range(record.done, n_runs), threads)
-        with closing(blocks), progress_bar(progress, n_runs) as report:
-            for *leaves, failures in blocks:
-                record.add(leaves, failures)
-                report(record.done)
-                if file:
-                    file.update()
-    if record.failures.count:
-        warnings.warn(_warning(record), stacklevel=2)
-    return record.result()
-
-
-def _plan(
-    program: Program, n_runs: int, batch_size: int | None, devices: Sequence[jax.Device]
-) -> list[int]:
-    """The batch size and the number of threads, alike in every process."""
-    threads = thread_count(devices)
-    share = math.ceil(n_runs / (len(devices) * jax.process_count()))
-    if batch_size is None:
-        batch_size = default_batch_size(program.bytes_per_run, devices, threads)
-        share = math.ceil(share / threads)
-    # A short study gets a smaller batch. Powers of two let similar studies share a compilation.
-    return hosts.smallest(min(batch_size, 1 << (share - 1).bit_length()), threads)
+    total, done = n_runs * len(jobs), sum(record.done for record in records)
+    if done < total:
+        with progress_bar(progress, total) as report:
+            for job, record in zip(jobs, records, strict=True):
+                if record.done == n_runs:
+                    continue
+                with closing(results(job, range(record.done, n_runs))) as blocks:
+                    for *block, failures in blocks:
+                        record.add(block, failures)
+                        report(done := done + len(failures))
+                        if file and done < total:
+                            file.update()
+        if file:
+            file.save()
+    sweep = over is not None
+    warn_of_failures([r.failures for r in records], total, summary=summary, sweep=sweep)
+    if not sweep:
+        return records[0].result()
+    if summary:
+        return SweepSummary(tuple(record.result() for record in records))
+    return jobs[0].layout.unflatten(leaves)
 
 
-def _warning(record: Stack | Tally) -> FailedRunsWarning:
-    count, indices = record.failures.count, record.failures.indices
-    listed = ", ".join(map(str, indices[:10])) + (", ..." if count > 10 else "")
-    fate = "stay in the result" if isinstance(record, Stack) else "are left out of the summary"
-    warning = FailedRunsWarning(
-        f"{count} of {record.n_runs} runs failed (not finite, not converged, or marked by "
-        f"`failed`) and {fate}: {listed}. To repeat run i, call trial(jax.random.fold_in(key, i))"
-    )
-    warning.count, warning.indices = count, indices
-    return warning
+def _room_for(jobs: Sequence[Job], n_runs: int) -> list[np.ndarray]:
+    """The leaves of the whole result, as (points, runs, ...)."""
+    if cause := difference([job.layout for job in jobs]):
+        raise ValueError(
+            f"the points of the sweep cannot be stacked: {cause}. Return arrays that are alike at "
+            "every point, such as fit.model.theta and fit.std, or pass summary=True"
+        )
+    return allocate(jobs[0].layout, len(jobs), n_runs)
 
 
 def _count(name: str, value: Any) -> int:

@@ -1,81 +1,72 @@
-"""Doing the part of a trial that does not depend on its key once per study.
+"""Taking the part of a trial that does not depend on its key out of the runs.
 
-XLA would repeat it for every batch: it neither folds a factorisation into a constant nor moves it
-out of a loop.
+XLA would repeat it for every batch, since it does not move a factorisation out of a loop.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 from jax.extend import core
 
-from msjax.studies.jaxprs import calls_back, variables
-from msjax.studies.lapack import serial_lapack
+from msjax.studies.jaxprs import inline, rebuilt, variables
 
-# Simple operations on fewer numbers than this are not worth a compilation of their own.
-MIN_ELEMENTS = 4096
-# The results become constants of the program, and large ones are slow to compile.
-MAX_BYTES = 32 * 2**20
+# Shared work of fewer operations than this is repeated in each dispatch, which is quicker than
+# compiling it apart.
+MIN_OPERATIONS = 2**16
 
-# Calls that can be opened, and the parameter that holds each one's body. Nothing differentiates
-# the program any more, so its custom derivatives may go.
-_BODIES = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 # These cost nothing where they are used, and memory if stored.
 _FREE = ("broadcast_in_dim", "iota")
-_COSTLY = ("cholesky", "eig", "eigh", "fft", "lu", "qr", "svd", "triangular_solve", "scan", "while")
+_LOOPS = ("scan", "while", "cond")
+_CUBIC = ("cholesky", "dot_general", "eig", "eigh", "lu", "qr", "svd", "triangular_solve")
 
 
-def hoist(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
-    """An equal program in which whatever does not depend on the inputs is a constant."""
-    if program.effects or calls_back(program.jaxpr):
-        return program
-    inputs = list(program.jaxpr.invars)
-    eqns: list[core.JaxprEqn] = []
-    constants: dict[Any, Any] = {}
-    outputs = _flatten(program, inputs, eqns, constants)
+class Stages(NamedTuple):
+    """A program in two parts."""
 
-    varying, shared = set(inputs), []
+    shared: core.ClosedJaxpr  # from the constants to the values that all runs use
+    each_run: core.ClosedJaxpr  # from those values and the key's data to the results
+    is_costly: bool  # whether `shared` is worth a compilation of its own
+
+
+def hoist(program: core.ClosedJaxpr, *, calls_back: bool) -> Stages:
+    """Split a program whose last input is the key's data, and drop what no result needs."""
+    *inputs, key_data = program.jaxpr.invars
+    if program.effects or calls_back:
+        info = program.jaxpr.debug_info.with_unknown_names()
+        identity = core.ClosedJaxpr(core.Jaxpr([], inputs, inputs, [], debug_info=info), [])
+        return Stages(identity, program, False)
+    flat = inline(program)
+    constants = dict(zip(flat.jaxpr.constvars, flat.consts, strict=True))
+    eqns, outputs = list(flat.jaxpr.eqns), list(flat.jaxpr.outvars)
+
+    varying, shared = {key_data}, []
     for eqn in eqns:
         if varying.intersection(variables(eqn.invars)):
             varying.update(eqn.outvars)
         else:
             shared.append(eqn)
     stored = {v for eqn in shared if eqn.primitive.name not in _FREE for v in eqn.outvars}
-    each_run, needed = _needed(outputs, eqns, stored | constants.keys())
-    values = [v for v in needed if v in stored]
+    each_run, needed = _needed(outputs, eqns, stored | constants.keys() | set(inputs))
+    values = [v for v in needed if v not in constants]
     once, sources = _needed(values, shared, set(constants))
-    elements = sum(getattr(v.aval, "size", 0) for eqn in once for v in eqn.outvars)
-    worthwhile = elements >= MIN_ELEMENTS or any(eqn.primitive.name in _COSTLY for eqn in once)
-    if not worthwhile or sum(v.aval.size * v.aval.dtype.itemsize for v in values) > MAX_BYTES:
-        return program
+    return Stages(
+        rebuilt(flat, {v: constants[v] for v in sources}, inputs, values, once),
+        rebuilt(
+            flat,
+            {v: constants[v] for v in needed if v in constants},
+            [*values, key_data],
+            outputs,
+            each_run,
+        ),
+        sum(map(_operations, once)) >= MIN_OPERATIONS,
+    )
 
-    info = program.jaxpr.debug_info.with_unknown_names()
-    prelude = core.ClosedJaxpr(core.Jaxpr([], sources, values, once, debug_info=info), [])
-    results = jax.jit(core.jaxpr_as_fun(serial_lapack(prelude)))(*map(constants.get, sources))
-    constants.update(zip(values, results, strict=True))
-    used = [v for v in needed if v in constants]
-    rest = core.Jaxpr(used, inputs, outputs, each_run, debug_info=info)
-    return core.ClosedJaxpr(rest, [constants[v] for v in used])
 
-
-def _flatten(program: Any, inputs: list[Any], eqns: list[Any], constants: dict) -> list[Any]:
-    """Append the equations of `program` and of its calls under new names; return its outputs."""
-    names = dict(zip(program.jaxpr.invars, inputs, strict=True))
-    for variable, value in zip(program.jaxpr.constvars, program.consts, strict=True):
-        names[variable] = core.Var(variable.aval)
-        constants[names[variable]] = value
-
-    def renamed(atoms: list[Any]) -> list[Any]:
-        return [atom if isinstance(atom, core.Literal) else names[atom] for atom in atoms]
-
-    for eqn in program.jaxpr.eqns:
-        if body := _BODIES.get(eqn.primitive.name):
-            results = _flatten(eqn.params[body], renamed(eqn.invars), eqns, constants)
-        else:
-            results = [core.Var(v.aval) for v in eqn.outvars]
-            eqns.append(eqn.replace(invars=renamed(eqn.invars), outvars=results))
-        names.update(zip(eqn.outvars, results, strict=True))
-    return renamed(program.jaxpr.outvars)
+def _operations(eqn: core.JaxprEqn) -> float:
+    """A rough count. What a loop costs is not known, so it counts as much."""
+    if eqn.primitive.name in _LOOPS:
+        return MIN_OPERATIONS
+    size = max(getattr(v.aval, "size", 0) for v in [*eqn.invars, *eqn.outvars])
+    return size**1.5 if eqn.primitive.name in _CUBIC else size
 
 
 def _needed(outputs: list[Any], eqns: list[Any], given: set[Any]) -> tuple[list[Any], list[Any]]:

@@ -37,8 +37,6 @@ def smallest(*numbers: int) -> list[int]:
 
 def require_same(settings: dict[str, object]) -> None:
     """Raise in every process unless all were given the same settings."""
-    if jax.process_count() == 1:
-        return
     digests = [hashlib.sha256(repr(value).encode()).digest() for value in settings.values()]
     first, *others = gather([np.frombuffer(digest, np.uint8) for digest in digests])
     differing = [

@@ -1,70 +1,79 @@
-"""What the traced program of a trial tells: its identity, and the memory that one run needs."""
+"""Reading a traced program: opening its calls, and finding the memory that one run needs."""
 
-import hashlib
-import re
-from collections.abc import Iterator, Sequence
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 from jax.extend import core
 
-from msjax._arrays import is_traced
-from msjax.studies.snapshot import array_digest, snapshot
+# Calls that can be opened, and the parameter that holds each one's body. Nothing differentiates
+# the program any more, so its custom derivatives may go.
+_BODIES = {
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+}
+_JAX = f"{Path(jax.__file__).parent}{os.sep}"
+_MSJAX = f"{Path(__file__).parents[1]}{os.sep}"
 
 
-def fingerprint(program: core.ClosedJaxpr) -> str:
-    """Digest the operations and every constant, alike in each process that traces the trial."""
-    return hashlib.sha256("\n".join(_describe(program)).encode()).hexdigest()
+def is_kernel(eqn: core.JaxprEqn, folders: tuple[str, ...] = (_MSJAX,)) -> bool:
+    """Whether an equation calls a jitted function of msjax."""
+    if eqn.primitive.name != "jit":
+        return False
+    return (eqn.params["jaxpr"].jaxpr.debug_info.func_filename or "").startswith(folders)
 
 
-def calls_back(jaxpr: core.Jaxpr) -> bool:
-    """Whether the program calls Python code as it runs."""
-    return any(
-        "callback" in eqn.params or any(map(calls_back, core.jaxprs_in_params(eqn.params)))
-        for eqn in jaxpr.eqns
-    )
+def is_library_call(eqn: core.JaxprEqn) -> bool:
+    """Whether an equation calls a jitted function of msjax or of JAX."""
+    return is_kernel(eqn, (_MSJAX, _JAX))
 
 
-def _describe(item: Any) -> Iterator[str]:
-    # The printed form of a jaxpr will not do: it leaves out the values of arrays.
-    if isinstance(item, core.ClosedJaxpr):
-        # Some libraries keep a spent tracer there, and pass its value as an operand.
-        for const in item.consts:
-            yield str(const.aval) if is_traced(const) else array_digest(const)
-        yield from _describe_equations(item.jaxpr)
-    elif isinstance(item, core.Jaxpr):
-        yield from _describe_equations(item)
-    elif isinstance(item, tuple | list):
-        yield f"({len(item)}"
-        for part in item:
-            yield from _describe(part)
-    elif isinstance(item, np.ndarray | jax.Array):
-        yield array_digest(item)
-    elif isinstance(item, type) or not (callable(item) or hasattr(item, "call_wrapped")):
-        # Functions are left out: they are rules for derivatives, which no run evaluates.
-        yield re.sub(r" at 0x[0-9a-fA-F]+", "", repr(item))
+def inline(
+    program: core.ClosedJaxpr, keep: Callable[[core.JaxprEqn], bool] | None = None
+) -> core.ClosedJaxpr:
+    """An equal program with each call replaced by its body, apart from those to `keep`."""
+    eqns: list[core.JaxprEqn] = []
+    constants: dict[core.Var, Any] = {}
+
+    def append(body: Any, inputs: Sequence[Any]) -> list[Any]:
+        jaxpr = getattr(body, "jaxpr", body)
+        names = dict(zip(jaxpr.invars, inputs, strict=True))
+        for variable, value in zip(jaxpr.constvars, getattr(body, "consts", ()), strict=True):
+            names[variable] = core.Var(variable.aval)
+            constants[names[variable]] = value
+
+        def renamed(atoms: Sequence[Any]) -> list[Any]:
+            return [atom if isinstance(atom, core.Literal) else names[atom] for atom in atoms]
+
+        for eqn in jaxpr.eqns:
+            inner = _BODIES.get(eqn.primitive.name)
+            if inner and not eqn.effects and not (keep and keep(eqn)):
+                results = append(eqn.params[inner], renamed(eqn.invars))
+            else:
+                results = [core.Var(v.aval) for v in eqn.outvars]
+                eqns.append(eqn.replace(invars=renamed(eqn.invars), outvars=results))
+            names.update(zip(eqn.outvars, results, strict=True))
+        return renamed(jaxpr.outvars)
+
+    outputs = append(program, program.jaxpr.invars)
+    return rebuilt(program, constants, program.jaxpr.invars, outputs, eqns)
 
 
-def _describe_equations(jaxpr: core.Jaxpr) -> Iterator[str]:
-    numbers: dict[core.Var, int] = {}
-
-    def name(atom: Any) -> str:
-        if isinstance(atom, core.Literal):
-            return f"{atom.aval}={array_digest(atom.val)}"
-        return f"{atom.aval}#{numbers.setdefault(atom, len(numbers))}"
-
-    yield from map(name, [*jaxpr.constvars, *jaxpr.invars])
-    for eqn in jaxpr.eqns:
-        yield eqn.primitive.name
-        yield from map(name, [*eqn.invars, *eqn.outvars])
-        for key in sorted(eqn.params.keys() - {"name"}):
-            yield key
-            yield from _describe(eqn.params[key])
-        if eqn.primitive.name == "pure_callback":
-            yield snapshot(getattr(eqn.params["callback"], "callback_func", None))
-    yield "return"
-    yield from map(name, jaxpr.outvars)
+def rebuilt(
+    like: core.ClosedJaxpr,
+    constants: dict[core.Var, Any],
+    inputs: Sequence[core.Var],
+    outputs: Sequence[Any],
+    eqns: Sequence[core.JaxprEqn],
+) -> core.ClosedJaxpr:
+    """A program of these parts, with the origin and the effects of another."""
+    info = like.jaxpr.debug_info.with_unknown_names()
+    jaxpr = core.Jaxpr(list(constants), inputs, outputs, eqns, like.effects, debug_info=info)
+    return core.ClosedJaxpr(jaxpr, list(constants.values()))
 
 
 def footprint(jaxpr: core.Jaxpr, inputs: Sequence[Any] | None = None) -> int:

@@ -29,7 +29,7 @@ class Moments:
     def add(self, values: np.ndarray) -> None:
         before, added = int(self.count), values.shape[1]
         if before == 0:
-            self._place_grid(values)
+            self.place_grid(values)
         self.minimum = np.minimum(self.minimum, values.min(axis=1))
         self.maximum = np.maximum(self.maximum, values.max(axis=1))
         centred = values - self.centre[:, None]
@@ -46,7 +46,8 @@ class Moments:
         self.offset += shift * (added / (before + added))
         self.count += added
 
-    def _place_grid(self, values: np.ndarray) -> None:
+    def place_grid(self, values: np.ndarray) -> None:
+        """Centre the fine histogram on the first block's median, and scale it to its spread."""
         low, self.centre, high = np.quantile(values, [0.25, 0.5, 0.75], axis=1)
         # Where most runs give one value, the others set the scale; failing that, the value does.
         deviation = np.abs(values - self.centre[:, None])

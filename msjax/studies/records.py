@@ -1,10 +1,27 @@
 """What a study keeps of its runs: the failures, and by default every result."""
 
+import math
+import warnings
+from collections.abc import Sequence
+
 import numpy as np
 
 from msjax._types import PyTree
 from msjax.studies.hosts import as_bytes
-from msjax.studies.trial import Layout
+from msjax.studies.layout import Layout
+
+
+class FailedRunsWarning(RuntimeWarning):
+    """Workflow. Some runs of a study failed.
+
+    Attributes:
+        count: How many.
+        indices: Which, in increasing order; in a summarised study the first 1000. For a sweep
+            they are rows of (point, run), with up to 1000 for each summarised point.
+    """
+
+    count: int
+    indices: np.ndarray
 
 
 class Failures:
@@ -29,21 +46,38 @@ class Failures:
         self.count, self._parts = count, [indices]
 
 
+def warn_of_failures(
+    failures: Sequence[Failures], n_runs: int, *, summary: bool, sweep: bool, depth: int = 1
+) -> None:
+    """One warning for all the points of a study, at the line `depth` calls above the caller."""
+    count = sum(point.count for point in failures)
+    if not count:
+        return
+    indices, what, keywords = failures[0].indices, "", ""
+    if sweep:
+        runs = [point.indices for point in failures]
+        points = np.repeat(np.arange(len(runs)), list(map(len, runs)))
+        indices = np.column_stack([points, np.concatenate(runs)])
+        what, keywords = "[point, run] = ", ", **point"
+    listed = ", ".join(map(str, indices[:10].tolist())) + (" and more" if count > 10 else "")
+    fate = "are left out of the summary" if summary else "stay in the result"
+    warning = FailedRunsWarning(
+        f"{count} of {n_runs} runs failed (not finite, not converged, or marked by `failed`) and "
+        f"{fate}: {what}{listed}. To repeat run i, call trial(jax.random.fold_in(key, i){keywords})"
+    )
+    warning.count, warning.indices = count, indices
+    warnings.warn(warning, stacklevel=2 + depth)
+
+
 class Stack:
     """Every result, stacked over runs."""
 
-    def __init__(self, layout: Layout, n_runs: int) -> None:
+    def __init__(self, layout: Layout, leaves: list[np.ndarray]) -> None:
         self.layout = layout
-        self.n_runs = n_runs
+        self.leaves = leaves
+        self.n_runs = len(leaves[0])
         self.done = 0
-        self.failures = Failures(n_runs)
-        try:
-            self.leaves = [np.empty((n_runs, *leaf.shape), leaf.dtype) for leaf in layout.leaves]
-        except MemoryError as error:
-            raise ValueError(
-                f"the results of {n_runs} runs do not fit in memory: "
-                "pass summary=True, or return less from the trial"
-            ) from error
+        self.failures = Failures(self.n_runs)
 
     def add(self, leaves: list[np.ndarray], failed: np.ndarray) -> None:
         for stacked, leaf in zip(self.leaves, leaves, strict=True):
@@ -55,9 +89,16 @@ class Stack:
         # As bytes, because the .npy format lacks some of JAX's types, such as bfloat16.
         return {f"leaf_{i}": as_bytes(leaf[: self.done]) for i, leaf in enumerate(self.leaves)}
 
-    def restore(self, state: dict[str, np.ndarray]) -> None:
-        for i, leaf in enumerate(self.leaves):
-            as_bytes(leaf[: self.done])[:] = state[f"leaf_{i}"]
-
     def result(self) -> PyTree:
         return self.layout.unflatten(self.leaves)
+
+
+def allocate(layout: Layout, *lead: int) -> list[np.ndarray]:
+    """Room for each leaf, with these axes in front."""
+    try:
+        return [np.empty((*lead, *leaf.shape), leaf.dtype) for leaf in layout.leaves]
+    except MemoryError as error:
+        raise ValueError(
+            f"the results of {math.prod(lead)} runs do not fit in memory: "
+            "pass summary=True, or return less from the trial"
+        ) from error

@@ -18,7 +18,7 @@ DISPATCH_SECONDS = (0.002, 0.25)
 
 
 def results_in_order(
-    batches: Batches, key_data: np.ndarray, runs: range, threads: int
+    batches: Batches, operands: list[jax.Array], runs: range, threads: int
 ) -> Generator[list[np.ndarray], None, None]:
     """Yield the leaves of consecutive blocks of `runs`, alike in every process.
 
@@ -32,7 +32,7 @@ def results_in_order(
 
     def work(spans: list[range]) -> list[np.ndarray]:
         start = time.perf_counter()
-        leaves = batches(key_data, by_process(spans, jax.process_index()))
+        leaves = batches(operands, by_process(spans, jax.process_index()))
         return [np.array(time.perf_counter() - start), *leaves]
 
     pending: deque[tuple[list[range], Future]] = deque()

@@ -1,14 +1,12 @@
 """The summary of a study, as the caller sees it."""
 
 import dataclasses
-import math
-from collections.abc import Iterator
 
 import numpy as np
 
 from msjax._types import ArrayLike, PyTree
+from msjax.studies.layout import Layout
 from msjax.studies.moments import MAX_COVARIANCE, Moments
-from msjax.studies.trial import Layout
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -33,24 +31,19 @@ class Summary:
     @property
     def labels(self) -> tuple[str, ...]:
         """The name of each component, such as `"theta[0]"` or `"response[2,0].imag"`."""
-        labels = []
-        for path, leaf in zip(self._layout.paths, self._layout.leaves, strict=True):
-            for index in np.ndindex(leaf.shape):
-                name = path + (f"[{','.join(map(str, index))}]" if index else "")
-                labels += [f"{name}.real", f"{name}.imag"] if leaf.dtype.kind == "c" else [name]
-        return tuple(labels)
+        return self._layout.labels
 
     @property
     def mean(self) -> PyTree:
         """The mean, as the trial's pytree. For a boolean, the share of runs where it holds."""
-        return self._layout.unflatten(list(self._split(self._mean())))
+        return self._layout.unflatten(self._layout.split(self._mean()))
 
     @property
     def std(self) -> PyTree:
         """The sample standard deviation, as the trial's pytree; std² estimates E|x − mean|²."""
         leaves = [
             np.sqrt(x.real + x.imag) if x.dtype.kind == "c" else np.sqrt(x)
-            for x in self._split(self._variance())
+            for x in self._layout.split(self._variance())
         ]
         return self._layout.unflatten(leaves)
 
@@ -74,10 +67,8 @@ class Summary:
         if not np.all((levels >= 0) & (levels <= 1)):
             raise ValueError(f"q must lie between 0 and 1, not {q!r}: divide percentages by 100")
         columns = [self._quantile(i, levels) for i in range(self._moments.centre.size)]
-        leaves = [
-            np.round(x) if leaf.dtype.kind in "biu" else x
-            for x, leaf in zip(self._split(np.stack(columns, -1)), self._layout.leaves, strict=True)
-        ]
+        parts = zip(self._layout.split(np.stack(columns, -1)), self._layout.leaves, strict=True)
+        leaves = [np.round(x) if leaf.dtype.kind in "biu" else x for x, leaf in parts]
         return self._layout.unflatten(leaves)
 
     def histogram(
@@ -173,13 +164,3 @@ class Summary:
             f"there is no component {component!r}: give a position below {len(labels)}, "
             f"or one of `labels`, which begin {labels[:6]}"
         )
-
-    def _split(self, flat: np.ndarray) -> Iterator[np.ndarray]:
-        """Cut the last axis, of components, into the leaves of a result."""
-        start = 0
-        for leaf in self._layout.leaves:
-            stop = start + math.prod(leaf.shape) * (2 if leaf.dtype.kind == "c" else 1)
-            part = flat[..., start:stop].copy()
-            part = part.view(complex) if leaf.dtype.kind == "c" else part
-            yield part.reshape(flat.shape[:-1] + leaf.shape)[()]
-            start = stop

@@ -1,16 +1,16 @@
 """The record of a summarised study."""
 
-import math
-
 import numpy as np
 
 from msjax._types import ArrayLike
+from msjax.studies.layout import Layout, real_columns
 from msjax.studies.moments import Moments
 from msjax.studies.records import Failures
 from msjax.studies.summary import Summary
-from msjax.studies.trial import Layout
 
 MAX_FAILED_INDICES = 1000
+# So many of the latest runs stay at hand, for a checkpoint to know its trial by.
+RECENT_RUNS = 128
 
 
 class Tally:
@@ -22,7 +22,7 @@ class Tally:
     def __init__(self, layout: Layout, n_runs: int, bins: ArrayLike | None) -> None:
         if layout.key_kinds:
             raise ValueError("random keys have no summary: leave them out of the trial's result")
-        size = sum(math.prod(x.shape) * (2 if x.dtype.kind == "c" else 1) for x in layout.leaves)
+        size = layout.n_components
         if size == 0:
             raise ValueError("the trial returns only empty arrays: return something to summarise")
         self.layout = layout
@@ -30,16 +30,18 @@ class Tally:
         self.done = 0
         self.failures = Failures(MAX_FAILED_INDICES)
         self.moments = Moments(size, None if bins is None else _checked_bins(bins, size))
-        self.block = np.empty((size, min(max(2**16 // size, 128), 2**14)))
+        self.block = np.empty((size, block_length(size)))
         self.filled = 0
+        self.recent = np.empty((size, 0))  # the end of the block before this one
 
     def add(self, leaves: list[np.ndarray], failed: np.ndarray) -> None:
         self.failures.add(self.done, failed)
         self.done += len(failed)
-        columns = [np.ascontiguousarray(leaf).reshape(len(failed), -1) for leaf in leaves]
-        columns = [x.view(x.real.dtype) if x.dtype.kind == "c" else x for x in columns]
-        if failed.any():
-            columns = [x[~failed] for x in columns]
+        columns = [real_columns(leaf) for leaf in leaves]
+        self.add_successful([x[~failed] for x in columns] if failed.any() else columns)
+
+    def add_successful(self, columns: list[np.ndarray]) -> None:
+        """Take in the components of some runs, in pieces of shape (runs, some components)."""
         start, stop = 0, len(columns[0])
         while start < stop:
             count = min(stop - start, self.block.shape[1] - self.filled)
@@ -51,16 +53,12 @@ class Tally:
             start, self.filled = start + count, self.filled + count
             if self.filled == self.block.shape[1]:
                 self.moments.add(self.block)
+                self.recent = self.block[:, -RECENT_RUNS:].copy()
                 self.filled = 0
 
     def state(self) -> dict[str, np.ndarray]:
-        return {**self.moments.arrays(), "pending": self.block[:, : self.filled]}
-
-    def restore(self, state: dict[str, np.ndarray]) -> None:
-        for name, array in self.moments.arrays().items():
-            array[...] = state[name]
-        self.filled = state["pending"].shape[1]
-        self.block[:, : self.filled] = state["pending"]
+        pending = self.block[:, : self.filled]
+        return {**self.moments.arrays(), "pending": pending, "recent": self.recent}
 
     def result(self) -> Summary:
         if self.filled:
@@ -68,6 +66,11 @@ class Tally:
             self.filled = 0
         failures = self.failures
         return Summary(self.done, failures.count, failures.indices, self.layout, self.moments)
+
+
+def block_length(n_components: int) -> int:
+    """The runs in one block. The first block places the fine histogram."""
+    return min(max(2**16 // n_components, 128), 2**14)
 
 
 def _checked_bins(bins: ArrayLike | None, size: int) -> np.ndarray:

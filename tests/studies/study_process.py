@@ -16,16 +16,16 @@ from msjax.studies import monte_carlo
 RUNS = 1501
 
 
-def trial(key):
+def trial(key, ridge=0.5):
     # Two independent solves in a large batch deadlock jaxlib 0.10 on two cores, unless guarded.
     a = jax.random.normal(key, (24, 24))
-    matrix = a @ a.T + jnp.linalg.inv(jnp.eye(24) + 0.5)
+    matrix = a @ a.T + jnp.linalg.inv(jnp.eye(24) + ridge)
     x = jnp.linalg.solve(matrix, a[0]) + 1j * jnp.linalg.cholesky(matrix)[-1]
     steps = jax.lax.while_loop(lambda n: n < 5 * abs(a[0, 0]), lambda n: n + 1, 0)
     return {"x": jnp.where(a[1, 1] > 2, jnp.nan, x[:2]), "steps": steps, "sign": a[0, 1] > 0}
 
 
-def study(n_runs=RUNS, key=3, **options):
+def study(n_runs=RUNS, key=3, trial=trial, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result = monte_carlo(trial, key, n_runs, **options)
@@ -35,8 +35,13 @@ def study(n_runs=RUNS, key=3, **options):
     return result, warning.message.indices
 
 
+def sweep(**options):
+    return study(over={"ridge": [0.5, 2.0]}, **options)
+
+
 def reference(folder):
-    return study(batch_size=128), study(batch_size=128, summary=True)
+    stacked, summary = study(batch_size=128), study(batch_size=128, summary=True)
+    return stacked, summary, stacked, sweep(batch_size=128)
 
 
 def stall(folder):
@@ -60,7 +65,7 @@ def stall(folder):
 def four_devices(folder):
     jax.config.update("jax_num_cpu_devices", 4)
     assert jax.device_count() == 4
-    return study(), study(summary=True), study(checkpoint=folder / "study.npz")
+    return study(), study(summary=True), study(checkpoint=folder / "study.npz"), sweep()
 
 
 def two_processes(folder, port, rank):
@@ -81,8 +86,9 @@ def two_processes(folder, port, rank):
         refusal = str(error)
     # Each has its own path, as on hosts that share no disk.
     path = folder / f"study{rank}.npz"
-    study(700, checkpoint=path)
-    return study(), study(summary=True), study(checkpoint=path), refusal
+    # Another constant, which changes no result, makes both processes repeat saved runs.
+    study(700, checkpoint=path, trial=lambda key: trial(key, 0.5 + 1e-15))
+    return study(), study(summary=True), study(checkpoint=path), sweep(), refusal
 
 
 if __name__ == "__main__":

@@ -117,6 +117,7 @@ def test_spare_lanes_are_not_counted_as_failures():
         ({"summary": True, "bins": 10}, "two or more edges"),
         ({"summary": True, "bins": [1, 0]}, "increasing"),
         ({"checkpoint_every": -1}, "seconds"),
+        ({"trust_checkpoint": True}, "needs the file"),
         ({"devices": []}, "local_devices"),
         ({"devices": 2}, "local_devices"),
     ],

@@ -55,10 +55,9 @@ def test_four_devices_agree_with_one_and_resume_a_killed_study(reference, tmp_pa
         assert process.stdout.readline() == "writing\n"
         process.kill()
     with np.load(tmp_path / "study.npz") as file:
-        assert 0 < json.loads(str(file["header"]))["done"] < 1501
-    stacked, summary = reference
+        assert 0 < json.loads(str(file["header"]))["points"][0]["done"] < 1501
     with launch("four_devices", tmp_path) as process:
-        assert_same(outcome(process, tmp_path / "four_devices"), (stacked, summary, stacked))
+        assert_same(outcome(process, tmp_path / "four_devices"), reference)
 
 
 def test_two_processes_agree_with_one(reference, tmp_path):
@@ -70,13 +69,12 @@ def test_two_processes_agree_with_one(reference, tmp_path):
         pytest.skip("JAX's collectives bind to the host name, which does not resolve to loopback")
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    stacked, summary = reference
     with (
         launch("two_processes", tmp_path, port, 0) as first,
         launch("two_processes", tmp_path, port, 1) as second,
     ):
         for rank, process in enumerate([first, second]):
             *results, refusal = outcome(process, tmp_path / f"two_processes-{rank}")
-            assert_same(results, [stacked, summary, stacked])
+            assert_same(results, list(reference))
             assert "the processes differ in: key." in refusal
     assert [path.name for path in tmp_path.glob("*.npz")] == ["study0.npz"]

@@ -16,6 +16,7 @@ from msjax.io.saved.fields import DamagedError
 from msjax.io.saved.schema import RESULT
 from msjax.models.model import Model
 from msjax.signals.multisine import Multisine
+from msjax.studies.checkpoint_file import is_checkpoint, load_checkpoint
 
 FORMAT, VERSION = "msjax", 1
 
@@ -53,10 +54,12 @@ def save(
 def load(path: FilePath) -> Any:
     """Workflow. Read what `save` wrote, in the working precision. Nothing is unpickled.
 
+    A checkpoint of `monte_carlo` gives the runs done so far, with dicts in place of classes.
+
     Raises:
         ValueError: for a damaged file, one of another kind, or one from a newer version.
     """
-    return load_with_about(path)[0]
+    return load_checkpoint(path) if is_checkpoint(path) else load_with_about(path)[0]
 
 
 def load_with_about(path: FilePath) -> tuple[Any, dict[str, Any]]:

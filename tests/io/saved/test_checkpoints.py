@@ -1,11 +1,5 @@
-"""Checkpoints that msjax 0.1.0 wrote, under JAX 0.10.2, still resume.
+"""Checkpoints that msjax 0.1.0 wrote still resume, and open without their trial."""
 
-Their header holds a digest of the traced trial, which another version of JAX may change. So the
-layout and the contents are tested under every JAX, with today's digest put into a copy. That the
-digest itself has not changed is tested under each JAX for which that of 0.1.0 is known.
-"""
-
-import json
 import shutil
 from pathlib import Path
 
@@ -14,35 +8,25 @@ import numpy as np
 import pytest
 
 import msjax as ms
-from msjax.studies import engine
-from tests.io.saved.write_version1 import KEY, STUDIES, digest, header_of, trial
+from msjax.studies import programs
+from tests.io.saved.write_version1 import KEY, STUDIES, header_of, trial
 
 FIXTURES = Path(__file__).parent / "version1"
-# What write_version1.py prints when 0.1.0 runs it.
-DIGESTS = {
-    "0.10.1": "6b6ca55341a3151501f92a33633edae656b9f70ca55a3c79ec6e430f15471c5911",
-    "0.10.2": "6b6ca55341a3151501f92a33633edae656b9f70ca55a3c79ec6e430f15471c5911",
-    "0.12.1": "1b7060a5054cd84247e90f243f841aff2a5e7f0c5a12a2a96b5e1730a4b5c3de11",
-}
 
 
 def resume(name, more, folder, monkeypatch):
     """The result of the saved study with `more` runs added, and those runs done directly."""
     (done, options), path = STUDIES[name], folder / "study.npz"
     shutil.copy(FIXTURES / f"study_{name}.npz", path)
-    header, today = header_of(path), digest()
-    assert (header["version"], header["study"]["trial"]) == (1, DIGESTS["0.10.2"])
-    if today != header["study"]["trial"]:
-        header["study"]["trial"] = today
-        with np.load(path) as file:
-            arrays = {**file, "header": json.dumps(header)}
-        np.savez(path, **arrays)
-
-    asked, original = [], engine.results_in_order
-    monkeypatch.setattr(engine, "results_in_order", lambda *a: asked.extend(a[2]) or original(*a))
+    assert header_of(path)["version"] == 1
+    asked, original = [], programs.results_in_order
+    monkeypatch.setattr(programs, "results_in_order", lambda *a: asked.extend(a[2]) or original(*a))
     with pytest.warns(ms.FailedRunsWarning) as caught:
         result = ms.monte_carlo(trial, KEY, done + more, checkpoint=path, **options)
-    assert asked == list(range(done, done + more))
+    repeated = [run for run in asked if run < done]
+    assert 0 < len(repeated) <= max(40, done / 10)
+    assert asked[len(repeated) :] == list(range(done, done + more))
+    assert header_of(path)["version"] == (2 if more else 1)
 
     key = jax.random.key(KEY)
     runs = jax.jit(jax.vmap(lambda i: trial(jax.random.fold_in(key, i))))(np.arange(done + more))
@@ -79,6 +63,23 @@ def test_a_summarised_study_resumes(more, tmp_path, monkeypatch):
     np.testing.assert_allclose(quantiles, np.quantile(gain.real, levels), atol=2e-3)
 
 
-@pytest.mark.skipif(jax.__version__ not in DIGESTS, reason="0.1.0 was not run with this JAX")
-def test_a_trial_keeps_the_digest_that_version_0_1_0_gave_it():
-    assert digest() == DIGESTS[jax.__version__]
+@pytest.mark.parametrize("name", STUDIES)
+def test_another_trial_is_refused(name, tmp_path):
+    (done, options), path = STUDIES[name], tmp_path / "study.npz"
+    shutil.copy(FIXTURES / f"study_{name}.npz", path)
+
+    def other(key):
+        return {**trial(key), "gain": 1.000001 * trial(key)["gain"]}
+
+    with pytest.raises(ValueError, match=r"another study|cannot be checked"):
+        ms.monte_carlo(other, KEY, done + 1, checkpoint=path, **options)
+
+
+def test_both_kinds_open_without_their_trial(tmp_path, monkeypatch):
+    with pytest.warns(ms.FailedRunsWarning) as caught:
+        stacked, summary = [ms.load(FIXTURES / f"study_{name}.npz") for name in STUDIES]
+    assert caught[0].filename == __file__
+    expected, runs = resume("summarised", 0, tmp_path, monkeypatch)
+    for name, values in runs.items():
+        np.testing.assert_array_equal(stacked[name], values[:40], strict=True)
+    assert (repr(summary), summary.mean) == (repr(expected), expected.mean)

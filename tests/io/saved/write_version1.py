@@ -5,8 +5,6 @@ Run from a checkout of that commit, with a folder as the argument. No later vers
 
 import json
 import sys
-import tempfile
-import warnings
 from pathlib import Path
 
 import jax
@@ -32,14 +30,6 @@ def trial(key):
 def header_of(path):
     with np.load(path) as file:
         return json.loads(str(file["header"]))
-
-
-def digest():
-    """What this msjax and this JAX take as the identity of `trial`."""
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
-        warnings.simplefilter("ignore", ms.FailedRunsWarning)
-        ms.monte_carlo(trial, KEY, 1, checkpoint=Path(folder) / "study.npz")
-        return header_of(Path(folder) / "study.npz")["study"]["trial"]
 
 
 def meaning(result):
@@ -85,6 +75,4 @@ def write(folder):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    if sys.argv[1:]:
-        write(Path(sys.argv[1]))
-    print(f"JAX {jax.__version__}: {digest()}")
+    write(Path(sys.argv[1]))
