@@ -34,12 +34,14 @@ from msjax.report.excitation import plot_excitation
 from msjax.report.histogram import plot_histogram
 from msjax.report.page import write_report
 from msjax.report.poles import plot_orders, plot_poles
+from msjax.report.sweep import plot_sweep
 from msjax.signals.conditions import ExperimentCheck, check_experiment
 from msjax.signals.crest import crest_factor, minimize_crest_factor
 from msjax.signals.design import design_multisine
 from msjax.signals.grid import frequency_grid, separate_aliases
 from msjax.signals.multisine import Multisine
 from msjax.studies import FailedRunsWarning, Summary, SweepSummary, monte_carlo
+from msjax.studies.table import SweepTable, sweep_table
 from msjax.uncertainty.bounds import frf_error_bound, mean_square_error_bound, parameter_error_bound
 from msjax.uncertainty.ellipses import Ellipses, ModelErrorBound, frf_ellipses, model_error_bound
 from msjax.uncertainty.lipschitz import jacobian_condition, lipschitz_constant, lipschitz_radius
@@ -70,6 +72,7 @@ __all__ = [
     "Status",
     "Summary",
     "SweepSummary",
+    "SweepTable",
     "TransferFunction",
     "Validation",
     "check_experiment",
@@ -110,6 +113,7 @@ __all__ = [
     "plot_histogram",
     "plot_orders",
     "plot_poles",
+    "plot_sweep",
     "prediction_error",
     "propagate",
     "read",
@@ -121,6 +125,7 @@ __all__ = [
     "save_mat",
     "separate_aliases",
     "simulate",
+    "sweep_table",
     "to_control",
     "to_scipy",
     "validate",
