@@ -1,5 +1,6 @@
 """`fig_bound`: empirical against theoretical 90 % bounds in case 3."""
 
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -49,15 +50,23 @@ def _errors(frf):
     )
 
 
-def compare(n, runs, radius=np.nan):
-    """Simulate and estimate. A run that fails counts as an infinite error."""
+def measure(key, n):
+    """The FRF from one simulated record."""
     plant, u = experiment()
+    y = ms.simulate(plant, u, DT, n, t0=DT, noise_cov=VARIANCE, key=key)
+    return ms.estimate_frf(u, y, DT, t0=DT, noise_cov=VARIANCE)
 
-    def trial(key):
-        y = ms.simulate(plant, u, DT, n, t0=DT, noise_cov=VARIANCE, key=key)
-        return ms.estimate_frf(u, y, DT, t0=DT, noise_cov=VARIANCE)
 
-    frf_error, distance, met = map(np.asarray, _errors(ms.monte_carlo(trial, n, runs)))
+def compare(sizes, runs, radius=np.nan):
+    """Simulate and estimate, and give a row for each record length."""
+    frfs = ms.monte_carlo(measure, 0, runs, over={"n": sizes})
+    return [_row(int(n), jax.tree.map(itemgetter(i), frfs), radius) for i, n in enumerate(sizes)]
+
+
+def _row(n, frfs, radius):
+    """A run that fails counts as an infinite error."""
+    plant, u = experiment()
+    frf_error, distance, met = map(np.asarray, _errors(frfs))
     failed = np.isnan(frf_error)
     frf_error = np.where(failed, np.inf, frf_error)
     return Row(
@@ -75,7 +84,7 @@ def compare(n, runs, radius=np.nan):
 
 def report(figure, runs=2000):
     sizes, radius = np.arange(20, 301, 10), ms.lipschitz_radius(*experiment(), BETA)
-    rows = Row(*np.array([compare(int(n), runs, radius) for n in sizes]).T)
+    rows = Row(*np.array(compare(sizes, runs, radius)).T)
     pairs = {"FRF": rows[0:2], "parameters": rows[2:4], "mean square": rows[4:6]}
     *panels, shares = figure.subplots(1, 3)
     for axes, name in zip(panels, pairs, strict=False):

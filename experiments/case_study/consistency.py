@@ -18,29 +18,30 @@ def fading(m, decay):
     return ms.Multisine(ON_BINS, np.asarray(u.amplitude) * size[:, None, None], u.phase)
 
 
-def rms_errors(u, n, runs, seed):
-    """The root mean square error of an entry of the FRF: simulated, and from Σ ⊗ Z⁻¹."""
+def rms_errors(inputs, lengths, runs):
+    """The root mean square error of an entry of the FRF by point: simulated, and from Σ ⊗ Z⁻¹."""
     truth = plant()
 
-    def trial(key):
+    def trial(key, u, n):
         y = ms.simulate(truth, u, DT, n, noise_cov=NOISE_COV, key=key)
         frf = ms.estimate_frf(u, y, DT, noise_cov=NOISE_COV)
-        return jnp.mean(jnp.abs(frf.response - truth.response(frf.omega)) ** 2)
+        error = frf.response - truth.response(frf.omega)
+        return jnp.mean(jnp.abs(error) ** 2), jnp.mean(frf.std**2)
 
-    exact = np.asarray(ms.sample_frf(0, truth, u, DT, n, NOISE_COV).std)
-    return np.sqrt([ms.monte_carlo(trial, seed, runs).mean(), np.mean(exact**2)])
+    study = ms.monte_carlo(trial, 0, runs, over={"u": inputs, "n": lengths}, summary=True)
+    return np.sqrt(study.mean)
 
 
 def report(figure, runs=500):
     by_samples, by_experiments = figure.subplots(1, 2)
     lengths, counts = [57, 200, 800, 3200, 12_800], [2, 8, 32, 128, 512]
     leaky = ms.design_multisine(OMEGA, 2)
-    curves = [(by_samples, "m = 2, with leakage", lengths, [(leaky, n) for n in lengths])]
+    curves = [(by_samples, "m = 2, with leakage", lengths, [leaky] * len(lengths), lengths)]
     for name, decay in DECAYS.items():
-        curves.append((by_experiments, name, counts, [(fading(m, decay), 32) for m in counts]))
-    for axes, name, sizes, cases in curves:
-        errors = [rms_errors(u, n, runs, seed) for seed, (u, n) in enumerate(cases)]
-        simulated, exact = np.transpose(errors)
+        inputs = [fading(m, decay) for m in counts]
+        curves.append((by_experiments, name, counts, inputs, [32] * len(counts)))
+    for axes, name, sizes, inputs, samples in curves:
+        simulated, exact = rms_errors(inputs, samples, runs)
         (line,) = axes.loglog(sizes, exact, label=name)
         axes.loglog(sizes, simulated, "o", color=line.get_color())
         axes.legend()

@@ -23,11 +23,13 @@ def measure(key, n):
     return ms.estimate_frf(u, y, DT, t0=DT, noise_cov=SIGMA**2)
 
 
-def estimates(n, runs):
-    """â₁ of each run, by the closed form."""
-    return ms.monte_carlo(
-        lambda key: ms.interpolate_lmfd(measure(key, n), 1, 0).model.theta[0], n, runs
-    )
+def estimates(sizes, runs):
+    """â₁ by the closed form, as (record lengths, runs)."""
+
+    def trial(key, n):
+        return ms.interpolate_lmfd(measure(key, n), 1, 0).model.theta[0]
+
+    return ms.monte_carlo(trial, 0, runs, over={"n": sizes})
 
 
 def approximate_variance(n):
@@ -56,9 +58,10 @@ def distances(draws, n):
 
 
 def report(figure, runs=200_000):
-    edges = np.linspace(-0.2, 2.8, 101)
-    for axes, n in zip(figure.subplots(1, 2, sharey=True), (20, 60), strict=True):
-        draws, variance = estimates(n, runs), approximate_variance(n)
+    edges, sizes = np.linspace(-0.2, 2.8, 101), (20, 60)
+    panels = figure.subplots(1, 2, sharey=True)
+    for axes, n, draws in zip(panels, sizes, estimates(sizes, runs), strict=True):
+        variance = approximate_variance(n)
         density = np.histogram(draws, edges)[0] / (runs * np.diff(edges))
         axes.stairs(density, edges, fill=True, color="0.8", label=f"{runs:,} runs")
         axes.plot(edges, stats.norm.pdf(edges, A1, variance**0.5), "C3--", label="normal")

@@ -38,7 +38,7 @@ def test_case_1_best_frequency_and_the_corrected_misprints():
 
 
 def test_case_1_follows_the_exact_ratio_law_and_not_the_normal_one():
-    exact, normal = distribution.distances(distribution.estimates(20, 20_000), 20)
+    exact, normal = distribution.distances(distribution.estimates([20], 20_000)[0], 20)
     assert exact < 1.95 / 20_000**0.5 < normal  # Kolmogorov's limit at 0.1 %
 
 
@@ -58,7 +58,7 @@ def profile_likelihood_errors(n, runs):
 
 @pytest.mark.parametrize(("n", "share", "ratio"), [(20, 0.29, 8.4), (300, 0.86, 6.8)])
 def test_case_3_bounds_against_the_runs(n, share, ratio):
-    row = bounds.compare(n, 30_000)
+    (row,) = bounds.compare([n], 30_000)
     assert row.failures == 0
     assert row.frf_bound / row.frf_quantile == pytest.approx(3.9, abs=0.2)
     # Each quantile has a standard error of up to 0.8 %.
@@ -71,7 +71,7 @@ def test_case_3_bounds_against_the_runs(n, share, ratio):
 
 
 def test_fading_experiments_help_as_the_sum_of_their_squares():
-    simulated, exact = consistency.rms_errors(consistency.fading(8, 0.5), 32, 1000, 0)
+    simulated, exact = consistency.rms_errors([consistency.fading(8, 0.5)], [32], 1000)
     # Each of 4 lines has the amplitude 1/√2, so Z = 32 · 2 · (1/8) · Σ 1/i.
     expected = np.trace(consistency.NOISE_COV) / 2 / (8 * (1 + 1 / 2 + 1 / 3 + 1 / 4))
     assert exact**2 == pytest.approx(expected)
