@@ -4,6 +4,8 @@ from pathlib import Path
 
 # Two test workers with two BLAS threads each would only wait for one another.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The commands would otherwise write to the user's own cache folder.
+os.environ["MSJAX_NO_CACHE"] = "1"
 
 import jax
 import pytest

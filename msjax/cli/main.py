@@ -7,6 +7,7 @@ from typing import Any
 import click
 import jax
 
+from msjax.cli.cache import use_cache
 from msjax.cli.console import as_flags
 from msjax.cli.demo import demo
 from msjax.cli.design import design
@@ -46,13 +47,20 @@ def _explained(error: Exception) -> str:
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="msjax", message="msjax %(version)s")
-def main() -> None:
+@click.option(
+    "--no-cache",
+    is_flag=True,
+    envvar="MSJAX_NO_CACHE",
+    help="Do not keep compiled code in your cache folder. MSJAX_NO_CACHE=1 does the same.",
+)
+def main(no_cache: bool) -> None:
     """Identify continuous-time linear systems from multisine experiments.
 
     Design the signals, play and record them, then identify a model from the records. Frequencies
     are in Hz. To see it work, run: msjax demo
     """
     jax.config.update("jax_enable_x64", True)
+    use_cache(not no_cache)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # Not every console can show ± or µ.
             stream.reconfigure(errors="replace")

@@ -1,0 +1,49 @@
+"""Keeping compiled code from one command to the next, with JAX's persistent cache."""
+
+import contextlib
+import os
+import sys
+import warnings
+from pathlib import Path
+
+import jax
+
+# Beyond this size the oldest entries are deleted. JAX's own limit needs a further package.
+MAX_BYTES = 256 * 2**20
+
+
+def use_cache(wanted: bool) -> None:
+    """Turn the cache on or off. A folder that the user has given to JAX is left to JAX."""
+    if not wanted:
+        jax.config.update("jax_enable_compilation_cache", False)
+    if not wanted or jax.config.values["jax_compilation_cache_dir"]:
+        return
+    # Without a home or the right to write there, a command only takes longer.
+    with contextlib.suppress(OSError, RuntimeError):
+        folder = _user_folder() / "msjax"
+        # It holds code that will be run, so nobody else may write there.
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if not os.access(folder, os.W_OK):
+            return
+        _trim(folder)
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        # By default JAX keeps only what took a second to compile, which few kernels do.
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        # JAX compiles again when it cannot read or write an entry, so there is nothing to do.
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
+def _user_folder() -> Path:
+    given = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME", "")
+    if Path(given).is_absolute():
+        return Path(given)
+    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
+
+
+def _trim(folder: Path) -> None:
+    entries = [(path.stat(), path) for path in folder.glob("*-cache")]
+    total = 0
+    for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
+        total += status.st_size
+        if total > MAX_BYTES:
+            path.unlink(missing_ok=True)
