@@ -1,0 +1,43 @@
+"""A cold sweep over the noise level, with compilation counted.
+
+This file needs nothing but msjax, so it also times an earlier release:
+`PYTHONPATH=<its checkout> python experiments/benchmarks/sweeps.py`.
+"""
+
+import inspect
+import time
+from functools import partial
+
+import jax
+import numpy as np
+
+import msjax as ms
+
+VARIANCES, N_RUNS = np.geomspace(1e-3, 1e-1, 8), 500
+
+
+def cold_sweep():
+    """500 fits of order 3 to 30 lines at each of 8 noise levels. Call it in a new process.
+
+    Returns the estimates, (8, 500, 6), then the wall time and the CPU time in seconds.
+    """
+    plant = ms.TransferFunction([1, 3, 8], np.polymul([1, 0.6, 4], [1, 2]))
+    u = ms.design_multisine(0.2 * np.arange(1, 31))
+    start = plant.with_theta(np.asarray(plant.theta) * (1 + 0.05 * np.cos(np.arange(6))))
+
+    def trial(key, var):
+        return ms.fit(ms.sample_frf(key, plant, u, np.pi / 20, 2000, var), start).model.theta
+
+    wall, cpu = time.perf_counter(), time.process_time()
+    if "over" in inspect.signature(ms.monte_carlo).parameters:
+        theta = ms.monte_carlo(trial, 0, N_RUNS, over={"var": VARIANCES}, progress=False)
+    else:
+        trials = [partial(trial, var=var) for var in VARIANCES]
+        theta = np.stack([ms.monte_carlo(one, 0, N_RUNS, progress=False) for one in trials])
+    return theta, time.perf_counter() - wall, time.process_time() - cpu
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    theta, wall, cpu = cold_sweep()
+    print(f"{wall:.2f} s, {cpu:.2f} s of CPU time; the estimates sum to {theta.sum():.6f}")
