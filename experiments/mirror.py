@@ -44,8 +44,15 @@ def score(A, B, C, D, points, lag=1.0):
     return 100 * np.mean(np.sqrt(np.mean(error[100:] ** 2, axis=0)) / y[100:].std(axis=0))
 
 
-def identify(order=28, noise="white"):
-    """The fit, and its score."""
+def score_of(model):
+    """The score of a state space with a delay."""
+    s = 2j * np.pi * np.fft.rfftfreq(PERIOD, 1 / RATE)
+    matrices = (np.asarray(x) for x in (model.A, model.B, model.C, model.D))
+    return score(*matrices, s, np.exp(-s * float(model.delay)))
+
+
+def measure(noise="white", experiments=slice(None)):
+    """The FRF of the training records."""
     import jax
 
     import msjax as ms
@@ -55,11 +62,15 @@ def identify(order=28, noise="white"):
     with warnings.catch_warnings():
         # The score weighs all frequencies alike, as white noise does, though the noise is coloured.
         warnings.filterwarnings("ignore", "The noise is not white|Nonlinear distortion")
-        frf = ms.measure_frf(u, y, 1 / RATE, noise=noise)
-    fit = ms.identify(frf, order, delay=True)
-    model, s = fit.model, 2j * np.pi * np.fft.rfftfreq(PERIOD, 1 / RATE)
-    matrices = (np.asarray(x) for x in (model.A, model.B, model.C, model.D))
-    return fit, score(*matrices, s, np.exp(-s * float(model.delay)))
+        return ms.measure_frf(u[experiments], y[experiments], 1 / RATE, noise=noise)
+
+
+def identify(order=28, noise="white"):
+    """The fit, and its score."""
+    import msjax as ms
+
+    fit = ms.identify(measure(noise), order, delay=True)
+    return fit, score_of(fit.model)
 
 
 def main():

@@ -15,6 +15,8 @@ from msjax._types import AnyArray, ArrayLike, KeyLike, PyTree, Scalar
 
 T = TypeVar("T")
 
+_HOST_TYPES = frozenset([np.ndarray, np.float64, np.bool_, float, int, bool])
+
 # GPUs would otherwise multiply float32 matrices in TF32, with three decimal digits.
 matmul = functools.partial(jnp.matmul, precision="highest")
 einsum = functools.partial(jnp.einsum, precision="highest")
@@ -32,7 +34,11 @@ def epsilon(like: AnyArray | None = None) -> float:
 
 def is_traced(*trees: PyTree) -> bool:
     """Whether any leaf is a tracer, so that its value cannot be inspected."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    # The search on the host asks this thousands of times, nearly always of NumPy arrays.
+    for leaf in jax.tree_util.tree_leaves(trees):
+        if type(leaf) not in _HOST_TYPES and isinstance(leaf, jax.core.Tracer):
+            return True
+    return False
 
 
 def namespace(*trees: PyTree) -> Any:
@@ -47,6 +53,8 @@ def local(array: ArrayLike) -> Any:
 
 def dot(a: AnyArray, b: AnyArray) -> Any:
     """A full-precision matrix product in the namespace of its operands."""
+    if type(a) is type(b) is np.ndarray:
+        return a @ b
     return matmul(a, b) if is_traced(a, b) else np.asarray(a) @ np.asarray(b)
 
 
@@ -67,6 +75,63 @@ def to_host(tree: T) -> T:
         return leaf.astype(np.result_type(leaf, np.float64), copy=False) if inexact else leaf
 
     return jax.tree.map(convert, tree)
+
+
+def host_where_concrete(tree: T) -> T:
+    """`to_host` for the leaves that are not traced; in the working precision if any leaf is."""
+    if not is_traced(tree):
+        return to_host(tree)
+    return jax.tree.map(local, tree)
+
+
+def constant(tree: T) -> T:
+    """The same values, with no derivative."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
+
+
+@jax.custom_batching.custom_vmap
+def any_lane(flag: Array) -> Array:
+    """Whether a flag is set in any lane of any enclosing `vmap`.
+
+    A branch on this is taken or skipped by all lanes together. On a flag of its own, each lane
+    would compute both branches.
+    """
+    return flag
+
+
+any_lane.def_vmap(lambda size, batched, flags: (any_lane(flags.any(axis=0)), False))
+
+
+def if_any_lane(flag: AnyArray, then: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """`then()` if any lane needs it, which must also be right for the lanes that do not."""
+    if is_traced(flag):
+        return jax.lax.cond(any_lane(flag), then, otherwise)
+    return then() if flag else otherwise()
+
+
+def chosen(flag: AnyArray, first: T, second: T) -> T:
+    """`first if flag else second`, for two trees of one shape and a flag that may be traced."""
+    if is_traced(flag):
+        return jax.tree.map(lambda a, b: jnp.where(flag, a, b), first, second)
+    return first if flag else second
+
+
+def mapped(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
+    """`function` of each row in turn, stacked: in one traced loop if the rows are traced."""
+    if is_traced(rows):
+        return jax.lax.map(function, rows)
+    n = len(jax.tree.leaves(rows)[0])
+    results = [function(jax.tree.map(operator.itemgetter(k), rows)) for k in range(n)]
+    return jax.tree.map(lambda *parts: np.stack(parts), *results)
+
+
+def repeat(step: Callable[[T], T], state: T, times: int) -> T:
+    """Apply `step` so many times: in one traced loop if the state is traced."""
+    if is_traced(state):
+        return jax.lax.fori_loop(0, times, lambda _, state: step(state), state)
+    for _ in range(times):
+        state = step(state)
+    return state
 
 
 def to_device(tree: T) -> T:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
-from msjax._arrays import dot, epsilon, is_traced, local, matmul, namespace, numeric
+from msjax._arrays import constant, dot, epsilon, is_traced, local, matmul, namespace, numeric
 from msjax._types import AnyArray, ArrayLike
 
 
@@ -102,10 +102,44 @@ def solve_lower(factor: AnyArray, rhs: AnyArray, *, transposed: bool = False) ->
     )
 
 
+def invert_lower(factors: AnyArray) -> Any:
+    """The inverses of a stack of real lower-triangular matrices."""
+    if is_traced(factors):
+        identity = jnp.broadcast_to(jnp.eye(factors.shape[-1], dtype=factors.dtype), factors.shape)
+        return jax.lax.linalg.triangular_solve(factors, identity, left_side=True, lower=True)
+    if not factors.size:
+        return factors
+    return np.array([scipy.linalg.lapack.dtrtri(factor, lower=True)[0] for factor in factors])
+
+
+def ridge(like: AnyArray) -> float:
+    """What makes a Gram matrix with a unit diagonal definite: a little over its rounding error."""
+    return epsilon(like) ** 0.82
+
+
+def preconditioned(rows: AnyArray) -> tuple[Any, Any]:
+    """Nearly orthonormal Q and a triangular L with L·Q = [rows, a tiny diagonal], for a stack.
+
+    The diagonal makes dependent rows harmless. L is a constant to autodiff, so a result that holds
+    for any such L has finite derivatives.
+    """
+    xp, size = namespace(rows), constant((rows**2).sum(axis=-1, keepdims=True)) ** 0.5
+    extra = xp.where(size > 0, ridge(rows) * size, 1) * np.eye(rows.shape[1], dtype=bool)[None]
+    rows = xp.concatenate([rows, extra], axis=-1)
+    if xp is np:
+        q, r = np.linalg.qr(rows.swapaxes(1, 2))
+        return q.swapaxes(1, 2), r.swapaxes(1, 2)
+    factor = jnp.linalg.qr(constant(rows).swapaxes(1, 2), mode="r").swapaxes(1, 2)
+    return jax.lax.linalg.triangular_solve(factor, rows, left_side=True, lower=True), factor
+
+
 def solve_positive(matrix: AnyArray, rhs: AnyArray) -> Any:
     """Solve with a symmetric positive definite matrix; NaN if it is not one."""
     if is_traced(matrix, rhs) and len(rhs) <= _UNROLLED:
         return _solve_unrolled(matrix, rhs)
+    if type(matrix) is type(rhs) is np.ndarray and matrix.dtype == float and rhs.size:
+        _, solution, failed = scipy.linalg.lapack.dposv(matrix, rhs, lower=True)
+        return solution * np.nan if failed else solution
     factor = cholesky(matrix)
     return solve_lower(factor, solve_lower(factor, rhs), transposed=True)
 

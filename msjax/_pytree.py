@@ -1,12 +1,13 @@
 """Frozen dataclasses that JAX can trace."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
-from typing import Any, TypeVar, dataclass_transform
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
+import numpy as np
 
-from msjax._types import PyTree
+from msjax._types import AnyArray, PyTree
 
 T = TypeVar("T")
 
@@ -26,6 +27,40 @@ def replace(instance: T, **values: object) -> T:
     copy = object.__new__(type(instance))
     set_fields(copy, **{**instance.__dict__, **values})
     return copy
+
+
+def built(cls: type[T], **values: object) -> T:
+    """An instance with these fields, without the checks of its constructor."""
+    return replace(object.__new__(cls), **values)
+
+
+class Stackable:
+    """A pytree that `vmap` and `monte_carlo` may stack, and that can then be indexed."""
+
+    @property
+    def _depth(self) -> int:
+        """The number of leading axes, if this is a stack."""
+        raise NotImplementedError
+
+    def __len__(self) -> int:
+        if not self._depth:
+            raise TypeError(f"this is one {type(self).__name__}, not a stack of them")
+        return len(jax.tree.leaves(self)[0])
+
+    def __getitem__(self, index: int | slice | AnyArray | Sequence[int] | tuple) -> Self:
+        """One member of a stack, or a smaller stack."""
+        len(self)
+        if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(index)):
+            # JAX would clamp an index that is out of range, and take further ones for the leaves'.
+            shape = jax.tree.leaves(self)[0].shape[: self._depth]
+            index = tuple(axis[index] for axis in np.indices(shape))
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+    def __iter__(self) -> Iterator[Self]:
+        return (self[k] for k in range(len(self)))
+
+    def __bool__(self) -> bool:
+        return True
 
 
 def over_stack(function: Callable[[T], PyTree], tree: T, depth: int) -> PyTree:
@@ -50,7 +85,7 @@ def pytree(cls: type[T]) -> type[T]:
     keys = [jax.tree_util.GetAttrKey(name) for name in traced]
 
     def flatten(node: T) -> tuple[list[PyTree], tuple[object, ...]]:
-        return [getattr(node, n) for n in traced], tuple(getattr(node, n) for n in fixed)
+        return [getattr(node, n) for n in traced], tuple([getattr(node, n) for n in fixed])
 
     def flatten_with_keys(node: T) -> tuple[list[PyTree], tuple[object, ...]]:
         children, structure = flatten(node)

@@ -1,5 +1,8 @@
 """A small call of every kernel, as a function of one number near 1."""
 
+import functools
+
+import jax
 import jax.numpy as jnp
 import optax
 
@@ -42,6 +45,12 @@ def fitted(x, **options):
     return ms.fit(frf(x), PLANT, **options)
 
 
+@functools.cache
+def identified():
+    with jax.ensure_compile_time_eval():
+        return ms.identify(frf(1.0), 2).model
+
+
 def region(x):
     region = ms.confidence_region(frf(x), PLANT)
     return x * region.contains(x * PLANT.theta)
@@ -63,6 +72,7 @@ KERNELS = {
     "fit": lambda x: (f := fitted(x, bounds=(-9, 9), criterion="logdet"), f.std),
     "fit with optax": lambda x: fitted(x, optimizer=ADAM).model,
     **{f"fit {name}": lambda x, m=m: ms.fit(frf(x, m), m).model for name, m in MODELS.items()},
+    "fit sections": lambda x: (f := ms.fit(frf(x), identified()), f.std),
     "fit_time_domain": lambda x: ms.fit_time_domain(PLANT, *records(x), DT).model,
     "equivalent_fir": lambda x: ms.equivalent_fir(frf(x), 0.4),
     "interpolate_frf": lambda x: ms.interpolate_frf(frf(x), [1.5], DT),

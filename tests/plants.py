@@ -37,8 +37,15 @@ def random_system(rng, order, n_y, n_u, band=(1.0, 100.0), real_share=0.3, delay
 def transfer(model):
     """A state space as a NumPy function of s."""
     A, B, C, D = (np.asarray(x) for x in (model.A, model.B, model.C, model.D))
-    delay = 0.0 if model.delay is None else float(model.delay)
+    delay = 0.0 if model.delay is None else np.asarray(model.delay)
     return lambda s: (C @ np.linalg.solve(s * np.eye(len(A)) - A, B) + D) * np.exp(-s * delay)
+
+
+def bode_data(model, omega, std, seed=0):
+    """The model's response with circular noise of a known size."""
+    response = np.asarray(model.response(omega))
+    noise = np.random.default_rng(seed).normal(size=(*response.shape, 2)) @ [1, 1j] / 2**0.5
+    return ms.FRF.from_response(omega, response + std * noise, std)
 
 
 def two_modes(**extras):

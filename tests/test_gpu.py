@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import pytest
 
 import msjax as ms
-from tests.kernels import KERNELS
+from tests.kernels import KERNELS, WHOLE
 
 
 def lowered(function):
@@ -30,8 +30,21 @@ def test_matrix_products_ask_for_full_precision(name):
     assert products and all("HIGHEST" in line for line in products)
 
 
+def test_identify_needs_no_eigenvalues_which_a_gpu_leaves_to_the_host():
+    def cost(x):
+        data = ms.FRF.from_response(WHOLE, x * jnp.ones((5, 2, 2)), x)
+        return ms.identify(data, 3, delay="inputs").model.response(1.0).real.sum()
+
+    text = lowered(jax.value_and_grad(cost))
+    assert not any(word in text for word in ("callback", "lapack", "hybrid", "geev"))
+    assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
+
+
 def test_no_kernel_is_left_out():
     functions = {name: getattr(ms, name) for name in ms.__all__}
     documented = {n: f.__doc__ for n, f in functions.items() if inspect.isfunction(f)}
     assert all(doc.startswith(("Kernel", "Workflow")) for doc in documented.values())
-    assert {n for n, doc in documented.items() if doc.startswith("Kernel")} <= set(KERNELS)
+    assert {n for n, doc in documented.items() if doc.startswith("Kernel")} <= {
+        *KERNELS,
+        "identify",
+    }

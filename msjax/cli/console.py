@@ -46,11 +46,17 @@ def as_flags(message: str) -> str:
     return plain(message)
 
 
+def announce(what: str) -> None:
+    """Say on standard error what is being done, unless that is a terminal."""
+    if not sys.stderr.isatty():
+        click.echo(f"{what} ...", err=True)
+
+
 @contextmanager
 def stage(what: str) -> Iterator[None]:
     """Say on standard error what is being done; on a terminal, with a running clock."""
     if not sys.stderr.isatty():
-        click.echo(f"{what} ...", err=True)
+        announce(what)
         yield
         return
     from tqdm import tqdm

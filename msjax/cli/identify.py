@@ -1,14 +1,11 @@
 """`msjax frf` and `msjax identify`."""
 
-import contextlib
 import dataclasses
 from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 
-from msjax._arrays import to_host
 from msjax.cli import console, options, results
 from msjax.cli.measuring import Measured, Request, load_response, measure
 from msjax.cli.options import COUNT, WHOLE, option
@@ -60,13 +57,19 @@ def frf(out: Path, **records: Any) -> None:
         "--delay/--no-delay", default=None,
         help="Estimate a delay. By default it is kept if the data show one.",
     ),
+    option(
+        "--delay-per", type=click.Choice(["output", "input"]),
+        help="Estimate one delay for each such channel.",
+    ),
     option("--unstable", is_flag=True, help="Allow poles in the right half plane."),
     option("--rigid-body", type=WHOLE, default=0, help="Double poles to hold at zero."),
     option("--integrators", type=WHOLE, default=0, help="Single poles to hold at zero."),
     option("--runs", type=WHOLE, default=0, help="Monte Carlo refits, for the modes' histograms."),
 )  # fmt: skip
 @options.out("msjax-result")
-def identify(out: Path, columns: list[str], weight: str | None, runs: int, **rest: Any) -> None:
+def identify(
+    out: Path, columns: list[str], weight: str | None, delay_per: str | None, runs: int, **rest: Any
+) -> None:
     """Identify a continuous-time model, and print its modes.
 
     Each of FILES is one experiment, or holds arrays whose --axes are named: CSV or other text, NPY,
@@ -87,7 +90,7 @@ def identify(out: Path, columns: list[str], weight: str | None, runs: int, **res
     # Before the long part, so that a folder that cannot be written wastes no time.
     written = results.write_frf(out, measured, request.files)
     rest |= {"structure": rest["structure"].replace("-", "_"), "stable": not rest.pop("unstable")}
-    fit = best_fit(measured.frf, warned, **rest)
+    fit = best_fit(measured.frf, warned, **rest | {"delay": _delay(rest["delay"], delay_per)})
     written.append(results.write_model(out, measured, fit))
     with console.collected_warnings(warned):
         histograms = scatter_of_modes(measured.frf, fit, runs)
@@ -95,49 +98,20 @@ def identify(out: Path, columns: list[str], weight: str | None, runs: int, **res
     results.finish(out, report, written)
 
 
-def best_fit(frf: FRF, warned: list[str], *, delay: bool | None, **settings: Any) -> Fit:
-    """`identify`, which with `delay=None` keeps a delay only if the data show one."""
+def best_fit(frf: FRF, warned: list[str], **settings: Any) -> Fit:
+    """`identify`, which shows its own progress on a terminal."""
     order = settings.get("order")
-    task = "Choosing the order" if order is None else f"Fitting order {order}"
-
-    def attempt(delayed: bool) -> tuple[Fit, list[str]]:
-        caught: list[str] = []
-        with console.stage(task + " with a delay" * delayed), console.collected_warnings(caught):
-            return identify_model(frf, delay=delayed, **settings), caught
-
-    if delay is not None:
-        found = [attempt(delay)]
-    else:
-        found = []
-        with contextlib.suppress(ValueError):  # There may be too few lines for one more parameter.
-            found.append(attempt(True))
-        # A delay within its standard error may still be real: to first order, other residues can
-        # mimic it. Only a fit without it tells.
-        if not found or not _clearly_delayed(frf, found[0][0]):
-            found.insert(0, attempt(False))
-    variance = min(_variance(frf, fit) for fit, _ in found)
-    price = variance * _price(frf)
-    fit, caught = min(found, key=lambda x: float(x[0].cost) - price * int(x[0].dof))
-    warned += caught
-    return fit
+    console.announce("Choosing the order" if order is None else f"Fitting order {order}")
+    with console.collected_warnings(warned):
+        return identify_model(frf, **settings)
 
 
-def _price(frf: FRF) -> float:
-    """What a parameter must save of the cost: Schwarz's log(d), and at least three sigmas."""
-    return max(np.log(frf.n_values), 9.0)
-
-
-def _variance(frf: FRF, fit: Fit) -> float:
-    """Of the whitened residual, but not less than the noise's if that is known."""
-    floor = 1.0 if frf.noise_level.has_scale else np.finfo(float).eps
-    return max(float(fit.cost) / max(int(fit.dof), 1), floor)
-
-
-def _clearly_delayed(frf: FRF, fit: Fit) -> bool:
-    delay, std = (to_host(x)[-1] for x in (fit.model.theta, fit.std))
-    # Without a noise level, the standard error holds the misfit already.
-    excess = _variance(frf, fit) if frf.noise_level.has_scale else 1.0
-    return bool(delay**2 > std**2 * excess * _price(frf) > 0)
+def _delay(wanted: bool | None, per: str | None) -> bool | str:
+    if per is None:
+        return "auto" if wanted is None else wanted
+    if wanted is False:
+        raise ValueError("--no-delay contradicts --delay-per: leave one of them out")
+    return f"{per}s"
 
 
 def _measured(request: Request, columns: list[str], weight: str | None) -> Measured:

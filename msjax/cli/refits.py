@@ -31,10 +31,9 @@ def scatter_of_modes(frf: FRF, fit: Fit, n_runs: int) -> list[dict[str, Any]]:
         return []
     clean = fit.model.response(frf.omega)
     size = np.sqrt(frf.noise_level.variance(*to_host((fit.cost, fit.dof))))
-    held = to_host(fit.std) == 0
 
     def trial(key: jax.Array) -> jax.Array:
-        again = refit(frf.with_response(clean + size * frf.draw_error(key)), fit.model, fixed=held)
+        again = refit(frf.with_response(clean + size * frf.draw_error(key)), fit.model)
         poles = again.model.poles()
         nearest = jnp.abs(poles[None, :] - modes.pole[shown, None]).argmin(axis=1)
         return jnp.where(again.converged, poles[nearest], jnp.nan)

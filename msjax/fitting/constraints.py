@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from msjax._arrays import is_traced, namespace, numeric, put, take
+from msjax._arrays import host_where_concrete, is_traced, namespace, numeric, put, take
 from msjax._types import AnyArray, ParameterBounds, ParameterSelection
-from msjax.models.model import Model
+from msjax.models.blocks import is_aligned
+from msjax.models.model import Model, flat_theta, without_holds
+from msjax.models.state_space import StateSpace
 
 
 def free_indices(model: Model, fixed: ParameterSelection | None) -> np.ndarray:
@@ -55,6 +57,35 @@ def box(
         name = names[int(np.argmin(limits[0] <= limits[1]))]
         raise ValueError(f"the lower bound on {name} is NaN or above the upper bound")
     return take(limits[0], free), take(limits[1], free)
+
+
+def intact(model: Model) -> Model:
+    """The model, without its holds if `with_theta` has undone the blocks that they refer to."""
+    if model._holds is None or not isinstance(model, StateSpace) or is_traced(model.A):
+        return model
+    return model if is_aligned(np.asarray(model.A)) else without_holds(model)
+
+
+def with_holds(model: Model, free: np.ndarray, limits: Any) -> tuple[np.ndarray, Any, Any]:
+    """The free parameters and their limits once the model's own holds are added.
+
+    Returns also which of those are pinned, since that may depend on traced values.
+    """
+    if model._holds is None:
+        return free, limits, None
+    kept = np.ones(len(free), bool)
+    if isinstance(model, StateSpace):
+        row, column = np.divmod(free, len(model.A))
+        kept = (row >= len(model.A)) | (row // 2 == column // 2)
+    low, high = (take(flat_theta(x), free[kept]) for x in host_where_concrete(model)._held_limits())
+    pinned = low == high
+    if limits is not None:
+        xp, (lower, upper) = namespace(low, high, limits), (x[kept] for x in limits)
+        low, high = (
+            xp.where(pinned, low, xp.maximum(low, lower)),
+            xp.where(pinned, high, xp.minimum(high, upper)),
+        )
+    return free[kept], (low, high), pinned
 
 
 def _named(names: tuple[str, ...], item: str | int) -> np.ndarray:

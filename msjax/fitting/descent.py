@@ -57,4 +57,4 @@ def descend(
     status = jnp.where(arrived, Status.CONVERGED.value, status)
     finite = jnp.isfinite(local.value)
     status = jnp.where(finite, status, Status.NOT_FINITE.value).astype(jnp.int32)
-    return Solution(jnp.where(finite, x, jnp.nan), local.value, local.hessian, status, steps)
+    return Solution(jnp.where(finite, x, jnp.nan), local, decrement, status, steps)

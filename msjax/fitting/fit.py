@@ -10,14 +10,15 @@ from jaxtyping import Array
 
 from msjax._arrays import count, epsilon, is_traced, namespace, scalar, take
 from msjax._types import ArrayLike, Optimizer, ParameterBounds, ParameterSelection, Scalar
-from msjax.fitting.constraints import box, free_indices
+from msjax.fitting.constraints import box, free_indices, intact, with_holds
 from msjax.fitting.cost import Data, require_match, samples_of
 from msjax.fitting.descent import descend
 from msjax.fitting.implicit import differentiable
 from msjax.fitting.objective import Objective
-from msjax.fitting.redundancy import Spread, spread_of
-from msjax.fitting.result import Fit
+from msjax.fitting.result import Fit, assemble
+from msjax.fitting.sections.refit import refit
 from msjax.fitting.solver import Bounds, Status, levenberg_marquardt
+from msjax.fitting.spread import Spread, spread_of
 from msjax.frf.frf import FRF, require_frf
 from msjax.frf.noise_level import NoiseLevel
 from msjax.models.model import Model
@@ -40,6 +41,9 @@ def fit(
 
     This is the two-step estimator in Corollary 2 of the paper, with `bounds` as its set D. The
     corollary speaks of the global minimum, whereas this finds a local one.
+
+    A model from `identify` keeps what that held: poles at zero, no feedthrough, stability and the
+    damping of unresolved poles. Build a model anew from its matrices to free them.
 
     The result is differentiable with respect to the FRF, the bounds and the fixed parameters. A
     lane that did not converge has NaN derivatives.
@@ -114,10 +118,14 @@ def _checked(
         steps, tolerance = 5000, epsilon() ** 0.5
     steps = steps if max_steps is None else count(max_steps, "max_steps", minimum=0)
     tolerance = tolerance if tol is None else scalar(tol, "tol", positive=True)
-    objective = Objective(
-        data, model, parameter_scale(model, free), tuple(free.tolist()), joint, penalty
-    )
-    result = _fit(objective, box(model, bounds, free), optimizer, steps, tolerance)
+    model, limits, result = intact(model), box(model, bounds, free), None
+    if isinstance(data, FRF) and not joint and penalty is None and optimizer is None:
+        result = refit(data, model, free, limits, steps, tolerance)
+    if result is None:
+        free, limits, pinned = with_holds(model, free, limits)
+        scale = parameter_scale(model, free)
+        objective = Objective(data, model, scale, tuple(free.tolist()), joint, penalty)
+        result = _fit(objective, limits, pinned, optimizer, steps, tolerance)
     if not is_traced(result.status) and np.asarray(result.status) == Status.NOT_FINITE.value:
         raise ValueError(
             "the cost is not finite at the starting model: check it for NaN, and for a pole on an "
@@ -137,7 +145,12 @@ def parameter_scale(model: Model, free: np.ndarray) -> Any:
 
 @jax.jit(static_argnames=("optimizer", "max_steps"))
 def _fit(
-    objective: Objective, bounds: Bounds, optimizer: Optimizer | None, max_steps: int, tol: Array
+    objective: Objective,
+    bounds: Bounds,
+    pinned: Array | None,
+    optimizer: Optimizer | None,
+    max_steps: int,
+    tol: Array,
 ) -> Fit:
     scale, free = objective.scale, np.array(objective.free)
     if bounds is not None:
@@ -145,7 +158,7 @@ def _fit(
     frozen, limits = jax.lax.stop_gradient((objective, bounds))
     start = take(frozen.model.theta, free) / scale
     if optimizer is None:
-        solution = levenberg_marquardt(frozen.quadratic, start, limits, max_steps, tol)
+        solution = levenberg_marquardt(frozen.within_holds, start, limits, max_steps, tol)
     else:
         solution = descend(frozen, optimizer, start, limits, max_steps, tol)
     x = differentiable(solution, objective, bounds)
@@ -162,8 +175,8 @@ def _fit(
     if isinstance(data, FRF) and len(error) > 1:
         n_values -= _exactly_matched(jax.lax.stop_gradient(objective), jax.lax.stop_gradient(x))
     return assemble(
-        model, cost, solution.status, solution.steps, _spread(objective, x), len(error), n_values,
-        level, exact, objective.joint_covariance(x) if objective.joint else None,
+        model, cost, solution.status, solution.steps, _spread(objective, x, pinned), len(error),
+        n_values, level, exact, objective.joint_covariance(x) if objective.joint else None,
     )  # fmt: skip
 
 
@@ -180,42 +193,11 @@ def _exactly_matched(objective: Objective, x: Array) -> Array:
     return silent.sum() * (objective.data.n_values // len(silent)) - (on_silent & ~on_rest).sum()
 
 
-def _spread(objective: Objective, x: Array) -> Spread:
+def _spread(objective: Objective, x: Array, pinned: Array | None) -> Spread:
     """The spread of all of `theta`, with zeros for the fixed parameters."""
     embedding = np.eye(len(objective.model.theta), dtype=bool)[:, np.array(objective.free)]
     information = objective.quadratic(x, penalized=False).hessian
-    return spread_of(information).mapped(embedding * objective.scale[None])
-
-
-def spread_at(frf: FRF, model: Model, fixed: ParameterSelection | None) -> tuple[Array, Spread]:
-    """The cost and the spread of a model that is at its optimum already."""
-    free = free_indices(model, fixed)
-    data = frf.with_response(frf.response)
-    return _at_start(
-        Objective(data, model, parameter_scale(model, free), tuple(free.tolist()), False, None)
-    )
-
-
-@jax.jit
-def _at_start(objective: Objective) -> tuple[Array, Spread]:
-    x = take(objective.model.theta, np.array(objective.free)) / objective.scale
-    return objective.value(x), _spread(objective, x)
-
-
-def assemble(
-    model: Model,
-    cost: Any,
-    status: Any,
-    steps: Any,
-    spread: Spread,
-    n_y: int,
-    n_values: Any,
-    level: NoiseLevel,
-    exact: bool,
-    noise_cov: Array | None = None,
-) -> Fit:
-    """Build a result, widening the covariance by what is unknown about the noise level."""
-    dof = (n_values - spread.rank).astype(np.int32)
-    factor = level.inflation(n_y) * level.variance(cost, dof)
-    spread = Spread(spread.covariance * factor, spread.unseen * factor, spread.rank)
-    return Fit(model, cost, status, steps, dof, noise_cov, spread, level, n_y, exact)
+    scale = objective.scale
+    if pinned is not None:
+        information, scale = information * (~pinned[:, None] & ~pinned[None]), scale * ~pinned
+    return spread_of(information).mapped(embedding * scale[None])

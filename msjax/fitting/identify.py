@@ -1,152 +1,146 @@
 """A model from an FRF alone."""
 
+import contextlib
 import dataclasses
 import warnings
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from msjax._arrays import count, epsilon, is_traced, to_device, to_host
-from msjax._pytree import replace
-from msjax.fitting.fit import assemble, spread_at
-from msjax.fitting.redundancy import spread_of
-from msjax.fitting.result import Candidate, Fit
-from msjax.fitting.search import convert
-from msjax.fitting.search.orders import best_of_order, best_order, simplest_feedthrough
-from msjax.fitting.search.refine import finish
-from msjax.fitting.search.sections import Family, Sections
-from msjax.fitting.search.target import Target, target_of
+from msjax._progress import search_progress
+from msjax.fitting.result import Fit
+from msjax.fitting.search.family import Family
+from msjax.fitting.search.identification import Request, on_host, traced
 from msjax.frf.frf import FRF, require_frf
-from msjax.models.model import Model
+from msjax.models.matrix_fraction import MatrixFraction
+from msjax.models.modal import Modal
+from msjax.models.model import flat_theta
+from msjax.models.state_space import StateSpace
+from msjax.models.transfer_function import TransferFunction
 
-_STRUCTURES: dict[str, tuple[Any, Any]] = {
-    "state_space": ("states", None),
-    "modal": ("modal", convert.as_modal),
-    "transfer_function": ("full", convert.as_transfer_function),
-    "matrix_fraction": ("states", convert.as_matrix_fraction),
+_STRUCTURES: dict[str, tuple[Literal["states", "modal", "full"], type]] = {
+    "state_space": ("states", StateSpace),
+    "modal": ("modal", Modal),
+    "transfer_function": ("full", TransferFunction),
+    "matrix_fraction": ("states", MatrixFraction),
 }
+# What a delay must save of the cost, in variances: Schwarz's log(d), and at least three sigmas.
+_LEAST_PRICE = 9.0
 
 
-# The matrices are small: more BLAS threads gain nothing, and on a busy machine cost dearly.
-@threadpool_limits.wrap(limits=1, user_api="blas")
 def identify(
     frf: FRF,
     order: int | None = None,
     *,
     structure: str = "state_space",
-    delay: bool = False,
+    delay: bool | Literal["auto", "outputs", "inputs"] = False,
     stable: bool = True,
     feedthrough: bool | None = None,
     rigid_body: int = 0,
     integrators: int = 0,
     max_order: int = 60,
+    progress: bool | None = None,
 ) -> Fit:
-    """Workflow. The maximum-likelihood model of an FRF, with no starting point needed.
+    """Kernel if the order is given. The maximum-likelihood model of an FRF, with no start needed.
+
+    On concrete data it runs in NumPy, and compiles nothing for a state space or a modal model.
+    Under `jit`, `vmap` or `grad` each lane has its own status, and the derivatives are those of
+    the optimum. The model carries the constraints below, so that `fit` keeps them.
 
     Args:
         order: the number of states, poles at zero included: twice the number of modes of a modal
             model, the degree of a transfer function's denominator, and n_D · n_y for a matrix
             fraction. By default the Bayesian information criterion chooses it, and the result's
-            `candidates` holds the comparison.
+            `candidates` holds the comparison. That cannot be traced.
         structure: "state_space", "modal", "transfer_function" or "matrix_fraction".
-        delay: also estimate one delay, shared by all channels and not negative.
+        delay: True to estimate one delay for all channels, or "outputs" or "inputs" for one on
+            each. None is negative. "auto" keeps one delay if the data show it, but not if traced.
         stable: keep the poles in the left half plane, but for those held at zero.
         feedthrough: whether the model has a direct term; by default, if the data speak for one.
         rigid_body: the number of rigid-body modes, each a double pole held at zero.
         integrators: the number of single poles held at zero.
         max_order: the highest order to try when choosing it.
+        progress: whether to show how a long search is going. By default on terminals and in
+            notebooks.
     """
     require_frf(frf)
-    if is_traced(frf):
-        raise ValueError("identify cannot be traced: call it once, then use fit under jit or vmap")
     if structure not in _STRUCTURES:
         raise ValueError(f"structure must be one of {', '.join(_STRUCTURES)}, not {structure!r}")
-    if delay not in (True, False):
-        raise ValueError("delay is True or False; to hold a known delay, use fit with fixed=")
-    numerator, converter = _STRUCTURES[structure]
     n_y, n_u = frf.response.shape[1:]
+    shapes = {False: None, True: (1, 1), "auto": (1, 1), "outputs": (n_y, 1), "inputs": (1, n_u)}
+    if np.ndim(delay) or is_traced(delay) or delay not in list(shapes):
+        raise ValueError(
+            'delay is True or False, "auto", "outputs" or "inputs"; to hold a known delay, use fit '
+            "with fixed="
+        )
+    if is_traced(frf) and (order is None or delay == "auto"):
+        raise ValueError(
+            'a traced model has one shape: give the order, and not delay="auto". '
+            "Call identify once on concrete data to choose them"
+        )
     family = Family(
-        (n_y, n_u), numerator, bool(stable), bool(delay), feedthrough is not False,
+        (n_y, n_u), _STRUCTURES[structure][0], bool(stable), None, feedthrough is not False,
         count(rigid_body, "rigid_body", minimum=0), count(integrators, "integrators", minimum=0),
     )  # fmt: skip
     _require_poles_at_zero(family, structure, frf)
     multiple = {"modal": 2, "matrix_fraction": n_y}.get(structure, 1)
     lowest = _allowed(order, multiple, family, structure)
-    d = frf.n_values
-    if feedthrough is None and family.n_parameters(lowest) >= d:
-        family = dataclasses.replace(family, feedthrough=False)
-    _require_determined(family, lowest, multiple, d)
+    highest = None if order is not None else max(count(max_order, "max_order"), lowest)
 
-    target = target_of(frf)
-    candidates: tuple[Candidate, ...] = ()
-    if order is None:
-        model, candidates = _chosen(family, target, lowest, count(max_order, "max_order"), multiple)
-    else:
-        model = best_of_order(family, target, lowest)
-    if feedthrough is None and family.feedthrough:
-        model = simplest_feedthrough(model, target)
-    model, solution = finish(model.ascending(), target)
+    def request(delays: tuple[int, int] | None) -> Request:
+        wanted = dataclasses.replace(family, delay=delays)
+        if feedthrough is None and wanted.n_parameters(lowest) >= frf.n_values:
+            wanted = dataclasses.replace(wanted, feedthrough=False)
+        _require_determined(wanted, lowest, multiple, frf.n_values)
+        undecided = feedthrough is None and wanted.feedthrough
+        return Request(wanted, _STRUCTURES[structure][1], lowest, highest, multiple, undecided)
 
-    cost: Any = np.float64(model.cost)
-    if converter is None:
-        spread = spread_of(solution.hessian).mapped(convert.state_space_slopes(model, target.units))
-        public = convert.as_state_space(model, target.units)
-    else:
-        public, held = converter(model, target.units)
-        cost, spread = to_host(spread_at(frf, public, held))
-        faithful = abs(cost - model.cost) <= 0.01 * (model.cost + d * target.variance)
-        if not faithful or (stable and structure == "matrix_fraction" and _is_unstable(public)):
-            raise ValueError(
-                f"a {structure} model cannot hold the fit of order {model.order}: its coefficients "
-                "lose too many digits or, in a matrix fraction, the outputs do not see equal "
-                'numbers of states. Use structure="state_space"'
-            )
-    # An all-zero output carries no noise, so neither it nor its own parameters count.
-    live = int(np.asarray(frf.response).any(axis=(0, 2)).sum())
-    rest = dataclasses.replace(model.family, shape=(live, n_u))
-    n_values = (
-        d // n_y * live + model.family.n_parameters(model.order) - rest.n_parameters(model.order)
-    )
-    result = assemble(
-        public,
-        cost,
-        solution.status,
-        solution.steps,
-        spread,
-        n_y,
-        n_values,
-        frf.noise_level,
-        frf.exact,
-    )
-    return to_device(replace(result, candidates=candidates))
+    shape = shapes[delay if isinstance(delay, str) else bool(delay)]
+    if is_traced(frf):
+        return traced(frf, request(shape))
+    with _one_thread(), np.errstate(all="ignore"), search_progress(progress) as show:
+        found: list[tuple[Fit, str | None]] = []
+        if delay != "auto":
+            found.append(on_host(frf, request(shape), show))
+        else:
+            with contextlib.suppress(ValueError):  # There may be too few lines for a delay.
+                found.append(on_host(frf, request(shape), show))
+            # A delay within its standard error may still be real: to first order, other residues
+            # can mimic it. Only a fit without it tells.
+            if not found or not _clearly_delayed(frf, found[0][0]):
+                found.insert(0, on_host(frf, request(None), show))
+            price = min(_price(frf, fit) for fit, _ in found)
+            found.sort(key=lambda x: float(x[0].cost) - price * int(x[0].dof))
+    result, caution = found[0]
+    if caution:
+        warnings.warn(caution, stacklevel=2)
+    return to_device(result)
 
 
-def _chosen(
-    family: Family, target: Target, lowest: int, max_order: int, multiple: int
-) -> tuple[Sections, tuple[Candidate, ...]]:
-    """The best order, with a warning if a limit and not the data decided it."""
-    # Enough values must be left over to judge by, and more if they also set the noise level.
-    room = target.n_reals * (0.8 if target.noise_known else 0.5)
-    highest = max(max_order, lowest)
-    while highest > lowest and family.n_parameters(highest) > room:
-        highest -= 1
-    model, candidates = best_order(family, target, highest, multiple)
-    if model.order + multiple > highest and model.cost > 2 * target.n_reals * target.variance:
-        remedy = (
-            "raise max_order" if highest >= max_order else "excite more lines, or give the order"
-        )
-        warnings.warn(
-            f"the best order is the highest tried, {model.order}, and a higher one may fit better: "
-            f"{remedy}",
-            stacklevel=4,
-        )
-    return model, candidates
+_threads: list[ThreadpoolController] = []
 
 
-def _is_unstable(model: Model) -> bool:
-    poles = np.asarray(model.poles())
-    return bool((poles.real > epsilon() ** 0.5 * np.abs(poles)).any())
+def _one_thread() -> Any:
+    """The matrices are small: more BLAS threads gain nothing, and on a busy machine cost dearly."""
+    if not _threads:
+        _threads.append(ThreadpoolController())
+    return _threads[0].limit(limits=1, user_api="blas")
+
+
+def _price(frf: FRF, fit: Fit) -> float:
+    """What one more parameter must save of the cost."""
+    frf = to_host(frf)
+    rounding = epsilon() ** 1.4 * (frf.whiten(frf.response) ** 2).mean()
+    variance = max(float(fit.cost) / max(int(fit.dof), 1), rounding)
+    return variance * max(np.log(frf.n_values), _LEAST_PRICE)
+
+
+def _clearly_delayed(frf: FRF, fit: Fit) -> bool:
+    # Without a noise level, the standard error holds the misfit already.
+    variance = fit._spread.std()[-1] ** 2 / frf.noise_level.variance(fit.cost, fit.dof)
+    return bool(flat_theta(fit.model)[-1] ** 2 > variance * _price(frf, fit) > 0)
 
 
 def _allowed(order: int | None, multiple: int, family: Family, structure: str) -> int:

@@ -25,7 +25,7 @@ class _Optimum(NamedTuple):
 def differentiable(solution: Solution, objective: Objective, bounds: Bounds) -> Array:
     """`solution.x`, which moves as the minimiser does when the objective or the bounds change."""
     solution = jax.lax.stop_gradient(solution)
-    x, information = solution.x, solution.hessian
+    x, information = solution.x, solution.local.hessian
     # The user's response or penalty may close over traced values, which must become arguments.
     closed = jax.make_jaxpr(objective.value)(x)
 
@@ -62,24 +62,37 @@ def _(value: Callable[..., Array], primals: tuple, tangents: tuple) -> tuple[Arr
         held = low | high
         forced = jnp.where(low, moved_bounds[0], jnp.where(high, moved_bounds[1], 0))
         push = push + matmul(hessian, forced)
-    along, null = _slice(*jax.lax.stop_gradient((optimum, hessian)), held)
-    identity = jnp.eye(len(x), dtype=x.dtype)
-    reduced = jnp.where(optimum.converged, matmul(matmul(along.T, hessian), along) + null, identity)
-    response = -matmul(along, jnp.linalg.solve(reduced, along.T))
-    response = jnp.where(optimum.converged, response, identity)
-    return x, _spoiled(matmul(response, push) + forced, ~optimum.converged)
+    response = sensitivity(hessian / 2, optimum.information, held, optimum.converged) / 2
+    return x, spoiled(matmul(response, push) + forced, ~optimum.converged)
 
 
-def _slice(optimum: _Optimum, hessian: Array, held: Array) -> tuple[Array, Array]:
+def sensitivity(
+    hessian: Array, information: Array, held: Array, converged: Array, size: Array | None = None
+) -> Array:
+    """−`hessian`⁻¹ in the directions in which the optimum is strict, and zero in the others.
+
+    Args:
+        hessian: half the cost's, of which `information` is the part JᵀJ.
+        size: as for `gauge_of`.
+    """
+    along, null = _slice(*jax.lax.stop_gradient((information, hessian, size)), held)
+    identity = jnp.eye(len(held), dtype=hessian.dtype)
+    reduced = jnp.where(converged, matmul(matmul(along.T, hessian), along) + null, identity)
+    return jnp.where(converged, -matmul(along, jnp.linalg.solve(reduced, along.T)), identity)
+
+
+def _slice(
+    information: Array, hessian: Array, size: Array | None, held: Array
+) -> tuple[Array, Array]:
     """Columns that span the directions in which the optimum is strict; the projector on the rest.
 
     Only a direction in the null space of JᵀJ can be redundant, but not each one is. A penalty may
     fix it, or the residual's curvature may, as when a zero at infinity mimics a delay.
     """
-    information = jnp.where(held[:, None] | held[None, :], 0, optimum.information)
-    unit, null, _, threshold = gauge_of(information)
+    information = jnp.where(held[:, None] | held[None, :], 0, information)
+    unit, null, _, threshold = gauge_of(information, size)
     unit = unit * ~held
-    curvature = (hessian / 2 - information) * unit[:, None] * unit[None, :]
+    curvature = (hessian - information) * unit[:, None] * unit[None, :]
     values, vectors = jnp.linalg.eigh(matmul(matmul(null, curvature), null))
     # What is left of the gradient bends a redundant direction, but far less than the others.
     strict = jnp.abs(values) > threshold + epsilon(unit) ** (1 / 3) * jnp.abs(curvature).max()
@@ -87,7 +100,7 @@ def _slice(optimum: _Optimum, hessian: Array, held: Array) -> tuple[Array, Array
     return unit[:, None] * (jnp.eye(len(unit), dtype=unit.dtype) - null), null
 
 
-def _spoiled(tangent: Array, failed: Array) -> Array:
+def spoiled(tangent: Array, failed: Array) -> Array:
     """NaN if `failed`, in either mode of autodiff, except that zero stays zero.
 
     So a lane that the loss masks out adds nothing to the gradient of what the lanes share. A

@@ -8,7 +8,7 @@ import scipy.linalg
 from jaxtyping import Array
 
 from msjax._arrays import to_host
-from msjax.fitting.redundancy import Spread
+from msjax.fitting.spread import Spread
 from msjax.models.model import Model
 
 

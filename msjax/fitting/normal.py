@@ -23,19 +23,16 @@ Normal = tuple[Array, Array, Array]
 
 def normal_equations(data: Data, model: Model, free: np.ndarray, scale: Array, x: Array) -> Normal:
     """With respect to x, where `x · scale` are the model's parameters at the indices `free`."""
-
-    def model_at(x: Array) -> Model:
-        return with_free(model, free, x * scale)
-
+    at = with_free(model, free, x * scale)
     # One real whitener for all lines can be applied to the constant matrices.
     if isinstance(data, FRF) and data.output_factor is not None:
-        at = model_at(x)
         separated = at._separated_slopes(data.omega)
         if separated is not None:
             functions, matrices = separated
             matrices = matrices[free] * scale[:, None, None, None]
             return _from_functions(data, respond(at, data.omega), functions, matrices)
-    response, slopes = slopes_of(model_at, x, data.omega)
+    response, slopes = slopes_of(at, data.omega, free)
+    slopes = slopes * scale[:, None, None, None]
     errors, push = jax.linearize(lambda g: residual_parts(data, g), response)
     blocks = zip(jax.vmap(push)(slopes), errors, strict=True)
     return _summed([gram(J.reshape(len(x), -1), e.ravel()) for J, e in blocks])

@@ -68,6 +68,14 @@ class Objective:
             hessian = hessian + jax.hessian(self._penalty)(x) / 2
         return Quadratic(value, gradient, hessian, squares, (measured**2).sum())
 
+    def within_holds(self, x: Array) -> Quadratic:
+        """`quadratic`, with an infinite value where a model that must stay stable does not."""
+        local, holds = self.quadratic(x), self.model._holds
+        if holds is None or not holds.stable:
+            return local
+        allowed = jnp.where(self.model._is_stable(), self.model_at(x)._is_stable(), True)
+        return local._replace(value=jnp.where(allowed, local.value, jnp.inf))
+
     def joint_covariance(self, x: Array) -> Array:
         """The estimate of Σ that goes with the model under the log-determinant criterion."""
         back = inverse(self.data.output_factor)

@@ -1,18 +1,22 @@
 """The result of a fit."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from msjax._arrays import is_traced, namespace, to_device
-from msjax._pytree import pytree, static
+from msjax._pytree import Stackable, over_stack, pytree, set_fields, static
 from msjax.fitting import summary
 from msjax.fitting.modes import Modes, modes_of
-from msjax.fitting.redundancy import Spread
 from msjax.fitting.solver import Status
+from msjax.fitting.spread import Spread
 from msjax.frf.noise_level import NoiseLevel
 from msjax.models.model import Model
+
+# More than the default `max_order` can fill.
+_CANDIDATE_ROWS = 64
 
 
 class Candidate(NamedTuple):
@@ -28,8 +32,10 @@ class Candidate(NamedTuple):
 
 
 @pytree
-class Fit:
+class Fit(Stackable):
     """A fitted model, and how far it can be trusted. Print it for a summary.
+
+    `vmap` and `monte_carlo` return a stack of fits, of which `fits[i]` is one.
 
     Attributes:
         model: the estimate.
@@ -39,7 +45,6 @@ class Fit:
         dof: the real values in the data, less the independent parameters: the expected cost.
         noise_cov: Σ, if it was estimated jointly with the model; otherwise None.
         exact: whether the covariance of the data was exact; see `FRF`.
-        candidates: the orders compared, if `identify` chose the order.
     """
 
     model: Model
@@ -49,10 +54,42 @@ class Fit:
     dof: Int[Array, ""]
     noise_cov: Float[Array, "n_y n_y"] | None
     _spread: Spread
+    _candidates: Any  # a row for each, then rows of zeros
     _level: NoiseLevel = static()
     _n_outputs: int = static()
     exact: bool = static()
-    candidates: tuple[Candidate, ...] = static(default=())
+
+    def __init__(
+        self,
+        model: Model,
+        cost: Float[Array, ""],
+        status: Int[Array, ""],
+        steps: Int[Array, ""],
+        dof: Int[Array, ""],
+        noise_cov: Float[Array, "n_y n_y"] | None,
+        _spread: Spread,
+        _level: NoiseLevel,
+        _n_outputs: int,
+        exact: bool,
+        candidates: Sequence[Candidate] = (),
+    ) -> None:
+        set_fields(self, model=model, cost=cost, status=status, steps=steps, dof=dof, exact=exact)
+        set_fields(self, noise_cov=noise_cov, _spread=_spread, _level=_level, _n_outputs=_n_outputs)
+        set_fields(self, _candidates=candidate_table(candidates))
+
+    @property
+    def _depth(self) -> int:
+        return np.ndim(self.cost)
+
+    @property
+    def candidates(self) -> tuple[Candidate, ...]:
+        """The orders compared, if `identify` chose the order."""
+        if self._candidates is None:
+            return ()
+        if is_traced(self._candidates) or self._depth:
+            raise ValueError("candidates are those of one concrete fit: use fits[i], outside jit")
+        rows = np.asarray(self._candidates).tolist()
+        return tuple(Candidate(int(n), int(size), *rest) for n, size, *rest in rows if n)
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -67,12 +104,12 @@ class Fit:
         If some parameters are `undetermined` it is a generalised inverse, which is right for any
         quantity that the response determines. It takes no account of bounds or a penalty.
         """
-        return self._spread.covariance
+        return to_device(self._over_spreads(lambda spread: spread.dense().covariance))
 
     @property
     def std(self) -> Float[Array, " n_theta"]:
         """The standard errors of `model.theta`; infinite where `undetermined`."""
-        return to_device(self._spread.std())
+        return to_device(self._over_spreads(Spread.std))
 
     @property
     def undetermined(self) -> Bool[Array, " n_theta"]:
@@ -80,7 +117,7 @@ class Fit:
 
         In a state space or a mode shape some always can.
         """
-        std = self._spread.std()
+        std = self._over_spreads(Spread.std)
         return to_device(namespace(std).isinf(std))
 
     @property
@@ -90,6 +127,10 @@ class Fit:
         A tiny value says that the model misses something. NaN if there is nothing to test by.
         """
         return to_device(self._level.p_value(self.cost, self.dof, self._n_outputs))
+
+    def _over_spreads(self, function: Callable[[Spread], Any]) -> Any:
+        plain = self._spread.directions is None
+        return over_stack(function, self._spread, 0 if plain else self._depth)
 
     def modes(self) -> Modes:
         """Workflow. Natural frequencies and damping ratios, with their standard errors."""
@@ -115,6 +156,13 @@ class Fit:
         return "\n".join(lines)
 
 
+def candidate_table(candidates: Sequence[Candidate]) -> np.ndarray | None:
+    """The candidates as an array whose shape hardly ever varies, so that fits can be stacked."""
+    if not candidates:
+        return None
+    return np.pad(np.array(candidates, float), ((0, -len(candidates) % _CANDIDATE_ROWS), (0, 0)))
+
+
 def verdict(fit: Fit) -> str:
     """The goodness-of-fit test in one sentence."""
     return summary.verdict(float(fit.cost), int(fit.dof), float(fit.p_value), fit.exact)
@@ -127,4 +175,22 @@ def require_fit(fit: object) -> None:
             f"expected a Fit, but got a {type(fit).__name__}: pass what fit or identify returned"
         )
     if np.ndim(fit.cost) != 0:
-        raise ValueError("this Fit is a batch of several: use jax.vmap, or pick one of them")
+        raise ValueError("this Fit is a batch of several: use jax.vmap, or pick one with fits[i]")
+
+
+def assemble(
+    model: Model,
+    cost: Any,
+    status: Any,
+    steps: Any,
+    spread: Spread,
+    n_y: int,
+    n_values: Any,
+    level: NoiseLevel,
+    exact: bool,
+    noise_cov: Array | None = None,
+) -> Fit:
+    """Build a result, widening the covariance by what is unknown about the noise level."""
+    dof = (n_values - spread.rank).astype(np.int32)
+    factor = level.inflation(n_y) * level.variance(cost, dof)
+    return Fit(model, cost, status, steps, dof, noise_cov, spread.scaled(factor), level, n_y, exact)

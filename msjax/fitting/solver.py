@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from msjax._arrays import dot, epsilon, is_traced, namespace
+from msjax._arrays import chosen, dot, epsilon, if_any_lane, is_traced, namespace
 from msjax._linalg import diagonal, solve_positive
-from msjax._types import AnyArray, Scalar
+from msjax._types import AnyArray, PyTree, Scalar
 
 
 class Status(enum.IntEnum):
@@ -29,6 +29,7 @@ class Quadratic(NamedTuple):
     hessian: Any
     squares: Any  # of the residual, which tolerances are relative to
     data_squares: Any  # of the whitened data, which set the rounding error of the residual
+    extra: PyTree = None  # whatever else the caller wants to have of the best point
 
     def rounding(self) -> AnyArray:
         """The squared rounding error of the residual."""
@@ -36,11 +37,11 @@ class Quadratic(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """Where a solver stopped, with the Gauss-Newton matrix there."""
+    """Where a solver stopped."""
 
     x: Any
-    value: Any
-    hessian: Any
+    local: Quadratic  # at the last point evaluated, which is `x` or within the tolerance of it
+    decrement: Any  # what one more step would gain there
     status: Any
     steps: Any
 
@@ -76,19 +77,28 @@ def levenberg_marquardt(
     bounds: Bounds,
     max_steps: int,
     tol: Scalar,
+    *,
+    extra: PyTree = None,
+    secant: bool = True,
 ) -> Solution:
     """Minimise within `bounds`, until a step would lower the cost by less than `tol` of it.
 
     Damping is relative to the diagonal of JᵀJ, so the path does not depend on the parameters'
     units, and never falls to zero, so redundant parameters do no harm. A tracer `x` gives one
     `while_loop` with one evaluation in it; a NumPy `x` runs at once, with no compilation.
+
+    Args:
+        extra: zeros in the shape of `Quadratic.extra`.
+        secant: correct the Hessian by the last step, which is of no use if it is exact.
     """
     xp = namespace(x)
     x = x if bounds is None else xp.clip(x, *bounds)
     zero = xp.zeros((), x.dtype)
     state = _State(
         x=x,
-        local=Quadratic(zero + np.inf, 0 * x, xp.zeros((len(x), len(x)), x.dtype), zero, zero),
+        local=Quadratic(
+            zero + np.inf, 0 * x, xp.zeros((len(x), len(x)), x.dtype), zero, zero, extra
+        ),
         trial=x,
         step=0 * x,
         predicted=zero + 1,
@@ -102,7 +112,7 @@ def levenberg_marquardt(
     )
 
     def advance(state: _State) -> _State:
-        return _advance(state, evaluate(state.trial), bounds, max_steps, tol)
+        return _advance(state, evaluate(state.trial), bounds, max_steps, tol, secant)
 
     if is_traced(x):
         state = jax.lax.while_loop(lambda s: s.status == _RUNNING, advance, state)
@@ -112,10 +122,12 @@ def levenberg_marquardt(
                 state = advance(state)
     x = xp.where(state.status == Status.CONVERGED.value, state.trial, state.x)
     x = xp.where(state.status == Status.NOT_FINITE.value, np.nan, x)
-    return Solution(x, state.local.value, state.local.hessian, state.status, state.steps)
+    return Solution(x, state.local, state.decrement, state.status, state.steps)
 
 
-def _advance(state: _State, new: Quadratic, bounds: Bounds, max_steps: int, tol: Scalar) -> _State:
+def _advance(
+    state: _State, new: Quadratic, bounds: Bounds, max_steps: int, tol: Scalar, secant: bool
+) -> _State:
     """Accept or reject the trial point, then propose the next one."""
     xp, eps = namespace(new, state), epsilon(state.x)
     gain = state.local.value - new.value
@@ -126,7 +138,7 @@ def _advance(state: _State, new: Quadratic, bounds: Bounds, max_steps: int, tol:
     blind = state.decrement <= noise
     accept = (gain > xp.where(blind, -noise, 0)) & xp.isfinite(diagonal(new.hessian).sum())
     x = xp.where(accept, state.trial, state.x)
-    local = Quadratic(*(xp.where(accept, a, b) for a, b in zip(new, state.local, strict=True)))
+    local = chosen(accept, new, state.local)
 
     # Nielsen's rule, in coarse steps so that the cost's rounding error does not reach the path.
     ratio = xp.where(blind, 0.5, xp.round(8 * xp.clip(gain / state.predicted, 0, 1)) / 8)
@@ -147,7 +159,8 @@ def _advance(state: _State, new: Quadratic, bounds: Bounds, max_steps: int, tol:
     step = trial - x
     predicted = -(step * (2 * local.gradient + (local.hessian * step[None]).sum(axis=1))).sum()
     near = accept & (gain < _NEAR * new.squares)
-    trial = _extrapolated(state, x, step, local.gradient, near, bounds, trial)
+    if secant:
+        trial = _extrapolated(state, x, step, local.gradient, near, bounds, trial)
 
     arrived = decrement <= tol * local.squares + local.rounding()
     setbacks = state.setbacks + (blind & ~(accept & (decrement < 0.9 * state.decrement)))
@@ -211,8 +224,11 @@ def propose(
     step = step_with(held, 0 * x)
     # Parameters that would cross a bound stop on it, and the others make up for that.
     clipped = xp.clip(x + step, lower, upper)
-    if xp is np and (clipped == x + step).all():
-        return clipped, -(gradient * step).sum()
-    held = held | (clipped != x + step)
-    rest = step_with(held, xp.where(held, clipped - x, 0))
-    return xp.where(held, clipped, xp.clip(x + rest, lower, upper)), -(gradient * step).sum()
+    crossed = clipped != x + step
+
+    def again() -> Any:
+        rest = step_with(held | crossed, xp.where(held | crossed, clipped - x, 0))
+        moved = xp.where(held | crossed, clipped, xp.clip(x + rest, lower, upper))
+        return xp.where(crossed.any(), moved, clipped)
+
+    return if_any_lane(crossed.any(), again, lambda: clipped), -(gradient * step).sum()

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from msjax.fitting.modes import modes_of
-from msjax.fitting.redundancy import Spread
 from msjax.fitting.solver import Status
+from msjax.fitting.spread import Spread
 from msjax.models.modal import Modal
-from msjax.models.model import Model
+from msjax.models.model import Model, delay_names
 from msjax.models.parametric import Parametric
 from msjax.models.state_space import StateSpace
 
@@ -50,8 +50,8 @@ def estimates(model: Model, spread: Spread) -> list[str]:
             for p, w, dw, z, dz in zip(*modes, strict=True)
         ]
         lines = table(("frequency (Hz)", "(rad/s)", "damping (%)"), rows)
-        if model.delay is not None:
-            lines.append(f"delay (s): {with_error(theta[-1], std[-1])}")
+        for k, name in enumerate(delays := delay_names(model)):
+            lines.append(f"{name} (s): {with_error(theta[k - len(delays)], std[k - len(delays)])}")
         return lines
     listed = [(n, with_error(v, e)) for n, v, e in zip(names, theta, std, strict=True)]
     return table(("parameter", "estimate ± standard error"), listed)

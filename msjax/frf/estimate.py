@@ -23,6 +23,7 @@ from msjax._arrays import (
     to_device,
 )
 from msjax._linalg import adjoint, diagonal, noise_covariance, small_product, solve_lower
+from msjax._pytree import replace
 from msjax._types import AnyArray, ArrayLike, Scalar
 from msjax.frf.fold import fold
 from msjax.frf.frf import FRF
@@ -68,7 +69,9 @@ def estimate_frf(
     if not is_traced(frf.response) and not frf.valid:
         require_finite(y, "y")
         raise ValueError("y is too large or small to square in this precision: change its units")
-    return frf
+    # What the outputs do not affect stays concrete under a trace, where a fit can then simplify it.
+    noise = replace(frf._noise, right=design.right, coupling=design.coupling)
+    return replace(frf, omega=design.omega, _noise=noise)
 
 
 def as_records(y: ArrayLike, u: Multisine) -> Any:

@@ -221,8 +221,15 @@ class FRF:
         return replace(self, _level=NoiseLevel("unknown"))
 
     def in_units(self, omega: Scalar, outputs: AnyArray, inputs: AnyArray) -> "FRF":
-        """The same evidence, with frequency over `omega` and G over outputs ⊗ inputs."""
-        response = self.response / (outputs[:, None] * inputs[None, :])[None]
+        """The same evidence, with ω = `omega` · ω' and G = `outputs` · G' · diag(`inputs`).
+
+        `outputs` is a vector or, but for Bode data, may be a real matrix.
+        """
+        response = self.response / inputs[None, None]
+        if outputs.ndim == 1:
+            response = response / outputs[None, :, None]
+        else:
+            response = small_product(inverse(outputs), response)
         noise = self._noise.in_units(outputs, inputs)
         return replace(self.with_response(response), omega=self.omega / omega, _noise=noise)
 

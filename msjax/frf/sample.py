@@ -42,13 +42,16 @@ def sample_frf(
     n_y = response.shape[1]
     noise = to_device(design.noise(noise_covariance(noise_cov, n_y)))
     level = pooled_level(design, n_y) if estimate_noise else NoiseLevel()
-    return outside_trace(_draw, prng_key(key), FRF(design.omega, response, noise, level))
+    truth = FRF(design.omega, response, noise, level)
+    response, factor = outside_trace(_draw, prng_key(key), truth)
+    # What was not drawn stays concrete under a trace, where a fit can then simplify the weights.
+    return (truth if factor is None else truth.with_output_factor(factor)).with_response(response)
 
 
 @jax.jit
-def _draw(key: Array, truth: FRF) -> FRF:
+def _draw(key: Array, truth: FRF) -> tuple[Array, Array | None]:
     error_key, n_y = key, truth.response.shape[1]
-    stated = truth
+    stated = None
     if truth.noise_level.is_pooled:
         error_key, chi_key, normal_key = jax.random.split(key, 3)
         # Bartlett's factor of a Wishart matrix.
@@ -56,5 +59,5 @@ def _draw(key: Array, truth: FRF) -> FRF:
         squares = jax.random.chisquare(chi_key, dof - np.arange(n_y, dtype=float))
         below = jnp.tril(jax.random.normal(normal_key, (n_y, n_y)), -1)
         factor = (jnp.diag(jnp.sqrt(squares)) + below) / dof**0.5
-        stated = truth.with_output_factor(matmul(inverse(factor), truth.output_factor))
-    return stated.with_response(truth.response + truth.draw_error(error_key))
+        stated = matmul(inverse(factor), truth.output_factor)
+    return truth.response + truth.draw_error(error_key), stated

@@ -109,19 +109,23 @@ class Whitener:
         """The weights within each line. With leakage they give each line its true variance."""
         if self.weight is not None:
             return LineWeights(None, None, local(self.weight) ** 2, False)
-        left, right = local(self.left), local(self.right)
-        outputs, inputs = small_product(adjoint(left), left), small_product(right, adjoint(right))
+        left, right = None if self.left is None else local(self.left), local(self.right)
+        outputs = None if left is None else small_product(adjoint(left), left)
+        inputs = small_product(right, adjoint(right))
         if self.coupling is not None:
-            alone = replace(self, coupling=None).moments()[0]
-            inputs = inputs * (alone / self.moments()[0]).mean(axis=(1, 2), keepdims=True)
+            one = replace(self, left=np.ones((1, 1, 1), self.coupling.dtype))
+            alone = replace(one, coupling=None).moments()[0]
+            inputs = inputs * (alone / one.moments()[0]).mean(axis=(1, 2), keepdims=True)
         return LineWeights(outputs, inputs, None, self.coupling is not None)
 
     def in_units(self, outputs: AnyArray, inputs: AnyArray) -> "Whitener":
-        """The whitener of errors that are divided by outputs ⊗ inputs."""
+        """The whitener of errors in other units; see `FRF.in_units`."""
         if self.weight is not None:
             return replace(self, weight=self.weight * (outputs[:, None] * inputs[None, :])[None])
-        left, right = self.left * outputs[None, None, :], self.right * inputs[None, :, None]
-        return replace(self, left=left, right=right)
+        left = self.left
+        if left is not None:
+            left = left * outputs[None, None] if outputs.ndim == 1 else small_product(left, outputs)
+        return replace(self, left=left, right=self.right * inputs[None, :, None])
 
     def moments(self) -> tuple[Any, Any]:
         """E|e|² and E e² of each entry, both (lines, n_y, n_u)."""

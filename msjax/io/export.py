@@ -28,8 +28,9 @@ def to_control(
 ) -> Any:
     """Workflow. The python-control system of a model, a fit, an FRF or a `discretize` result.
 
-    A `TransferFunction` stays one, an FRF becomes frequency-response data, and all else a state
-    space. python-control has no delays, so a model with one needs `pade` or `omega`.
+    A `TransferFunction` stays one unless its channels' delays differ, an FRF becomes
+    frequency-response data, and all else a state space. python-control has no delays, so a model
+    with one needs `pade` or `omega`.
 
     Args:
         pade: the order of the Padé approximation that stands in for the delay.
@@ -49,9 +50,9 @@ def to_control(
         response = model_of(result).response(omega := frequencies(omega))
     else:
         model, delay = _rational(result, pade, "omega= for exact frequency-response data, ")
-        if not isinstance(model, TransferFunction):
+        if not isinstance(model, TransferFunction) or delay.size > 1:
             return control.ss(*with_pade(matrices(model), delay, pade or 0))
-        num, den = _polynomials(model, delay, pade)
+        num, den = _polynomials(model, delay.item(), pade)
         return control.tf([list(row) for row in num], [[den] * num.shape[1]] * len(num))
     return control.frd(np.moveaxis(np.array(response, complex), 0, -1), np.array(omega, float))
 
@@ -71,7 +72,7 @@ def to_scipy(result: Model | Fit | DiscreteSystem, *, pade: int | None = None) -
     model, delay = _rational(result, pade, "")
     if not isinstance(model, TransferFunction) or model.num.shape[:2] != (1, 1):
         return scipy.signal.StateSpace(*with_pade(matrices(model), delay, pade or 0))
-    num, den = _polynomials(model, delay, pade)
+    num, den = _polynomials(model, delay.item(), pade)
     # The constructor would drop leading coefficients below 1e-14, whatever their units.
     system = scipy.signal.TransferFunction([1.0], [1.0])
     system.num = (np.trim_zeros(num[0, 0], "f") if num.any() else np.zeros(1)) / den[0]
@@ -87,16 +88,16 @@ def _control() -> ModuleType:
     return control
 
 
-def _rational(result: Model | Fit, pade: int | None, other_way: str) -> tuple[Model, float]:
+def _rational(result: Model | Fit, pade: int | None, other_way: str) -> tuple[Model, np.ndarray]:
     """The model and its delay, once the caller has said what is to become of that."""
     model = model_of(result)
     if is_traced(model):
         raise ValueError("a traced model cannot be exported: do it outside jit, vmap and grad")
     delay = delay_of(model)
-    if delay and pade is None:
+    if delay.any() and pade is None:
         raise ValueError(
-            f"the model has a delay of {delay:.6g} s, which the other library cannot hold: pass "
-            f"pade=n for a Padé approximation of order n, {other_way}or discretize the model"
+            f"the model has a delay of {delay.max():.6g} s, which the other library cannot hold: "
+            f"pass pade=n for a Padé approximation of order n, {other_way}or discretize the model"
         )
     return model, delay
 

@@ -46,6 +46,10 @@ def _variables(result: Model | Fit | FRF | Multisine | DiscreteSystem) -> dict[s
         return {"omega": to_host(result.omega), "response": response, "response_std": std}
     model = model_of(result)
     variables: dict[str, Any] = {"delay": 0.0 if model.delay is None else to_host(model.delay)}
+    if np.ndim(variables["delay"]):
+        # Under another name, or a script for one delay could put these on the wrong side.
+        side = "output" if len(variables["delay"]) > 1 else "input"
+        variables[f"{side}_delay"] = variables.pop("delay").ravel()
     proper = True
     if isinstance(model, TransferFunction):
         num, den = to_host((model.num, model.den))

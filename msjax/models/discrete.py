@@ -1,7 +1,8 @@
 """Discrete-time equivalents of a model, and rational stand-ins for its delay."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.scipy.linalg
 import numpy as np
@@ -37,10 +38,10 @@ class DiscreteSystem(NamedTuple):
 
 
 def discretize(model: Model | HasModel, dt: Scalar, method: str = "zoh") -> DiscreteSystem:
-    """Kernel. A discrete-time state space (A, B, C, D, dt), with the delay among its states.
+    """Kernel. A discrete-time state space (A, B, C, D, dt), with the delays among its states.
 
-    Concrete arguments give NumPy arrays. A delay sets the number of states, so a model that has
-    one cannot be traced.
+    Concrete arguments give NumPy arrays. A delay sets the number of states, so it and `dt` must
+    then be concrete; the rest of the model may be traced.
 
     Args:
         method: "zoh" is exact for an input held between samples, whatever the delay. "tustin" is
@@ -50,14 +51,14 @@ def discretize(model: Model | HasModel, dt: Scalar, method: str = "zoh") -> Disc
     if method not in ("zoh", "tustin"):
         raise ValueError(f'method must be "zoh" or "tustin", but is {method!r}')
     system, (whole, fraction) = matrices(model), _samples_of_delay(model, dt)
-    if method == "zoh":
-        system = _held(system, dt, fraction)
+    if method == "tustin":
+        system = _bilinear(with_pade(system, fraction * dt, 1) if fraction.any() else system, dt)
+    elif len(fraction) > 1:
+        # Each entry's samples depend on its own delay alone, whichever side that is on.
+        system = _transposed(_held(_transposed(system), dt, fraction[:, 0]))
     else:
-        system = _bilinear(with_pade(system, fraction * dt, 1), dt)
-    if whole:
-        line = np.eye(whole + 1, k=-1)
-        system = _in_series(system, (line[1:, 1:], line[1:, :1], np.eye(whole)[-1:], line[:1, :1]))
-    return DiscreteSystem(*system, dt)
+        system = _held(system, dt, fraction[0])
+    return DiscreteSystem(*_in_series(system, whole, _shift_register), dt)
 
 
 def matrices(model: Model) -> Matrices:
@@ -67,13 +68,13 @@ def matrices(model: Model) -> Matrices:
     return parts if is_traced(parts) else jax.tree.map(lambda x: np.array(x, float), parts)
 
 
-def delay_of(model: Model) -> float:
-    """The delay in seconds, which no causal system can have negative."""
-    delay = 0.0 if model.delay is None else float(model.delay)
-    if not delay >= 0:
+def delay_of(model: Model) -> np.ndarray:
+    """The delays in seconds, (1 or n_y, 1 or n_u), which no causal system can have negative."""
+    delay = np.atleast_2d(np.asarray(0.0 if model.delay is None else model.delay, float))
+    if not (delay >= 0).all():
         raise ValueError(
-            f"the delay is {delay:.6g} s, which no causal system has: fit again without a delay, "
-            "or bound it at zero"
+            f"the delay is {delay.min():.6g} s, which no causal system has: fit again without a "
+            "delay, or bound it at zero"
         )
     return delay
 
@@ -88,45 +89,55 @@ def pade_polynomials(order: int) -> tuple[np.ndarray, np.ndarray]:
     return den * (-1.0) ** np.array(powers), den
 
 
-def with_pade(system: Matrices, delay: float, order: int) -> Matrices:
-    """The system with Padé's approximation to a delay in series."""
-    if delay == 0:
+def with_pade(system: Matrices, delay: np.ndarray, order: int) -> Matrices:
+    """The system with Padé's approximation to each delay in series."""
+    if not delay.any():
         return system
     num, den = pade_polynomials(order)
     # In units of the poles' mean modulus, the companion form is well scaled.
     unit = den[0] ** (-1 / order)
     num, den = ((p[::-1] * unit ** np.arange(order + 1))[:, None, None] for p in (num, den))
     A, B, C, D = matrices(observer_form(den, num, None))
-    return _in_series(system, (A * unit / delay, B * unit / delay, C, D))
+    return _in_series(system, delay, lambda tau: (A * unit / tau, B * unit / tau, C, D))
 
 
-def _samples_of_delay(model: Model, dt: float) -> tuple[int, float]:
+def _samples_of_delay(model: Model, dt: float) -> tuple[np.ndarray, np.ndarray]:
     if model.delay is None:
-        return 0, 0.0
-    if is_traced(model, dt):
-        raise ValueError("a delay sets the number of states: discretize this model outside jit")
-    samples = delay_of(model) / dt
-    if samples * min(model.n_inputs, model.n_outputs) > _MAX_DELAY_STATES:
+        return np.zeros((1, 1), int), np.zeros((1, 1))
+    if is_traced(model.delay, dt):
         raise ValueError(
-            f"the delay is {samples:.6g} samples, which takes more than {_MAX_DELAY_STATES} "
+            "a delay sets the number of states: keep it and dt concrete, or discretize outside jit"
+        )
+    samples = delay_of(model) / dt
+    copies = min(model.n_inputs, model.n_outputs) if samples.size == 1 else 1
+    if samples.sum() * copies > _MAX_DELAY_STATES:
+        raise ValueError(
+            f"the delay is {samples.max():.6g} samples, which takes more than {_MAX_DELAY_STATES} "
             "states: raise dt, or discretize without the delay and shift the input"
         )
-    whole = math.floor(samples + _WHOLE)
-    return whole, samples - whole if samples - whole > _WHOLE else 0.0
+    whole = np.floor(samples + _WHOLE).astype(int)
+    return whole, np.where(samples - whole > _WHOLE, samples - whole, 0.0)
 
 
-def _held(system: Matrices, dt: Scalar, fraction: float) -> Matrices:
+def _held(system: Matrices, dt: Scalar, fractions: np.ndarray) -> Matrices:
+    """With a fraction of a sample of delay on each input, or one for all."""
     A, B, C, D = system
     (n, n_u), xp = B.shape, namespace(system, dt)
     expm = jax.scipy.linalg.expm if is_traced(system, dt) else scipy.linalg.expm
     generator = xp.pad(xp.concatenate([A, B], axis=1), ((0, n_u), (0, 0)))
-    step = expm(generator * dt)[:n]
-    if not fraction:
-        return step[:, :n], step[:, n:], C, D
-    # The previous input acts for the first part of the step, and becomes a state.
-    present = expm(generator * dt * (1 - fraction))[:n, n:]
-    past = np.concatenate([step[:, :n], step[:, n:] - present], axis=1)
-    return np.pad(past, ((0, n_u), (0, 0))), np.vstack([present, np.eye(n_u)]), np.c_[C, D], 0 * D
+    step, fractions = expm(generator * dt)[:n], np.broadcast_to(fractions, n_u)
+    # The previous value of a late input acts for the first part of the step, and becomes a state.
+    late, present = fractions > 0, step[:, n:]
+    for fraction in np.unique(fractions[late]):
+        partial = expm(generator * dt * float(1 - fraction))[:n, n:]
+        present = xp.where((fractions == fraction)[None], partial, present)
+    past = xp.concatenate([step[:, :n], (step[:, n:] - present)[:, late]], axis=1)
+    return (
+        xp.pad(past, ((0, int(late.sum())), (0, 0))),
+        xp.concatenate([present, np.eye(n_u, dtype=B.dtype)[late]]),
+        xp.concatenate([C, D[:, late]], axis=1),
+        xp.where(late[None], 0, D),
+    )
 
 
 def _bilinear(system: Matrices, dt: Scalar) -> Matrices:
@@ -137,10 +148,30 @@ def _bilinear(system: Matrices, dt: Scalar) -> Matrices:
     return 2 * back - identity, gain, dot(C, back), D + dot(C, gain) / 2
 
 
-def _in_series(system: Matrices, each: Matrices) -> Matrices:
-    """A SISO system on every input, or on every output if those are fewer."""
-    n_y, n_u = system[3].shape
-    copies = [np.kron(np.eye(min(n_y, n_u)), x) for x in each]
-    (A1, B1, C1, D1), (A2, B2, C2, D2) = (copies, system) if n_u <= n_y else (system, copies)
-    A = np.block([[A1, np.zeros((len(A1), len(A2)))], [B2 @ C1, A2]])
-    return A, np.vstack([B1, B2 @ D1]), np.hstack([D2 @ C1, C2]), D2 @ D1
+def _transposed(system: Matrices) -> Matrices:
+    A, B, C, D = system
+    return A.T, C.T, B.T, D.T
+
+
+def _shift_register(samples: int) -> Matrices:
+    line = np.eye(samples + 1, k=-1)
+    return line[1:, 1:], line[1:, :1], np.eye(samples)[-1:], line[:1, :1]
+
+
+def _in_series(
+    system: Matrices, delays: np.ndarray, element: Callable[[Any], Matrices]
+) -> Matrices:
+    """The SISO `element` of each delay on its channel. A shared one takes the fewer channels."""
+    if not delays.any():
+        return system
+    (n_y, n_u), xp = system[3].shape, namespace(system)
+    on_inputs = n_u <= n_y if delays.size == 1 else len(delays) == 1
+    wire = np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), np.ones((1, 1))
+    each = [
+        element(x) if x else wire
+        for x in np.broadcast_to(delays.ravel(), n_u if on_inputs else n_y)
+    ]
+    copies = [scipy.linalg.block_diag(*parts) for parts in zip(*each, strict=True)]
+    (A1, B1, C1, D1), (A2, B2, C2, D2) = (copies, system) if on_inputs else (system, copies)
+    A = xp.block([[A1, np.zeros((len(A1), len(A2)))], [dot(B2, C1), A2]])
+    return A, xp.vstack([B1, dot(B2, D1)]), xp.hstack([dot(D2, C1), C2]), dot(D2, D1)

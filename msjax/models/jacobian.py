@@ -1,7 +1,5 @@
 """Derivatives of a model's response with respect to its parameters."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,7 @@ from jaxtyping import Array, Complex
 
 from msjax._arrays import put, take
 from msjax._pair import Pair
-from msjax.models.model import Model, respond
+from msjax.models.model import Model, delay_factor, respond
 
 
 def with_free(model: Model, free: np.ndarray, values: Array) -> Model:
@@ -22,16 +20,32 @@ def linearize(
 ) -> tuple[Complex[Array, "L n_y n_u"], Complex[Array, "free L n_y n_u"]]:
     """The response, and its derivative by each of the parameters at the indices `free`."""
     chosen = np.arange(len(model.theta)) if free is None else free
-    values = jnp.asarray(take(model.theta, chosen))
-    response, slopes = slopes_of(lambda x: with_free(model, chosen, x), values, omega)
+    response, slopes = slopes_of(model, omega, chosen)
     return response.lines_first(), slopes.lines_first()
 
 
-def slopes_of(model_at: Callable[[Array], Model], x: Array, omega: Array) -> tuple[Pair, Pair]:
-    """The response (n_y, n_u, lines) of `model_at(x)`, and its derivative by each entry of x."""
+def slopes_of(model: Model, omega: Array, free: np.ndarray) -> tuple[Pair, Pair]:
+    """The response (n_y, n_u, lines), and its derivative by each of `theta[free]`."""
+    n_own = len(model.theta) - (0 if model.delay is None else model.delay.size)
+    if (own := model._slopes(omega, free[free < n_own])) is not None:
+        response = respond(model, omega)
+        if model.delay is None:
+            return response, own
+        channels = np.eye(model.delay.size, dtype=bool)[free[free >= n_own] - n_own]
+        channels = channels.reshape(-1, *np.atleast_2d(np.zeros(model.delay.shape)).shape, 1)
+        by_delay = (Pair(response.imag, -response.real) * omega[None, None]).map(
+            lambda x: x[None] * channels
+        )
+        own = own * delay_factor(model, omega).map(lambda x: x[None])
+        return response, jax.tree.map(lambda *parts: jnp.concatenate(parts), own, by_delay)
+
+    def model_at(x: Array) -> Model:
+        return with_free(model, free, x)
+
+    x = jnp.asarray(take(model.theta, free))
     response, push = jax.linearize(lambda x: respond(model_at(x), omega), x)
     # Forward mode takes a pass a parameter. Reverse mode, a line at a time, takes one for each real
-    # number in the response there, and is the only affordable one for a large state space.
+    # number in the response there, and is the cheaper one for many parameters.
     if len(x) <= 4 * response.real[..., 0].size + 12:
         return response, jax.vmap(push)(jnp.eye(len(x), dtype=x.dtype))
     at_line = jax.jacrev(lambda x, line: respond(model_at(x), line[None]))

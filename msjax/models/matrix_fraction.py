@@ -1,14 +1,17 @@
 """Left matrix fraction descriptions."""
 
+from typing import Self
+
 import numpy as np
 from jaxtyping import Array, Float
 
 from msjax._arrays import local, namespace, numeric
 from msjax._linalg import solve_stack
 from msjax._pair import Pair, polynomial, reciprocal
-from msjax._pytree import pytree
-from msjax._types import ArrayLike, Scalar
-from msjax.models.model import Model, shown
+from msjax._pytree import pytree, replace
+from msjax._types import ArrayLike
+from msjax.models.holds import Holds
+from msjax.models.model import Model, pinned_if_zero, shown
 from msjax.models.state_space import StateSpace, observer_form
 
 
@@ -25,9 +28,10 @@ class MatrixFraction(Model):
 
     den: Float[Array, "n_D n_y n_y"]
     num: Float[Array, "n_N+1 n_y n_u"]
-    delay: Float[Array, ""] | None
+    delay: Float[Array, "..."] | None
+    _holds: Holds | None = None
 
-    def __init__(self, den: ArrayLike, num: ArrayLike, delay: Scalar | None = None) -> None:
+    def __init__(self, den: ArrayLike, num: ArrayLike, delay: ArrayLike | None = None) -> None:
         den, num = numeric(den, "den"), numeric(num, "num")
         num = num.reshape(-1, 1, 1) if num.ndim < 2 else num
         if num.ndim != 3 or not num.size:
@@ -63,6 +67,17 @@ class MatrixFraction(Model):
         den, num, delay = np.split(index, ends)
         blocks = [*den.reshape(self.den.shape), *num.reshape(self.num.shape)]
         return np.concatenate([np.concatenate(blocks, axis=1).ravel(), delay])
+
+    def _held_limits(self) -> tuple[Self, Self]:
+        low, high = super()._held_limits()
+        leading = (np.arange(len(self.num)) == len(self.den))[:, None, None]
+        least, most = pinned_if_zero(low.num, high.num, local(self.num) * leading)
+        xp = namespace(least)
+        least, most = xp.where(leading, least, low.num), xp.where(leading, most, high.num)
+        return replace(low, num=least), replace(high, num=most)
+
+    def _is_stable(self) -> Array:
+        return (self._poles().real < 0).all()
 
     def _state_matrix(self) -> Array:
         return observer_form(self._denominator(), local(self.num)[:1], None).A

@@ -1,17 +1,19 @@
 """Modal models of mechanical systems."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from msjax._arrays import einsum, is_traced, namespace, numeric
+from msjax._arrays import constant, einsum, is_traced, local, namespace, numeric
 from msjax._pair import Pair, reciprocal
 from msjax._pytree import pytree, replace
-from msjax._types import ArrayLike, Scalar
-from msjax.models.model import Model, lag, shown
+from msjax._types import ArrayLike
+from msjax.models.holds import Holds
+from msjax.models.model import Model, lag, pinned_if_zero, shown
+from msjax.models.sections import LEAST_COEFFICIENT
 from msjax.models.state_space import StateSpace, as_feedthrough
 
 
@@ -37,7 +39,8 @@ class Modal(Model):
     rigid_output_shapes: Float[Array, "rigid n_y"] | None
     rigid_input_shapes: Float[Array, "rigid n_u"] | None
     feedthrough: Float[Array, "n_y n_u"] | None
-    delay: Float[Array, ""] | None
+    delay: Float[Array, "..."] | None
+    _holds: Holds | None = None
 
     def __init__(
         self,
@@ -49,7 +52,7 @@ class Modal(Model):
         rigid_output_shapes: ArrayLike | None = None,
         rigid_input_shapes: ArrayLike | None = None,
         feedthrough: ArrayLike | None = None,
-        delay: Scalar | None = None,
+        delay: ArrayLike | None = None,
     ) -> None:
         omega = numeric(frequencies, "frequencies").reshape(-1)
         zeta, n = numeric(damping, "damping"), len(omega)
@@ -107,7 +110,9 @@ class Modal(Model):
     def _at(self, omega: Array) -> Pair:
         return self._gains(omega).map(lambda part: einsum("kij,kl->ijl", self._residues(), part))
 
-    def _separated_slopes(self, omega: Array) -> tuple[Pair, Array]:
+    def _separated_slopes(self, omega: Array) -> tuple[Pair, Array] | None:
+        if self.delay is not None and self.delay.ndim:
+            return None
         n, residues = len(self.frequencies), self._residues()
         gains, push = jax.linearize(
             lambda w, z: replace(self, frequencies=w, damping=z)._gains(omega),
@@ -129,6 +134,23 @@ class Modal(Model):
         functions = jax.tree.map(lambda *parts: jnp.concatenate(parts), functions, by_delay)
         last = jnp.pad(residues[None], ((len(matrices) - 1, 0), (0, 0), (0, 0), (0, 0)))
         return functions * lag(omega[None] * self.delay), jnp.concatenate([matrices, last], axis=1)
+
+    def _own_entries(self) -> list[Array]:
+        shapes = [x.T for x in (self.output_shapes, self.rigid_output_shapes) if x is not None]
+        return shapes + ([] if self.feedthrough is None else [self.feedthrough])
+
+    def _held_limits(self) -> tuple[Self, Self]:
+        assert self._holds is not None
+        (low, high), xp = super()._held_limits(), namespace(self)
+        least = local(self._holds.least_width)[: len(low.damping)] / (2 * local(self.frequencies))
+        least = xp.where(
+            least > 0, constant(least), LEAST_COEFFICIENT / 2 if self._holds.stable else -np.inf
+        )
+        low = replace(low, damping=least)
+        if self.feedthrough is None:
+            return low, high
+        direct = pinned_if_zero(low.feedthrough, high.feedthrough, local(self.feedthrough))
+        return replace(low, feedthrough=direct[0]), replace(high, feedthrough=direct[1])
 
     def _poles(self) -> Array:
         root = jnp.sqrt(self.damping**2 - 1 + 0j)
@@ -153,7 +175,8 @@ class Modal(Model):
         A = sum(xp.kron(xp.diag(values), np.array(place)) for values, place in blocks)
         B = xp.kron(rate[:, None] * right, np.array([[0], [1]]))
         C = xp.kron(left.T, np.array([[1, 0]]))
-        return StateSpace(A, B, C, 0 if self.feedthrough is None else self.feedthrough, self.delay)
+        D = 0 if self.feedthrough is None else self.feedthrough
+        return replace(StateSpace(A, B, C, D, self.delay), _holds=self._holds)
 
     def _describe(self) -> str:
         rigid = self.rigid_output_shapes

@@ -1,6 +1,6 @@
 """What every model structure shares."""
 
-from typing import TYPE_CHECKING, Protocol, Self, runtime_checkable
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -15,34 +15,35 @@ from msjax._arrays import (
     outside_trace,
     put,
     real_dtype,
-    scalar,
     take,
     to_device,
 )
 from msjax._pair import Pair
-from msjax._pytree import over_stack, set_fields
-from msjax._types import AnyArray, ArrayLike, PyTree, Scalar
+from msjax._pytree import Stackable, over_stack, replace, set_fields
+from msjax._types import AnyArray, ArrayLike, PyTree
+from msjax.models.holds import Holds
 
 if TYPE_CHECKING:
     from msjax.models.state_space import StateSpace
 
 
-class Model:
+M = TypeVar("M", bound="Model")
+
+
+class Model(Stackable):
     """A continuous-time linear system G(s)·e^{−s·delay}; the base of every structure.
 
     A structure is a pytree whose leaves are its parameters, and defines `_at` and `_depth`.
-    `delay` is None, or a number of seconds that is the last parameter.
+    `delay` is None, or the last parameters in seconds: one number, a column (n_y, 1) with one for
+    each output, or a row (1, n_u) with one for each input. A model from `identify` also carries the
+    constraints that it was found under, and `fit` keeps them.
 
     On a stack of models, as `vmap` and `monte_carlo` return, `theta`, `response`, `poles` and
-    `to_state_space` gain the stack's leading axes.
+    `to_state_space` gain the stack's leading axes, and `models[i]` is one of them.
     """
 
-    delay: Float[Array, ""] | None
-
-    @property
-    def _depth(self) -> int:
-        """The number of leading axes, if this is a stack of models."""
-        raise NotImplementedError
+    delay: Float[Array, "..."] | None
+    _holds: Holds | None = None
 
     def _at(self, omega: Float[Array, " lines"]) -> Pair:
         """G(iω) without the delay, as (n_y, n_u, lines)."""
@@ -56,6 +57,34 @@ class Model:
         """
         return None
 
+    def _slopes(self, omega: Float[Array, " lines"], free: np.ndarray) -> Pair | None:
+        """∂G/∂theta[free] without the delay, (free, n_y, n_u, lines), if that beats autodiff."""
+        return None
+
+    def _own_entries(self) -> list[Array] | None:
+        """The arrays (n_y, ...) of parameters that each act on one output, linearly. Optional."""
+        return None
+
+    def _by_output(self) -> np.ndarray | None:
+        """The places of those in `theta`, (n_y, n)."""
+        parts = _numbered(self)._own_entries()
+        if parts is None:
+            return None
+        places = np.concatenate([np.reshape(x, (len(x), -1)) for x in parts], axis=1)
+        return np.searchsorted(self._order(len(_concatenated(self))), places).astype(np.int32)
+
+    def _held_limits(self) -> tuple[Self, Self]:
+        """Models whose parameters are the lower and upper limits that `_holds` implies."""
+        plain = without_holds(self)
+        low, high = (
+            jax.tree.map(lambda x, v=v: np.full(x.shape, v), plain) for v in (-np.inf, np.inf)
+        )
+        return low if self.delay is None else replace(low, delay=np.zeros(self.delay.shape)), high
+
+    def _is_stable(self) -> AnyArray | bool:
+        """Whether stability holds, in a structure where it is no limit on single parameters."""
+        return True
+
     def _order(self, size: int) -> np.ndarray:
         """Which entries of the concatenated leaves make up `theta`, and in what order."""
         return np.arange(size)
@@ -63,11 +92,25 @@ class Model:
     def _shape(self) -> tuple[int, ...]:
         return jax.eval_shape(_response, self, np.ones(1, real_dtype())).shape[-2:]
 
-    def _store(self, delay: Scalar | None, **leaves: PyTree) -> None:
+    def _store(self, delay: ArrayLike | None, **leaves: PyTree) -> None:
         if isinstance(delay, bool):
             raise ValueError("a model's delay is a number of seconds, or None for no delay")
-        leaves["delay"] = None if delay is None else scalar(delay, "delay")
-        set_fields(self, **to_device(leaves))
+        set_fields(self, **to_device(leaves), delay=None)
+        if delay is None:
+            return
+        delay = numeric(float(delay) if isinstance(delay, np.floating) else delay, "delay")
+        if delay.size == 1:
+            delay = delay.reshape(())
+        else:
+            n_y, n_u = self._shape()
+            if delay.ndim == 1 and min(n_y, n_u) == 1:
+                delay = delay[:, None] if n_u == 1 else delay[None]
+            if delay.shape not in [(n_y, 1), (1, n_u)]:
+                raise ValueError(
+                    f"delay has shape {delay.shape}: give one number, a column ({n_y}, 1) with one "
+                    f"for each output, or a row (1, {n_u}) with one for each input"
+                )
+        set_fields(self, delay=to_device(delay))
 
     @property
     def n_outputs(self) -> int:
@@ -88,8 +131,7 @@ class Model:
         """The parameters as one vector, in the order of `parameter_names`."""
         if self._depth:
             return over_stack(lambda model: model.theta, self, self._depth)
-        flat = _concatenated(self)
-        return to_device(take(flat, self._order(len(flat))))
+        return to_device(flat_theta(self))
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
@@ -97,7 +139,7 @@ class Model:
         if self._depth:
             return jax.tree.map(lambda leaf: leaf[0], self).parameter_names
         names = []
-        for path, leaf in jax.tree.leaves_with_path(self):
+        for path, leaf in jax.tree.leaves_with_path(without_holds(self)):
             name = jax.tree_util.keystr(path, simple=True, separator=".").removeprefix("params.")
             for index in np.ndindex(leaf.shape):
                 names.append(f"{name}[{','.join(map(str, index))}]" if index else name)
@@ -113,10 +155,10 @@ class Model:
                 f"theta has shape {theta.shape}, but this model has {len(order)} parameters"
             )
         flat = put(flat, order, theta.reshape(-1))
-        leaves, structure = jax.tree.flatten(self)
+        leaves, structure = jax.tree.flatten(without_holds(self))
         ends = np.cumsum([leaf.size for leaf in leaves])
         parts = [flat[e - x.size : e].reshape(x.shape) for x, e in zip(leaves, ends, strict=True)]
-        return to_device(jax.tree.unflatten(structure, parts))
+        return replace(to_device(jax.tree.unflatten(structure, parts)), _holds=self._holds)
 
     def to_state_space(self) -> "StateSpace":
         """Kernel. A realisation with the same response and delay; not always a minimal one.
@@ -193,7 +235,13 @@ def model_of(result: Model | HasModel) -> Model:
 def respond(model: Model, omega: Float[Array, " lines"]) -> Pair:
     """The response of one model with its delay, as (n_y, n_u, lines)."""
     value = model._at(omega)
-    return value if model.delay is None else value * lag(omega[None, None] * model.delay)
+    return value if model.delay is None else value * delay_factor(model, omega)
+
+
+def delay_factor(model: Model, omega: Float[Array, " lines"]) -> Pair:
+    """e^{−iω·delay}, as (1 or n_y, 1 or n_u, lines)."""
+    assert model.delay is not None
+    return lag(omega[None, None] * jnp.atleast_2d(model.delay)[:, :, None])
 
 
 def lag(angle: Array) -> Pair:
@@ -221,6 +269,41 @@ def _sorted_poles(model: Model) -> Array:
     return poles[jnp.lexsort((key.imag, jnp.abs(key)))]
 
 
+def delay_names(model: Model) -> list[str]:
+    """What each delay is called in print. They are the last entries of `theta`."""
+    if model.delay is None or not model.delay.ndim:
+        return [] if model.delay is None else ["delay"]
+    side = "output" if len(model.delay) > 1 else "input"
+    return [f"delay of {side} {k + 1}" for k in range(model.delay.size)]
+
+
+def without_holds(model: M) -> M:
+    """The same model, free of the constraints that `identify` gave it."""
+    return model if model._holds is None else replace(model, _holds=None)
+
+
+def flat_theta(model: Model) -> Any:
+    """`theta` of one model, left on the host if it is there."""
+    flat = _concatenated(model)
+    return take(flat, model._order(len(flat)))
+
+
+def pinned_if_zero(low: Any, high: Any, values: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Limits that hold a feedthrough at zero if it is exactly so."""
+    xp, absent = namespace(values), (values == 0).all()
+    return xp.where(absent, 0, low), xp.where(absent, 0, high)
+
+
+def _numbered(model: M) -> M:
+    """The model with each number replaced by its place among the concatenated leaves."""
+    leaves, structure = jax.tree.flatten(without_holds(model))
+    ends = np.cumsum([leaf.size for leaf in leaves])
+    places = [np.arange(e - x.size, e).reshape(x.shape) for x, e in zip(leaves, ends, strict=True)]
+    return jax.tree.unflatten(structure, places)
+
+
 def _concatenated(model: Model) -> AnyArray:
     xp = namespace(model)
-    return xp.concatenate([xp.asarray(leaf).reshape(-1) for leaf in jax.tree.leaves(model)])
+    return xp.concatenate(
+        [xp.asarray(leaf).reshape(-1) for leaf in jax.tree.leaves(without_holds(model))]
+    )

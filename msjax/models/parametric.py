@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from msjax._arrays import numeric, to_device
 from msjax._pair import Pair
 from msjax._pytree import pytree, replace, set_fields, static
-from msjax._types import ArrayLike, PyTree, Scalar
+from msjax._types import ArrayLike, PyTree
 from msjax.models.model import Model, shown
 
 
@@ -24,12 +24,15 @@ class Parametric(Model):
     """
 
     params: PyTree
-    delay: Float[Array, ""] | None
+    delay: Float[Array, "..."] | None
     fn: Callable[[PyTree, Array], ArrayLike] = static()
     _first_rank: int = static()
 
     def __init__(
-        self, fn: Callable[[PyTree, Array], ArrayLike], theta: PyTree, delay: Scalar | None = None
+        self,
+        fn: Callable[[PyTree, Array], ArrayLike],
+        theta: PyTree,
+        delay: ArrayLike | None = None,
     ) -> None:
         if not callable(fn):
             raise ValueError("fn must be a function fn(theta, s); it comes before theta")

@@ -1,15 +1,21 @@
 """State-space models."""
 
+from typing import Self
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from msjax._arrays import dot, einsum, namespace, numeric
-from msjax._linalg import inverse, solve_stack
+from msjax._arrays import constant, dot, einsum, local, namespace, numeric
+from msjax._linalg import inverse
 from msjax._pair import Pair
-from msjax._pytree import pytree
-from msjax._types import AnyArray, ArrayLike, Scalar
-from msjax.models.model import Model
+from msjax._pytree import pytree, replace
+from msjax._types import AnyArray, ArrayLike
+from msjax.models.blocks import resolved, sections_of
+from msjax.models.holds import Holds
+from msjax.models.model import Model, pinned_if_zero
+from msjax.models.sections import LEAST_COEFFICIENT
 
 
 @pytree
@@ -23,7 +29,8 @@ class StateSpace(Model):
     B: Float[Array, "n n_u"]
     C: Float[Array, "n_y n"]
     D: Float[Array, "n_y n_u"]
-    delay: Float[Array, ""] | None
+    delay: Float[Array, "..."] | None
+    _holds: Holds | None = None
 
     def __init__(
         self,
@@ -31,7 +38,7 @@ class StateSpace(Model):
         B: ArrayLike,
         C: ArrayLike,
         D: ArrayLike = 0.0,
-        delay: Scalar | None = None,
+        delay: ArrayLike | None = None,
     ) -> None:
         A, B, C, D = (numeric(x, name) for x, name in zip((A, B, C, D), "ABCD", strict=True))
         A = A.reshape(1, 1) if A.size == 1 else A
@@ -52,9 +59,57 @@ class StateSpace(Model):
         return self.A.ndim - 2
 
     def _at(self, omega: Array) -> Pair:
-        pencil = 1j * omega[:, None, None] * np.eye(len(self.A), dtype=bool)[None] - self.A[None]
-        B = jnp.broadcast_to(self.B.astype(pencil.dtype), (len(omega), *self.B.shape))
-        return Pair.lines_last(einsum("ik,lkj->lij", self.C, solve_stack(pencil, B)) + self.D[None])
+        states = resolved(self.A, omega, self.B).map(lambda x: einsum("ik,kjl->ijl", self.C, x))
+        return Pair(states.real + self.D[:, :, None], states.imag)
+
+    def _slopes(self, omega: Array, free: np.ndarray) -> Pair:
+        # Each is a column of [C·R, I] times a row of [R·B; I], with R = (sI − A)⁻¹.
+        def with_identity(states: Pair) -> Pair:
+            size, lines = states.real.shape[1:]
+            unit = jnp.broadcast_to(
+                jnp.eye(size, dtype=omega.dtype)[:, :, None], (size, size, lines)
+            )
+            return jax.tree.map(lambda *x: jnp.concatenate(x), states, Pair(unit, 0 * unit))
+
+        left = with_identity(resolved(self.A.T, omega, self.C.T))
+        right = with_identity(resolved(self.A, omega, self.B))
+        n, places = len(self.A), np.indices((len(left.real), len(right.real)))
+        parts = [places[:, :n, :n], places[:, :n, n:], places[:, n:, :n], places[:, n:, n:]]
+        rows, columns = np.concatenate([part.reshape(2, -1) for part in parts], axis=1)[:, free]
+        return left.map(lambda x: x[rows][:, :, None]) * right.map(lambda x: x[columns][:, None])
+
+    def _own_entries(self) -> list[Array]:
+        return [self.C, self.D]
+
+    def _held_limits(self) -> tuple[Self, Self]:
+        assert self._holds is not None
+        (low, high), holds, xp = super()._held_limits(), self._holds, namespace(self)
+        A, B, C, D = constant((self.A, self.B, self.C, self.D))
+        found, n = sections_of(A, B, C, D, holds.rigid_body, holds.integrators), len(A)
+        block, second = np.arange(n) // 2, np.arange(n) % 2 == 1
+        paired, moving = found.paired[block][:, None], found.moving.ravel()[:n, None]
+        inside, own = block[:, None] == block[None], np.eye(n, dtype=bool)
+        free = inside & moving & xp.where(paired, second[:, None], own)
+        most = xp.where(own & paired, -local(holds.least_width)[block][:, None], 0)
+        most = xp.minimum(most, -LEAST_COEFFICIENT * found.scale[block][:, None])
+        driven, used = found.driven.ravel()[:n, None], found.used.ravel()[None, :n]
+        direct = pinned_if_zero(low.D, high.D, D)
+        return (
+            replace(
+                low,
+                A=xp.where(free, low.A, A),
+                B=xp.where(driven, low.B, B),
+                C=xp.where(used, low.C, C),
+                D=direct[0],
+            ),
+            replace(
+                high,
+                A=xp.where(free, most if holds.stable else high.A, A),
+                B=xp.where(driven, high.B, B),
+                C=xp.where(used, high.C, C),
+                D=direct[1],
+            ),
+        )
 
     def _realize(self) -> "StateSpace":
         return self
@@ -73,7 +128,7 @@ def as_feedthrough(D: AnyArray, name: str, shape: tuple[int, int]) -> AnyArray:
     return namespace(D).broadcast_to(D, shape)
 
 
-def observer_form(den: AnyArray, num: AnyArray, delay: Scalar | None) -> StateSpace:
+def observer_form(den: AnyArray, num: AnyArray, delay: ArrayLike | None) -> StateSpace:
     """Realise den(s)⁻¹ num(s), from matrix coefficients in ascending powers."""
     xp = namespace(den, num)
     den, num = xp.asarray(den), xp.asarray(num)

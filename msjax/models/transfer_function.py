@@ -1,14 +1,17 @@
 """Transfer functions with one shared denominator."""
 
+from typing import Self
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from msjax._arrays import is_traced, local, numeric
+from msjax._arrays import is_traced, local, namespace, numeric
 from msjax._pair import Pair, polynomial, reciprocal
-from msjax._pytree import pytree
-from msjax._types import ArrayLike, Scalar
-from msjax.models.model import Model, shown
+from msjax._pytree import pytree, replace
+from msjax._types import ArrayLike
+from msjax.models.holds import Holds
+from msjax.models.model import Model, pinned_if_zero, shown
 from msjax.models.state_space import StateSpace, observer_form
 
 
@@ -22,9 +25,10 @@ class TransferFunction(Model):
 
     num: Float[Array, "n_y n_u k"]
     den: Float[Array, " n"]
-    delay: Float[Array, ""] | None
+    delay: Float[Array, "..."] | None
+    _holds: Holds | None = None
 
-    def __init__(self, num: ArrayLike, den: ArrayLike, delay: Scalar | None = None) -> None:
+    def __init__(self, num: ArrayLike, den: ArrayLike, delay: ArrayLike | None = None) -> None:
         num, den = numeric(num, "num"), numeric(den, "den")
         if den.ndim > 1 or not den.size:
             raise ValueError(
@@ -49,6 +53,30 @@ class TransferFunction(Model):
 
     def _order(self, size: int) -> np.ndarray:
         return np.delete(np.arange(size), self.num.size)
+
+    def _own_entries(self) -> list[Array]:
+        return [self.num]
+
+    def _held_limits(self) -> tuple[Self, Self]:
+        assert self._holds is not None
+        (low, high), n = super()._held_limits(), len(self.den)
+        free, limits = np.arange(n) < n - self._holds.at_zero, []
+        leading = (np.arange(self.num.shape[2]) == self.num.shape[2] - n)[None, None]
+        direct = pinned_if_zero(low.num, high.num, local(self.num) * leading)
+        for limit, pinned in zip((low, high), direct, strict=True):
+            num = namespace(pinned).where(leading, pinned, limit.num)
+            limits.append(replace(limit, num=num, den=np.where(free, limit.den, 0)))
+        return limits[0], limits[1]
+
+    def _is_stable(self) -> Array:
+        """By Routh's criterion, but for the poles held at zero."""
+        assert self._holds is not None
+        den = self.den[: len(self.den) - self._holds.at_zero] / self.den[0]
+        above, below, stable = den[::2], jnp.pad(den[1::2], (0, len(den) % 2)), jnp.asarray(True)
+        for _ in range(len(den) - 1):
+            stable &= below[0] > 0
+            above, below = below, jnp.pad((above - above[0] / below[0] * below)[1:], (0, 1))
+        return stable
 
     def _state_matrix(self) -> Array:
         return TransferFunction(1.0, self.den).to_state_space().A

@@ -8,6 +8,7 @@ from msjax.fitting.modes import Modes
 from msjax.fitting.result import Fit, verdict
 from msjax.fitting.summary import SIGNIFICANCE, with_error
 from msjax.frf.frf import FRF
+from msjax.models.model import delay_names
 
 Facts = list[tuple[str, str]]
 
@@ -65,14 +66,10 @@ def fit_facts(frf: FRF, fit: Fit, modes: Modes | None) -> Facts:
         structure += f" of order {len(modes.pole) + int((modes.pole.imag > 0).sum())}"
     if fit.candidates:
         structure += f", the best of {some(len(fit.candidates), 'order')} tried"
-    delay = "none"
-    if model.delay is not None:
-        seconds = float(model.delay)
-        scale, unit = (1e6, "µs") if seconds < 1e-3 else (1e3, "ms") if seconds < 1 else (1, "s")
-        std = float(to_host(fit.std)[-1])
-        delay = f"{with_error(scale * seconds, scale * std)} {unit}"
-        if std > abs(seconds) / 3:
-            delay = f"{scale * seconds:.4g} {unit}; to first order other parameters can mimic it"
+    names, (theta, std) = delay_names(model), to_host((model.theta, fit.std))
+    delays = [
+        (name, _delay(float(theta[k]), float(std[k]))) for k, name in enumerate(names, -len(names))
+    ]
     measured = to_host(frf.response)
     missed = np.abs(measured - to_host(model.response(frf.omega))) ** 2
     power = (np.abs(measured) ** 2).sum(axis=(0, 2))
@@ -80,10 +77,17 @@ def fit_facts(frf: FRF, fit: Fit, modes: Modes | None) -> Facts:
     residual = ", ".join(f"{100 * share:.3g} %" for share in shares)
     return [
         ("model", structure),
-        ("delay", delay),
+        *(delays or [("delay", "none")]),
         ("residual", f"{residual} of the response (RMS{', by output' * (len(shares) > 1)})"),
         ("test", verdict(fit)),
     ]
+
+
+def _delay(seconds: float, std: float) -> str:
+    scale, unit = (1e6, "µs") if seconds < 1e-3 else (1e3, "ms") if seconds < 1 else (1, "s")
+    if std > abs(seconds) / 3:
+        return f"{scale * seconds:.4g} {unit}; to first order other parameters can mimic it"
+    return f"{with_error(scale * seconds, scale * std)} {unit}"
 
 
 def mode_rows(frf: FRF, modes: Modes) -> list[tuple[str, str, str]]:

@@ -118,7 +118,7 @@ def _poles_and_outlines(result: Fit | Model, level: float) -> tuple[Any, Any]:
     (poles, slopes), spread = pole_slopes(result.model), to_host(result._spread)
     bounded = np.isfinite(spread.std(slopes)) | (poles == 0)
     parts = np.stack([slopes.real, slopes.imag], axis=1) * (bounded & (poles != 0))[:, None, None]
-    covariance = np.nan_to_num((parts @ spread.covariance) @ parts.swapaxes(1, 2))
+    covariance = np.nan_to_num([spread.mapped(part).covariance for part in parts]).reshape(-1, 2, 2)
     variances, directions = np.linalg.eigh(covariance)
     squared_radius = scipy.special.chdtri(np.where(poles.imag == 0, 1, 2), 1 - level)
     semi_axes = np.sqrt(np.maximum(variances, 0) * squared_radius[:, None])

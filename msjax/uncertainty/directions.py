@@ -10,7 +10,7 @@ from jaxtyping import Array
 from msjax._arrays import dot, is_traced, matmul, namespace, to_host
 from msjax._linalg import diagonal
 from msjax._types import AnyArray
-from msjax.fitting.redundancy import Spread
+from msjax.fitting.spread import Spread
 
 # Enough to gauge the undetermined variance well within the margin by which it is judged.
 _PROBES = 8
@@ -35,10 +35,12 @@ def condensed(spread: Spread) -> tuple[Any, Spread]:
     A state space has far more parameters than independent ones. If its spread is concrete, the
     principal axes and a few random undetermined directions stand in for them all.
     """
+    if spread.directions is not None:
+        return spread.basis(), spread.in_coordinates()
     n = len(spread.covariance)
     if is_traced(spread) or n <= int(spread.rank) + _PROBES:
         return np.eye(n, dtype=spread.covariance.dtype), spread
-    axes, (covariance, unseen, rank) = principal_axes(spread), to_host(spread)
+    axes, (covariance, unseen, rank, *_) = principal_axes(spread), to_host(spread)
     size = np.sqrt(np.abs(diagonal(unseen)) + np.abs(diagonal(covariance)))
     size = np.where(size > 0, size, 1)
     scaled = unseen / np.outer(size, size)
@@ -51,10 +53,12 @@ def condensed(spread: Spread) -> tuple[Any, Spread]:
 
 
 def square_root(spread: Spread) -> Any:
-    """A square L with L Lᵀ = the covariance, which is a smooth function of it."""
+    """A square L with L Lᵀ = `spread.covariance`, which is a smooth function of it."""
     size, correlation = _standardized(spread.covariance)
     root = _traced_root if is_traced(spread) else _root
-    return size[:, None] * root(correlation, spread.rank)
+    return size[:, None] * root(
+        correlation, spread.rank if spread.directions is None else len(size)
+    )
 
 
 def _standardized(covariance: AnyArray) -> tuple[Any, Any]:

@@ -10,10 +10,9 @@ from jaxtyping import Array, Float
 from msjax._arrays import count, frequencies, matmul, prng_key, to_device
 from msjax._pytree import pytree
 from msjax._types import ArrayLike, KeyLike, PyTree
-from msjax.fitting.redundancy import Spread
 from msjax.fitting.result import Fit, require_fit
-from msjax.models.jacobian import linearize
-from msjax.models.model import Model, shown
+from msjax.fitting.spread import Spread, standard_error
+from msjax.models.model import Model, respond, shown
 from msjax.uncertainty.directions import condensed, square_root
 
 # Derivatives in flight at once, which bounds the memory.
@@ -102,27 +101,30 @@ def sample_models(key: KeyLike, fit: Fit, n_models: int | None = None) -> Model:
     """
     require_fit(fit)
     shape = () if n_models is None else (count(n_models, "n_models"),)
-    return _draw(prng_key(key), fit.model, to_device(square_root(fit._spread)), shape)
+    return _draw(
+        prng_key(key), fit.model, *to_device((square_root(fit._spread), fit._spread)), shape
+    )
 
 
 @jax.jit
 def _response_std(model: Model, omega: Array, directions: Array, spread: Spread) -> Array:
     def at(lines: Array) -> Array:
-        slopes = linearize(model, lines)[1]
-        rows = slopes.reshape(len(slopes), -1).T
-        rows = jax.lax.complex(matmul(rows.real, directions), matmul(rows.imag, directions))
-        return spread.std(rows).reshape(slopes.shape[1:])
+        response, push = jax.linearize(lambda x: respond(model.with_theta(x), lines), model.theta)
+        slopes = jax.vmap(push)(directions.T).map(lambda x: x.reshape(len(x), -1).T)
+        (a, b), (c, d) = spread.variances(slopes.real), spread.variances(slopes.imag)
+        return standard_error(a + c, b + d).reshape(response.real.shape).transpose(2, 0, 1)
 
-    per_line = len(directions) * int(np.prod(model._shape()))
+    per_line = directions.shape[1] * max(int(np.prod(model._shape())), int(len(directions) ** 0.5))
     return _in_batches(at, omega, max(_BATCH_ENTRIES // per_line, 1))
 
 
 @jax.jit(static_argnames="shape")
-def _draw(key: Array, model: Model, root: Array, shape: tuple[int, ...]) -> Model:
+def _draw(key: Array, model: Model, root: Array, spread: Spread, shape: tuple[int, ...]) -> Model:
     def shifted(white: Array) -> Model:
-        return model.with_theta(model.theta + matmul(root, white))
+        coordinates = jnp.concatenate([matmul(root, white[: len(root)]), white[len(root) :]])
+        return model.with_theta(model.theta + spread.shift(coordinates))
 
-    white = jax.random.normal(key, (*shape, len(root)), root.dtype)
+    white = jax.random.normal(key, (*shape, spread.n_coordinates), root.dtype)
     return (jax.vmap(shifted) if shape else shifted)(white)
 
 

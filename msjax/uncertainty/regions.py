@@ -24,9 +24,9 @@ from msjax.fitting.constraints import free_indices
 from msjax.fitting.cost import require_match
 from msjax.fitting.fit import fit, parameter_scale
 from msjax.fitting.objective import Objective
-from msjax.fitting.redundancy import Spread, spread_of
+from msjax.fitting.spread import Spread, spread_of
 from msjax.frf.frf import FRF, require_frf
-from msjax.models.model import Model
+from msjax.models.model import Model, without_holds
 from msjax.uncertainty.intervals import extent
 
 _KINDS = ("projected", "residual", "ellipsoid")
@@ -118,6 +118,7 @@ def confidence_region(
     level = confidence_level(level)
     if kind not in _KINDS:
         raise ValueError(f"kind must be one of {', '.join(map(repr, _KINDS))}, but is {kind!r}")
+    model = without_holds(model)
     free = free_indices(model, fixed)
     scale = parameter_scale(model, free)
     objective = Objective(frf, model, scale, tuple(free.tolist()), False, None)
@@ -176,7 +177,7 @@ def _usage(region: ConfidenceRegion, x: Array) -> Array:
         projected = matmul(x - center, matmul(information, x - center))
     else:
         local = objective.quadratic(x)
-        covariance, _, rank = spread_of(local.hessian)
+        covariance, _, rank, *_ = spread_of(local.hessian)
         projected = matmul(local.gradient, matmul(covariance, local.gradient))
         rest = local.value - projected
     if (prior := frf.noise_level.scalar_dof(frf.response.shape[1])) is not None:
@@ -196,7 +197,7 @@ def _usage_and_slopes(region: ConfidenceRegion, x: Array) -> tuple[Array, Array]
 @jax.jit
 def _spread(region: ConfidenceRegion, x: Array) -> Spread:
     """The ellipsoid about `x` that is roughly as large as the region."""
-    covariance, unseen, rank = spread_of(region._objective.quadratic(x).hessian)
+    covariance, unseen, rank, *_ = spread_of(region._objective.quadratic(x).hessian)
     size = region._limits[0 if region.kind == "residual" else rank, 0]
     if region._center is not None:
         size *= region._center[3] / (region._objective.data.n_values - rank)  # type: ignore[union-attr]

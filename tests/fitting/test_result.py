@@ -4,17 +4,15 @@ import pytest
 
 import msjax as ms
 from msjax._pytree import replace
-from msjax.fitting.redundancy import spread_of
-from tests.plants import two_modes
+from msjax.fitting.spread import spread_of
+from tests.plants import bode_data, two_modes
 
 OMEGA = np.geomspace(0.5, 20, 40)
 RIGID = {"rigid_output_shapes": [[1.0, 0.7]], "rigid_input_shapes": [[0.9, -0.4]]}
 
 
 def measured(model, std=0.01, omega=OMEGA):
-    response = np.asarray(model.response(omega))
-    noise = np.random.default_rng(0).normal(size=(*response.shape, 2)) @ [1, 1j] / 2**0.5
-    return ms.FRF.from_response(omega, response + std * noise, std)
+    return bode_data(model, omega, std)
 
 
 def test_modes_beside_a_rigid_body():

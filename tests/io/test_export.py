@@ -103,3 +103,16 @@ def test_mat_files(tmp_path):
     assert saved(ms.discretize(fit, 0.1))["Ts"] == 0.1
     u = ms.design_multisine(OMEGA, 2)
     np.testing.assert_array_equal(saved(u)["phase"], u.phase)
+
+
+@pytest.mark.parametrize(
+    ("name", "delays"), [("output_delay", [[0.0], [0.03]]), ("input_delay", [[0.02, 0.01]])]
+)
+def test_delays_by_channel_survive_export(tmp_path, name, delays):
+    model = ms.TransferFunction([[[1], [2]], [[0.5], [1]]], [1, 1, 4], delay=delays)
+    for system in (ms.to_scipy(model, pade=4), ms.to_control(model, pade=4)):
+        rational = ms.StateSpace(system.A, system.B, system.C, system.D)
+        np.testing.assert_allclose(plants.transfer(rational)(3j), model.response(3.0)[0], rtol=1e-9)
+    ms.save_mat(tmp_path / "model.mat", model)
+    saved = scipy.io.loadmat(tmp_path / "model.mat")
+    assert "delay" not in saved and saved[name].ravel().tolist() == np.ravel(delays).tolist()

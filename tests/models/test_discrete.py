@@ -75,3 +75,24 @@ def test_is_differentiable():
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("method", ["zoh", "tustin"])
+@pytest.mark.parametrize("delays", [[[0.0], [0.23]], [[0.2, 0.037]]])
+def test_each_entry_gets_the_delay_of_its_own_channel(method, delays):
+    def at(system, z=1.3 + 0.4j):
+        A, B, C, D, _ = system
+        return C @ np.linalg.solve(z * np.eye(len(A)) - A, B) + D
+
+    found = at(ms.discretize(plants.two_modes(feedthrough=0.3, delay=delays), 0.1, method))
+    for index, delay in np.ndenumerate(np.broadcast_to(delays, (2, 2))):
+        shared = ms.discretize(plants.two_modes(feedthrough=0.3, delay=delay), 0.1, method)
+        assert found[index] == pytest.approx(at(shared)[index], rel=1e-10)
+
+
+def test_a_constant_delay_does_not_block_a_gradient():
+    def total(a):
+        model = ms.TransferFunction([1.0], [1.0, a], delay=0.012)
+        return ms.discretize(model, 0.005).A.sum()
+
+    assert jax.grad(total)(1.0) == pytest.approx((total(1.001) - total(0.999)) / 0.002, rel=1e-6)

@@ -7,7 +7,7 @@ import pytest
 import scipy.signal
 
 import msjax as ms
-from tests import reference
+from tests import plants, reference
 from tests.plants import transfer
 
 OMEGA = np.array([0.7, 4.0])
@@ -158,3 +158,31 @@ def test_a_batch_of_models_under_vmap():
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("dense", [False, True])
+def test_a_block_diagonal_state_space_has_the_derivatives_of_a_dense_one(dense):
+    rng, omega = np.random.default_rng(4), np.array([0.0, 3.0, 40.0])
+    model = plants.random_system(rng, 5, 2, 3, delay=[[0.01], [0.02]])
+    theta = np.asarray(model.theta) + dense * 0.1 * rng.normal(size=len(model.theta))
+    change = rng.normal(size=len(theta))
+
+    def literal(theta):
+        return np.array([plants.transfer(model.with_theta(theta))(1j * w) for w in omega])
+
+    def total(theta):
+        return model.with_theta(theta).response(omega).imag.sum()
+
+    slope = (literal(theta + 1e-7 * change) - literal(theta - 1e-7 * change)) / 2e-7
+    np.testing.assert_allclose(model.with_theta(theta).response(omega), literal(theta), rtol=1e-11)
+    assert jax.grad(total)(theta) @ change == pytest.approx(slope.imag.sum(), rel=1e-6)
+    stacked = ms.FRF.from_response(omega, slope).stacked()
+    np.testing.assert_allclose(
+        ms.jacobian(model.with_theta(theta), omega) @ change, stacked.T.ravel(), rtol=1e-5
+    )
+
+
+def test_delays_by_channel_must_say_which_side():
+    with pytest.raises(ValueError, match=r"a column \(2, 1\).*a row \(1, 2\)"):
+        plants.two_modes(delay=[0.1, 0.2])
+    assert ms.TransferFunction([[1], [2]], [1, 1], delay=[0.1, 0.2]).delay.shape == (2, 1)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from msjax import studies
+from msjax import _progress
 from msjax.studies import FailedRunsWarning, monte_carlo
 from msjax.studies.batches import default_batch_size
 from msjax.studies.jaxprs import footprint
@@ -166,7 +166,7 @@ def test_progress_bar(monkeypatch, terminal, notebook, progress, shown):
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr(studies.progress, "PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(_progress, "PATIENCE_SECONDS", 0)
     if notebook:
         monkeypatch.setitem(sys.modules, "ipykernel", types.ModuleType("ipykernel"))
     monte_carlo(uniform, KEY, 900, progress=progress)

@@ -1,127 +1,126 @@
-"""Adding a section where the residual asks for one, and removing the one missed least."""
+"""Finding the section that the residual asks for, and the one that would be missed least."""
 
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from msjax.fitting.search.refine import quadratic
-from msjax.fitting.search.sections import Section, Sections, basis_of, section_at, with_numerator
-from msjax.fitting.search.target import Target
-from msjax.fitting.search.vector_fitting import least_squares
+from msjax._arrays import dot, epsilon, namespace
+from msjax._linalg import diagonal
+from msjax._pytree import replace
+from msjax._types import AnyArray
+from msjax.fitting.search.family import Family, input_rows, with_input_rows, with_inputs
+from msjax.fitting.search.residual import line_costs
+from msjax.fitting.search.vector_fitting import free_gains
+from msjax.fitting.sections.parameters import linear
+from msjax.fitting.sections.target import Target
+from msjax.fitting.sections.weights import split
+from msjax.models.sections import Sections
+
+# New poles are tried at so many frequencies spread by decade, and at so many of the worst lines.
+_PLACES = 24
+# That spread reaches this factor beyond both ends of the band.
+_REACH = 3
+# The half-widths tried at a line, in line spacings; and the directions of the broad poles.
+_WIDTHS, _BROAD = np.array([0.3, 1.5, 6]), np.array([-0.1 + 1j, -0.6 + 0.8j])
+# A repeated pole takes a section for each direction. The second starts this much further left.
+_BESIDE = 1.1
 
 
-def grown(model: Sections, target: Target, degree: int) -> tuple[Sections, float]:
-    """The model with one more section of this degree, and the least that this should gain."""
-    family, error = model.family, model.error(target)
-    candidates = _candidates(model, target, error, degree)
+def best_addition(
+    family: Family, model: Sections, target: Target, degree: int
+) -> tuple[Sections, Any]:
+    """The one section of this degree that the residual asks for most, and the least it gains."""
+    xp, (error, weighed) = namespace(model, target), target.residual(model)
+    poles = _candidates(family, model, target, line_costs(error, weighed), degree)
     # Each pole's partial fraction as a matched filter on the residual.
-    fractions = target.line_weight / (target.s - candidates[:, None])
-    if family.numerator == "modal":
-        fractions = fractions / (target.s - candidates.conj()[:, None])
-    flat = error.reshape(len(error), -1)
-    sums = (fractions.conj() @ (flat * target.line_weight[:, None])).reshape(-1, *family.shape)
-    sums = sums.real if degree == 1 or family.numerator == "modal" else sums
-    strength = np.linalg.norm(sums, "fro" if family.numerator == "full" else 2, axis=(1, 2))
-    gains = strength**2 / (np.abs(fractions) ** 2).sum(axis=1)
-    pole = candidates[np.argmax(gains)]
-    section = section_at(np.array([pole, pole.conj()][:degree]), 0.1 * target.lowest)
-    used = 1 if family.numerator == "modal" else degree
-    numerator = np.zeros((2, flat.shape[1]))
-    columns = basis_of((section,), section.values[None], target.s)[0][0, :used].T
-    numerator[:used] = least_squares(columns, flat, target)
-    section = with_numerator(family, section, numerator.reshape(2, *family.shape))
-    return replace(model, sections=(*model.sections, section), cost=np.inf), float(gains.max())
+    omega, weight = target.omega[None], target.line_weight[None]
+    real, imag = -poles.real[:, None] + 0 * omega, omega - poles.imag[:, None]
+    if family.modal:
+        real, imag = xp.abs(poles[:, None]) ** 2 - omega**2, 2 * real * omega
+    size = 1 / (real**2 + imag**2)
+    filters = xp.concatenate([real * size, -imag * size], axis=1)
+    values = error.reshape(-1, filters.shape[1]) * xp.tile(weight**2, (1, 2))
+    if degree == 2 and not family.modal:
+        parts = split(values)
+        values = xp.concatenate([values, xp.concatenate([parts.imag, -parts.real], axis=1)])
+    gains = (dot(filters, values.T) ** 2).sum(axis=1) / (size * weight**2).sum(axis=1)
+    pole = poles[xp.where(xp.isfinite(gains), gains, 0).argmax()]
+    section = family.sections(xp.stack([pole, pole.conj()])[None], target.lowest, lone=degree == 1)
+    if family.layout[1] > 1:
+        rows = section.functions(target.omega)[0, : 1 if family.modal else degree]
+        found = free_gains(rows, replace(target, response=error))
+        section = with_inputs(section, xp.pad(found, ((0, 2 - len(found)), (0, 0), (0, 0)))[None])
+    return section, xp.where(xp.isfinite(gains), gains, 0).max()
 
 
-def _candidates(model: Sections, target: Target, error: np.ndarray, degree: int) -> np.ndarray:
-    own = np.concatenate([np.zeros(0, complex), *(s.poles() for s in model.sections if not s.held)])
-    ladder = np.geomspace(target.lowest / 3, 3, 24)
-    # Beside the model's own poles too: a repeated pole takes a section for each direction.
+def _candidates(
+    family: Family, model: Sections, target: Target, costs: AnyArray, degree: int
+) -> Any:
+    xp, own = namespace(model, target), model.poles()
+    ladder = _REACH * (target.lowest / _REACH**2) ** np.linspace(1, 0, _PLACES)
     if degree == 1:
-        poles = np.concatenate([-ladder, 1.05 * own[own.imag == 0]])
+        own = xp.where(model.moving & (own.imag == 0), _BESIDE * own, -1).ravel()
+        poles = xp.concatenate([-ladder, own])
     else:
-        worst = target.s.imag[np.argsort(-target.line_costs(error))[:24]]
-        worst = np.maximum(worst, target.lowest)
-        widths = np.minimum(np.outer([0.3, 1.5, 6], target.spacing(worst)), worst)
-        broad = np.outer([-0.1 + 1j, -0.6 + 0.8j], ladder)
-        beside = own[own.imag > 0]
-        poles = np.concatenate([*(1j * worst - widths), *broad, beside + 0.1 * beside.real])
-    return poles + 0j if model.family.stable else np.concatenate([poles, -poles.conj()]) + 0j
+        worst = xp.maximum(xp.asarray(target.omega)[xp.argsort(-costs)[:_PLACES]], target.lowest)[
+            None
+        ]
+        widths = xp.minimum(_WIDTHS[:, None] * target.spacing(worst), worst)
+        own = xp.where(own.imag[:, 0] > 0, own[:, 0] + (_BESIDE - 1) * own[:, 0].real, _BROAD[0])
+        broad = _BROAD[:, None] * ladder[None]
+        poles = xp.concatenate([(1j * worst - widths).ravel(), broad.ravel(), own])
+    return poles if family.stable else xp.concatenate([poles, -poles.conj()])
 
 
-def losses(model: Sections, target: Target) -> np.ndarray:
-    """What dropping each section, or lastly the feedthrough, would add to the cost.
+def losses(model: Sections, root: AnyArray) -> Any:
+    """(K, 3): what dropping a section's first state, its second, or both would add to the cost.
 
     The gains that remain make up for it as far as they can, and the poles stay where they are.
+    What cannot be dropped has an infinite loss. `root` is that of `Normal`.
     """
-    vector, linear = model.vector(), model.linear()
-    owner = np.full(len(vector), len(model.sections))
-    model.rows(owner)[:] = np.arange(len(model.sections))[:, None]
-    hessian = quadratic(model, vector, linear, target).hessian
-    size = np.sqrt(np.diag(hessian)) + 1e-300
-    covariance = np.linalg.inv(hessian / size / size[:, None] + 1e-12 * np.eye(len(size)))
-    values, owner = vector[linear] * size, owner[linear]
-    removable = [not section.held for section in model.sections] + [model.family.feedthrough]
-    result = np.full(len(removable), np.inf)
-    for k in range(len(removable)):
-        if removable[k]:
-            own = owner == k
-            result[k] = values[own] @ np.linalg.solve(covariance[np.ix_(own, own)], values[own])
-    return result
+    xp, n, (outputs, v) = namespace(model, root), len(model.den), model.direct.shape
+    g = root.shape[1] // (2 * n + v)
+    values = linear(model, outputs // g)[:, : 2 * n * g]
+    found = []
+    for size in (g, 2 * g):
+        own = root[:, :, : 2 * n * g].reshape(*root.shape[:2], 2 * n * g // size, size)
+        own = own.transpose(0, 2, 3, 1)
+        covariance = dot(own, own.swapaxes(2, 3))
+        extra = (
+            64
+            * epsilon(root)
+            * diagonal(covariance)[..., None]
+            * np.eye(size, dtype=bool)[None, None]
+        )
+        gains = values.reshape(len(root), -1, *own.shape[1:3]).transpose(0, 2, 3, 1)
+        found.append((gains * xp.linalg.solve(covariance + extra, gains)).sum(axis=(0, 2, 3)))
+    single = xp.where(model.moving & ~model.paired[:, None], found[0].reshape(n, 2), np.inf)
+    both = xp.where(model.moving.all(axis=1), found[1], np.inf)
+    return xp.concatenate([single, both[:, None]], axis=1)
 
 
-def pruned(model: Sections, loss: np.ndarray, degree: int) -> Sections | None:
-    """The model without its least useful section of this degree, if it has one."""
-    loss = np.where([section.degree == degree for section in model.sections], loss[:-1], np.inf)
-    if not np.isfinite(loss).any():
-        return None
-    k = int(np.argmin(loss))
-    return replace(model, sections=model.sections[:k] + model.sections[k + 1 :], cost=np.inf)
+def regrouped(family: Family, model: Sections, target: Target) -> Sections:
+    """The same poles and input shapes, with close real poles sharing a pair and others alone.
 
-
-def regrouped(model: Sections, target: Target) -> Sections:
-    """The same response, with close real poles sharing a section and distant ones apart.
-
-    Only within a section can two real poles become complex, and only alone can one be dropped.
+    Only within a pair can two real poles become complex, and only alone can one be dropped. The
+    gains are lost.
     """
-    family = model.family
-    if family.numerator == "modal":
+    poles = model.poles()
+    real = model.moving[:, 0] & (poles.imag[:, 0] == 0) & (not family.modal)
+    if not real.any():
         return model
-    kept, singles = [], []
-    for section in model.sections:
-        poles = section.poles()
-        if (
-            section.held
-            or poles.imag.any()
-            or (section.degree == 2 and _close(poles[0], poles[1], target))
-        ):
-            kept.append(section)
-            continue
-        n0, n1 = family.numerators(section.values)
-        for pole, other in zip(poles, poles[::-1], strict=True):
-            residue = (n0 + n1 * pole / section.scale) * section.scale**section.degree
-            singles.append((pole, residue / (pole - other) if section.degree == 2 else residue))
-    singles.sort(key=lambda single: single[0])
-    while singles:
-        p, first = singles.pop()
-        group, numerator = [p], [first, 0 * first]
-        if (
-            singles
-            and _close(p, singles[-1][0], target)
-            and abs(p - singles[-1][0]) > 1e-3 * max(abs(p), target.lowest)
-        ):
-            q, second = singles.pop()
-            group, numerator = [p, q], [-q * first - p * second, first + second]
-        kept.append(_section(model, target, np.array(group), np.array(numerator)))
-    return replace(model, sections=tuple(kept))
+    present = model.moving & real[:, None]
+    poles, rows = poles.real[present], input_rows(model)[present]
+    order, groups = list(np.argsort(poles)), []
+    while order:
+        close = len(order) > 1 and family.sections(poles[order[-2:]][None], target.lowest).paired[0]
+        groups.append([order.pop(), order.pop()] if close else [order.pop()] * 2)
+    index = np.array(groups)
+    # In the order of `Sections.poles`.
+    index = np.take_along_axis(index, np.argsort(np.abs(poles[index]), axis=1), axis=1)
+    sections = family.sections(poles[index], target.lowest, lone=index[:, 0] == index[:, 1])
+    return model.taken(~real).joined(with_input_rows(sections, rows[index]))
 
 
-def _close(p: float, q: float, target: Target) -> bool:
-    return abs(p - q) <= 0.2 * (abs(p) + abs(q) + target.lowest)
-
-
-def _section(model: Sections, target: Target, poles: np.ndarray, numerator: np.ndarray) -> Section:
-    """The section (numerator[0] + numerator[1]·s) / Π(s − pole)."""
-    section = section_at(poles, 0.1 * target.lowest)
-    numerator = numerator * section.scale ** (np.arange(2.0)[:, None] - section.degree)
-    return with_numerator(model.family, section, numerator.reshape(2, *model.family.shape))
+def without_direct(model: Sections) -> Sections:
+    return replace(model, direct=0 * model.direct, has_direct=model.has_direct & False)

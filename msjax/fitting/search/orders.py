@@ -1,31 +1,56 @@
-"""The search for the best model of one order, and for the best order."""
+"""The search on the host: for the best model of one order, and for the best order."""
 
 import itertools
-from dataclasses import replace
-
-import numpy as np
 
 from msjax.fitting.result import Candidate
 from msjax.fitting.search.criterion import Judge, distortion_weighted
-from msjax.fitting.search.moves import losses
-from msjax.fitting.search.pool import Pool
-from msjax.fitting.search.refine import SMALL_ORDER, refine
-from msjax.fitting.search.sections import Family, Sections
-from msjax.fitting.search.target import Target
+from msjax.fitting.search.damping import ATTEMPTS, RETREAT, widened
+from msjax.fitting.search.family import Family
+from msjax.fitting.search.moves import without_direct
+from msjax.fitting.search.pool import SMALL_ORDER, Pool, Progress, refine
+from msjax.fitting.search.residual import is_explained, price
+from msjax.fitting.sections.solve import Solved, descend
+from msjax.fitting.sections.target import Target
+from msjax.models.sections import Sections
 
-# Exploring on more lines costs time and finds little. The last word is on all of them.
-_EXPLORED_LINES = 600
+# Exploring on more lines than these, or these for each state, costs time and finds little.
+_EXPLORED_LINES, _LINES_A_STATE = 600, 10
+# Orders are tried this far beyond the best, if it leaves only noise and if it does not.
+_PATIENCE = {True: 2, False: 8}
+# Vector fitting anew is the dearest step, so large orders take it at intervals of this ratio.
+_AFRESH = 1.25
+# Each link of a chain of orders takes so many Newton steps, or descends to this share of its cost.
+_CHAIN_STEPS, _CHAIN_TOLERANCE = 40, 1e-6
+# A model within this factor of the best cost is good enough to show the level of distortion.
+_NEARLY = 2
+# So many steps show whether a feedthrough can be spared, unless it is large and so needed anyway.
+_DIRECT_STEPS = 6
+# They are not taken if even so many times the gain that the first one promises would not do.
+_OPTIMISM = 3
 
 
-def best_of_order(family: Family, target: Target, order: int) -> Sections:
+def explored(target: Target, order: int) -> Target:
+    """The lines on which to look for a model. The last word is on all of them."""
+    return target.thinned(max(_EXPLORED_LINES, _LINES_A_STATE * order))
+
+
+def best_of_order(family: Family, target: Target, order: int, progress: Progress) -> Solved:
     """The best model of this order that the search finds."""
-    pool = Pool(family, target.thinned(max(_EXPLORED_LINES, 10 * order)))
+    pool = Pool(family, explored(target, order), progress)
+
+    def unfinished() -> bool:
+        settled = order > SMALL_ORDER or pool.explains(order)
+        return order not in pool.best or not settled
+
     pool.afresh(order)
-    if order not in pool.best or (order <= SMALL_ORDER and not pool.explains(order)):
-        pool.afresh(order, logarithmic=True)
+    if pool.is_clean(order) and not pool.explains(order):
+        chain = _chain(Pool(family, pool.target, progress), order)
+        return chain if pool.target is target else refine(family, chain.model, target)
+    if unfinished():
+        pool.afresh(order, spare=0, logarithmic=True)
     if order in pool.best:
         pool.exchange(order, blindly=True)
-    if order not in pool.best or (order <= SMALL_ORDER and not pool.explains(order)):
+    if unfinished():
         for rung in _ladder(pool, order):
             _climb(pool, rung)
         # Spare poles take up what the structure cannot describe, and free the others.
@@ -34,73 +59,109 @@ def best_of_order(family: Family, target: Target, order: int) -> Sections:
         _require_found(order in pool.best)
         pool.exchange(order, blindly=True)
     if pool.target is not target:
-        start, pool = pool.best[order], Pool(family, target)
-        pool.offer(start)
+        start, pool = pool.best[order].model, Pool(family, target, progress)
+        _require_found(pool.offer(start) is not None)
         pool.exchange(order, blindly=False)
-    return _without_needles(pool.best[order], target)
+    return pool.best[order]
+
+
+def _chain(pool: Pool, order: int) -> Solved:
+    """For data that are smooth to many digits, where no descent finds the end of its valley.
+
+    Each order starts from the one below as well as afresh, by the same steps whatever order is
+    wanted. So a higher order cannot fit worse.
+    """
+    for rung in _ladder(pool, order):
+        pool.grow(pool.best.get(rung - min(pool.degrees)), min(pool.degrees))
+        if not pool.explains(rung):
+            pool.afresh(rung)
+        if pool.is_clean(rung):
+            model, bounds = pool.best[rung].model, pool.family.limits(pool.best[rung].model)
+            pool.best[rung] = descend(
+                model, pool.target, bounds, _CHAIN_STEPS, _CHAIN_TOLERANCE, newton=True
+            )
+    _require_found(order in pool.best)
+    return pool.best[order]
 
 
 def best_order(
-    family: Family, target: Target, highest: int, multiple: int
-) -> tuple[Sections, tuple[Candidate, ...]]:
+    family: Family, target: Target, has_scale: bool, highest: int, multiple: int, progress: Progress
+) -> tuple[Solved, tuple[Candidate, ...]]:
     """The model with the lowest criterion among orders that are a `multiple`, and all compared."""
-    explored = Pool(family, target.thinned(max(_EXPLORED_LINES, 10 * highest)))
-    judge, afresh_from = Judge(target, multiple, highest), 0
-    for rung in _ladder(explored, highest):
-        # Vector fitting anew is the dearest step, so large orders take it at intervals.
+    first = Pool(family, explored(target, highest), progress)
+    judge, afresh_from = (
+        Judge(family, target, "stated" if has_scale else "unknown", multiple, highest),
+        0,
+    )
+    for rung in _ladder(first, highest):
         afresh = rung <= SMALL_ORDER or (rung >= afresh_from and rung % 2 == 0)
-        afresh_from = int(1.25 * rung) if afresh else afresh_from
-        _climb(explored, rung, afresh=afresh)
-        for degree in explored.degrees if rung <= SMALL_ORDER else ():
-            explored.prune(explored.best.get(rung), degree)
-        leader = judge.leader(explored)
-        if leader and rung - leader >= (2 if explored.explains(leader) else 8) + multiple:
+        afresh_from = int(_AFRESH * rung) if afresh else afresh_from
+        _climb(first, rung, afresh=afresh)
+        for degree in first.degrees if rung <= SMALL_ORDER else ():
+            first.prune(first.best.get(rung), degree)
+        leader = judge.leader(first)
+        if leader and rung - leader >= _PATIENCE[first.explains(leader)] + multiple:
             break
     _require_found(leader > 0)
     # An order too high often just makes up for a local minimum below it.
     for order in (leader - 2, leader - 1):
-        if order in explored.best and order <= SMALL_ORDER and explored.explains(leader):
-            explored.exchange(order, blindly=True)
-    pool = explored if explored.target is target else Pool(family, target)
-    leader = _settle(judge, explored, pool, highest)
+        if order in first.best and order <= SMALL_ORDER and first.explains(leader):
+            first.exchange(order, blindly=True)
+    pool = first if first.target is target else Pool(family, target, progress)
+    leader = _settle(judge, first, pool, highest)
     if not judge.noise_limited():
         # Unweighted for distortion, spare poles would earn their place by following it.
         # Those of the leader already hide some, so a simpler model that is nearly as good shows it.
-        first, enough = judge, 2 * judge.models[leader].cost
-        simplest = min(order for order, model in first.models.items() if model.cost <= enough)
-        reweighted = distortion_weighted(target, first.models[simplest])
-        judge, pool = Judge(reweighted, multiple, highest), Pool(family, reweighted)
-        for order, model in first.models.items():
+        models, enough = judge.models, _NEARLY * judge.costs[leader]
+        simplest = min(order for order, cost in judge.costs.items() if cost <= enough)
+        reweighted = distortion_weighted(target, models[simplest], judge.variance())
+        judge = Judge(family, reweighted, "sure", multiple, highest)
+        pool = Pool(family, reweighted, progress)
+        for order, model in models.items():
             if order <= SMALL_ORDER or abs(order - leader) <= 2:
                 pool.offer(model)
         leader = _settle(judge, pool, pool, highest)
-    models = judge.models | {leader: refine(judge.models[leader], target)}
-    costs = {n: float(target.line_costs(model.error(target)).sum()) for n, model in models.items()}
-    return models[leader], tuple(c._replace(cost=costs[c.order]) for c in judge.candidates())
+    solved = refine(family, judge.models[leader], target)
+    costs = {n: target.cost(model) for n, model in judge.models.items()} | {leader: solved.cost}
+    return solved, tuple(c._replace(cost=float(costs[c.order])) for c in judge.candidates())
 
 
-def _settle(judge: Judge, explored: Pool, pool: Pool, highest: int) -> int:
+def _settle(judge: Judge, first: Pool, pool: Pool, highest: int) -> int:
     """Try the leader's neighbours in `pool`, until the lead no longer changes."""
     settled: set[int] = set()
-    while (leader := judge.leader(explored, pool)) not in settled:
+    while (leader := judge.leader(first, pool)) not in settled:
         settled.add(leader)
-        model = pool.best[leader] if leader in pool.best else pool.offer(explored.best[leader])
+        solved = pool.best[leader] if leader in pool.best else pool.offer(first.best[leader].model)
         for degree, move in itertools.product(pool.degrees, (pool.grow, pool.prune)):
             if move == pool.prune or leader + degree <= highest:
-                move(model, degree)
+                move(solved, degree)
             if judge.leader(pool) != leader:
                 break
     return leader
 
 
-def simplest_feedthrough(model: Sections, target: Target) -> Sections:
+def simplest_feedthrough(family: Family, solved: Solved, target: Target) -> Solved:
     """The model without its feedthrough, unless the data speak for one."""
-    family = replace(model.family, feedthrough=False)
-    plain = replace(model, family=family, feedthrough=0 * model.feedthrough)
-    allowed = len(model.feedthrough) * target.price(model.cost)
-    # A few steps show it, unless the feedthrough is large and so needed anyway.
-    plain = refine(plain, target, max_steps=6)
-    return plain if plain.cost <= model.cost + allowed else model
+    each = price(solved.cost, family.n_parameters(solved.model.order), target)
+    allowed = solved.cost + solved.model.direct.size * each
+    plain = refine(family, without_direct(solved.model), target, 0)
+    if plain.cost - _OPTIMISM * plain.decrement <= allowed:
+        plain = refine(family, plain.model, target, _DIRECT_STEPS)
+    return plain if plain.cost <= allowed else solved
+
+
+def without_needles(family: Family, solved: Solved, target: Target) -> Sections:
+    """The model with its unresolved poles damped."""
+    size = family.n_parameters(solved.model.order)
+    explained = is_explained(solved.model, size, target)
+    for attempt in range(ATTEMPTS):
+        start, allowed = widened(family, solved, size, target, explained, RETREAT**attempt)
+        if not start.least_width.any():
+            break
+        damped = refine(family, start, target)
+        if damped.cost <= allowed:
+            return damped.model
+    return solved.model
 
 
 def _ladder(pool: Pool, highest: int) -> range:
@@ -117,21 +178,3 @@ def _climb(pool: Pool, order: int, *, afresh: bool = True) -> None:
 def _require_found(found: bool) -> None:
     if not found:
         raise ValueError("no model has a finite cost on these data: check the FRF and its std")
-
-
-def _without_needles(model: Sections, target: Target) -> Sections:
-    """Make the modes that only follow noise too wide to hide a peak between two lines."""
-    size = model.family.n_parameters(model.order + 2) - model.family.n_parameters(model.order)
-    # Twice the usual price, since the search has picked the best of very many places.
-    price = 2 * size * target.price(model.cost)
-    sections = list(model.sections)
-    narrow = 0
-    for k, loss in enumerate(losses(model, target)[:-1]):
-        section = sections[k]
-        if section.degree == 2 and loss < price:
-            width = 2 * float(target.spacing(np.abs(section.poles()).max())) / section.scale
-            sections[k] = replace(section, least_width=min(width, 1.0))
-            narrow += section.values[1] < sections[k].least_width
-    tamed = replace(model, sections=tuple(sections))
-    tamed = refine(tamed, target) if narrow else tamed
-    return tamed if tamed.cost <= model.cost + narrow * price else model

@@ -1,92 +1,143 @@
-"""The best model met so far at each order, and the ways to better them."""
+"""The best model met so far at each order, and the ways to better them, on the host."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from msjax.fitting.search.delay import group_delay, scan_delays
-from msjax.fitting.search.moves import grown, losses, pruned, regrouped
-from msjax.fitting.search.refine import SMALL_ORDER, refine
-from msjax.fitting.search.sections import Family, Sections
-from msjax.fitting.search.target import Target
-from msjax.fitting.search.vector_fitting import relocate, spread_poles, with_residues
+from msjax.fitting.search.delay import group_delays, scan_delays
+from msjax.fitting.search.family import Family
+from msjax.fitting.search.loewner import loewner_start
+from msjax.fitting.search.moves import best_addition, losses, regrouped
+from msjax.fitting.search.residual import is_explained, price
+from msjax.fitting.search.starts import SPARE_POLES, fresh_start
+from msjax.fitting.search.vector_fitting import spread_poles
+from msjax.fitting.sections.solve import Solved, descend
+from msjax.fitting.sections.target import Target
+from msjax.models.sections import Sections
+
+# Up to this order a step is cheap, so the search takes the thorough way at every turn.
+SMALL_ORDER = 16
+# Models are compared after so many steps, or once a step gains less than this share of the cost.
+_STEPS, _TOLERANCE = 30, 1e-3
+# Rounds of vector fitting for a start.
+_ROUNDS = 12
+# A trade has paid if it gains this share of the cost, or the price of so many parameters.
+_WORTHWHILE, _PARAMETERS = 0.02, 4
+
+# Data are clean if a model leaves less than this share of their squares.
+_CLEAN = 1e-6
+
+# Is told the order of each model that is tried.
+Progress = Callable[[int], None]
+
+
+def refine(family: Family, model: Sections, target: Target, max_steps: int = _STEPS) -> Solved:
+    """Descend far enough to compare models."""
+    return descend(model, target, family.limits(model), max_steps, _TOLERANCE)
 
 
 class Pool:
     """Models of one family, fitted to one target. Every move passes on a None."""
 
-    def __init__(self, family: Family, target: Target) -> None:
-        self.family, self.target = family, target
-        self.degrees = (2,) if family.numerator == "modal" else (2, 1)
-        self.best: dict[int, Sections] = {}
-        self._group_delay: float | None = None
+    def __init__(self, family: Family, target: Target, progress: Progress) -> None:
+        self.family, self.target, self.progress = family, target, progress
+        self.degrees = (2,) if family.modal else (2, 1)
+        self.best: dict[int, Solved] = {}
+        self._explains: dict[int, bool] = {}
+        self._group_delays: np.ndarray | None = None
 
-    def offer(self, start: Sections | None) -> Sections | None:
+    def offer(self, start: Sections | None) -> Solved | None:
         """Descend from `start`, and keep the result if it is the best of its order."""
-        if start is None or not start.free().any():
+        if start is None or not len(start.den) or not np.isfinite(start.den).all():
             return None
-        model = regrouped(refine(regrouped(start, self.target), self.target), self.target)
-        if not np.isfinite(model.cost):
+        order = start.order
+        self.progress(order)
+        solved = refine(self.family, regrouped(self.family, start, self.target), self.target)
+        if not np.isfinite(solved.cost):
             return None
-        if model.order not in self.best or model.cost < self.best[model.order].cost:
-            self.best[model.order] = model
-        return model
+        if order not in self.best or solved.cost < self.best[order].cost:
+            self.best[order] = solved
+            self._explains.pop(order, None)
+        return solved
 
-    def afresh(self, order: int, *, logarithmic: bool = False) -> None:
-        """Offer starts from vector fitting."""
-        family, target = self.family, self.target
-        poles = spread_poles(target, order - family.fixed_order, logarithmic=logarithmic)
-        starts = [(0.0, poles)]
-        if family.delay:
-            if self._group_delay is None:
-                self._group_delay = group_delay(target)
-            few = target.thinned(max(150, 6 * order))
-            starts = scan_delays(family, few, poles, self._group_delay)
-        for delay, poles in starts[: None if order <= SMALL_ORDER else 1]:
-            poles, _ = relocate(family, target, poles, delay, 12)
-            self.offer(with_residues(family, target, poles, delay))
+    def afresh(self, order: int, *, spare: int = SPARE_POLES, logarithmic: bool = False) -> None:
+        """Offer starts from vector fitting and, for clean data, from the Loewner matrix."""
+        family, target, n = self.family, self.target, order - self.family.fixed_order
+        delays = [None]
+        below = [known for known in self.best if SMALL_ORDER <= known < order]
+        if below:
+            # So large a model has settled the delay.
+            delays = [self.best[max(below)].model.delay]
+        elif family.delay is not None:
+            if self._group_delays is None:
+                self._group_delays = group_delays(target, family.delay)
+            poles = spread_poles(target, n, logarithmic=logarithmic)
+            count = 3 if order <= SMALL_ORDER else 1
+            delays = scan_delays(family, target, poles, n, self._group_delays, count)
+        for delay in delays:
+            options = {"spare": spare, "logarithmic": logarithmic}
+            self.offer(fresh_start(family, target, order, delay, _ROUNDS, **options))
             if self.explains(order):
-                break
+                return
+        if self.is_clean(order):
+            self.offer(loewner_start(family, target, order, self.best[order].model.delay))
 
-    def grow(self, model: Sections | None, degree: int) -> Sections | None:
+    def is_clean(self, order: int) -> bool:
+        """Whether the best model of this order leaves next to nothing of the data."""
+        return order in self.best and self.best[order].cost < _CLEAN * self.target.squares()
+
+    def grow(self, solved: Solved | None, degree: int) -> Solved | None:
         """Offer the model with one more section."""
-        return None if model is None else self.offer(grown(model, self.target, degree)[0])
-
-    def prune(self, model: Sections | None, degree: int) -> Sections | None:
-        """Offer the model with one section fewer."""
-        if model is None or not model.sections:
+        if solved is None:
             return None
-        return self.offer(pruned(model, losses(model, self.target), degree))
+        section, _ = best_addition(self.family, solved.model, self.target, degree)
+        return self.offer(solved.model.joined(section))
+
+    def prune(self, solved: Solved | None, degree: int) -> Solved | None:
+        """Offer the model without its least useful section of this degree."""
+        if solved is None:
+            return None
+        model = regrouped(self.family, solved.model, self.target)
+        if model is not solved.model:
+            solved = refine(self.family, model, self.target, max_steps=0)
+        loss = losses(solved.model, solved.root)[:, 0 if degree == 1 else 2]
+        if not np.isfinite(loss).any():
+            return None
+        return self.offer(model.taken(np.arange(len(loss)) != np.nanargmin(loss)))
 
     def explains(self, order: int) -> bool:
-        """Whether the best model of this order leaves no more than noise could."""
-        dof = max(self.target.n_reals - self.family.n_parameters(order), 1)
-        limit = (dof + 3 * np.sqrt(2 * dof)) * self.target.variance
-        return order in self.best and self.best[order].cost <= limit
+        """Whether the best model of this order leaves only noise."""
+        if order in self.best and order not in self._explains:
+            size = self.family.n_parameters(order)
+            self._explains[order] = bool(is_explained(self.best[order].model, size, self.target))
+        return self._explains.get(order, False)
 
     def exchange(self, order: int, *, blindly: bool) -> None:
         """Trade the least useful sections for better ones, for as long as that pays.
 
         A trade is tried when the estimates of gain and loss favour it or, if `blindly`, whenever
-        the model falls short of the noise level.
+        the model leaves more than noise.
         """
         for _ in range(2 * order):
-            model = self.best[order]
-            if not (blindly and not self.explains(order)) and not self._promising(model):
+            solved = self.best[order]
+            if not (blindly and not self.explains(order)) and not self._promising(solved):
                 return
-            if not any(self.best[order].cost < 0.98 * model.cost for _ in self._trades(model)):
+            enough = (1 - _WORTHWHILE) * solved.cost
+            if not any(self.best[order].cost < enough for _ in self._trades(solved)):
                 return
 
-    def _trades(self, model: Sections) -> Iterator[Sections | None]:
+    def _trades(self, solved: Solved) -> Iterator[Solved | None]:
         """Every way back to the same order through a larger model, one at a time."""
-        larger = self.grow(model, 2)
+        larger = self.grow(solved, 2)
         yield self.prune(larger, 2)
         if 1 in self.degrees:
             yield self.prune(self.prune(larger, 1), 1)
-            larger = self.grow(model, 1)
+            larger = self.grow(solved, 1)
             yield self.prune(larger, 1)
             yield self.grow(self.prune(larger, 2), 1)
 
-    def _promising(self, model: Sections) -> bool:
-        gain = max(grown(model, self.target, degree)[1] for degree in self.degrees)
-        return gain > max(losses(model, self.target)[:-1].min(), self.target.price(model.cost) * 4)
+    def _promising(self, solved: Solved) -> bool:
+        model, size = solved.model, self.family.n_parameters(solved.model.order)
+        gain = max(best_addition(self.family, model, self.target, n)[1] for n in self.degrees)
+        least = _PARAMETERS * price(solved.cost, size, self.target)
+        return gain > max(losses(model, solved.root).min(), least)

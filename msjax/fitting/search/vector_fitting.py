@@ -1,150 +1,237 @@
-"""Starting models by vector fitting with shared poles (Gustavsen and Semlyen, 1999; relaxed)."""
+"""Starting models by vector fitting with shared poles (Gustavsen and Semlyen, 1999; relaxed).
+
+Poles are held as (K, 2), in the layout of `in_rows`, together with their number n.
+"""
+
+import dataclasses
+from typing import Any
 
 import numpy as np
-import scipy.linalg
 
-from msjax.fitting.search.sections import (
-    FARTHEST,
-    Family,
-    Section,
-    Sections,
-    basis_of,
-    companion,
-    section_at,
-    undelayed,
-    with_numerator,
-)
-from msjax.fitting.search.target import Target
+from msjax._arrays import chosen, dot, epsilon, is_traced, namespace, repeat
+from msjax._linalg import cholesky, diagonal, invert_lower, ridge, solve_positive
+from msjax._pytree import replace
+from msjax._types import AnyArray
+from msjax.fitting.search.family import Family, in_rows, leading_row, with_inputs
+from msjax.fitting.search.zeros import zeros_of
+from msjax.fitting.sections.solve import FARTHEST
+from msjax.fitting.sections.target import Target
+from msjax.fitting.sections.weights import split
+from msjax.models.sections import Sections
+
+# The damping ratios of starting poles that are spread as the lines are, and by decade.
+_LIGHT, _DAMPED = 0.02, 0.3
+# The iteration has settled when the misfit changes by less than this share.
+_SETTLED = 1e-3
+# The least distance of a pole from the imaginary axis, relative to its modulus.
+_LEAST_DAMPING = 1e-6
+# Below this share of the data's squares, a misfit found by subtraction has too few digits.
+_CLEAN = 1e-7
+# Orthonormalising by Cholesky is repeated up to so often, while this condition number is exceeded.
+_PASSES, _WELL_CONDITIONED = 3, 1e3
 
 
-def spread_poles(target: Target, n: int, *, logarithmic: bool = False) -> np.ndarray:
+_SCALAR = Family((1, 1), "states", False, None, False, 0, 0)
+
+
+def spread_poles(target: Target, n: int, *, logarithmic: Any = False) -> Any:
     """Poles to start from: light pairs spread as the lines are, or damped ones spread by decade."""
+    xp, lines = namespace(target, logarithmic), target.omega[int(target.has_dc) :]
     places = (np.arange(n // 2) + 0.5) / max(n // 2, 1)
-    lines = target.s.imag[target.s.imag > 0]
-    pairs = (
-        target.lowest ** (1 - places) * (-0.3 + 1j)
-        if logarithmic
-        else np.quantile(lines, places) * (-0.02 + 1j)
+    even = xp.interp(places * (len(lines) - 1), np.arange(len(lines)), lines)
+    pairs = xp.where(
+        logarithmic, target.lowest ** (1 - places) * (1j - _DAMPED), even * (1j - _LIGHT)
     )
     pairs = pairs * (1 + 0.01 * places)  # distinct even if there are fewer lines than pairs
-    return np.concatenate([pairs, pairs.conj(), np.full(n % 2, -np.sqrt(target.lowest))])
+    lone = xp.full((n % 2, 2), -xp.sqrt(target.lowest))
+    return xp.concatenate([xp.stack([pairs, pairs.conj()], axis=1), lone])
 
 
 def relocate(
-    family: Family, target: Target, poles: np.ndarray, delay: float, rounds: int
-) -> tuple[np.ndarray, float]:
-    """Iterate on the poles. Returns the best set met, and its misfit with free residues."""
-    data = undelayed(target, delay).reshape(len(target.s), -1)
-    weighted = _reals(data * target.line_weight[:, None])
-    best, least, previous = poles, np.inf, np.inf
-    for remaining in range(rounds, -1, -1):
-        sections = sections_at(poles, target)
-        moving = _columns(sections, target.s)
-        basis = _orthonormal(np.concatenate([moving, _fixed_columns(family, target)], 1), target)[0]
-        misfit = float(((weighted - basis @ (basis.T @ weighted)) ** 2).sum())
-        if misfit < least:
-            best, least = poles, misfit
-        if not remaining or not len(poles) or abs(misfit - previous) <= 1e-3 * misfit:
-            break
-        previous = misfit
-        poles = _zeros(sections, _weighting(moving, basis, data, target))
-        if not np.isfinite(poles).all():
-            break
-        poles = _admissible(poles, family, target)
-    return best, least
+    family: Family, target: Target, poles: AnyArray, n: int, rounds: int
+) -> tuple[Any, Any]:
+    """Iterate on the poles. Returns the best set met, and its misfit with free residues.
+
+    A traced iteration cannot stop early, and so does not spend a round on judging its last set.
+    """
+    xp, data, fixed = namespace(target, poles), _weighted(target), _fixed_rows(family, target)
+    constant = _fixed_rows(dataclasses.replace(_SCALAR, feedthrough=True), target)
+
+    def advance(state: tuple) -> tuple:
+        poles, best, least, previous = state
+        sections = _free_sections(target, poles, n)
+        moving = _rows(sections, target, n)
+        basis, root = _orthonormal(xp.concatenate([moving, fixed]), target)
+        misfit = ((data - dot(dot(data, basis.T), basis)) ** 2).sum()
+        best, least = chosen(misfit < least, (poles, misfit), (best, least))
+        if not n or (xp is np and abs(misfit - previous) <= _SETTLED * misfit):
+            return None, best, least, misfit
+        clean = xp is np and misfit < _CLEAN * (data**2).sum()
+        own = basis, root
+        if family.fixed_order or not family.feedthrough:
+            own = _orthonormal(xp.concatenate([moving, constant]), target)
+        zeros = zeros_of(sections, n, _weighting(*own, basis, target, clean))
+        sound = xp.isfinite(zeros).all()
+        moved = admissible(in_rows(xp.where(sound, zeros, -1)), family, target)
+        return xp.where(sound, moved, poles), best, least, misfit
+
+    worst = xp.full((), np.inf, data.dtype)
+    state: tuple = (poles, poles, worst, worst)
+    if is_traced(target, poles) and n:
+        last, best, least, misfit = repeat(advance, (poles + 0 * data[0, 0], *state[1:]), rounds)
+        return xp.where(misfit <= least, last, best), least
+    for _ in range(rounds + 1):
+        state = state if state[0] is None else advance(state)
+    return state[1:3]
 
 
-def with_residues(family: Family, target: Target, poles: np.ndarray, delay: float) -> Sections:
-    """The model with these poles, and the allowed numerators nearest to the free ones."""
-    sections = sections_at(poles, target, paired=family.numerator == "modal")
-    data = undelayed(target, delay).reshape(len(target.s), -1)
-    moving = _columns(sections, target.s, slopes=family.numerator != "modal")
-    gains = iter(
-        least_squares(np.concatenate([moving, _fixed_columns(family, target)], 1), data, target)
+def misfits(family: Family, target: Target, poles: AnyArray, n: int) -> Any:
+    """(n_y, n_u): what free residues at these poles leave of each entry."""
+    rows = [_rows(_free_sections(target, poles, n), target, n), _fixed_rows(family, target)]
+    basis, data = _orthonormal(namespace(rows).concatenate(rows), target)[0], _weighted(target)
+    return ((data - dot(dot(data, basis.T), basis)) ** 2).sum(axis=1).reshape(target.shape)
+
+
+def without_spare(family: Family, target: Target, poles: AnyArray, n: int, n_spare: int) -> Any:
+    """The poles that are left when the `n_spare` least useful are dropped, two at a time."""
+    xp = namespace(target, poles)
+    roots = poles.ravel()[:n]
+    real = roots.imag == 0
+    # Each real pole gets a function of its own.
+    sections = _free_sections(target, poles, n)
+    apart = poles.imag[:, 0] == 0
+    den = xp.where(apart[:, None], -poles.real / sections.scale[:, None], sections.den)
+    rows = _rows(replace(sections, paired=~apart, den=den), target, n)
+    basis, root = _orthonormal(xp.concatenate([rows, _fixed_rows(family, target)]), target)
+    root = root[:, :n]
+    row = np.arange(n) // 2
+    allowed = ((row[:, None] == row[None]) | (real[:, None] & real[None])) & ~np.eye(n, dtype=bool)
+
+    def drop(state: tuple) -> tuple:
+        covariance, gains, kept = state
+        squares, c = dot(gains.T, gains), diagonal(covariance)
+        own = c[None] * diagonal(squares)[:, None]
+        determinant = c[:, None] * c[None] - covariance**2
+        usable = allowed & kept[:, None] & kept[None]
+        determinant = xp.where(
+            usable, xp.maximum(determinant, epsilon(c) * c[:, None] * c[None]), 1
+        )
+        loss = xp.where(usable, (own + own.T - 2 * covariance * squares) / determinant, np.inf)
+        for k in xp.divmod(loss.argmin(), n):
+            share = covariance[k] / xp.where(covariance[k, k] > 0, covariance[k, k], np.inf)
+            gains = gains - gains[:, k, None] * share[None]
+            covariance = covariance - covariance[k, :, None] * share[None]
+            kept = kept & (np.arange(n) != k)
+        return covariance, gains, kept
+
+    gains = dot(dot(_weighted(target), basis.T), root)
+    _, _, kept = repeat(drop, (dot(root.T, root), gains, xp.ones(n, bool)), n_spare // 2)
+    return in_rows(roots[xp.argsort(~kept)[: n - n_spare]]) if n > n_spare else poles[:0]
+
+
+def with_residues(family: Family, target: Target, poles: AnyArray, n: int) -> Sections:
+    """The model with these poles, and the input shapes nearest to their free residues."""
+    xp, lone = namespace(target, poles), np.arange(len(poles)) >= n // 2
+    if family.modal:
+        poles = xp.where(poles.imag == 0, -xp.abs(poles), poles)
+    model, held = (
+        family.sections(poles, target.lowest, lone=lone),
+        family.at_origin(target.omega.dtype),
     )
-    filled = []
-    for section in sections:
-        numerator = np.zeros((2, data.shape[1]))
-        for k in range(1 if family.numerator == "modal" else section.degree):
-            numerator[k] = next(gains)
-        filled.append(with_numerator(family, section, numerator.reshape(2, *family.shape)))
-    for degree, number in [(2, family.rigid_body), (1, family.integrators)]:
-        left = next(gains) if number else np.zeros(0)
+    if family.layout[1] == 1:
+        return model.joined(held)
+    rows = _rows(model, target, n)[:: 1 + family.modal]
+    gains = free_gains(xp.concatenate([rows, _fixed_rows(family, target)]), target)
+    gains, fixed = gains[: len(rows)], list(gains[len(rows) :])
+    if family.modal:
+        numerators = [xp.stack([gains, 0 * gains], axis=1)]
+    else:
+        numerators = [xp.pad(gains, ((0, n % 2), (0, 0), (0, 0))).reshape(-1, 2, *family.shape)]
+    for number in (family.rigid_body, family.integrators):
+        left: Any = fixed.pop(0) if number else None
         for _ in range(number):
-            origin = Section(degree, 1.0, np.array([0.0, degree == 1]), held=True)
-            constant = np.stack([left, 0 * left]).reshape(2, *family.shape)
-            filled.append(with_numerator(family, origin, constant))
-            left = left - family.numerators(filled[-1].values)[0]
-    return Sections(family, tuple(filled), next(gains, np.zeros(data.shape[1])), delay)
+            numerators.append(xp.stack([left, 0 * left])[None])
+            row = leading_row(left)
+            left = left - dot(left, row)[:, None] * row[None]
+    return with_inputs(model.joined(held), xp.concatenate(numerators))
 
 
-def least_squares(columns: np.ndarray, data: np.ndarray, target: Target) -> np.ndarray:
-    """Real coefficients of complex `columns` that match `data`, under the lines' weights."""
-    weight = target.line_weight[:, None]
-    matrix = _reals(columns * weight)
-    norms = np.linalg.norm(matrix, axis=0)
-    return np.linalg.lstsq(matrix / norms, _reals(data * weight), rcond=1e-12)[0] / norms[:, None]
+def free_gains(rows: AnyArray, target: Target) -> Any:
+    """(rows, n_y, n_u): the real coefficients of these functions that match the data best."""
+    basis, root = _orthonormal(rows, target)
+    return dot(root.T, dot(basis, _weighted(target).T)).reshape(-1, *target.shape)
 
 
-def sections_at(poles: np.ndarray, target: Target, *, paired: bool = False) -> tuple[Section, ...]:
-    """A section for each complex pair and each real pole, or each two real poles if `paired`."""
-    real = np.sort(poles[poles.imag == 0].real)
-    groups = [np.array([p, p.conj()]) for p in poles[poles.imag > 0]]
-    groups += list((-np.abs(real)).reshape(-1, 2) if paired else real[:, None])
-    return tuple(section_at(group, 0.1 * target.lowest) for group in groups)
+def _weighted(target: Target) -> Any:
+    weight = namespace(target.line_weight).tile(target.line_weight, 2)
+    return target.response.reshape(-1, len(weight)) * weight[None]
 
 
-def _reals(values: np.ndarray) -> np.ndarray:
-    return np.concatenate([values.real, values.imag])
+def _free_sections(target: Target, poles: AnyArray, n: int) -> Sections:
+    return _SCALAR.sections(poles, target.lowest, lone=np.arange(len(poles)) >= n // 2)
 
 
-def _columns(sections: tuple[Section, ...], s: np.ndarray, slopes: bool = True) -> np.ndarray:
-    rows = np.array([section.values[:2] for section in sections]).reshape(-1, 2)
-    used = np.array([[True, slopes and section.degree == 2] for section in sections], bool)
-    return basis_of(sections, rows, s)[0][used.reshape(-1, 2)].T
+def _rows(sections: Sections, target: Target, n: int) -> Any:
+    return sections.functions(target.omega).reshape(-1, 2 * len(target.omega))[:n]
 
 
-def _fixed_columns(family: Family, target: Target) -> np.ndarray:
-    wanted = {-2: family.rigid_body, -1: family.integrators, 0: family.feedthrough}
-    return target.s[:, None] ** np.array([power for power, on in wanted.items() if on], int)
+def _fixed_rows(family: Family, target: Target) -> Any:
+    """Those of 1/s², 1/s and 1 that the family has."""
+    omega, xp = target.omega, namespace(target.omega)
+    rows = [xp.concatenate([-1 / omega**2, 0 * omega])] if family.rigid_body else []
+    rows += [xp.concatenate([0 * omega, -1 / omega])] if family.integrators else []
+    rows += [xp.concatenate([1 + 0 * omega, 0 * omega])] if family.feedthrough else []
+    return xp.stack(rows) if rows else np.zeros((0, 2 * len(omega)), omega.dtype)
 
 
-def _orthonormal(columns: np.ndarray, target: Target) -> tuple[np.ndarray, np.ndarray]:
-    matrix = _reals(columns * target.line_weight[:, None])
-    return np.linalg.qr(matrix)
+def _orthonormal(rows: AnyArray, target: Target) -> tuple[Any, Any]:
+    """Orthonormal rows that span the weighted ones, and the matrix that turns those into them."""
+    xp = namespace(rows, target)
+    rows = rows * xp.tile(target.line_weight, 2)[None]
+    total = None
+    for _ in range(_PASSES):
+        gram = dot(rows, rows.T)
+        root = invert_lower(cholesky(gram + xp.diag(4 * ridge(gram) * diagonal(gram)))[None])[0]
+        rows, total = dot(root, rows), root if total is None else dot(root, total)
+        # One pass loses the square of the condition number, which the host makes good.
+        if xp is not np or not (root**2 * diagonal(gram)).max(initial=0) > _WELL_CONDITIONED:
+            break
+    return rows, total
 
 
 def _weighting(
-    moving: np.ndarray, basis: np.ndarray, data: np.ndarray, target: Target
-) -> np.ndarray:
-    """Coefficients, constant last, of the σ that brings σ·data nearest the span of `basis`."""
-    n_lines = len(data)
-    columns = np.concatenate([moving, np.ones((n_lines, 1))], axis=1)
-    q, r = _orthonormal(columns, target)
-    functions = q[:n_lines] + 1j * q[n_lines:]
-    normal = np.zeros((q.shape[1],) * 2)
-    for entry in data.T:
-        block = _reals(entry[:, None] * functions)
-        block -= basis @ (basis.T @ block)
-        normal += block.T @ block
+    functions: AnyArray, root: AnyArray, basis: AnyArray, target: Target, clean: bool
+) -> Any:
+    """Coefficients, constant last, of the σ that brings σ·data nearest the span of `basis`.
+
+    `functions` and `root` are what `_orthonormal` gives for the terms of σ.
+    """
+    xp, n_lines = namespace(functions, target), len(target.omega)
+    data = split(target.response.reshape(-1, 1, 2 * n_lines))
+    turned = xp.concatenate([-functions[:, n_lines:], functions[:, :n_lines]], axis=1)
+    real, imag = (xp.tile(part, (1, 1, 2)) for part in (data.real, data.imag))
+    products = real * functions[None] + imag * turned[None]
+    inside = dot(products.reshape(-1, 2 * n_lines), basis.T).reshape(*products.shape[:2], -1)
+    if clean:
+        rest = (products - inside @ basis).swapaxes(0, 1).reshape(len(functions), -1)
+        normal, tiny = rest @ rest.T, epsilon(root) ** 1.6
+    else:
+        power = xp.tile((data.real**2 + data.imag**2).sum(axis=0), (1, 2))
+        inside = inside.swapaxes(0, 1).reshape(len(functions), -1)
+        whole = dot(functions * power, functions.T)
+        normal, tiny = whole - dot(inside, inside.T), 0.0
+        normal = normal + xp.diag(ridge(root) * diagonal(whole))
+    normal = normal + xp.diag(4 * epsilon(root) * diagonal(normal) + tiny * xp.trace(normal))
     # Relaxed: the mean of σ over the lines is 1, in place of its value at infinity.
-    mean = (functions.real / target.line_weight[:, None]).mean(axis=0)
-    ridge = 1e-15 * np.diag(normal) + 1e-26 * np.trace(normal) + 1e-300
-    solution = np.linalg.solve(normal + np.diag(ridge), mean)
-    norms = np.linalg.norm(r, axis=0)
-    return np.linalg.lstsq(r / norms, solution / np.abs(solution).max(), rcond=1e-14)[0] / norms
+    mean = (functions[:, :n_lines] / target.line_weight[None]).mean(axis=1)
+    solution = solve_positive(normal, mean)
+    return dot(solution / xp.abs(solution).max(), root)
 
 
-def _zeros(sections: tuple[Section, ...], coefficients: np.ndarray) -> np.ndarray:
-    blocks = [companion(section) for section in sections]
-    b = np.concatenate([np.eye(section.degree)[-1] * section.scale for section in sections])
-    gains, constant = coefficients[:-1], coefficients[-1]
-    constant = np.copysign(max(abs(constant), 1e-10 * np.abs(gains).max(), 1e-300), constant)
-    return np.linalg.eigvals(scipy.linalg.block_diag(*blocks) - np.outer(b, gains / constant)) + 0j
-
-
-def _admissible(poles: np.ndarray, family: Family, target: Target) -> np.ndarray:
+def admissible(poles: AnyArray, family: Family, target: Target) -> Any:
     """Poles within reach, off the imaginary axis, and mirrored if they must be stable."""
-    poles = poles / np.maximum(np.abs(poles) / (0.1 * FARTHEST), 1)
-    width = np.maximum(np.abs(poles.real), 1e-6 * np.maximum(np.abs(poles), target.lowest))
-    return np.copysign(width, -1 if family.stable else poles.real) + 1j * poles.imag
+    xp = namespace(poles, target)
+    poles = poles / xp.maximum(xp.abs(poles) / (0.1 * FARTHEST), 1)
+    least = _LEAST_DAMPING * xp.maximum(xp.abs(poles), target.lowest)
+    width = xp.maximum(xp.abs(poles.real), least)
+    return xp.copysign(width, -1 if family.stable else poles.real) + 1j * poles.imag

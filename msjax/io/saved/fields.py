@@ -120,11 +120,15 @@ class Several:
 
 
 class Field(NamedTuple):
-    """A field whose attribute has another name than its key, or that is read by a function."""
+    """A field whose attribute has another name than its key, or that is read by a function.
+
+    An `optional` one came with a later version, and is left out of the file if it is None.
+    """
 
     type: Type
     attribute: str
     get: Callable[[Any], Any] | None = None
+    optional: bool = False
 
 
 @dataclass(frozen=True)
@@ -138,16 +142,21 @@ class Record:
         return {key: x if isinstance(x, Field) else Field(x, key) for key, x in self.fields.items()}
 
     def encode(self, value: Any) -> Any:
-        return {
-            key: type.encode(get(value) if get else getattr(value, attribute))
-            for key, (type, attribute, get) in self.named().items()
-        }
+        node = {}
+        for key, (type, attribute, get, optional) in self.named().items():
+            item = get(value) if get else getattr(value, attribute)
+            if item is not None or not optional:
+                node[key] = type.encode(item)
+        return node
 
     def decode(self, node: Any, where: str, sizes: Sizes) -> Any:
         if not isinstance(node, dict):
             raise DamagedError(f"{where} must be an object")
-        values = {}
-        for key, (type, attribute, _) in self.named().items():
+        values: dict[str, Any] = {}
+        for key, (type, attribute, _, optional) in self.named().items():
+            if optional and key not in node:
+                values[attribute] = None
+                continue
             if key not in node:
                 raise DamagedError(f"{where}.{key} is missing")
             values[attribute] = type.decode(node[key], f"{where}.{key}", sizes)

@@ -13,12 +13,12 @@ from msjax.fitting.result import Fit
 from msjax.frf.frf import FRF
 from msjax.io.readers.variables import MAX_BYTES
 from msjax.io.saved.fields import DamagedError
-from msjax.io.saved.schema import RESULT
+from msjax.io.saved.schema import RESULT, least_version
 from msjax.models.model import Model
 from msjax.signals.multisine import Multisine
 from msjax.studies.checkpoint_file import is_checkpoint, load_checkpoint
 
-FORMAT, VERSION = "msjax", 1
+FORMAT, VERSION = "msjax", 2
 
 
 def save(
@@ -44,8 +44,8 @@ def save(
         raise ValueError(
             f"about must be a dict of text, finite numbers and lists: {error}"
         ) from None
-    document = {"format": FORMAT, "version": VERSION, "about": about}
-    document["result"] = RESULT.encode(result)
+    node = RESULT.encode(result)
+    document = {"format": FORMAT, "version": least_version(node), "about": about, "result": node}
     with atomic_write(path) as stream:
         stream.writelines(piece.encode("ascii") for piece in _laid_out(document, ""))
         stream.write(b"\n")

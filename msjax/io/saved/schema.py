@@ -1,18 +1,22 @@
-"""The fields of each kind of result in version 1 of the format."""
+"""The fields of each kind of result in the saved format."""
 
 import functools
 from typing import Any
 
-from msjax._pytree import replace
-from msjax.fitting.redundancy import Spread
+import numpy as np
+
+from msjax._pytree import built
 from msjax.fitting.result import Candidate, Fit
+from msjax.fitting.spread import ByOutput, Spread
 from msjax.frf.frf import FRF, from_parts, whitener_of
 from msjax.frf.measurement import Measurement
 from msjax.frf.noise_level import NoiseLevel
 from msjax.frf.whitener import Whitener
-from msjax.io.saved.fields import Field, Maybe, Numbers, OneOf, Plain, Real, Record, Several
+from msjax.io.saved.fields import Field, Maybe, Numbers, OneOf, Plain, Real, Record, Several, Sizes
+from msjax.models.holds import Holds
 from msjax.models.matrix_fraction import MatrixFraction
 from msjax.models.modal import Modal
+from msjax.models.model import Model
 from msjax.models.state_space import StateSpace
 from msjax.models.transfer_function import TransferFunction
 from msjax.signals.multisine import Multisine, host_omega
@@ -23,16 +27,60 @@ _COUNT = Numbers("", "i")
 _readable = functools.partial(Numbers, readable=True)
 
 
-def _model(cls: type, **fields: Any) -> tuple[type, Record]:
+def _require_matching_holds(model: Any) -> None:
+    holds, widths = model._holds, None
+    if isinstance(model, StateSpace | Modal):
+        widths = (
+            (len(model.A) + 1) // 2
+            if isinstance(model, StateSpace)
+            else len(model.damping) + holds.rigid_body,
+        )
+    if min(holds.rigid_body, holds.integrators) < 0 or (widths and holds.at_zero > 2 * widths[0]):
+        raise ValueError("holds has an impossible number of poles at zero")
+    if widths != (None if holds.least_width is None else holds.least_width.shape):
+        raise ValueError("holds.least_width must have a value for each two states of a state space")
+
+
+class _Delay:
+    """One number, a column with one for each output, or a row with one for each input."""
+
+    def encode(self, value: Any) -> Any:
+        return _readable("_ _" if np.ndim(value) == 2 else "").encode(value)
+
+    def decode(self, node: Any, where: str, sizes: Sizes) -> Any:
+        shape = node.get("shape") if isinstance(node, dict) else None
+        n_y, n_u = sizes["outputs"], sizes["inputs"]
+        return _readable("_ _" if shape in ([n_y, 1], [1, n_u]) else "").decode(node, where, sizes)
+
+
+_HOLDS = Record(
+    Holds,
+    {
+        "stable": _FLAG,
+        "rigid_body": _WHOLE,
+        "integrators": _WHOLE,
+        "least_width": Maybe(_readable("_")),
+    },
+)
+
+
+def _model(cls: type[Model], **fields: Any) -> tuple[type, Record]:
     def build(**leaves: Any) -> Any:
         if (leaves.get("rigid_output_shapes") is None) != (
             leaves.get("rigid_input_shapes") is None
         ):
             raise ValueError("the rigid-body modes lack one of their two shapes")
         # Past the constructor, which would refuse the NaN of a failed fit.
-        return replace(object.__new__(cls), **leaves)
+        model = built(cls, **leaves)
+        if model._holds is not None:
+            _require_matching_holds(model)
+        return model
 
-    return cls, Record(build, fields | {"delay": Maybe(_readable(""))})
+    shared: dict[str, Any] = {
+        "delay": Maybe(_Delay()),
+        "holds": Field(Maybe(_HOLDS), "_holds", optional=True),
+    }
+    return cls, Record(build, fields | shared)
 
 
 _MODELS = {
@@ -128,7 +176,14 @@ _FRF = Record(
 
 
 def _fit(**attributes: Any) -> Fit:
-    model, side = attributes["model"], len(attributes["_spread"].covariance)
+    model, spread = attributes["model"], attributes["_spread"]
+    side = len(spread.covariance if spread.directions is None else spread.directions)
+    if spread.directions is not None and spread.directions.shape[1] < len(spread.covariance):
+        raise ValueError("there are fewer directions than the covariance has rows")
+    if (own := spread.by_output) is not None and (
+        spread.directions is None or not np.isin(own.index, np.arange(side)).all()
+    ):
+        raise ValueError("by_output needs directions, and an index among the parameters")
     if side != len(model.parameter_names):
         raise ValueError(f"the covariance has {side} rows, but the model has other parameters")
     if not 0 <= attributes["status"] <= 3:
@@ -136,12 +191,23 @@ def _fit(**attributes: Any) -> Fit:
     return Fit(_n_outputs=model.n_outputs, **attributes)
 
 
+_BY_OUTPUT = Record(
+    ByOutput,
+    {
+        "index": Numbers("outputs own_parameters", "i"),
+        "factor": Numbers("outputs own_parameters _"),
+        "mixing": Maybe(Numbers("outputs outputs")),
+    },
+)
+
 _UNCERTAINTY = Record(
     Spread,
     {
         "rank": _COUNT,
-        "covariance": Numbers("parameters parameters"),
-        "undetermined_covariance": Field(Numbers("parameters parameters"), "unseen"),
+        "covariance": Numbers("coordinates coordinates"),
+        "undetermined_covariance": Field(Numbers("coordinates coordinates"), "unseen"),
+        "directions": Field(Maybe(Numbers("_ _")), "directions", optional=True),
+        "by_output": Field(Maybe(_BY_OUTPUT), "by_output", optional=True),
     },
 )
 
@@ -168,3 +234,12 @@ _FIT = Record(
 RESULT = OneOf(
     {"multisine": (Multisine, _MULTISINE), "frf": (FRF, _FRF), "fit": (Fit, _FIT), **_MODELS}
 )
+
+
+def least_version(result: dict[str, Any]) -> int:
+    """The oldest version that can hold an encoded result, so that older releases may read it."""
+    model = result.get("model", result)
+    by_channel = model.get("delay") is not None and model["delay"]["shape"]
+    return (
+        2 if by_channel or "holds" in model or "directions" in result.get("uncertainty", ()) else 1
+    )

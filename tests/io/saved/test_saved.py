@@ -11,7 +11,7 @@ import pytest
 
 import msjax as ms
 from msjax._pytree import replace
-from msjax.fitting.redundancy import Spread
+from msjax.fitting.spread import Spread
 from tests import plants
 from tests.io.saved.write_version1 import meaning
 
@@ -50,6 +50,8 @@ def leaky():
         ms.StateSpace(np.zeros((0, 0)), np.zeros((0, 2)), np.zeros((1, 0)), 3.0),
         plants.random_system(np.random.default_rng(0), 30, 2, 3, delay=1e-3),
         plants.two_modes(),
+        plants.two_modes(delay=[[0.1], [0.2]]),
+        plants.two_modes(delay=[[0.1, 0.2]]),
         plants.two_modes(rigid_output_shapes=[1, 2], rigid_input_shapes=[3, 4], feedthrough=0.1),
         plants.two_modes().with_theta([np.nan, -np.nan, np.inf, -np.inf] * 3),
         ms.FRF.from_response([0.0, 1.0], [2.0, 1 - 1j]),
@@ -66,6 +68,7 @@ def test_a_dense_covariance_and_its_fit_survive(tmp_path, leaky):
     fit = ms.identify(leaky)
     assert fit.candidates
     assert str(round_trip(tmp_path, fit)) == str(fit)
+    assert json.loads((tmp_path / "x.json").read_text())["version"] == 2
 
 
 @pytest.mark.parametrize("noise", ["white", "colored", "total"])
@@ -193,7 +196,7 @@ def test_no_damage_gives_anything_but_a_result_or_a_message(tmp_path, name):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda text: text.replace('"version": 1', '"version": 2'), "version 2.*upgrade"),
+        (lambda text: text.replace('"version": 1', '"version": 3'), "version 3.*upgrade"),
         (lambda text: text[:300], "cut short"),
         (lambda text: text.replace('"zlib_base64": "e', '"zlib_base64": "f'), "corrupt"),
         (lambda text: text.replace('"shape": [3]', '"shape": [99999999999]'), "limit"),
@@ -251,4 +254,7 @@ def test_every_attribute_of_a_result_has_a_field():
     ]:
         saved = {field.attribute for field in record.named().values()}
         saved = {held_as.get(name, name) for name in saved} if value is frf else saved
-        assert {field.name for field in dataclasses.fields(value)} - saved <= {"_n_outputs"}
+        assert {field.name for field in dataclasses.fields(value)} - saved <= {
+            "_n_outputs",
+            "_candidates",
+        }

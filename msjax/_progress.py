@@ -1,0 +1,70 @@
+"""Progress bars, which appear only once their caller has had to wait."""
+
+import itertools
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+
+# Unless asked for, a bar appears only after so long.
+PATIENCE_SECONDS = 0.5
+
+
+@contextmanager
+def progress_bar(show: bool | None, total: int) -> Iterator[Callable[[int], None]]:
+    """Give a function that takes the number of runs done so far."""
+    options = {"total": total, "unit": "run", "unit_scale": total >= 1000}
+    with _patient_bar(show if jax.process_index() == 0 else False, options) as bar_at:
+
+        def report(done: int) -> None:
+            if (bar := bar_at(done)) is not None:
+                bar.update(done - bar.n)
+
+        yield report
+
+
+@contextmanager
+def search_progress(show: bool | None) -> Iterator[Callable[[int], None]]:
+    """Give a function that takes the order of each model that a search tries."""
+    form = "Identifying: {n} models tried{postfix} [{elapsed}]"
+    tried = itertools.count(1)
+    with _patient_bar(
+        show, {"bar_format": form, "leave": False, "ncols": 79, "nrows": 24}
+    ) as bar_at:
+
+        def report(order: int) -> None:
+            if (bar := bar_at(done := next(tried))) is not None:
+                bar.set_postfix_str(f"now of order {order}", refresh=bar.postfix is None)
+                bar.update(done - bar.n)
+
+        yield report
+
+
+@contextmanager
+def _patient_bar(show: bool | None, options: dict[str, Any]) -> Iterator[Callable[[int], Any]]:
+    """Give a function that returns the bar, started at the given count, or None if none is due."""
+    due = time.monotonic() + (0 if show else PATIENCE_SECONDS)
+    if show is None:
+        show = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    bar = None
+
+    def bar_at(done: int) -> Any:
+        nonlocal bar
+        if bar is None and show and time.monotonic() >= due:
+            with warnings.catch_warnings():
+                # A notebook without widgets gets a text bar, which needs no warning.
+                warnings.simplefilter("ignore")
+                from tqdm.auto import tqdm
+
+            bar = tqdm(initial=done, **options)
+        return bar
+
+    try:
+        yield bar_at
+    finally:
+        if bar is not None:
+            bar.close()

@@ -1,0 +1,60 @@
+"""Damping the poles that the data do not resolve, so that the model hides no peak.
+
+Least squares is indifferent to a needle between two lines or beyond the last. A controller that
+is designed on the model is not.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from msjax._arrays import namespace
+from msjax._linalg import cholesky, invert_lower
+from msjax._pytree import replace
+from msjax.fitting.search.family import Family
+from msjax.fitting.search.moves import losses
+from msjax.fitting.search.residual import price, variance_of
+from msjax.fitting.sections.parameters import width
+from msjax.fitting.sections.solve import Solved
+from msjax.fitting.sections.target import Target
+from msjax.models.sections import Sections
+
+# What widening a real mode may cost, in variances: two standard errors.
+_AFFORDABLE = 4.0
+# Where misfit and not noise sets the cost, a pole outside the band may cost this share of it.
+_MISFIT_SHARE = 0.005
+# If the widths cost more than foreseen, the next attempt goes only this share of the way.
+RETREAT, ATTEMPTS = 0.25, 3
+
+
+def widened(
+    family: Family, solved: Solved, n_parameters: int, target: Target, explained: Any, share: Any
+) -> tuple[Sections, Any]:
+    """The model with a least width for each unresolved pair, and the cost that this may come to.
+
+    A pair is unresolved if the data allow twice its width. It then gets the largest width that
+    they allow, up to the one at which it hides no peak: two line spacings within the band, and
+    its distance from the band outside.
+    """
+    xp, model = namespace(solved, target), solved.model
+    n, w, (p, q) = len(model.den), width(model), model.den.T
+    frequency = model.scale * xp.sqrt(xp.abs(p))
+    beyond = xp.maximum(frequency - target.omega[-1], target.omega[0] - frequency)
+    safe = xp.minimum(xp.maximum(2 * target.spacing(frequency), beyond), frequency) / model.scale
+
+    # Twice the usual price of a section, since the search has picked the best of very many places.
+    size = family.n_parameters(family.fixed_order + 2) - family.n_parameters(family.fixed_order)
+    useless = 2 * size * price(solved.cost, n_parameters, target)
+    spare = losses(model, solved.root)[:, 2] < useless
+    budget = _AFFORDABLE * variance_of(solved.cost, n_parameters, target)
+    budget = xp.maximum(budget, (~explained & (beyond > 0)) * _MISFIT_SHARE * solved.cost)
+    # The step δ at which 2·slope·δ + δ²/spread reaches the budget.
+    spread = (invert_lower(cholesky(solved.hessian)[None])[0] ** 2).sum(axis=0)[1 : n * w : w]
+    slope = xp.maximum(solved.gradient[1 : n * w : w], 0)
+    step = budget / (slope + xp.sqrt(slope**2 + budget / spread))
+    step = xp.where(spare, np.inf, step)
+    narrow = model.paired & model.moving[:, 1] & (p > 0) & (xp.abs(q) < safe) & (step > xp.abs(q))
+    least = xp.where(narrow, q + share * xp.minimum(step, safe - q), 0)
+    least = xp.maximum(least, 0)
+    allowed = solved.cost + ((least > 0) * xp.where(spare, useless, 2 * budget)).sum()
+    return replace(model, least_width=least), allowed

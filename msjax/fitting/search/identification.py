@@ -1,0 +1,207 @@
+"""A whole identification, on the host or under a trace: search, finish, and the public result."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from msjax._arrays import chosen, constant, epsilon, namespace, to_host
+from msjax._pytree import replace
+from msjax.fitting.cost import ml_cost
+from msjax.fitting.result import Candidate, Fit, candidate_table
+from msjax.fitting.search import lanes, orders
+from msjax.fitting.search.family import Family
+from msjax.fitting.search.pool import Progress
+from msjax.fitting.search.residual import is_explained, variance_of
+from msjax.fitting.sections.refit import differentiable_result, result_of
+from msjax.fitting.sections.solve import Solved, descend
+from msjax.fitting.sections.structures import Form, aligned
+from msjax.fitting.sections.target import Target, Units, target_of
+from msjax.fitting.solver import Status
+from msjax.frf.frf import FRF
+from msjax.frf.noise_level import NoiseLevel
+from msjax.models.holds import Holds
+from msjax.models.matrix_fraction import MatrixFraction
+from msjax.models.sections import Sections
+from msjax.models.transfer_function import TransferFunction
+
+# The search may take weights that are this far off, if they are cheaper. The finish takes none.
+_ROUGH_WEIGHTS = 0.25
+# The finish on the host aims at this gain, in variances: a thousandth of a standard error.
+_CLOSE = 1e-6
+# Spare poles leave flat, curved valleys. A stretch of steps that gains less than this many
+# variances has converged all the same. These are the lengths of the stretches.
+_NOTHING, _STRETCHES, _TRACED_STEPS = 0.1, (3, 12, *[50] * 6), 40
+# Nor is there anything to gain where a misfit, not noise, leaves less than this share of the data.
+_EXACT = 1e-10
+# The share of the real values that the parameters may be when the order is chosen, with a known
+# noise level and without one. Enough must be left over to judge by.
+_ROOM = {True: 0.8, False: 0.5}
+# Polynomials hold a fit if their cost is within this share of it.
+_FAITHFUL = 0.01
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """What to identify. The order is `lowest`, or chosen up to `highest` among the `multiple`s."""
+
+    family: Family
+    structure: type
+    lowest: int
+    highest: int | None
+    multiple: int
+    choose_direct: bool
+
+    def target(self, frf: FRF) -> tuple[Target, Units]:
+        return target_of(frf, mixed=self.family.delay is None or self.family.delay[0] == 1)
+
+    def form(self, order: int, direct: bool) -> Form:
+        family = self.family
+        holds = Holds(None, family.stable, family.rigid_body, family.integrators)
+        return Form(holds, None, {}, self.structure, family.shape, order, direct)
+
+
+def on_host(frf: FRF, request: Request, progress: Progress) -> tuple[Fit, str | None]:
+    """The fit with NumPy leaves, and anything that the caller must be warned of."""
+    family, (target, units) = request.family, request.target(frf)
+    rough, caution = target.simplified(_ROUGH_WEIGHTS), None
+    candidates: tuple[Candidate, ...] = ()
+    if request.highest is None:
+        solved = orders.best_of_order(family, rough, request.lowest, progress)
+    else:
+        solved, candidates, caution = _chosen(request, rough, frf.noise_level.has_scale, progress)
+    if request.choose_direct:
+        solved = orders.simplest_feedthrough(family, solved, rough)
+        family = dataclasses.replace(family, feedthrough=bool(solved.model.has_direct))
+    model = orders.without_needles(family, solved, rough)
+    model = _ascending(family, model)
+    if rough.weights.work() < target.weights.work():
+        model = _finished(family, model, rough).model
+    solved = _finished(family, model, target)
+    if solved.status == Status.NOT_FINITE:
+        raise ValueError("no model has a finite cost on these data: check the FRF and its std")
+    form = request.form(model.order, family.feedthrough)
+    fit = result_of(solved, target, units, form, frf.noise_level, frf.exact)
+    if not _is_faithful(fit, frf, target, family):
+        raise ValueError(
+            f"a {request.structure.__name__} cannot hold the fit of order {model.order}: its "
+            "coefficients lose too many digits or, in a matrix fraction, the outputs do not see "
+            'equal numbers of states. Use structure="state_space"'
+        )
+    if candidates:
+        caution = _instability(family, solved, target) or caution
+    return replace(fit, _candidates=candidate_table(candidates)), caution
+
+
+def traced(frf: FRF, request: Request) -> Fit:
+    """The fit of the lowest order, with NaN in a lane that failed."""
+    target, units = request.target(frf)
+    fit = _in_lanes(target, units, request, frf.noise_level, frf.exact)
+    faithful = _is_faithful(*constant((fit, frf, target)), request.family)
+    failed = jax.tree.map(lambda x: x * jnp.nan, constant((fit.model, fit.cost)))
+    model, cost = chosen(faithful, (fit.model, fit.cost), failed)
+    status = jnp.where(faithful, fit.status, Status.NOT_FINITE.value)
+    return replace(fit, model=model, cost=cost, status=status)
+
+
+@jax.jit(static_argnames=("request", "level", "exact"))
+def _in_lanes(
+    target: Target, units: Units, request: Request, level: NoiseLevel, exact: bool
+) -> Fit:
+    family, order, frozen = request.family, request.lowest, constant(target)
+    model = lanes.search(family, frozen.simplified(_ROUGH_WEIGHTS), order, request.choose_direct)
+    model = aligned(
+        model, np.arange(order - family.fixed_order), family.rigid_body, family.integrators
+    )
+    bounds = family.limits(model)
+    solved = descend(model, frozen, bounds, _TRACED_STEPS, epsilon() / 200, newton=True)
+    flat = solved.decrement < _NOTHING / _TRACED_STEPS * variance_of(
+        solved.cost, family.n_parameters(order), frozen
+    )
+    solved = solved._replace(status=jnp.where(flat, Status.CONVERGED.value, solved.status))
+    form = request.form(order, family.feedthrough)
+    return differentiable_result(solved, model, target, units, form, bounds, level, exact)
+
+
+def _chosen(
+    request: Request, target: Target, has_scale: bool, progress: Progress
+) -> tuple[Solved, tuple[Candidate, ...], str | None]:
+    """The best order, with a caution if a limit and not the data decided it."""
+    assert request.highest is not None
+    family, highest, room = request.family, request.highest, target.n_values * _ROOM[has_scale]
+    while highest > request.lowest and family.n_parameters(highest) > room:
+        highest -= 1
+    solved, candidates = orders.best_order(
+        family, target, has_scale, highest, request.multiple, progress
+    )
+    order, size = solved.model.order, family.n_parameters(solved.model.order)
+    noise = 2 * target.n_values * max(has_scale, variance_of(0.0, size, target))
+    if order + request.multiple <= highest or solved.cost <= noise:
+        return solved, candidates, None
+    remedy = (
+        "raise max_order" if highest == request.highest else "excite more lines, or give the order"
+    )
+    caution = f"the best order is the highest tried, {order}, and a higher one may fit better"
+    return solved, candidates, f"{caution}: {remedy}"
+
+
+def _ascending(family: Family, model: Sections) -> Sections:
+    """Aligned sections: the pairs in order of frequency, and then the real poles."""
+    kind = np.where(model.moving[:, 0], 2 - model.degrees, 3 - model.paired)
+    model = model.taken(np.lexsort((np.abs(model.poles()).mean(axis=1), kind)))
+    return aligned(model, np.flatnonzero(model.moving), family.rigid_body, family.integrators)
+
+
+def _finished(family: Family, model: Sections, target: Target) -> Solved:
+    """Descend on the exact cost, by Newton's method."""
+    steps, before, size = np.int32(0), np.inf, family.n_parameters(model.order)
+    exact = target.cost(model) < _EXACT * target.squares() and not is_explained(model, size, target)
+    for stretch in (0,) if exact else _STRETCHES:
+        bounds = family.limits(model)
+        solved = descend(model, target, bounds, stretch, _CLOSE / target.n_values, newton=True)
+        model, steps = solved.model, steps + solved.steps
+        gain = min(before - solved.cost, solved.decrement * _STRETCHES[-1])
+        if exact or gain < _NOTHING * variance_of(solved.cost, size, target):
+            solved = solved._replace(status=np.int32(Status.CONVERGED))
+        if solved.status in (Status.CONVERGED, Status.NOT_FINITE):
+            break
+        before = solved.cost
+    return solved._replace(steps=steps)
+
+
+def _is_faithful(fit: Fit, frf: FRF, target: Target, family: Family) -> Any:
+    """Whether the public model still has the cost of the sections, and is stable if it must be."""
+    model = fit.model
+    if not isinstance(model, TransferFunction | MatrixFraction):
+        return True
+    xp = namespace(fit)
+    if xp is np and not np.isfinite(model.theta).all():
+        return False
+    noise = max(frf.noise_level.has_scale, 0) + variance_of(0.0, 0, target)
+    faithful = abs(ml_cost(frf, model) - fit.cost) <= _FAITHFUL * (fit.cost + frf.n_values * noise)
+    if family.stable and isinstance(model, MatrixFraction) and xp is np:
+        poles = to_host(model.poles())
+        faithful &= (poles.real <= epsilon() ** 0.5 * np.abs(poles)).all()
+    return faithful
+
+
+def _instability(family: Family, solved: Solved, target: Target) -> str | None:
+    """A caution if holding the model stable has ruined the fit."""
+    size = family.n_parameters(solved.model.order)
+    poor = solved.cost > 1e-4 * target.squares()
+    if not (family.stable and poor) or is_explained(solved.model, size, target):
+        return None
+    free = dataclasses.replace(family, stable=False)
+    order, few = solved.model.order, target.simplified(_ROUGH_WEIGHTS).thinned(150)
+    if order > orders.SMALL_ORDER:
+        return None
+    pool = orders.Pool(free, few, lambda _: None)
+    pool.afresh(order)
+    if order not in pool.best or pool.best[order].cost > 0.01 * few.cost(solved.model):
+        return None
+    return (
+        "an unstable model fits these data over ten times as closely. If the plant is unstable, "
+        "pass stable=False; if not, check the sign of the phase"
+    )

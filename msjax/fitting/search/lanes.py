@@ -1,0 +1,145 @@
+"""The search for a model of one order under a trace, where every shape is fixed.
+
+It is one loop around one descent, since compiling that takes longest. Each pass proposes a start,
+descends from it and keeps the result if it is better. Under `vmap` all lanes take the same passes,
+and a lane that needs none of them descends for no steps.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from msjax._arrays import any_lane, chosen
+from msjax._pytree import replace
+from msjax.fitting.search.damping import ATTEMPTS, RETREAT, widened
+from msjax.fitting.search.delay import group_delays, scan_delays
+from msjax.fitting.search.family import Family
+from msjax.fitting.search.moves import best_addition, losses, without_direct
+from msjax.fitting.search.residual import is_explained, price
+from msjax.fitting.search.starts import fresh_start
+from msjax.fitting.search.vector_fitting import spread_poles
+from msjax.fitting.sections.solve import Solved, descend
+from msjax.fitting.sections.target import Target
+from msjax.models.sections import Sections
+
+_FRESH, _TRADE, _DIRECT, _DAMP, _DONE = range(5)
+# The passes of the search, which ends as soon as every lane leaves only noise.
+_SEARCH = (_FRESH, _TRADE, _TRADE, _FRESH, _TRADE, _TRADE, _FRESH, *[_TRADE] * 4)
+# Rounds of vector fitting for a start; steps of a descent, and of one without the feedthrough; and
+# the share of the cost that a step must promise.
+_ROUNDS, _STEPS, _DIRECT_STEPS, _TOLERANCE = 5, 30, 6, 1e-3
+
+
+class _State(NamedTuple):
+    best: Solved
+    explained: Array
+    failures: Array  # trades or attempts at damping since the last success
+    number: Array  # of the pass, which is the same in all lanes
+
+
+def search(family: Family, target: Target, order: int, choose_direct: bool) -> Sections:
+    """The best model of this order that the passes find."""
+    n, size = order - family.fixed_order, family.n_parameters(order)
+    planned = [*(_SEARCH if n else _SEARCH[:1]), *[_DIRECT] * choose_direct]
+    closing = len(planned) - choose_direct
+    passes = np.array([*planned, *[_DAMP] * ATTEMPTS * (n > 1), _DONE])
+    starts, delays = np.cumsum(passes == _FRESH) - 1, None
+    if family.delay is not None:
+        guess = group_delays(target, family.delay)
+        delays = scan_delays(family, target, spread_poles(target, n), n, guess, starts[-1] + 1)
+
+    def fresh(state: _State) -> tuple[Sections, Any, Any]:
+        k = jnp.asarray(starts)[state.number]
+        delay = None if delays is None else delays[k]
+        start = fresh_start(family, target, order, delay, _ROUNDS, logarithmic=k == 1)
+        return start, state.best.cost, ~state.explained * _STEPS
+
+    def trade(state: _State) -> tuple[Sections, Any, Any]:
+        start = _traded(family, state.best, target, n, state.failures) if n else state.best.model
+        return start, state.best.cost, ~state.explained * _STEPS
+
+    def direct(state: _State) -> tuple[Sections, Any, Any]:
+        model, cost = state.best[:2]
+        allowed = cost + model.direct.size * price(cost, size, target)
+        return without_direct(model), allowed, jnp.asarray(_DIRECT_STEPS)
+
+    def damp(state: _State) -> tuple[Sections, Any, Any]:
+        attempt = state.number - (len(passes) - 1 - ATTEMPTS)
+        share = (RETREAT**attempt).astype(target.omega.dtype)
+        start, allowed = widened(family, state.best, size, target, state.explained, share)
+        wanted = start.least_width.any() & ~state.best.model.least_width.any()
+        return start, allowed, wanted * _STEPS
+
+    def advance(state: _State) -> _State:
+        kind = jnp.asarray(passes)[state.number]
+        moves = [functools.partial(_typed, move) for move in (fresh, trade, direct, damp)]
+        start, allowed, steps = jax.lax.switch(kind, moves, state)
+        idle = ~any_lane(steps > 0)
+
+        def attempt() -> _State:
+            solved = descend(start, target, family.limits(start), steps, _TOLERANCE)
+            better = (steps > 0) & (solved.cost <= allowed) & jnp.isfinite(solved.cost)
+            gained = better & (solved.cost < (1 - 2 * _TOLERANCE) * state.best.cost)
+            explained = jnp.where(better, is_explained(solved.model, size, target), state.explained)
+            failures = jnp.where(gained, 0, state.failures + (kind == _TRADE))
+            return _State(chosen(better, solved, state.best), explained, failures, state.number)
+
+        state = jax.lax.cond(idle, lambda: state, attempt)
+        skip = (state.number < closing) & ~any_lane(~state.explained)
+        number = jnp.where(skip, closing, state.number + 1)
+        return state._replace(number=jnp.where(idle & (kind == _DAMP), len(passes) - 1, number))
+
+    model = family.sections(spread_poles(target, n), target.lowest).joined(
+        family.at_origin(target.omega.dtype)
+    )
+    blank = Solved.blank(model, target)
+    state = _State(blank, jnp.asarray(False), jnp.int32(0), jnp.int32(0))
+    state = jax.lax.while_loop(lambda state: state.number < len(passes) - 1, advance, state)
+    found = state.best.model
+    return replace(found, den=jnp.where(jnp.isfinite(state.best.cost), found.den, jnp.nan))
+
+
+def _typed(move: Any, state: _State) -> tuple[Sections, Array, Array]:
+    """A move's result in the very types of the loop's state."""
+    start, allowed, steps = move(state)
+    start = jax.tree.map(lambda x, like: jnp.asarray(x, like.dtype), start, state.best.model)
+    return start, jnp.asarray(allowed, state.best.cost.dtype), jnp.asarray(steps, np.int32)
+
+
+def _traded(family: Family, solved: Solved, target: Target, n: int, failures: Array) -> Sections:
+    """The model with a pole or a pair of little use replaced by one that the residual asks for.
+
+    Each failure moves on to the next most promising trade.
+    """
+    model, loss = solved.model, losses(solved.model, solved.root)
+    pair, pair_gain = best_addition(family, model, target, 2)
+    options = [pair_gain / loss[:, 2]]
+    if not family.modal:
+        real, real_gain = best_addition(family, model, target, 1)
+        # A pair gives way to two real poles, and a real pole to another.
+        options += [real_gain / (loss[:, 2] / 2) * model.paired, *(real_gain / loss[:, :2]).T]
+    ratios = jnp.nan_to_num(jnp.stack(options))
+    option, k = jnp.divmod(jnp.argsort(-ratios.ravel())[failures % ratios.size], len(loss))
+    new = pair
+    if not family.modal:
+        old = model.taken(k[None])
+        stays = (option >= 2) & (np.arange(2) != option - 2)
+        # The second of two new real poles starts well above the first.
+        poles = real.den[:, :1] * real.scale[0] * jnp.where(option == 1, np.array([[1, 4]]), 1)
+        scale = jnp.where(option == 1, real.scale, old.scale)
+        split = replace(
+            old,
+            scale=scale,
+            paired=real.paired,
+            den=jnp.where(stays[None], old.den, poles / scale[0]),
+            inputs=jnp.where(stays[None, :, None], old.inputs, real.inputs[:, :1]),
+        )
+        new = chosen(option == 0, replace(pair, delay=old.delay), split)
+    index = jnp.where(
+        (np.arange(len(loss)) == k) & (ratios[option, k] > 0), len(loss), np.arange(len(loss))
+    )
+    return model.joined(new).taken(index)

@@ -1,0 +1,200 @@
+"""The normal equations of a sum of sections, with the linear parameters eliminated.
+
+The response is linear in the gains C and the feedthrough. For given poles, input shapes and delays,
+x, those follow from a least-squares problem for each output, so the solver moves x alone (variable
+projection, Golub and Pereyra 1973). That follows the curved valleys of clustered poles, and its
+work grows only linearly with the outputs.
+
+Every column of J is a few functions of frequency times constant matrices, so the only sum over the
+lines is the Gram matrix of those functions.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from msjax._arrays import dot, epsilon, namespace
+from msjax._linalg import cholesky, diagonal, invert_lower, preconditioned, ridge
+from msjax._pytree import replace
+from msjax.fitting.sections.columns import Columns, LinearColumns
+from msjax.fitting.sections.parameters import with_linear
+from msjax.fitting.sections.target import Target
+from msjax.models.sections import Sections
+
+
+class Normal(NamedTuple):
+    """Half the Hessian and gradient of the cost by x, when the linear parameters follow x.
+
+    Those are scaled by `root` in `coupling` and `pulled`, so that their Hessian is the identity.
+    """
+
+    hessian: Any  # (n, n)
+    gradient: Any  # (n,)
+    size: Any  # (n,): the diagonal to which the Hessian's rounding error is relative
+    root: Any  # (1 or groups, m, m)
+    coupling: Any  # (groups, n, m): the Hessian between x and the linear parameters
+    pulled: Any  # (groups, m): the gradient by the linear parameters
+
+    def eliminated(self, gradient: Any, linear_gradient: Any) -> tuple[Any, Any]:
+        """`gradient` and `pulled` for another gradient by x and by the linear parameters."""
+        pulled = dot(self.root, linear_gradient[:, :, None])
+        return gradient - dot(self.coupling, pulled).sum(axis=(0, 2)), pulled[:, :, 0]
+
+    def unscaled(self, values: Any) -> Any:
+        """Linear parameters (groups, ..., m), from ones that were scaled by `root`."""
+        return _unscaled(self.root, values)
+
+
+class Local(NamedTuple):
+    """The cost near a model."""
+
+    model: Sections
+    cost: Any
+    normal: Normal  # with JᵀJ for the Hessian
+    exact: Normal | None  # with the residual's curvature too
+
+
+def local(
+    model: Sections,
+    target: Target,
+    *,
+    solve: bool = True,
+    curved: bool = False,
+    precise: bool = False,
+) -> Local:
+    """The cost and its normal equations at the model's x.
+
+    Args:
+        solve: first replace the linear parameters by the best ones.
+        curved: also give the exact Hessian.
+        precise: eliminate by orthogonal factors, which loses half as many digits and takes longer.
+            Single precision always does.
+    """
+    xp, n = namespace(model, target), len(model.den)
+    data, n_lines = target.undelayed(model.delay), len(target.omega)
+    own = model.functions(target.omega, 3 if curved else 2)
+    zeros = 0 * target.omega
+    shared = namespace(zeros).concatenate([zeros + 1, zeros, zeros, target.omega]).reshape(2, -1)
+    functions = xp.concatenate([own[:, :4].reshape(4 * n, 2 * n_lines), shared])
+    basis = LinearColumns(model, target.weights.groups(target.shape)[1], curved)
+    precise = precise or functions.dtype == np.float32
+    system = (_Factored if precise else _Squared)(functions, data, basis)
+    if solve:
+        held = xp.where(model.has_direct, 0, model.direct)
+        rest = data.response - held.reshape(*target.shape, 1) * shared[0][None, None]
+        model = with_linear(model, _unscaled(system.root, system.pulled(data.weights.weigh(rest))))
+        model = replace(model, direct=model.direct + held)
+    error = data.response - model.rational(own).reshape(data.response.shape)
+    weighed = data.weights.weigh(error)
+    columns = Columns(model, basis, target.shape)
+    cost, normal = (error * weighed).sum(), system.normal(columns, weighed)
+    if not curved:
+        return Local(model, cost, normal, None)
+
+    # The Hessian is JᵀJ less the residual's product with the response's second derivatives.
+    hessian, cross = columns.curvature(
+        _moments(weighed[None], own.reshape(6 * n, 2 * n_lines), basis)
+    )
+    if model.delay is not None:
+        real, imag = weighed[..., :n_lines], weighed[..., n_lines:]
+        omega = target.omega[None, None]
+        by_s = xp.concatenate([-omega * imag, omega * real], axis=-1)
+        rows = _moments(by_s[None] * columns.channels[..., None], functions, basis)
+        mixed, k = columns.against(rows), len(hessian)
+        hessian = xp.concatenate([xp.concatenate([hessian, mixed[:, :k].T], axis=1), mixed])
+        cross = xp.concatenate([cross, basis.against(rows)], axis=1)
+    change = dot(cross, normal.root.swapaxes(1, 2))
+    both = dot(_flat(normal.coupling - change / 2), _flat(change).T)
+    exact = normal._replace(
+        hessian=normal.hessian - hessian + both + both.T, coupling=normal.coupling - change
+    )
+    return Local(model, cost, normal, exact)
+
+
+class _Squared:
+    """Elimination on JᵀJ."""
+
+    def __init__(self, functions: Any, data: Target, basis: LinearColumns) -> None:
+        self.functions, self.basis = functions, basis
+        self.gram = data.weights.gram(functions, data.shape[1]).reshape(-1, basis.size, basis.size)
+        hessian = basis.against(basis.against(self.gram).swapaxes(1, 2))
+        size = diagonal(hessian)
+        extra = namespace(size).where(size > 0, ridge(size) * size, 1)
+        identity = np.eye(size.shape[1], dtype=bool)[None]
+        self.root = invert_lower(cholesky(hessian + identity * extra[:, None]))
+
+    def pulled(self, weighed: Any) -> Any:
+        sums = self.basis.against(_moments(weighed[None], self.functions, self.basis))
+        return dot(sums, self.root.swapaxes(1, 2))[:, 0]
+
+    def normal(self, columns: Columns, weighed: Any) -> Normal:
+        # The residual is one more row, whose products are the gradient.
+        rows = [columns.times(self.gram), -_moments(weighed[None], self.functions, self.basis)]
+        rows = namespace(rows).concatenate(rows, axis=1)
+        products, coupling = (
+            columns.against(rows),
+            dot(self.basis.against(rows), self.root.swapaxes(1, 2)),
+        )
+        flat = _flat(coupling)
+        left = products - dot(flat, flat[:-1].T)
+        size = diagonal(products[:-1])
+        return Normal(left[:-1], left[-1], size, self.root, coupling[:, :-1], coupling[:, -1])
+
+
+class _Factored:
+    """Elimination on J itself, in an orthonormal basis of the span of the functions."""
+
+    def __init__(self, functions: Any, data: Target, basis: LinearColumns) -> None:
+        xp, self.basis, n = namespace(functions, data), basis, len(functions)
+        weight = xp.tile(data.line_weight, 2)[None]
+        rows, factor = preconditioned((functions * weight)[None])
+        self.functions = rows[0, :, : weight.size] / weight
+        gram = data.weights.gram(self.functions, data.shape[1]).reshape(-1, basis.size, basis.size)
+        size = diagonal(gram).reshape(len(gram), n, basis.e).max(axis=1)
+        lower = cholesky(
+            gram
+            + ridge(gram) * xp.tile(size, (1, n))[:, None] * np.eye(basis.size, dtype=bool)[None]
+        )
+        self.whitener = invert_lower(lower)
+        # Its products with coefficients are whitened responses.
+        self.half = dot(factor, lower.reshape(len(gram), n, -1)).reshape(lower.shape).swapaxes(1, 2)
+        rows, factor = preconditioned(basis.against(self.half).swapaxes(1, 2))
+        # The identity, but for its derivatives and for rounding.
+        second = invert_lower(cholesky(dot(rows, rows.swapaxes(1, 2))))
+        self.root, self.span = (
+            dot(second, invert_lower(factor)),
+            dot(second, rows[..., : basis.size]),
+        )
+
+    def _white(self, weighed: Any) -> Any:
+        return dot(
+            self.whitener, _moments(weighed[None], self.functions, self.basis).swapaxes(1, 2)
+        )
+
+    def pulled(self, weighed: Any) -> Any:
+        return dot(self.span, self._white(weighed))[:, :, 0]
+
+    def normal(self, columns: Columns, weighed: Any) -> Normal:
+        parts = [columns.against_each(self.half), -self._white(weighed)]
+        whole = namespace(parts).concatenate(parts, axis=2)
+        coupling = dot(self.span, whole)
+        rest = (whole - dot(self.span.swapaxes(1, 2), coupling)).reshape(-1, whole.shape[2])
+        left, coupling = dot(rest.T, rest[:, :-1]), coupling.swapaxes(1, 2)
+        size = diagonal(left[:-1]) + 16 * epsilon(rest) * (parts[0] ** 2).sum(axis=(0, 1))
+        return Normal(left[:-1], left[-1], size, self.root, coupling[:, :-1], coupling[:, -1])
+
+
+def _moments(weighed: Any, functions: Any, basis: LinearColumns) -> Any:
+    """(groups, signals, F·e): the products of (signals, n_y, n_u, 2·lines) with functions."""
+    sums = dot(weighed.reshape(-1, functions.shape[1]), functions.T)
+    sums = sums.reshape(len(weighed), basis.groups, basis.e, len(functions))
+    return sums.transpose(1, 0, 3, 2).reshape(basis.groups, len(weighed), -1)
+
+
+def _flat(coupling: Any) -> Any:
+    groups, n, m = coupling.shape
+    return coupling.swapaxes(0, 1).reshape(n, groups * m)
+
+
+def _unscaled(root: Any, values: Any) -> Any:
+    return dot(values.reshape(len(values), -1, values.shape[-1]), root).reshape(values.shape)

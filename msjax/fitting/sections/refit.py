@@ -1,0 +1,126 @@
+"""`fit` for the models that are sums of sections, or can be made so."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from msjax._arrays import constant, host_where_concrete, is_traced, namespace, to_host
+from msjax._pytree import replace
+from msjax.fitting.result import Fit, assemble
+from msjax.fitting.sections.derivatives import moving_optimum
+from msjax.fitting.sections.estimate import estimate
+from msjax.fitting.sections.solve import Solved, descend, limits
+from msjax.fitting.sections.structures import Form, from_public
+from msjax.fitting.sections.target import Target, Units, target_of
+from msjax.fitting.solver import Bounds, Status
+from msjax.frf.frf import FRF
+from msjax.frf.noise_level import NoiseLevel
+from msjax.models.blocks import block_basis
+from msjax.models.modal import Modal
+from msjax.models.model import Model
+from msjax.models.sections import Sections
+from msjax.models.state_space import StateSpace
+
+# Up to this order a user's own state space is fitted entry by entry, which is as fast, and lets
+# any two poles meet.
+_DENSE_ORDER = 4
+
+
+def refit(
+    frf: FRF, model: Model, free: np.ndarray, bounds: Bounds, max_steps: int, tol: Any
+) -> Fit | None:
+    """The fit by sections, or None if the model or the constraints do not allow one.
+
+    They do if the feedthrough and the delays are each free or fixed as a whole, nothing else is
+    fixed, and only the delays have bounds.
+    """
+    if not isinstance(model, StateSpace | Modal) or is_traced(bounds):
+        return None
+    holds, basis = model._holds, None
+    if holds is None and (isinstance(model, Modal) or len(model.A) <= _DENSE_ORDER):
+        return None
+    names = np.array([name.partition("[")[0] for name in model.parameter_names])
+    moving = np.isin(np.arange(len(names)), free)
+    direct, delays = np.isin(names, ("D", "feedthrough")), names == "delay"
+    if not moving[~direct & ~delays].all() or any(
+        len(set(moving[x])) > 1 for x in (direct, delays)
+    ):
+        return None
+    if bounds is not None and np.isfinite(np.array(bounds)[:, ~delays[free]]).any():
+        return None
+    if holds is None:
+        assert isinstance(model, StateSpace)
+        matrices: Any = model.A, model.B
+        T = None if is_traced(matrices) else block_basis(*to_host(matrices))
+        if T is None:
+            return None
+        basis = T, np.linalg.inv(T)
+
+    model = host_where_concrete(model)
+    start, shape = from_public(model, basis), (frf.response.shape[1], frf.response.shape[2])
+    has_direct = np.bool_(moving[direct].any()) & (holds is None or (start.direct != 0).any())
+    target, units = target_of(frf, mixed=start.delay is None or len(start.delay) == 1)
+    start = units.normalized(replace(start, has_direct=has_direct))
+    given = {str(name): getattr(model, name) for name in np.unique(names[~moving])}
+    if "delay" in given:
+        target, start = target.undelayed(start.delay), replace(start, delay=None)
+    n = int(moving[delays].sum())
+    low, high = np.full(n, -np.inf if holds is None else 0.0), np.full(n, np.inf)
+    if bounds is not None and n:
+        low, high = np.maximum(low, bounds[0][-n:]), np.asarray(bounds[1][-n:])
+    lower, upper = limits(
+        constant(start), holds is not None and holds.stable, modal=isinstance(model, Modal)
+    )
+    xp, kept = namespace(lower, units.omega), len(lower) - n
+    box = [xp.concatenate([x[:kept], y * units.omega]) for x, y in [(lower, low), (upper, high)]]
+    order = len(model.A) if isinstance(model, StateSpace) else 2 * len(start.den)
+    form = Form(holds, basis, given, type(model), shape, order, bool(direct.any()))
+    return polished(
+        start, target, units, form, tuple(box), tol, max_steps, frf.noise_level, frf.exact
+    )
+
+
+@jax.jit(static_argnames=("max_steps", "level", "exact"))
+def polished(
+    start: Sections,
+    target: Target,
+    units: Units,
+    form: Form,
+    bounds: Any,
+    tol: Array,
+    max_steps: int,
+    level: NoiseLevel,
+    exact: bool,
+) -> Fit:
+    """The optimum from `start`, by Newton's method, with its derivatives."""
+    solved = descend(*constant((start, target, bounds)), max_steps, tol, newton=True)
+    return differentiable_result(solved, start, target, units, form, bounds, level, exact)
+
+
+def differentiable_result(
+    solved: Solved,
+    start: Sections,
+    target: Target,
+    units: Units,
+    form: Form,
+    bounds: Any,
+    level: NoiseLevel,
+    exact: bool,
+) -> Fit:
+    """The result of a traced descent, which is NaN if that failed."""
+    failed = jnp.where(solved.status == Status.NOT_FINITE.value, jnp.nan, 1)
+    model = moving_optimum(solved, target, start.direct, constant(bounds))
+    model = replace(model, den=model.den * failed, gains=model.gains * failed)
+    return result_of(solved._replace(model=model), target, units, form, level, exact)
+
+
+def result_of(
+    solved: Solved, target: Target, units: Units, form: Form, level: NoiseLevel, exact: bool
+) -> Fit:
+    """The public result of a descent on aligned sections."""
+    model, cost, spread, n_values = estimate(solved, target, units, form)
+    n_y = target.shape[0]
+    return assemble(model, cost, solved.status, solved.steps, spread, n_y, n_values, level, exact)

@@ -1,0 +1,192 @@
+"""An FRF in the units and the form in which sections are fitted to it."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from msjax._arrays import constant, dot, epsilon, host_where_concrete, is_traced, namespace
+from msjax._linalg import cholesky, diagonal, inverse
+from msjax._pair import Pair
+from msjax._pytree import pytree, replace, static
+from msjax.fitting.sections.weights import Weights, joined, split, weights_of
+from msjax.frf.frf import FRF
+from msjax.models.sections import Sections
+
+
+@pytree
+class Units:
+    """Physical ω = `omega` × normalised, and G = `outputs` · normalised · diag(`inputs`).
+
+    `outputs` is a vector, or a matrix if it also undoes the correlation of the outputs' noise.
+    """
+
+    omega: Any
+    outputs: Any
+    inputs: Any
+
+    def physical(self, model: Sections) -> Sections:
+        """A model in these units, in those of the FRF."""
+        return _converted(model, self.omega, self.outputs, self.inputs)
+
+    def normalized(self, model: Sections) -> Sections:
+        """The inverse of `physical`."""
+        back = 1 / self.outputs if self.outputs.ndim == 1 else inverse(self.outputs)
+        return _converted(model, 1 / self.omega, back, 1 / self.inputs)
+
+
+@pytree
+class Target:
+    """Data with the top line at ω = 1, and all channels about equally precise.
+
+    Attributes:
+        omega: (lines,).
+        response: (n_y, n_u, 2·lines), real parts first.
+        line_weight: (lines,) the square root of a typical precision, for the linear steps.
+        unmixing: undoes a mixing of the outputs that only suits the average line; otherwise None.
+    """
+
+    omega: Any
+    response: Any
+    weights: Weights
+    line_weight: Any
+    has_dc: bool = static()
+    unmixing: Any = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.response.shape[0], self.response.shape[1]
+
+    @property
+    def n_values(self) -> int:
+        return (2 * len(self.omega) - self.has_dc) * self.shape[0] * self.shape[1]
+
+    @property
+    def lowest(self) -> Any:
+        """The lowest frequency above DC."""
+        return self.omega[int(self.has_dc)]
+
+    def scaled(self, factor: Any) -> "Target":
+        """The same with the weights times a factor for each line."""
+        weights, line_weight = self.weights.scaled(factor), self.line_weight * factor**0.5
+        return replace(self, weights=weights, line_weight=line_weight)
+
+    def squares(self) -> Any:
+        """The cost of the zero model, which sets the rounding error of any other."""
+        return (self.response * self.weights.weigh(self.response)).sum()
+
+    def spacing(self, omega: Any) -> Any:
+        """The distance between the lines near each frequency."""
+        lines = self.omega
+        gaps = namespace(lines).gradient(lines) if len(lines) > 1 else lines
+        return namespace(lines, omega).interp(omega, lines, gaps)
+
+    def undelayed(self, delay: Any) -> "Target":
+        """The same with a delay (1 or n_y, 1 or n_u) taken out of the data."""
+        if delay is None:
+            return self
+        xp = namespace(self.omega, delay)
+        angle = delay[:, :, None] * self.omega[None, None]
+        cos, sin = xp.cos(angle), xp.sin(angle)
+        response = joined(split(self.response) * Pair(cos, sin))
+        return replace(self, response=response, weights=self.weights.delayed(Pair(cos, -sin)))
+
+    def residual(self, model: Sections) -> tuple[Any, Any]:
+        """What a model leaves of the response, with its delay taken out, and that weighed."""
+        data = self.undelayed(model.delay)
+        fitted = model.rational(model.functions(self.omega))
+        error = data.response - fitted.reshape(self.response.shape)
+        return error, data.weights.weigh(error)
+
+    def cost(self, model: Sections) -> Any:
+        error, weighed = self.residual(model)
+        return (error * weighed).sum()
+
+    def unmixed(self) -> "Target":
+        """The data for linear steps, which take the outputs as they were measured."""
+        if self.unmixing is None:
+            return self
+        response = dot(self.unmixing, self.response.reshape(self.shape[0], -1))
+        return replace(self, response=response.reshape(self.response.shape), unmixing=None)
+
+    def simplified(self, tolerance: float) -> "Target":
+        """The same with independent lines, and the cheapest weights within a relative error."""
+        weights = replace(self.weights, coupled=None).simplified(tolerance)
+        return replace(self, weights=weights)
+
+    def thinned(self, n_lines: int) -> "Target":
+        """About so many of the lines, dense at the low end, where modes are narrow."""
+        total = len(self.omega)
+        if total <= n_lines:
+            return self
+        index = np.arange(total)
+        share = 0.8 * index / (total - 1) + 0.2 * np.log1p(index) / np.log(total)
+        keep = np.unique(np.round(np.interp(np.linspace(0, 1, n_lines), share, index)).astype(int))
+        response = self.response[..., np.concatenate([keep, total + keep])]
+        return replace(
+            self,
+            line_weight=self.line_weight[keep],
+            omega=self.omega[keep],
+            response=response,
+            weights=self.weights.at(keep),
+        )
+
+
+def target_of(frf: FRF, *, mixed: bool = True) -> tuple[Target, Units]:
+    """Normalise an FRF. The result does not depend on the units of frequency or of any channel.
+
+    If `mixed`, outputs whose noise has one covariance at all lines are replaced by combinations
+    with independent noise, so that each can be fitted apart. Delays by output do not allow that.
+    """
+    tolerance = 256 * epsilon()
+    frf = host_where_concrete(frf.with_response(frf.response))
+    back, unmixing, factor = None, None, frf.output_factor
+    if mixed and factor is not None:
+        back = inverse(factor)
+        frf = frf.with_output_factor(None).with_response(dot(factor[None], frf.response))
+    elif mixed and (typical := frf.line_weights().outputs) is not None and not is_traced(typical):
+        # The covariance varies by line. If it does so mostly in size, the search can ignore that.
+        typical = typical / np.exp(np.log(diagonal(typical).real).mean(axis=1))[:, None, None]
+        typical = typical.real.mean(axis=0)
+        back = inverse(cholesky(typical).T)
+        unmixing = np.sqrt(diagonal(typical))[:, None] * back
+        frf = frf.in_units(1, back, np.ones(frf.response.shape[2], back.dtype))
+    weights = weights_of(frf)
+    xp, n_y, n_u = namespace(weights.precision()), *frf.response.shape[1:]
+    logs = xp.log(constant(weights.precision())).mean(axis=2) / 2
+    rows = xp.broadcast_to(xp.exp(-logs.mean(axis=1)), (n_y,))
+    columns = xp.broadcast_to(xp.exp(logs.mean() - logs.mean(axis=0)), (n_u,))
+    if back is not None:
+        rows, columns = xp.ones_like(rows), columns * xp.exp(xp.log(rows).mean())
+    top = constant(frf.omega[-1])
+    frf = frf.in_units(top, rows, columns)
+    weights = weights_of(frf).simplified(tolerance)
+    typical = xp.exp(xp.log(constant(weights.precision())).mean(axis=(0, 1)) / 2)
+    target = Target(
+        frf.omega, joined(Pair.lines_last(frf.response)), weights, typical, frf.has_dc, unmixing
+    )
+    return target, Units(top, rows if back is None else back, columns)
+
+
+def _converted(model: Sections, omega: Any, outputs: Any, inputs: Any) -> Sections:
+    n_y, n_u, v = len(outputs), len(inputs), model.inputs.shape[2]
+
+    def mixed(values: Any) -> Any:
+        """For values (..., n_y, n)."""
+        outer = outputs[(None,) * (values.ndim - 2)]
+        return outer[..., None] * values if outputs.ndim == 1 else dot(outer, values)
+
+    gains, own = mixed(model.gains.reshape(len(model.gains), 2, n_y, n_u // v)), model.inputs
+    if v == n_u:
+        own = own * inputs[None, None]
+    else:
+        gains = gains * inputs[None, None, None]
+    direct = mixed(model.direct.reshape(n_y, n_u)) * inputs[None]
+    return replace(
+        model,
+        scale=model.scale * omega,
+        inputs=own,
+        gains=gains.reshape(model.gains.shape),
+        direct=direct.reshape(model.direct.shape),
+        delay=jax.tree.map(lambda delay: delay / omega, model.delay),
+    )

@@ -1,0 +1,259 @@
+"""The weights of an FRF, in the form in which sections meet them.
+
+A signal here is real, of shape (..., n_y, n_u, 2·lines): its real parts, then its imaginary parts.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from msjax._arrays import dot, is_traced, namespace
+from msjax._pair import Pair
+from msjax._pytree import pytree, replace
+from msjax.frf.frf import FRF
+
+# From so many weights on, multiplying pairs of functions first takes fewer operations.
+_MANY_WEIGHTS = 5
+# So many complex products stay in a core's cache.
+_CACHED = 2**14
+
+
+@pytree
+class Weights:
+    """The cost of an error E: Σ entries·|E|², or Σ tr(Eᴴ · outputs · E · inputs), or an FRF's.
+
+    Attributes:
+        entries: (1 or n_y, 1 or n_u, lines), or None.
+        outputs: a `Pair` (n_y, n_y, 1 or lines), or None for the identity.
+        inputs: a `Pair` (n_u, n_u, lines), or None for the identity.
+        coupled: under leakage, the FRF that holds the exact weights. The others then ignore the
+            correlation between lines.
+        lag: the delay that was taken out of the error, for `coupled`.
+    """
+
+    entries: Any = None
+    outputs: Any = None
+    inputs: Any = None
+    coupled: FRF | None = None
+    lag: Any = None
+
+    def precision(self) -> Any:
+        """The weight of each entry alone, (1 or n_y, 1 or n_u, lines)."""
+        if self.entries is not None:
+            return self.entries
+        inputs = 1 if self.inputs is None else _diagonal(self.inputs)[None]
+        return inputs if self.outputs is None else _diagonal(self.outputs)[:, None] * inputs
+
+    def groups(self, shape: tuple[int, int]) -> tuple[int, int]:
+        """How many different matrices `gram` gives for (n_y, n_u), and their entries e."""
+        if self.entries is not None:
+            return len(self.entries), shape[1]
+        return 1, shape[1] * (1 if self.outputs is None else shape[0])
+
+    def simplified(self, tolerance: float) -> "Weights":
+        """The cheapest form within this relative error. Traced or coupled ones are left."""
+        if is_traced(self.entries, self.outputs, self.inputs) or self.coupled is not None:
+            return self
+        if _is_diagonal(self.outputs, tolerance) and _is_diagonal(self.inputs, tolerance):
+            entries = self.precision()
+        elif self.outputs is None or self.inputs is None:
+            return self
+        elif _is_scalar(self.inputs, tolerance):
+            return Weights(outputs=self.outputs * _diagonal(self.inputs).mean(axis=0)[None, None])
+        elif _is_scalar(self.outputs, tolerance):
+            return Weights(inputs=self.inputs * _diagonal(self.outputs).mean(axis=0)[None, None])
+        else:
+            return self
+        for axis in (0, 1):
+            mean = entries.mean(axis=axis, keepdims=True)
+            entries = mean if (abs(entries - mean) <= tolerance * mean).all() else entries
+        return Weights(entries)
+
+    def work(self) -> float:
+        """How many sums over the lines `gram` takes for each two functions."""
+        if self.coupled is not None:
+            return np.inf
+        parts = [x.real for x in (self.entries, self.outputs, self.inputs) if x is not None]
+        return math.prod(x.shape[0] * x.shape[1] for x in parts)
+
+    def scaled(self, factor: Any) -> "Weights":
+        """These weights times a factor for each line."""
+        name = next(n for n in ("entries", "inputs", "outputs") if getattr(self, n) is not None)
+        return replace(self, **{name: getattr(self, name) * factor[None, None]}, coupled=None)
+
+    def at(self, lines: np.ndarray) -> "Weights":
+        """The weights of some lines, taken as independent."""
+        parts = Weights(self.entries, self.outputs, self.inputs)
+        return jax.tree.map(lambda x: x if x.shape[-1] == 1 else x[..., lines], parts)
+
+    def delayed(self, lag: Pair) -> "Weights":
+        """The weights of an error from which `lag`, (1 or n_y, 1 or n_u, lines), was taken out."""
+        if self.coupled is not None:
+            return replace(self, lag=lag)
+        if self.entries is not None or lag.real.shape[:2] == (1, 1):
+            return self
+        turn = _conjugate(lag) * lag.map(lambda x: x.swapaxes(0, 1))
+        if len(lag.real) == 1:
+            return self if self.inputs is None else replace(self, inputs=self.inputs * turn)
+        return self if self.outputs is None else replace(self, outputs=self.outputs * turn)
+
+    def weigh(self, error: Any) -> Any:
+        """W·E for an error (n_y, n_u, 2·lines), whose cost is Σ E·weigh(E)."""
+        if self.coupled is not None:
+            values = split(error) if self.lag is None else split(error) * self.lag
+            values = Pair.lines_last(self.coupled.weigh(values.lines_first()))
+            return joined(values if self.lag is None else values * _conjugate(self.lag))
+        if self.entries is not None:
+            return error * namespace(self).concatenate([self.entries] * 2, axis=-1)
+        values = split(error) if self.inputs is None else _product(split(error), self.inputs)
+        return joined(values if self.outputs is None else _product(self.outputs, values))
+
+    def gram(self, functions: Any, n_u: int) -> Any:
+        """The weighted products of (F, 2·lines) functions, each in each entry of G.
+
+        The shape is (1 or groups, F, e, F, e). The outputs fall into groups that no weight
+        connects, with e entries each: one output, or all of them.
+        """
+        n = len(functions)
+        if self.coupled is not None:
+            return self._coupled_gram(functions)
+        if self.entries is not None:
+            real, _ = _weighted_grams(functions, self.entries.reshape(-1, self.entries.shape[-1]))
+            own = real.reshape(*self.entries.shape[:2], n, n).transpose(0, 2, 1, 3)
+            return own[..., None] * np.eye(n_u, dtype=bool)[None, None, :, None, :]
+        if self.inputs is None:
+            own = _hermitian_grams(functions, self.outputs)[:, :, None, :, :, None]
+            unit = np.eye(n_u, dtype=bool)[None, None, :, None, None, :]
+            return (own * unit).reshape(1, *(n, own.shape[1] * n_u) * 2)
+        weights = self.inputs.map(lambda x: x.swapaxes(0, 1))
+        if self.outputs is not None:
+            size = len(self.outputs.real) * n_u
+            left = self.outputs.map(lambda x: x[:, None, :, None])
+            weights = left * weights.map(lambda x: x[None, :, None])
+            weights = weights.map(lambda x: x.reshape(size, size, -1))
+        return _hermitian_grams(functions, weights)[None]
+
+    def _coupled_gram(self, functions: Any) -> Any:
+        assert self.coupled is not None
+        (n_y, n_u), frf = self.coupled.response.shape[1:], self.coupled
+        n_y = 1 if self.outputs is None else n_y
+        unit = np.eye(n_y * n_u, dtype=bool).reshape(1, -1, n_y, n_u, 1)
+        values = split(functions[:, None, None, None] * unit)
+        if self.lag is not None:
+            values = values * self.lag.map(lambda x: x[None, None])
+        (white,) = frf.whiten_parts(values)
+        rows = white.reshape(len(functions) * n_y * n_u, -1)
+        return dot(rows, rows.T).reshape(1, *(len(functions), n_y * n_u) * 2)
+
+
+def weights_of(frf: FRF) -> Weights:
+    """The exact weights of an FRF."""
+    outputs, inputs, entries, coupled = frf.line_weights()
+    outputs, inputs = (None if x is None else Pair.lines_last(x) for x in (outputs, inputs))
+    entries = None if entries is None else entries.transpose(1, 2, 0)
+    return Weights(entries, outputs, inputs, frf if coupled else None)
+
+
+def split(signal: Any) -> Pair:
+    """A signal as complex numbers."""
+    half = signal.shape[-1] // 2
+    return Pair(signal[..., :half], signal[..., half:])
+
+
+def joined(values: Pair) -> Any:
+    """The inverse of `split`."""
+    return namespace(values).concatenate([values.real, values.imag], axis=-1)
+
+
+def _conjugate(values: Pair) -> Pair:
+    return Pair(values.real, -values.imag)
+
+
+def _product(a: Pair, b: Pair) -> Pair:
+    """The matrix product at each line."""
+    if not is_traced(a, b):
+        return Pair.of(np.einsum("ikl,kjl->ijl", a.real + 1j * a.imag, b.real + 1j * b.imag))
+    return (a.map(lambda x: x[:, :, None]) * b.map(lambda x: x[None])).map(lambda x: x.sum(axis=1))
+
+
+def _diagonal(matrices: Pair) -> Any:
+    return matrices.real.diagonal().T
+
+
+def _is_diagonal(matrices: Pair | None, tolerance: float) -> bool:
+    if matrices is None:
+        return True
+    size = np.sqrt(_diagonal(matrices))
+    correlation = np.hypot(matrices.real, matrices.imag) / (size[:, None] * size[None])
+    return bool((correlation.sum(axis=0) <= 1 + tolerance).all())
+
+
+def _is_scalar(matrices: Pair | None, tolerance: float) -> bool:
+    if matrices is None:
+        return True
+    size = _diagonal(matrices)
+    return _is_diagonal(matrices, tolerance) and bool((np.ptp(size, 0) <= tolerance * size).all())
+
+
+def _hermitian_grams(functions: Any, weights: Pair) -> Any:
+    """(F, e, F, e): Re Σ f̄ · weights · g, for Hermitian weights (e, e, lines)."""
+    size = len(weights.real)
+    upper, strict = np.triu_indices(size), np.triu_indices(size, 1)
+    real, imag = _weighted_grams(functions, weights.real[upper], weights.imag[strict])
+    place, other = np.zeros((2, size, size), int)
+    place[upper], other[strict] = np.arange(len(upper[0])), np.arange(len(strict[0]))
+    products = real[np.maximum(place, place.T)]
+    if size > 1:
+        sign = np.sign(np.subtract.outer(*[np.arange(size)] * 2)).astype(functions.dtype)
+        products = products + imag[np.maximum(other, other.T)] * sign[:, :, None, None]
+    return products.transpose(2, 0, 3, 1)
+
+
+def _weighted_grams(functions: Any, real: Any, imag: Any = None) -> tuple[Any, Any]:
+    """Σ w·Re(f̄ g) for each row w of `real`, and Σ w·Im(f̄ g) for each of `imag`: (rows, F, F)."""
+    xp, n = namespace(functions, real, imag), len(functions)
+    if len(real) < _MANY_WEIGHTS and (imag is None or not len(imag)):
+        weighed = functions[None] * xp.concatenate([real, real], axis=1)[:, None]
+        return dot(weighed.reshape(len(real) * n, -1), functions.T).reshape(-1, n, n), None
+    even, odd = (_diagonals_on_host if xp is np else _diagonals)(split(functions), real, imag)
+    first, second = np.indices((n, n))
+    ahead = (second - first) % n
+    direct = ahead <= n // 2
+    index = np.where(direct, ahead, n - ahead), np.where(direct, first, second)
+    even = even[index].transpose(2, 0, 1)
+    if odd is None:
+        return even, None
+    return even, xp.where(direct[None], 1, -1) * odd[index].transpose(2, 0, 1)
+
+
+def _diagonals(functions: Pair, real: Any, imag: Any) -> tuple[Any, Any]:
+    """Those sums for each function with the one k places on, cyclically: (k, F, rows)."""
+    n = len(functions.real)
+    doubled = functions.map(lambda x: jnp.concatenate([x, x[: n // 2]]))
+
+    def diagonal(k: Any) -> tuple[Any, Any]:
+        f, g = functions, doubled.map(lambda x: jax.lax.dynamic_slice_in_dim(x, k, n))
+        even = dot(f.real * g.real + f.imag * g.imag, real.T)
+        return even, None if imag is None else dot(f.real * g.imag - f.imag * g.real, imag.T)
+
+    return jax.lax.map(diagonal, jnp.arange(n // 2 + 1))
+
+
+def _diagonals_on_host(functions: Pair, real: Any, imag: Any) -> tuple[Any, Any]:
+    """The same in complex arithmetic, which NumPy does in one pass, in blocks that stay cached."""
+    values, (n, n_lines) = functions.real + 1j * functions.imag, functions.real.shape
+    even = np.zeros((n // 2 + 1, n, len(real)))
+    odd = None if imag is None else np.zeros((n // 2 + 1, n, len(imag)))
+    step = max(_CACHED // n, 64)
+    for lines in (slice(start, start + step) for start in range(0, n_lines, step)):
+        own = values[:, lines].conj()
+        doubled = np.concatenate([values[:, lines], values[: n // 2, lines]])
+        for k in range(n // 2 + 1):
+            products = own * doubled[k : k + n]
+            even[k] += products.real.copy() @ real[:, lines].T
+            if odd is not None:
+                odd[k] += products.imag.copy() @ imag[:, lines].T
+    return even, odd
