@@ -7,7 +7,7 @@ import sys
 
 import jax
 
-from experiments.benchmarks import mirror_peer, scaling, timing
+from experiments.benchmarks import beside_release, mirror_peer, scaling, timing
 from experiments.benchmarks.rows import ROWS
 
 
@@ -55,7 +55,7 @@ def measure_scaling():
 
 
 def main():
-    sections = [*ROWS, "mirror", "scaling"]
+    sections = [*ROWS, "mirror", *beside_release.SECTIONS, "scaling"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("only", nargs="*", help=f"some of {', '.join(sections)}; all by default")
     parser.add_argument("--slow", action="store_true", help="run freq-statespace too: 15 minutes")
@@ -72,6 +72,9 @@ def main():
     agreed = [compare(key) for key in ROWS if key in chosen]
     if "mirror" in chosen:
         compare_on_mirror(args.slow)
+    for name, section in beside_release.SECTIONS.items():
+        if name in chosen:
+            section()
     if "scaling" in chosen:
         measure_scaling()
     sys.exit(0 if all(agreed) else "the answers disagree")

@@ -1,14 +1,9 @@
-"""A cold sweep over the noise level, with compilation counted.
-
-This file needs nothing but msjax, so it also times an earlier release:
-`PYTHONPATH=<its checkout> python experiments/benchmarks/sweeps.py`.
-"""
+"""A cold sweep over the noise level, with compilation counted."""
 
 import inspect
 import time
 from functools import partial
 
-import jax
 import numpy as np
 
 import msjax as ms
@@ -35,9 +30,3 @@ def cold_sweep():
         trials = [partial(trial, var=var) for var in VARIANCES]
         theta = np.stack([ms.monte_carlo(one, 0, N_RUNS, progress=False) for one in trials])
     return theta, time.perf_counter() - wall, time.process_time() - cpu
-
-
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    theta, wall, cpu = cold_sweep()
-    print(f"{wall:.2f} s, {cpu:.2f} s of CPU time; the estimates sum to {theta.sum():.6f}")

@@ -1,0 +1,53 @@
+"""The tables that compare today's code with the first release."""
+
+from experiments.benchmarks.release import measure, packages
+
+
+def identifications():
+    from experiments.benchmarks.searches import STUDIES
+
+    print("\nWhole identifications: monte_carlo on all cores, and the release's loop on one")
+    with packages() as folders:
+        for name in STUDIES:
+            (share, first, each), _ = measure(folders["now"], "searches.in_a_study", name)
+            (theirs, start, looped), _ = measure(folders["0.1.0"], "searches.in_a_loop", name)
+            print(
+                f"  {name:40}{1e3 * each:6.1f} ms a run, first call {first:.0f} s, {share:.1%} "
+                f"reach the true cost; loop {1e3 * looped:.0f} ms, first {start:.1f} s, "
+                f"{theirs:.0%}; {looped / each:.1f}×"
+            )
+
+
+def outputs():
+    print("\nA modal model of order 34 on 1600 lines")
+    with packages() as folders:
+        for version, n in [("now", 6), ("now", 60), ("now", 600), ("0.1.0", 6), ("0.1.0", 60)]:
+            (seconds, error), peak = measure(folders[version], "searches.many_outputs", n)
+            print(f"  {version:6}{n:4} outputs{seconds:8.2f} s{peak:7.0f} MB   error {error:.2%}")
+
+
+def real_size():
+    print("\nidentify on the mirror, with a delay")
+    with packages() as folders:
+        for order, noise in [(28, "white"), (28, "auto"), (None, "white")]:
+            for version, folder in folders.items():
+                (seconds, found, score), peak = measure(
+                    folder, "searches.on_the_mirror", order, noise
+                )
+                case = f"{version:6}order {order or 'chosen'}, noise={noise}"
+                print(f"  {case:36}{seconds:7.2f} s{peak:6.0f} MB   order {found}, {score:.2f} %")
+        times, peak = measure(folders["now"], "searches.refit_of_the_mirror")
+    for name, (first, warm) in times.items():
+        print(f"  {name:36}{warm:7.2f} s, first call {first:.1f} s")
+    print(f"  all of them in {peak:.0f} MB")
+
+
+def sweep():
+    print("\nA cold sweep of 8 noise levels by 500 fits")
+    with packages() as folders:
+        for version, folder in folders.items():
+            (theta, wall, _), _ = measure(folder, "sweeps.cold_sweep")
+            print(f"  {version:6}{wall:7.1f} s   the estimates sum to {theta.sum():.6f}")
+
+
+SECTIONS = {"identify": identifications, "outputs": outputs, "real-size": real_size, "sweep": sweep}
