@@ -11,7 +11,6 @@ from msjax.fitting.search.pool import SMALL_ORDER, Pool, Progress, refine
 from msjax.fitting.search.residual import is_explained, price
 from msjax.fitting.sections.solve import Solved, descend
 from msjax.fitting.sections.target import Target
-from msjax.models.sections import Sections
 
 # Exploring on more lines than these, or these for each state, costs time and finds little.
 _EXPLORED_LINES, _LINES_A_STATE = 600, 10
@@ -39,17 +38,14 @@ def best_of_order(family: Family, target: Target, order: int, progress: Progress
     pool = Pool(family, explored(target, order), progress)
 
     def unfinished() -> bool:
-        settled = order > SMALL_ORDER or pool.explains(order)
+        settled = order > SMALL_ORDER or pool.explains(order) or pool.is_smooth(order)
         return order not in pool.best or not settled
 
     pool.afresh(order)
-    if pool.is_clean(order) and not pool.explains(order):
-        chain = _chain(Pool(family, pool.target, progress), order)
-        return chain if pool.target is target else refine(family, chain.model, target)
     if unfinished():
         pool.afresh(order, spare=0, logarithmic=True)
     if order in pool.best:
-        pool.exchange(order, blindly=True)
+        pool.exchange(order, blindly=not pool.is_smooth(order))
     if unfinished():
         for rung in _ladder(pool, order):
             _climb(pool, rung)
@@ -58,6 +54,8 @@ def best_of_order(family: Family, target: Target, order: int, progress: Progress
         pool.prune(pool.best.get(order + 2), 2)
         _require_found(order in pool.best)
         pool.exchange(order, blindly=True)
+    if pool.is_smooth(order):
+        pool.best[order] = _chain(Pool(family, pool.target, progress), order)
     if pool.target is not target:
         start, pool = pool.best[order].model, Pool(family, target, progress)
         _require_found(pool.offer(start) is not None)
@@ -74,12 +72,15 @@ def _chain(pool: Pool, order: int) -> Solved:
     for rung in _ladder(pool, order):
         pool.grow(pool.best.get(rung - min(pool.degrees)), min(pool.degrees))
         if not pool.explains(rung):
-            pool.afresh(rung)
+            pool.afresh(rung, clean=True)
         if pool.is_clean(rung):
             model, bounds = pool.best[rung].model, pool.family.limits(pool.best[rung].model)
             pool.best[rung] = descend(
                 model, pool.target, bounds, _CHAIN_STEPS, _CHAIN_TOLERANCE, newton=True
             )
+            damped = without_needles(pool.family, pool.best[rung], pool.target)
+            if all(damped.cost < known.cost for n, known in pool.best.items() if n < rung):
+                pool.best[rung] = damped
     _require_found(order in pool.best)
     return pool.best[order]
 
@@ -150,7 +151,7 @@ def simplest_feedthrough(family: Family, solved: Solved, target: Target) -> Solv
     return plain if plain.cost <= allowed else solved
 
 
-def without_needles(family: Family, solved: Solved, target: Target) -> Sections:
+def without_needles(family: Family, solved: Solved, target: Target) -> Solved:
     """The model with its unresolved poles damped."""
     size = family.n_parameters(solved.model.order)
     explained = is_explained(solved.model, size, target)
@@ -160,8 +161,8 @@ def without_needles(family: Family, solved: Solved, target: Target) -> Sections:
             break
         damped = refine(family, start, target)
         if damped.cost <= allowed:
-            return damped.model
-    return solved.model
+            return damped
+    return solved
 
 
 def _ladder(pool: Pool, highest: int) -> range:

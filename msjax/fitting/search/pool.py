@@ -24,8 +24,8 @@ _ROUNDS = 12
 # A trade has paid if it gains this share of the cost, or the price of so many parameters.
 _WORTHWHILE, _PARAMETERS = 0.02, 4
 
-# Data are clean if a model leaves less than this share of their squares.
-_CLEAN = 1e-6
+# Data are clean, or smooth, if a model leaves less than this share of their squares.
+_CLEAN, _SMOOTH = 1e-6, 1e-10
 
 # Is told the order of each model that is tried.
 Progress = Callable[[int], None]
@@ -34,6 +34,14 @@ Progress = Callable[[int], None]
 def refine(family: Family, model: Sections, target: Target, max_steps: int = _STEPS) -> Solved:
     """Descend far enough to compare models."""
     return descend(model, target, family.limits(model), max_steps, _TOLERANCE)
+
+
+def is_smooth(family: Family, model: Sections, target: Target) -> bool:
+    """Whether the model matches five digits of the data, and what it leaves is still no noise."""
+    size = family.n_parameters(model.order)
+    return bool(
+        target.cost(model) < _SMOOTH * target.squares() and not is_explained(model, size, target)
+    )
 
 
 class Pool:
@@ -60,7 +68,14 @@ class Pool:
             self._explains.pop(order, None)
         return solved
 
-    def afresh(self, order: int, *, spare: int = SPARE_POLES, logarithmic: bool = False) -> None:
+    def afresh(
+        self,
+        order: int,
+        *,
+        spare: int = SPARE_POLES,
+        logarithmic: bool = False,
+        clean: bool = False,
+    ) -> None:
         """Offer starts from vector fitting and, for clean data, from the Loewner matrix."""
         family, target, n = self.family, self.target, order - self.family.fixed_order
         delays = [None]
@@ -79,12 +94,16 @@ class Pool:
             self.offer(fresh_start(family, target, order, delay, _ROUNDS, **options))
             if self.explains(order):
                 return
-        if self.is_clean(order):
+        if (clean and order in self.best) or self.is_clean(order):
             self.offer(loewner_start(family, target, order, self.best[order].model.delay))
 
     def is_clean(self, order: int) -> bool:
         """Whether the best model of this order leaves next to nothing of the data."""
         return order in self.best and self.best[order].cost < _CLEAN * self.target.squares()
+
+    def is_smooth(self, order: int) -> bool:
+        """As the function, for the best model of this order."""
+        return order in self.best and is_smooth(self.family, self.best[order].model, self.target)
 
     def grow(self, solved: Solved | None, degree: int) -> Solved | None:
         """Offer the model with one more section."""
