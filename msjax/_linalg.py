@@ -1,5 +1,8 @@
 """Small dense linear algebra that runs on the host, and fast under `vmap`."""
 
+import contextlib
+import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -7,9 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
+from threadpoolctl import ThreadpoolController
 
 from msjax._arrays import constant, dot, epsilon, is_traced, local, matmul, namespace, numeric
 from msjax._types import AnyArray, ArrayLike
+
+
+@contextlib.contextmanager
+def on_one_thread() -> Iterator[None]:
+    """For a fit on the host, which judges what is not finite by itself.
+
+    Its matrices are small: more BLAS threads gain nothing, and on a busy machine cost dearly.
+    """
+    with _thread_pools().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
+        yield
+
+
+_thread_pools = functools.cache(ThreadpoolController)
 
 
 def adjoint(matrix: AnyArray) -> Any:

@@ -25,7 +25,8 @@ ANY_PARAMETERS = {
 # How the rest of msjax uses an FRF, which is not public.
 INTERNAL = {"FRF.line_weights", "FRF.noise_level"}
 # Read where they are found, so that a program has no need to name their types.
-ATTRIBUTE_TYPES = {"Measurement", "Candidate"}
+ATTRIBUTE_TYPES = {"Measurement"}
+PROPERTY_TYPES = {"Candidate"}
 
 
 def public_functions():
@@ -77,7 +78,7 @@ def test_public_parameters_have_real_types():
 
 def test_returned_classes_are_exported():
     for name, function in public_functions():
-        assert name in INTERNAL or not unexported(hints(function)["return"]), name
+        assert name in INTERNAL or unexported(hints(function)["return"]) <= PROPERTY_TYPES, name
 
 
 def test_the_classes_of_attributes_are_exported():

@@ -51,18 +51,14 @@ def test_eager_and_jitted_agree_and_other_values_reuse_the_programs(name, compil
     consumer.trace(other)
 
 
-def test_a_users_model_is_not_traced_again_for_new_data_or_a_new_start():
-    traces = []
-
+def test_a_users_model_is_not_compiled_again_for_new_data_or_a_new_start(compilations):
     def lag(p, s):
-        traces.append(1)
         return p * jnp.eye(2) / (s + p)
 
     ms.fit(kernels.frf(1.0), ms.Parametric(lag, 2.0))
-    start = ms.Parametric(lag, 3.0)
-    traces.clear()
-    ms.fit(kernels.frf(1.1), start)
-    assert traces == []
+    compilations.clear()
+    ms.fit(kernels.frf(1.1), ms.Parametric(lag, 3.0))
+    assert compilations == []
 
 
 def test_a_fitted_model_can_start_the_next_fit_without_a_new_trace():

@@ -14,7 +14,9 @@ import click
 from msjax.fitting.summary import table
 from msjax.report.canvas import plain
 
-_NAMES = "noise|transient|hold|rigid_body|integrators|stable|delay|structure|harmonics"
+_NAMES = (
+    "noise|transient|hold|rigid_body|integrators|stable|delay|structure|harmonics|weight|errors"
+)
 # Each leaves alone what stands in single quotes, or inside a path: those are the user's own words.
 _QUOTED = r"(?<!\w)'[^']*'"
 _SPELLINGS = [

@@ -44,7 +44,7 @@ def frf(out: Path, **records: Any) -> None:
         help='For a Bode table with unclear names, such as "f (Hz),magnitude (dB),phase (deg)".',
     ),
     option(
-        "--weight", type=click.Choice(["relative", "absolute"]),
+        "--weight", type=click.Choice(["relative", "absolute", "auto"]),
         help="For a Bode table without std, the error to minimise. By default the relative one.",
     ),
     option("--order", type=COUNT, help="The number of states. By default it is chosen."),
@@ -64,6 +64,10 @@ def frf(out: Path, **records: Any) -> None:
     option("--unstable", is_flag=True, help="Allow poles in the right half plane."),
     option("--rigid-body", type=WHOLE, default=0, help="Double poles to hold at zero."),
     option("--integrators", type=WHOLE, default=0, help="Single poles to hold at zero."),
+    option(
+        "--errors", type=click.Choice(["auto", "noise", "robust"]), default="auto",
+        help="Standard errors from the noise model, or from the residual; auto tests the former.",
+    ),
     option("--runs", type=WHOLE, default=0, help="Monte Carlo refits, for the modes' histograms."),
 )  # fmt: skip
 @options.out("msjax-result")
@@ -131,4 +135,4 @@ def _measured(request: Request, columns: list[str], weight: str | None) -> Measu
             f"with {', '.join(unused)} the file must hold time records: name the channels with "
             "`output`, and with `input` or `design`"
         )
-    return load_response(request, columns, weight != "absolute")
+    return load_response(request, columns, weight or "relative")

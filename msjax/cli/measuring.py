@@ -64,14 +64,14 @@ class Request:
         return len(self.files) == 1 and not (self.inputs or self.outputs or self.design)
 
 
-def load_response(request: Request, columns: list[str], relative: bool) -> Measured:
+def load_response(request: Request, columns: list[str], weight: str) -> Measured:
     """The FRF in a saved file or a Bode table."""
     (path,) = request.files
     origin = [("file", str(path))]
     if not _is_saved([str(path)]):
         text = {"decimal": request.decimal, "encoding": request.encoding}
         try:
-            return Measured(*read_bode_table(path, columns, relative=relative, **text), origin)
+            return Measured(*read_bode_table(path, columns, weight=weight, **text), origin)
         except ValueError as error:  # A table's columns cannot be chosen by name.
             message = str(error).replace("name the channels that you do", "delete its column")
             raise ValueError(message) from error

@@ -33,7 +33,9 @@ def scatter_of_modes(frf: FRF, fit: Fit, n_runs: int) -> list[dict[str, Any]]:
     size = np.sqrt(frf.noise_level.variance(*to_host((fit.cost, fit.dof))))
 
     def trial(key: jax.Array) -> jax.Array:
-        again = refit(frf.with_response(clean + size * frf.draw_error(key)), fit.model)
+        again = refit(
+            frf.with_response(clean + size * frf.draw_error(key)), fit.model, errors="noise"
+        )
         poles = again.model.poles()
         nearest = jnp.abs(poles[None, :] - modes.pole[shown, None]).argmin(axis=1)
         return jnp.where(again.converged, poles[nearest], jnp.nan)

@@ -1,24 +1,28 @@
 """Maximum-likelihood fits from a starting model."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from msjax._arrays import count, epsilon, is_traced, namespace, scalar, take
+from msjax._arrays import count, epsilon, is_traced, namespace, scalar, take, to_device, to_host
+from msjax._fingerprint import behaviour
+from msjax._linalg import on_one_thread
 from msjax._types import ArrayLike, Optimizer, ParameterBounds, ParameterSelection, Scalar
+from msjax.fitting.conditioning import axes_at, continued, needs_care, on_bounds
 from msjax.fitting.constraints import box, free_indices, intact, with_holds
-from msjax.fitting.cost import Data, require_match, samples_of
+from msjax.fitting.cost import Data, channels, require_match, samples_of
 from msjax.fitting.descent import descend
+from msjax.fitting.errors.choice import Errors, errors_for
+from msjax.fitting.errors.general import Optimum, sensitivities, with_errors
 from msjax.fitting.implicit import differentiable
 from msjax.fitting.objective import Objective
-from msjax.fitting.result import Fit, assemble
+from msjax.fitting.result import Fit
 from msjax.fitting.sections.refit import refit
 from msjax.fitting.solver import Bounds, Status, levenberg_marquardt
-from msjax.fitting.spread import Spread, spread_of
 from msjax.frf.frf import FRF, require_frf
 from msjax.frf.noise_level import NoiseLevel
 from msjax.models.model import Model
@@ -36,6 +40,7 @@ def fit(
     optimizer: Optimizer | None = None,
     max_steps: int | None = None,
     tol: float | None = None,
+    errors: Literal["auto", "noise", "robust"] = "auto",
 ) -> Fit:
     """Kernel. Minimise `ml_cost` over the parameters of `model`, starting from it.
 
@@ -61,6 +66,9 @@ def fit(
         tol: converged when a Gauss-Newton step would lower the cost by less than this share of it.
             By default 1e-18 in float64, or 1e-8 with an optimiser. 1e-8 is far within any standard
             error, and saves a third of the steps.
+        errors: the kind of covariance. "noise" trusts the FRF's noise model and the structure.
+            "robust" takes the size, colour and correlation of the errors from the residual. "auto"
+            is "noise" if the residual bears that out, and otherwise "robust".
     """
     require_frf(frf)
     if criterion not in ("squares", "logdet"):
@@ -71,8 +79,8 @@ def fit(
             "noise_cov"
         )
     joint = criterion == "logdet"
-    data = frf.with_response(frf.response)
-    return _checked(data, model, bounds, fixed, joint, penalty, optimizer, max_steps, tol)
+    data, wanted = frf.with_response(frf.response), errors_for(frf, errors)
+    return _checked(data, model, bounds, fixed, joint, penalty, optimizer, max_steps, tol, *wanted)
 
 
 def fit_time_domain(
@@ -96,7 +104,9 @@ def fit_time_domain(
     those of `fit`.
     """
     samples = samples_of(u, y, dt, t0, noise_cov)
-    return _checked(samples, model, bounds, fixed, noise_cov is None, None, None, max_steps, tol)
+    joint = noise_cov is None
+    errors = Errors("noise", NoiseLevel("unknown" if joint else "known"), True)
+    return _checked(samples, model, bounds, fixed, joint, None, None, max_steps, tol, errors, None)
 
 
 def _checked(
@@ -109,6 +119,8 @@ def _checked(
     optimizer: Optimizer | None,
     max_steps: int | None,
     tol: float | None,
+    errors: Errors,
+    measured: Any,
 ) -> Fit:
     require_match(data, model)
     free = free_indices(model, fixed)
@@ -120,12 +132,21 @@ def _checked(
     tolerance = tolerance if tol is None else scalar(tol, "tol", positive=True)
     model, limits, result = intact(model), box(model, bounds, free), None
     if isinstance(data, FRF) and not joint and penalty is None and optimizer is None:
-        result = refit(data, model, free, limits, steps, tolerance)
+        result = refit(data, model, free, limits, steps, tolerance, errors, measured)
     if result is None:
         free, limits, pinned = with_holds(model, free, limits)
         scale = parameter_scale(model, free)
-        objective = Objective(data, model, scale, tuple(free.tolist()), joint, penalty)
-        result = _fit(objective, limits, pinned, optimizer, steps, tolerance)
+        known = None if penalty is None else behaviour(penalty, model)
+        objective = Objective(data, model, scale, tuple(free.tolist()), joint, penalty, known)
+        optimum = _fit(
+            objective, limits, pinned, optimizer, steps, tolerance, errors.kind != "noise"
+        )
+        rest = errors, measured, channels(data)[0], not needs_care(objective)
+        if is_traced(optimum, measured):
+            result = _with_errors(optimum, *rest)
+        else:
+            with on_one_thread():
+                result = to_device(with_errors(to_host(optimum), *rest))
     if not is_traced(result.status) and np.asarray(result.status) == Status.NOT_FINITE.value:
         raise ValueError(
             "the cost is not finite at the starting model: check it for NaN, and for a pole on an "
@@ -143,7 +164,7 @@ def parameter_scale(model: Model, free: np.ndarray) -> Any:
     return xp.ldexp(xp.ones_like(size), xp.round(xp.log2(size)).astype(np.int32))
 
 
-@jax.jit(static_argnames=("optimizer", "max_steps"))
+@jax.jit(static_argnames=("optimizer", "max_steps", "with_signals"))
 def _fit(
     objective: Objective,
     bounds: Bounds,
@@ -151,7 +172,8 @@ def _fit(
     optimizer: Optimizer | None,
     max_steps: int,
     tol: Array,
-) -> Fit:
+    with_signals: bool,
+) -> Optimum:
     scale, free = objective.scale, np.array(objective.free)
     if bounds is not None:
         bounds = bounds[0] / scale, bounds[1] / scale
@@ -161,23 +183,30 @@ def _fit(
         solution = levenberg_marquardt(frozen.within_holds, start, limits, max_steps, tol)
     else:
         solution = descend(frozen, optimizer, start, limits, max_steps, tol)
-    x = differentiable(solution, objective, bounds)
+    axes = moving = None
+    if needs_care(frozen):
+        if optimizer is None:
+            solution = continued(frozen, solution, limits, max_steps, tol)
+        moving, axes = (
+            axes_at(frozen, solution.x, x) for x in (on_bounds(solution.x, limits), pinned)
+        )
+    x = differentiable(solution, objective, bounds, moving)
 
     # What follows costs nothing in a traced program that does not use it.
     model, error = objective.model_at(x), objective.residual(x)
     cost, data = (error**2).sum(), objective.data
-    if isinstance(data, FRF):
-        level, exact = data.noise_level, data.exact
-    else:
-        level, exact = NoiseLevel("unknown" if objective.joint else "known"), True
-        cost = jnp.full_like(cost, error.size) if objective.joint else cost
+    if objective.joint and not isinstance(data, FRF):
+        cost = jnp.full_like(cost, error.size)
     n_values: Any = error.size
     if isinstance(data, FRF) and len(error) > 1:
-        n_values -= _exactly_matched(jax.lax.stop_gradient(objective), jax.lax.stop_gradient(x))
-    return assemble(
-        model, cost, solution.status, solution.steps, _spread(objective, x, pinned), len(error),
-        n_values, level, exact, objective.joint_covariance(x) if objective.joint else None,
-    )  # fmt: skip
+        n_values -= _exactly_matched(frozen, jax.lax.stop_gradient(x))
+    found = sensitivities(objective, x, pinned, axes, with_signals)
+    dof = (n_values - found[0].rank).astype(np.int32)
+    noise_cov = objective.joint_covariance(x) if objective.joint else None
+    return Optimum(model, cost, dof, solution.status, solution.steps, noise_cov, *found)
+
+
+_with_errors = jax.jit(with_errors, static_argnames=("errors", "n_y", "dense"))
 
 
 def _exactly_matched(objective: Objective, x: Array) -> Array:
@@ -191,13 +220,3 @@ def _exactly_matched(objective: Objective, x: Array) -> Array:
     probe = jnp.exp(1j * jnp.arange(error.size) ** 1.5).reshape(error.shape).astype(error.dtype)
     on_silent, on_rest = (pull(probe * mask[None, :, None])[0] != 0 for mask in (silent, ~silent))
     return silent.sum() * (objective.data.n_values // len(silent)) - (on_silent & ~on_rest).sum()
-
-
-def _spread(objective: Objective, x: Array, pinned: Array | None) -> Spread:
-    """The spread of all of `theta`, with zeros for the fixed parameters."""
-    embedding = np.eye(len(objective.model.theta), dtype=bool)[:, np.array(objective.free)]
-    information = objective.quadratic(x, penalized=False).hessian
-    scale = objective.scale
-    if pinned is not None:
-        information, scale = information * (~pinned[:, None] & ~pinned[None]), scale * ~pinned
-    return spread_of(information).mapped(embedding * scale[None])

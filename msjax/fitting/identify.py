@@ -3,13 +3,14 @@
 import contextlib
 import dataclasses
 import warnings
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from msjax._arrays import count, epsilon, is_traced, to_device, to_host
+from msjax._linalg import on_one_thread
 from msjax._progress import search_progress
+from msjax.fitting.errors.choice import errors_for
 from msjax.fitting.result import Fit
 from msjax.fitting.search.family import Family
 from msjax.fitting.search.identification import Request, on_host, traced
@@ -42,6 +43,7 @@ def identify(
     integrators: int = 0,
     max_order: int = 60,
     progress: bool | None = None,
+    errors: Literal["auto", "noise", "robust"] = "auto",
 ) -> Fit:
     """Kernel if the order is given. The maximum-likelihood model of an FRF, with no start needed.
 
@@ -64,6 +66,7 @@ def identify(
         max_order: the highest order to try when choosing it.
         progress: whether to show how a long search is going. By default on terminals and in
             notebooks.
+        errors: the kind of covariance, as for `fit`.
     """
     require_frf(frf)
     if structure not in _STRUCTURES:
@@ -89,18 +92,22 @@ def identify(
     lowest = _allowed(order, multiple, family, structure)
     highest = None if order is not None else max(count(max_order, "max_order"), lowest)
 
+    kind, _ = errors_for(frf.with_response(frf.response), errors)
+
     def request(delays: tuple[int, int] | None) -> Request:
         wanted = dataclasses.replace(family, delay=delays)
         if feedthrough is None and wanted.n_parameters(lowest) >= frf.n_values:
             wanted = dataclasses.replace(wanted, feedthrough=False)
         _require_determined(wanted, lowest, multiple, frf.n_values)
         undecided = feedthrough is None and wanted.feedthrough
-        return Request(wanted, _STRUCTURES[structure][1], lowest, highest, multiple, undecided)
+        return Request(
+            wanted, _STRUCTURES[structure][1], lowest, highest, multiple, undecided, kind
+        )
 
     shape = shapes[delay if isinstance(delay, str) else bool(delay)]
     if is_traced(frf):
         return traced(frf, request(shape))
-    with _one_thread(), np.errstate(all="ignore"), search_progress(progress) as show:
+    with on_one_thread(), search_progress(progress) as show:
         found: list[tuple[Fit, str | None]] = []
         if delay != "auto":
             found.append(on_host(frf, request(shape), show))
@@ -119,16 +126,6 @@ def identify(
     return to_device(result)
 
 
-_threads: list[ThreadpoolController] = []
-
-
-def _one_thread() -> Any:
-    """The matrices are small: more BLAS threads gain nothing, and on a busy machine cost dearly."""
-    if not _threads:
-        _threads.append(ThreadpoolController())
-    return _threads[0].limit(limits=1, user_api="blas")
-
-
 def _price(frf: FRF, fit: Fit) -> float:
     """What one more parameter must save of the cost."""
     frf = to_host(frf)
@@ -138,8 +135,13 @@ def _price(frf: FRF, fit: Fit) -> float:
 
 
 def _clearly_delayed(frf: FRF, fit: Fit) -> bool:
-    # Without a noise level, the standard error holds the misfit already.
-    variance = fit._spread.std()[-1] ** 2 / frf.noise_level.variance(fit.cost, fit.dof)
+    # The standard error may hold the misfit already, which the price holds too.
+    held = (
+        fit.cost / max(int(fit.dof), 1)
+        if fit.robust
+        else frf.noise_level.variance(fit.cost, fit.dof)
+    )
+    variance = fit._spread.std()[-1] ** 2 / held
     return bool(flat_theta(fit.model)[-1] ** 2 > variance * _price(frf, fit) > 0)
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from msjax._arrays import epsilon, matmul
 from msjax.fitting.objective import Objective
-from msjax.fitting.redundancy import gauge_of
+from msjax.fitting.redundancy import Axes, gauge_of
 from msjax.fitting.solver import Bounds, Solution, Status
 
 
@@ -20,10 +20,16 @@ class _Optimum(NamedTuple):
     x: Array
     converged: Array
     information: Array  # the data's JᵀJ
+    directions: Array | None  # the coordinates of `information`, if they are not x
 
 
-def differentiable(solution: Solution, objective: Objective, bounds: Bounds) -> Array:
-    """`solution.x`, which moves as the minimiser does when the objective or the bounds change."""
+def differentiable(
+    solution: Solution, objective: Objective, bounds: Bounds, axes: Axes | None
+) -> Array:
+    """`solution.x`, which moves as the minimiser does when the objective or the bounds change.
+
+    With `axes` the Hessian is taken along those. If they lost a direction, derivatives are NaN.
+    """
     solution = jax.lax.stop_gradient(solution)
     x, information = solution.x, solution.local.hessian
     # The user's response or penalty may close over traced values, which must become arguments.
@@ -33,9 +39,11 @@ def differentiable(solution: Solution, objective: Objective, bounds: Bounds) -> 
         return jax.core.eval_jaxpr(closed.jaxpr, captured, x)[0]
 
     captured, converged = list(closed.consts), solution.status == Status.CONVERGED.value
-    if objective.penalty is not None:
+    if axes is not None:
+        information, converged = jnp.diag(axes.kept.astype(x.dtype)), converged & ~axes.lost
+    elif objective.penalty is not None:
         information = jax.lax.stop_gradient(objective).quadratic(x, penalized=False).hessian
-    optimum = jax.lax.stop_gradient(_Optimum(x, converged, information))
+    optimum = jax.lax.stop_gradient(_Optimum(x, converged, information, axes and axes.directions))
     return _minimizer(value, optimum, bounds, captured)
 
 
@@ -53,17 +61,30 @@ def _(value: Callable[..., Array], primals: tuple, tangents: tuple) -> tuple[Arr
     # Through the rule itself, so that higher derivatives see the minimiser move too.
     x = _minimizer(value, *primals)
     gradient = jax.grad(value)
-    # The exact Hessian: JᵀJ alone is off by the residual's curvature.
-    hessian = jax.jacfwd(gradient)(x, args)
     _, push = jax.jvp(lambda a: gradient(x, a), (args,), (moved_args,))
     held, forced = jnp.zeros(len(x), bool), jnp.zeros_like(x)
     if bounds is not None:
         low, high = optimum.x <= bounds[0], optimum.x >= bounds[1]
         held = low | high
         forced = jnp.where(low, moved_bounds[0], jnp.where(high, moved_bounds[1], 0))
-        push = push + matmul(hessian, forced)
-    response = sensitivity(hessian / 2, optimum.information, held, optimum.converged) / 2
-    return x, spoiled(matmul(response, push) + forced, ~optimum.converged)
+        push = push + jax.jvp(lambda x: gradient(x, args), (x,), (forced,))[1]
+    # The exact Hessian: JᵀJ alone is off by the residual's curvature.
+    if (along := optimum.directions) is None:
+        hessian = jax.jacfwd(gradient)(x, args) / 2
+        change = matmul(sensitivity(hessian, optimum.information, held, optimum.converged), push)
+    else:
+
+        def half(y: Array) -> Array:
+            return value(x + matmul(along, y), args) / 2
+
+        # Taken at the true optimum, which lies between the numbers that x can hold.
+        zero = jnp.zeros_like(x)
+        rest = -matmul(optimum.information, jax.grad(half)(zero))
+        hessian = jnp.add(*jax.jvp(jax.hessian(half), (zero,), (rest,)))
+        ones = jnp.ones_like(optimum.x)
+        response = sensitivity(hessian, optimum.information, ones < 0, optimum.converged, ones)
+        change = matmul(along, matmul(response, matmul(push, along)))
+    return x, spoiled(change / 2 + forced, ~optimum.converged)
 
 
 def sensitivity(

@@ -1,6 +1,6 @@
 """What a fit minimises, as a function of its free parameters."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -14,9 +14,9 @@ from msjax._pytree import pytree, static
 from msjax._types import Scalar
 from msjax.fitting.cost import Data, channels, residual, residual_parts
 from msjax.fitting.normal import normal_equations
-from msjax.fitting.solver import Quadratic
+from msjax.fitting.solver import Bounds, Quadratic
 from msjax.frf.frf import FRF
-from msjax.models.jacobian import with_free
+from msjax.models.jacobian import slopes_of, with_free
 from msjax.models.model import Model, respond
 
 
@@ -34,6 +34,8 @@ class Objective:
     free: tuple[int, ...] = static()
     joint: bool = static()
     penalty: Callable[[Model], Scalar] | None = static()
+    # What the penalty computed when it was given; see `behaviour`.
+    penalty_behaviour: Hashable = static(default=None)
 
     def model_at(self, x: Array) -> Model:
         return with_free(self.model, np.array(self.free), x * self.scale)
@@ -67,6 +69,34 @@ class Objective:
             value, gradient, squares = value + extra, gradient + slope / 2, squares + jnp.abs(extra)
             hessian = hessian + jax.hessian(self._penalty)(x) / 2
         return Quadratic(value, gradient, hessian, squares, (measured**2).sum())
+
+    def weighted(self, x: Array) -> Data:
+        """The data with the weights under which the criterion is locally a sum of squares."""
+        if not self.joint:
+            return self.data
+        reweight = self._logdet(self.residual(x))[1]
+        return self.data.with_output_factor(matmul(reweight, self.data.output_factor))
+
+    def columns(self, x: Array) -> tuple[Array, Array]:
+        """J as (parameters, values), and the whitened residual."""
+        data = self.weighted(x)
+        response, slopes = slopes_of(self.model_at(x), data.omega, np.array(self.free))
+        error, push = jax.linearize(lambda g: residual(data, g.lines_first()).ravel(), response)
+        return jax.vmap(push)(slopes * self.scale[:, None, None, None]), error
+
+    def along(self, origin: Array, directions: Array, bounds: Bounds, y: Array) -> Quadratic:
+        """`within_holds` at origin + directions · y, without ever forming JᵀJ by x."""
+        x = origin + matmul(directions, y)
+        local, (columns, error) = self.within_holds(x), self.columns(x)
+        rows = matmul(directions.T, columns)
+        gradient, hessian = matmul(rows, error), matmul(rows, rows.T)
+        if self.penalty is not None:
+            gradient += matmul(jax.grad(self._penalty)(x), directions) / 2
+            hessian += matmul(matmul(directions.T, jax.hessian(self._penalty)(x)), directions) / 2
+        inside = True if bounds is None else ((x >= bounds[0]) & (x <= bounds[1])).all()
+        return local._replace(
+            value=jnp.where(inside, local.value, jnp.inf), gradient=gradient, hessian=hessian
+        )
 
     def within_holds(self, x: Array) -> Quadratic:
         """`quadratic`, with an infinite value where a model that must stay stable does not."""

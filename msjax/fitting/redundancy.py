@@ -37,3 +37,39 @@ def gauge_of(information: AnyArray, size: AnyArray | None = None) -> Gauge:
     threshold = 8 * (len(size) + 8) * epsilon(frozen)
     null = values < threshold
     return Gauge(unit, dot(vectors * null[None], vectors.T), (~null).sum(), threshold)
+
+
+class Axes(NamedTuple):
+    """Directions in which the columns of J are orthonormal, or zero. A constant to autodiff.
+
+    JᵀJ has the square of J's condition number. In these coordinates it has none.
+    """
+
+    directions: Any  # (parameters, parameters), as columns
+    kept: Any  # which of them the data determine
+    lost: Any  # whether others are null than the structure's own redundancy explains
+
+
+def axes_of(columns: AnyArray, redundancy: Any, size: AnyArray | None = None) -> Axes:
+    """By the singular values of J, given as (parameters, values).
+
+    Args:
+        redundancy: how many directions are null whatever the precision, besides columns of zeros.
+        size: the squared norms that set the columns' rounding errors, if those are not their own.
+    """
+    xp, n, columns = namespace(columns), len(columns), constant(columns)
+    columns = xp.where(xp.isfinite(columns).all(), columns, 0)
+    size = (columns**2).sum(axis=1) if size is None else constant(size)
+    unit, least = 1 / xp.sqrt(xp.where(size > 0, size, 1)), resolution(columns)
+    square = xp.linalg.qr(xp.pad((columns * unit[:, None]).T, ((0, n), (0, 0))), mode="r")
+    _, values, vectors = xp.linalg.svd(square)
+    kept = values > least
+    # A null direction is as long as it can be while `gauge_of` still takes it for one.
+    lengths = xp.where(kept, 1 / xp.maximum(values, least), (n * epsilon(columns)) ** 0.5 / least)
+    expected = xp.maximum(redundancy + (size == 0).sum(), n - columns.shape[1])
+    return Axes(unit[:, None] * vectors.T * lengths[None], kept, n - kept.sum() > expected)
+
+
+def resolution(like: AnyArray) -> float:
+    """The least singular value of unit columns that rounding leaves two digits of."""
+    return epsilon(like) ** 0.65

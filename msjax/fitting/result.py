@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from msjax._arrays import is_traced, namespace, to_device
-from msjax._pytree import Stackable, over_stack, pytree, set_fields, static
+from msjax._pytree import Stackable, over_stack, pytree, replace, set_fields, static
 from msjax.fitting import summary
+from msjax.fitting.errors.choice import Errors
 from msjax.fitting.modes import Modes, modes_of
 from msjax.fitting.solver import Status
 from msjax.fitting.spread import Spread
@@ -44,6 +45,7 @@ class Fit(Stackable):
         steps: the number of steps tried.
         dof: the real values in the data, less the independent parameters: the expected cost.
         noise_cov: Σ, if it was estimated jointly with the model; otherwise None.
+        robust: whether the covariance was taken from the residual; see `errors`.
         exact: whether the covariance of the data was exact; see `FRF`.
     """
 
@@ -53,6 +55,7 @@ class Fit(Stackable):
     steps: Int[Array, ""]
     dof: Int[Array, ""]
     noise_cov: Float[Array, "n_y n_y"] | None
+    robust: Bool[Array, ""]
     _spread: Spread
     _candidates: Any  # a row for each, then rows of zeros
     _level: NoiseLevel = static()
@@ -75,7 +78,7 @@ class Fit(Stackable):
     ) -> None:
         set_fields(self, model=model, cost=cost, status=status, steps=steps, dof=dof, exact=exact)
         set_fields(self, noise_cov=noise_cov, _spread=_spread, _level=_level, _n_outputs=_n_outputs)
-        set_fields(self, _candidates=candidate_table(candidates))
+        set_fields(self, _candidates=candidate_table(candidates), robust=np.False_)
 
     @property
     def _depth(self) -> int:
@@ -92,15 +95,23 @@ class Fit(Stackable):
         return tuple(Candidate(int(n), int(size), *rest) for n, size, *rest in rows if n)
 
     @property
+    def errors(self) -> str | np.ndarray:
+        """The kind of covariance that this fit has, "noise" or "robust"; an array for a stack."""
+        if is_traced(self.robust):
+            raise ValueError("a traced fit's kind of errors is no text: use fit.robust")
+        kinds = np.where(self.robust, "robust", "noise")
+        return kinds if kinds.ndim else str(kinds)
+
+    @property
     def converged(self) -> Bool[Array, ""]:
         """Whether the solver reached a stationary point."""
         return to_device(namespace(self.status).asarray(self.status) == Status.CONVERGED.value)
 
     @property
     def covariance(self) -> Float[Array, "n_theta n_theta"]:
-        """The first-order covariance of `model.theta`, (JᵀJ)⁻¹; zero for fixed parameters.
+        """The first-order covariance of `model.theta`; zero for fixed parameters.
 
-        J is the derivative of the whitened residual, so it includes the weights of the noise.
+        If `errors` is "noise" it is (JᵀJ)⁻¹, where J is the derivative of the whitened residual.
         If some parameters are `undetermined` it is a generalised inverse, which is right for any
         quantity that the response determines. It takes no account of bounds or a penalty.
         """
@@ -151,7 +162,12 @@ class Fit(Stackable):
         status = Status(int(self.status))
         lines = [summary.heading(self.model, status, int(self.steps))]
         if status != Status.NOT_FINITE:
-            lines += [verdict(self), "", *summary.estimates(self.model, self._spread)]
+            lines += [
+                verdict(self),
+                f"standard errors: {summary.kind_of_errors(bool(self.robust))}",
+                "",
+                *summary.estimates(self.model, self._spread),
+            ]
             lines += ["", *summary.comparison(self.candidates)] if self.candidates else []
         return "\n".join(lines)
 
@@ -165,7 +181,9 @@ def candidate_table(candidates: Sequence[Candidate]) -> np.ndarray | None:
 
 def verdict(fit: Fit) -> str:
     """The goodness-of-fit test in one sentence."""
-    return summary.verdict(float(fit.cost), int(fit.dof), float(fit.p_value), fit.exact)
+    return summary.verdict(
+        float(fit.cost), int(fit.dof), float(fit.p_value), fit.exact, bool(fit.robust)
+    )
 
 
 def require_fit(fit: object) -> None:
@@ -176,21 +194,31 @@ def require_fit(fit: object) -> None:
         )
     if np.ndim(fit.cost) != 0:
         raise ValueError("this Fit is a batch of several: use jax.vmap, or pick one with fits[i]")
+    fit.model._refresh()
 
 
 def assemble(
     model: Model,
     cost: Any,
-    status: Any,
-    steps: Any,
+    ending: Any,
+    dof: Any,
     spread: Spread,
+    robust: Any,
+    errors: Errors,
     n_y: int,
-    n_values: Any,
-    level: NoiseLevel,
-    exact: bool,
     noise_cov: Array | None = None,
 ) -> Fit:
-    """Build a result, widening the covariance by what is unknown about the noise level."""
-    dof = (n_values - spread.rank).astype(np.int32)
-    factor = level.inflation(n_y) * level.variance(cost, dof)
-    return Fit(model, cost, status, steps, dof, noise_cov, spread.scaled(factor), level, n_y, exact)
+    """A result, with the `status` and the `steps` of `ending`."""
+    fit = Fit(
+        model,
+        cost,
+        ending.status,
+        ending.steps,
+        dof,
+        noise_cov,
+        spread,
+        errors.level,
+        n_y,
+        errors.exact,
+    )
+    return replace(fit, robust=robust)

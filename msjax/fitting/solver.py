@@ -75,7 +75,7 @@ def levenberg_marquardt(
     evaluate: Callable[[Any], Quadratic],
     x: AnyArray,
     bounds: Bounds,
-    max_steps: int,
+    max_steps: int | AnyArray,
     tol: Scalar,
     *,
     extra: PyTree = None,
@@ -126,7 +126,7 @@ def levenberg_marquardt(
 
 
 def _advance(
-    state: _State, new: Quadratic, bounds: Bounds, max_steps: int, tol: Scalar, secant: bool
+    state: _State, new: Quadratic, bounds: Bounds, max_steps: Any, tol: Scalar, secant: bool
 ) -> _State:
     """Accept or reject the trial point, then propose the next one."""
     xp, eps = namespace(new, state), epsilon(state.x)
@@ -148,7 +148,10 @@ def _advance(
     least = xp.where(
         hindered, eps**0.75, xp.minimum(state.damping, max(_INITIAL_DAMPING, eps**0.75))
     )
-    eased = xp.maximum(state.damping * xp.maximum(0.1, 1 - (2 * ratio - 1) ** 3), least)
+    # Where the gain cannot be checked, damping that hides what is left must fall all the same.
+    hiding = blind & hindered & (state.damping > 2 * least)
+    easing = xp.where(hiding, 0.01, xp.maximum(0.1, 1 - (2 * ratio - 1) ** 3))
+    eased = xp.maximum(state.damping * easing, least)
     damping = xp.where(accept, eased, state.damping * state.growth)
     growth = xp.where(accept, 4, 2 * state.growth)
     # Remembering the larger diagonals keeps a parameter that has lost its effect from running off.
@@ -163,7 +166,7 @@ def _advance(
         trial = _extrapolated(state, x, step, local.gradient, near, bounds, trial)
 
     arrived = decrement <= tol * local.squares + local.rounding()
-    setbacks = state.setbacks + (blind & ~(accept & (decrement < 0.9 * state.decrement)))
+    setbacks = state.setbacks + (blind & ~(accept & (hiding | (decrement < 0.9 * state.decrement))))
     at_floor = (setbacks >= 3) & ~arrived
     status = xp.where(state.steps + 1 >= max_steps, Status.MAX_STEPS.value, _RUNNING)
     status = xp.where(damping > 1e12, Status.STALLED.value, status)

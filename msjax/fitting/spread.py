@@ -4,14 +4,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msjax._arrays import dot, local, namespace
+from msjax._arrays import dot, local, mapped, namespace
 from msjax._linalg import diagonal, inverse
 from msjax._types import AnyArray
-from msjax.fitting.redundancy import gauge_of
+from msjax.fitting.redundancy import Axes, gauge_of
 
 # A quantity is undetermined if so much more of its variance lies along the unseen directions.
 # Rounding in `Spread.unseen`, whose entries are huge, is far below this margin.
 _MARGIN = 1e3
+
+
+# Up to so many coordinates a robust covariance is a matrix. Beyond, it is kept as its draws.
+_DENSE_COORDINATES = 256
 
 
 class ByOutput(NamedTuple):
@@ -119,6 +123,26 @@ class Spread(NamedTuple):
         """The spread of the coordinates themselves."""
         return Spread(self.covariance, self.unseen, self.rank)
 
+    def with_draws(self, draws: AnyArray, wanted: AnyArray, factor: Any) -> "Spread":
+        """Where `wanted`, the spread of these errors (k, coordinates) and else this one `scaled`.
+
+        The result has the same shapes either way.
+        """
+        xp, n, k = namespace(self, draws, wanted), len(self.covariance), draws.shape[0]
+        if draws.shape[1] == n or draws.shape[1] <= _DENSE_COORDINATES:
+            more = draws.shape[1] - n
+            own = xp.pad(self.covariance, (0, more)) + np.diag(np.arange(n + more) >= n)
+            covariance = xp.where(wanted, dot(draws.T, draws) / k, own * factor)
+            directions = None if self.directions is None else self.basis()
+            return Spread(
+                covariance, xp.pad(self.unseen * factor, (0, more)), self.rank, directions
+            )
+        rest = self.scaled(xp.where(wanted, 0, 1).astype(draws.dtype)).scaled(factor)
+        extra = mapped(self.shift, draws).T * wanted / k**0.5
+        return rest._replace(
+            unseen=self.unseen * factor, directions=xp.concatenate([rest.directions, extra], axis=1)
+        )
+
     def mapped(self, slopes: AnyArray) -> "Spread":
         """The spread of quantities with the derivatives `slopes`, (quantities, parameters)."""
         rows, n = self.along(slopes), len(self.covariance)
@@ -174,3 +198,13 @@ def spread_of(information: AnyArray, size: AnyArray | None = None) -> Spread:
     felt = diagonal(information) != 0
     covariance = (covariance + covariance.T) / 2 * (felt[:, None] & felt[None, :])
     return Spread(covariance * outer, null * outer / threshold, rank)
+
+
+def spread_along(axes: Axes, columns: AnyArray) -> Spread:
+    """The spread of the coordinates along `axes`, from J as (parameters, values).
+
+    If precision has lost a direction, no standard error can be trusted, and all are undetermined.
+    """
+    xp, rows = namespace(columns, axes), dot(axes.directions.T, columns)
+    spread = spread_of(dot(rows, rows.T), 1 + 0 * rows[:, 0])
+    return spread._replace(unseen=spread.unseen + xp.where(axes.lost, 1e6, 0) * xp.diag(axes.kept))

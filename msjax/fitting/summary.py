@@ -67,19 +67,27 @@ def comparison(candidates: Sequence[tuple[int, int, float, float]]) -> list[str]
     return table(("order", "cost", "criterion"), rows)
 
 
-def verdict(cost: float, dof: int, p: float, exact: bool) -> str:
+def verdict(cost: float, dof: int, p: float, exact: bool, robust: bool) -> str:
     """The goodness-of-fit test in one sentence."""
     head = f"cost {cost:.6g} on {dof} degrees of freedom"
     if np.isnan(p):
         reason = "the model can match any data" if dof <= 0 else "the noise level is unknown"
         return f"{head}: no test of the fit, as {reason}"
     head += f" (p {'< 1e-6' if p < 1e-6 else f'= {p:.2g}'}{'' if exact else ', approximate'})"
+    if p > 1 - SIGNIFICANCE / 10 and robust:
+        ratio = np.sqrt(cost / dof)
+        return f"{head}: the residual is {ratio:.3g} times the noise, which is overstated"
     if p >= SIGNIFICANCE:
         return f"{head}: the model explains the data to the noise level"
     return (
         f"{head}: the residual is {np.sqrt(cost / dof):.3g} times the noise, so the model misses "
-        "something and the standard errors are too small"
+        f"something{'' if robust else ' and the standard errors are too small'}"
     )
+
+
+def kind_of_errors(robust: bool) -> str:
+    """Where the standard errors come from."""
+    return "robust, from the residual" if robust else "from the noise model"
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:

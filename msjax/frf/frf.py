@@ -1,6 +1,6 @@
 """An estimated frequency response with its covariance."""
 
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -11,6 +11,7 @@ from msjax._arrays import (
     dot,
     frequencies,
     is_traced,
+    local,
     measured,
     namespace,
     numeric,
@@ -20,6 +21,7 @@ from msjax._linalg import adjoint, inverse, small_product
 from msjax._pair import Pair
 from msjax._pytree import over_stack, pytree, replace, static
 from msjax._types import AnyArray, ArrayLike, Scalar
+from msjax.frf.bode_weights import WEIGHTS, error_shape
 from msjax.frf.measurement import Measurement
 from msjax.frf.noise_level import NoiseLevel
 from msjax.frf.whitener import LineWeights, Whitener
@@ -52,7 +54,13 @@ class FRF:
     measurement: Measurement | None = None
 
     @staticmethod
-    def from_response(omega: ArrayLike, response: ArrayLike, std: ArrayLike | None = None) -> "FRF":
+    def from_response(
+        omega: ArrayLike,
+        response: ArrayLike,
+        std: ArrayLike | None = None,
+        *,
+        weight: Literal["absolute", "relative", "auto"] | None = None,
+    ) -> "FRF":
         """Kernel. An FRF from Bode data, with errors taken as independent and circular.
 
         Args:
@@ -60,9 +68,16 @@ class FRF:
                 only its real part counts.
             response: complex (lines, n_y, n_u); (lines, n_y) for one input; (lines,) for SISO.
             std: √E|error|² of each entry: one number, one a line, or the shape of `response`.
-                Without it all lines weigh the same, channels are scaled to a common size, and a
-                fit takes the noise level from its own residual.
+                Without it a fit takes the noise level from its own residual.
+            weight: without `std`, how the errors vary. "absolute", the default, weighs all lines
+                alike, with the channels scaled to a common size. "relative" takes the errors as
+                proportional to the response. "auto" estimates a mixture of the two from what
+                local fits of one pole leave of the data.
         """
+        if weight is not None and (std is not None or weight not in WEIGHTS):
+            raise ValueError(
+                f'give either std, or weight="absolute", "relative" or "auto"; weight is {weight!r}'
+            )
         omega = frequencies(omega)
         given = measured(response, "response", dtype=complex)
         if given.ndim > 3 or (given.shape or (1,))[0] != len(omega):
@@ -81,7 +96,7 @@ class FRF:
         if dc:
             values = namespace(values).concatenate([values[:1].real, values[1:]])
         if std is None:
-            spread, level = _channel_sizes(values), NoiseLevel("unknown")
+            spread, level = error_shape(omega, values, weight or "absolute"), NoiseLevel("unknown")
         else:
             spread, level = numeric(std, "std"), NoiseLevel()
             if spread.shape not in [
@@ -98,8 +113,8 @@ class FRF:
                 raise ValueError("std must be positive everywhere; leave it out if it is unknown")
             spread = spread.reshape(spread.shape + (1,) * (3 - spread.ndim))
         parts = np.where(np.arange(len(omega)) < dc, 1.0, 2.0)[:, None, None]
-        weight = namespace(spread).broadcast_to(np.sqrt(parts) / spread, values.shape)
-        return to_device(FRF(omega, values, Whitener(weight=weight, dc=dc), level, exact=False))
+        factors = namespace(spread).broadcast_to(np.sqrt(parts) / spread, values.shape)
+        return to_device(FRF(omega, values, Whitener(weight=factors, dc=dc), level, exact=False))
 
     @property
     def std(self) -> Float[Array, "lines n_y n_u"]:
@@ -216,9 +231,14 @@ class FRF:
         """Other data with the same law of error, and no record of a measurement."""
         return replace(self, response=response, measurement=None)
 
-    def without_scale(self) -> "FRF":
-        """The same weights, of which now only the ratios mean anything."""
-        return replace(self, _level=NoiseLevel("unknown"))
+    def scatter_ratio(self) -> Any:
+        """(lines,) the variance between realisations over the one stated; None if unmeasured."""
+        found = self.measurement
+        if found is None or found.distortion_std is None:
+            return None
+        noise, distortion = local(found.noise_std), local(found.distortion_std)
+        stated = self.error_moments()[0] ** 0.5
+        return ((noise / stated) ** 2 + (distortion / stated) ** 2).mean(axis=(1, 2))
 
     def in_units(self, omega: Scalar, outputs: AnyArray, inputs: AnyArray) -> "FRF":
         """The same evidence, with ω = `omega` · ω' and G = `outputs` · G' · diag(`inputs`).
@@ -291,16 +311,3 @@ def stack(response: AnyArray, dc: bool) -> Any:
     *batch, _, n_u, n_y = blocks.shape
     both = xp.stack([blocks.conj(), blocks], axis=-3).reshape(*batch, -1, n_y)
     return both[..., n_u * dc :, :]
-
-
-def _channel_sizes(response: AnyArray) -> AnyArray:
-    """A size for each output times one for each input, as (1, n_y, n_u)."""
-    xp = namespace(response)
-    power = (xp.abs(jax.lax.stop_gradient(response) if xp is not np else response) ** 2).mean(
-        axis=0
-    )
-    sizes = xp.ones_like(power)
-    for axis in (1, 0):
-        mean = (power / sizes).mean(axis=axis, keepdims=True)
-        sizes = sizes * xp.where(mean > 0, mean, 1.0)
-    return xp.sqrt(sizes)[None]

@@ -75,14 +75,14 @@ def read_bode_table(
     path: FilePath,
     columns: Sequence[str] = (),
     *,
-    relative: bool = True,
+    weight: str = "relative",
     **options: Any,
 ) -> BodeTable:
     """Read frequency, and real and imaginary parts or magnitude and phase, from any `read` format.
 
     Args:
         columns: names to use in place of the file's own, in order.
-        relative: without a std, take the errors as proportional to the response; else as equal.
+        weight: for a table without a std, as in `FRF.from_response`.
         options: those of `read`.
     """
     table = read(path, time=False, **options)
@@ -97,7 +97,7 @@ def read_bode_table(
             raise ValueError("it holds several experiments; a Bode table has one row a frequency")
         labels = [split_unit(label) for label in columns] or labels
         entries = _entries([_Column(*x, table.data[0, :, k]) for k, x in enumerate(labels)])
-        return _assemble(entries, relative)
+        return _assemble(entries, weight)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
@@ -138,7 +138,7 @@ def _quantity(name: str, unit: str) -> tuple[str | None, str]:
     return by_unit.get(unit), name
 
 
-def _assemble(entries: dict[Any, dict[str, _Column]], relative: bool) -> BodeTable:
+def _assemble(entries: dict[Any, dict[str, _Column]], weight: str) -> BodeTable:
     omega = _angular(entries.pop(None)["frequency"])
     order = np.argsort(omega, kind="stable")
     if (repeats := np.flatnonzero(np.diff(omega[order]) == 0)).size or omega.min() < 0:
@@ -163,16 +163,8 @@ def _assemble(entries: dict[Any, dict[str, _Column]], relative: bool) -> BodeTab
     omega, given = omega[order], np.isfinite(std)
     if given.any() and not given.all():
         raise ValueError("only some entries have a std; give it for all or for none")
-    if given.all() or not relative:
-        return BodeTable(
-            FRF.from_response(omega, response, std if given.all() else None), inputs, outputs
-        )
-    # A value near zero is no more accurate than its neighbours, so it must not weigh more.
-    size = np.pad(np.abs(response) ** 2, ((1, 1), (0, 0), (0, 0)), "edge")
-    size = np.sqrt((size[:-2] + size[1:-1] + size[2:]) / 3)
-    if not size.all():
-        raise ValueError("the response is zero in places, so give `weight` absolute")
-    frf = FRF.from_response(omega, response, size).without_scale()
+    options: dict[str, Any] = {"std": std} if given.all() else {"weight": weight}
+    frf = FRF.from_response(omega, response, **options)
     return BodeTable(frf, inputs, outputs)
 
 

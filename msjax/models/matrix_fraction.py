@@ -68,6 +68,9 @@ class MatrixFraction(Model):
         blocks = [*den.reshape(self.den.shape), *num.reshape(self.num.shape)]
         return np.concatenate([np.concatenate(blocks, axis=1).ravel(), delay])
 
+    def _degree(self) -> int:
+        return len(self.den)
+
     def _held_limits(self) -> tuple[Self, Self]:
         low, high = super()._held_limits()
         leading = (np.arange(len(self.num)) == len(self.den))[:, None, None]

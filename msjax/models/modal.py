@@ -1,5 +1,6 @@
 """Modal models of mechanical systems."""
 
+import re
 from typing import Any, Self
 
 import jax
@@ -134,6 +135,13 @@ class Modal(Model):
         functions = jax.tree.map(lambda *parts: jnp.concatenate(parts), functions, by_delay)
         last = jnp.pad(residues[None], ((len(matrices) - 1, 0), (0, 0), (0, 0), (0, 0)))
         return functions * lag(omega[None] * self.delay), jnp.concatenate([matrices, last], axis=1)
+
+    def _redundancy(self, free: np.ndarray) -> int:
+        fixed = np.delete(np.array(self.parameter_names), free)
+        touched = {re.sub(r"(in|out)put|,.*", "", name) for name in fixed if "shapes" in name}
+        rigid = 0 if self.rigid_output_shapes is None else len(self.rigid_output_shapes)
+        # Rigid-body modes also mix with each other.
+        return max(len(self.damping) + rigid**2 - len(touched), 0)
 
     def _own_entries(self) -> list[Array]:
         shapes = [x.T for x in (self.output_shapes, self.rigid_output_shapes) if x is not None]

@@ -85,6 +85,17 @@ class Model(Stackable):
         """Whether stability holds, in a structure where it is no limit on single parameters."""
         return True
 
+    def _redundancy(self, free: np.ndarray) -> int:
+        """In how many directions, at least, `theta[free]` can move without any effect."""
+        return 0
+
+    def _degree(self) -> int:
+        """The highest power of s in the model, which sets how ill conditioned its fit may be."""
+        return 0
+
+    def _refresh(self) -> None:
+        """Take note of whatever the response depends on besides the leaves."""
+
     def _order(self, size: int) -> np.ndarray:
         """Which entries of the concatenated leaves make up `theta`, and in what order."""
         return np.arange(size)
@@ -124,6 +135,7 @@ class Model(Stackable):
 
     def response(self, omega: ArrayLike) -> Complex[Array, "lines n_y n_u"]:
         """Kernel. The frequency response at `omega` in rad/s."""
+        self._refresh()
         return outside_trace(_response, self, frequencies(omega))
 
     @property
@@ -147,7 +159,7 @@ class Model(Stackable):
 
     def with_theta(self, theta: ArrayLike) -> Self:
         """Kernel. The same structure with other parameters."""
-        require_model(self)
+        _require_one(self)
         theta, flat = numeric(theta, "theta", finite=False), _concatenated(self)
         order = self._order(len(flat))
         if theta.ndim > 1 or theta.size != len(order):
@@ -209,12 +221,19 @@ class Model(Stackable):
 
 
 def require_model(model: object) -> None:
-    """Raise unless `model` is a model."""
+    """Raise unless `model` is a model, and bring it up to date for the kernels."""
+    _require_one(model)
+    model._refresh()  # type: ignore[attr-defined]
+
+
+def _require_one(model: object) -> None:
     if not isinstance(model, Model):
         hint = "; use its .model" if hasattr(model, "model") else ", such as a StateSpace"
         raise ValueError(f"expected a model, but got a {type(model).__name__}{hint}")
     if model._depth:
-        raise ValueError("this model is a stack of several: use jax.vmap, or pick one of them")
+        raise ValueError(
+            "this model is a stack of several: use jax.vmap, or pick one with models[i]"
+        )
 
 
 @runtime_checkable

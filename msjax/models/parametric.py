@@ -1,6 +1,6 @@
 """Models given by any JAX function of physical parameters."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Self
 
 import jax
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from msjax._arrays import numeric, to_device
+from msjax._fingerprint import behaviour
 from msjax._pair import Pair
 from msjax._pytree import pytree, replace, set_fields, static
 from msjax._types import ArrayLike, PyTree
@@ -20,13 +21,15 @@ class Parametric(Model):
 
     `theta` is any pytree of real numbers, in which a plain list of numbers counts as a vector.
     `params` returns it in that form, and the attribute `theta` as one vector. `fn` may return a
-    number for a single entry. Reuse the same function object, so that it compiles once.
+    number for a single entry. Reuse the same function object, so that it compiles once; it is
+    compiled again if a value that it reads from outside has changed.
     """
 
     params: PyTree
     delay: Float[Array, "..."] | None
     fn: Callable[[PyTree, Array], ArrayLike] = static()
     _first_rank: int = static()
+    _behaviour: Hashable = static()
 
     def __init__(
         self,
@@ -39,8 +42,17 @@ class Parametric(Model):
         params = _as_arrays(theta)
         if not jax.tree.leaves(params):
             raise ValueError("theta holds no parameters")
-        set_fields(self, fn=fn, _first_rank=jax.tree.leaves(params)[0].ndim)
+        set_fields(self, fn=fn, _first_rank=jax.tree.leaves(params)[0].ndim, _behaviour=None)
         self._store(delay, params=params)
+        self._refresh()
+
+    def _refresh(self) -> None:
+        # Compiled kernels know `fn` by its identity alone, though it may read what has changed.
+        one = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape[self._depth :], x.dtype), self.params
+        )
+        s = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(complex))
+        set_fields(self, _behaviour=behaviour(self.fn, one, s))
 
     @property
     def _depth(self) -> int:

@@ -78,6 +78,12 @@ class StateSpace(Model):
         rows, columns = np.concatenate([part.reshape(2, -1) for part in parts], axis=1)[:, free]
         return left.map(lambda x: x[rows][:, :, None]) * right.map(lambda x: x[columns][:, None])
 
+    def _redundancy(self, free: np.ndarray) -> int:
+        return max(
+            int((free < self.A.size + self.B.size + self.C.size).sum()) - self.B.size - self.C.size,
+            0,
+        )
+
     def _own_entries(self) -> list[Array]:
         return [self.C, self.D]
 

@@ -54,6 +54,9 @@ class TransferFunction(Model):
     def _order(self, size: int) -> np.ndarray:
         return np.delete(np.arange(size), self.num.size)
 
+    def _degree(self) -> int:
+        return len(self.den) - 1
+
     def _own_entries(self) -> list[Array]:
         return [self.num]
 

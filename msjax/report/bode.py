@@ -144,10 +144,7 @@ def _curves(
     level: float | None,
     labels: Sequence[str] | None,
 ) -> list[_Curve]:
-    kinds = [
-        "measured" if isinstance(x, FRF) else "fit" if isinstance(x, Fit) else "model"
-        for x in results
-    ]
+    kinds = ["measured" if isinstance(x, FRF) else canvas.name_of(x) for x in results]
     numbered = [
         kind if kinds.count(kind) == 1 else f"{kind} {kinds[: k + 1].count(kind)}"
         for k, kind in enumerate(kinds)

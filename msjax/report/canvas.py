@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from msjax._arrays import is_traced
+from msjax.fitting.result import Fit
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -69,3 +70,10 @@ def require_concrete(*results: object) -> None:
     """Raise if there is nothing to draw yet."""
     if is_traced(results):
         raise ValueError("traced values cannot be drawn: plot outside jit, vmap and grad")
+
+
+def name_of(result: object) -> str:
+    """The default label of a fit or a model. It says if a fit's uncertainty is the robust one."""
+    if not isinstance(result, Fit):
+        return "model"
+    return "fit, robust errors" if result.robust else "fit"

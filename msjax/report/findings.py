@@ -6,7 +6,7 @@ from msjax._arrays import to_host
 from msjax._text import some
 from msjax.fitting.modes import Modes
 from msjax.fitting.result import Fit, verdict
-from msjax.fitting.summary import SIGNIFICANCE, with_error
+from msjax.fitting.summary import SIGNIFICANCE, kind_of_errors, with_error
 from msjax.frf.frf import FRF
 from msjax.models.model import delay_names
 
@@ -80,6 +80,7 @@ def fit_facts(frf: FRF, fit: Fit, modes: Modes | None) -> Facts:
         *(delays or [("delay", "none")]),
         ("residual", f"{residual} of the response (RMS{', by output' * (len(shares) > 1)})"),
         ("test", verdict(fit)),
+        ("errors", kind_of_errors(bool(fit.robust))),
     ]
 
 
@@ -132,10 +133,13 @@ def cautions(frf: FRF, fit: Fit | None, modes: Modes | None) -> list[str]:
     if float(fit.p_value) < SIGNIFICANCE:
         ratio = np.sqrt(float(fit.cost) / int(fit.dof))
         if ratio > _HARMLESS_MISFIT:
+            errors = "are too small by about that factor or more"
+            if fit.robust:
+                errors = "allow for that, but not for a bias that every measurement would repeat"
             found.append(
-                f"The model misses something: its residual is {ratio:.3g} times the noise, so the "
-                "standard errors are too small by about that factor or more. The usual causes are "
-                "nonlinear distortion, too low an order, or a delay."
+                f"The model misses something: its residual is {ratio:.3g} times the noise. The "
+                f"standard errors {errors}. The usual causes are nonlinear distortion, too low an "
+                "order, or a delay."
             )
     remarks = [] if modes is None else _remarks(frf, modes)
     for remark, advice in _ADVICE.items():

@@ -43,7 +43,7 @@ def plot_poles(
         raise ValueError("there is nothing to plot: pass a fit or a model")
     canvas.require_concrete(results)
     level, (scale, unit) = confidence_level(level), canvas.frequency_unit(hz)
-    defaults = ["fit" if isinstance(result, Fit) else "model" for result in results]
+    defaults = [canvas.name_of(result) for result in results]
     labels = canvas.names_of(defaults if labels is None else labels, len(results), "", "labels")
     found = [_poles_and_outlines(result, level) for result in results]
     poles, outlines = (scale * np.concatenate(parts) for parts in zip(*found, strict=True))

@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from msjax._fingerprint import array_digest
 from msjax._progress import progress_bar
 from msjax._types import ArrayLike, FilePath, KeyLike, PyTree
 from msjax.studies import hosts
 from msjax.studies.checkpoint import Checkpoint, describe
-from msjax.studies.fingerprint import array_digest
 from msjax.studies.programs import Job, jobs_of
 from msjax.studies.records import Stack, allocate, warn_of_failures
 from msjax.studies.sweep import Sweep, SweepSummary, difference, points_of

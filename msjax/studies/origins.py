@@ -25,11 +25,12 @@ def origins(program: core.ClosedJaxpr) -> list[Origin]:
     """The origin of each output of a program."""
     known: dict[core.Var, Origin] = {}
     for eqn in program.jaxpr.eqns:
-        origin = max((known.get(v, Origin.FORMULA) for v in variables(eqn.invars)), default=0)
-        iterates = _iterates(eqn)
+        inputs = [known.get(v, Origin.FORMULA) for v in variables(eqn.invars)]
+        origin, iterates = max(inputs, default=0), _iterates(eqn)
+        counts = is_kernel(eqn) and (iterates or Origin.COUNT in inputs)
         for variable in eqn.outvars:
             dtype = getattr(variable.aval, "dtype", float)
-            if iterates and is_kernel(eqn) and jnp.issubdtype(dtype, jnp.integer):
+            if counts and jnp.issubdtype(dtype, jnp.integer):
                 known[variable] = Origin.COUNT
             else:
                 known[variable] = Origin.ITERATION if iterates else Origin(origin)

@@ -14,10 +14,10 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from msjax._fingerprint import Fingerprint, array_digest, fingerprint
 from msjax.studies import hosts
 from msjax.studies.batches import Batches, compile_batches, default_batch_size, thread_count
 from msjax.studies.constants import bind, lift
-from msjax.studies.fingerprint import Fingerprint, array_digest, fingerprint
 from msjax.studies.hoisting import Stages, hoist
 from msjax.studies.jaxprs import footprint
 from msjax.studies.layout import Layout

@@ -110,7 +110,7 @@ def confidence_region(
         kind: "projected" tests the part of the whitened residual that the parameters can move,
             which has one degree of freedom for each independent parameter; a loose test of the
             rest rules out other stationary points. "residual" tests the whole cost. "ellipsoid" is
-            the usual asymptotic region from `Fit.covariance`, and is never exact.
+            the usual asymptotic region from the noise model's covariance, and is never exact.
         fixed: parameters that are known, as for `fit`.
     """
     require_frf(frf)
@@ -160,7 +160,7 @@ def _limits(frf: FRF, n_free: int, level: float, guarded: bool) -> np.ndarray:
 def _center(objective: Objective) -> tuple[Array, Array, Array, Array]:
     free = np.array(objective.free)
     held = np.setdiff1d(np.arange(len(objective.model.theta)), free)
-    result = fit(objective.data, objective.model, fixed=held.tolist())  # type: ignore[arg-type]
+    result = fit(objective.data, objective.model, fixed=held.tolist(), errors="noise")  # type: ignore[arg-type]
     x = jnp.where(result.converged, take(result.model.theta, free) / objective.scale, jnp.nan)
     return x, objective.quadratic(x).hessian, result._spread.rank, result.cost
 

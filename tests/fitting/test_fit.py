@@ -165,7 +165,7 @@ def test_bode_data_without_std_take_the_noise_level_from_the_residual():
     noise = np.random.default_rng(0).normal(size=(200, 2)) @ [1, 1j] / np.sqrt(2)
     response = LAG.response(omega)[:, 0, 0] + 0.01 * noise
     known = ms.fit(ms.FRF.from_response(omega, response, 0.01), LAG)
-    unknown = ms.fit(ms.FRF.from_response(omega, response), LAG)
+    unknown = ms.fit(ms.FRF.from_response(omega, response), LAG, errors="noise")
     np.testing.assert_allclose(unknown.model.theta, known.model.theta, rtol=1e-7)
     np.testing.assert_allclose(unknown.std, known.std * np.sqrt(known.cost / 398), rtol=1e-6)
     assert known.p_value > 0.01 and np.isnan(unknown.p_value)
@@ -190,3 +190,22 @@ def test_summary_gives_the_verdict(frf):
 def test_bad_input_is_named(frf, model, options, message):
     with pytest.raises(ValueError, match=message):
         ms.fit(frf, model, **options)
+
+
+def test_a_function_is_read_again_when_a_value_that_it_uses_has_changed(frf):
+    outside = {"gain": 1.0, "weight": 0.0}
+    model = ms.Parametric(lambda p, s: outside["gain"] * p[1] / (p[0] * s + 1), [1.0, 2.0])
+
+    def penalty(m):
+        return outside["weight"] * (m.theta[0] - 3) ** 2
+
+    before, response = ms.fit(frf, model, penalty=penalty), model.response(1.0)
+    outside["gain"] = 2.0
+    np.testing.assert_allclose(model.response(1.0), 2 * response)
+    np.testing.assert_allclose(
+        ms.fit(frf, model, penalty=penalty).model.theta,
+        before.model.theta / np.array([1, 2]),
+        rtol=1e-6,
+    )
+    outside["weight"] = 1e9
+    assert ms.fit(frf, model, penalty=penalty).model.theta[0] == pytest.approx(3, rel=1e-5)

@@ -10,18 +10,19 @@ import numpy as np
 from msjax._arrays import chosen, constant, epsilon, namespace, to_host
 from msjax._pytree import replace
 from msjax.fitting.cost import ml_cost
+from msjax.fitting.errors.choice import Errors
 from msjax.fitting.result import Candidate, Fit, candidate_table
 from msjax.fitting.search import lanes, orders
 from msjax.fitting.search.family import Family
-from msjax.fitting.search.pool import Progress
+from msjax.fitting.search.pool import Progress, is_smooth
 from msjax.fitting.search.residual import is_explained, variance_of
-from msjax.fitting.sections.refit import differentiable_result, result_of
+from msjax.fitting.sections.estimate import result_of
+from msjax.fitting.sections.refit import differentiable_result
 from msjax.fitting.sections.solve import Solved, descend
 from msjax.fitting.sections.structures import Form, aligned
 from msjax.fitting.sections.target import Target, Units, target_of
 from msjax.fitting.solver import Status
 from msjax.frf.frf import FRF
-from msjax.frf.noise_level import NoiseLevel
 from msjax.models.holds import Holds
 from msjax.models.matrix_fraction import MatrixFraction
 from msjax.models.sections import Sections
@@ -34,8 +35,6 @@ _CLOSE = 1e-6
 # Spare poles leave flat, curved valleys. A stretch of steps that gains less than this many
 # variances has converged all the same. These are the lengths of the stretches.
 _NOTHING, _STRETCHES, _TRACED_STEPS = 0.1, (3, 12, *[50] * 6), 40
-# Nor is there anything to gain where a misfit, not noise, leaves less than this share of the data.
-_EXACT = 1e-10
 # The share of the real values that the parameters may be when the order is chosen, with a known
 # noise level and without one. Enough must be left over to judge by.
 _ROOM = {True: 0.8, False: 0.5}
@@ -53,6 +52,7 @@ class Request:
     highest: int | None
     multiple: int
     choose_direct: bool
+    errors: Errors
 
     def target(self, frf: FRF) -> tuple[Target, Units]:
         return target_of(frf, mixed=self.family.delay is None or self.family.delay[0] == 1)
@@ -75,15 +75,23 @@ def on_host(frf: FRF, request: Request, progress: Progress) -> tuple[Fit, str | 
     if request.choose_direct:
         solved = orders.simplest_feedthrough(family, solved, rough)
         family = dataclasses.replace(family, feedthrough=bool(solved.model.has_direct))
-    model = orders.without_needles(family, solved, rough)
-    model = _ascending(family, model)
-    if rough.weights.work() < target.weights.work():
-        model = _finished(family, model, rough).model
-    solved = _finished(family, model, target)
+    # Smooth data of a given order have had every step already, and further ones would undo the
+    # promise that a higher order fits no worse.
+    settled = not candidates and is_smooth(family, solved.model, rough)
+    model = _ascending(
+        family, (solved if settled else orders.without_needles(family, solved, rough)).model
+    )
+    if settled and rough.weights.work() == target.weights.work():
+        solved = descend(model, target, family.limits(model), 0, _CLOSE)
+        solved = solved._replace(status=np.int32(Status.CONVERGED))
+    else:
+        if rough.weights.work() < target.weights.work():
+            model = _finished(family, model, rough).model
+        solved = _finished(family, model, target)
     if solved.status == Status.NOT_FINITE:
         raise ValueError("no model has a finite cost on these data: check the FRF and its std")
     form = request.form(model.order, family.feedthrough)
-    fit = result_of(solved, target, units, form, frf.noise_level, frf.exact)
+    fit = result_of(solved, target, units, form, request.errors, frf.scatter_ratio())
     if not _is_faithful(fit, frf, target, family):
         raise ValueError(
             f"a {request.structure.__name__} cannot hold the fit of order {model.order}: its "
@@ -98,7 +106,7 @@ def on_host(frf: FRF, request: Request, progress: Progress) -> tuple[Fit, str | 
 def traced(frf: FRF, request: Request) -> Fit:
     """The fit of the lowest order, with NaN in a lane that failed."""
     target, units = request.target(frf)
-    fit = _in_lanes(target, units, request, frf.noise_level, frf.exact)
+    fit = _in_lanes(target, units, request, frf.scatter_ratio())
     faithful = _is_faithful(*constant((fit, frf, target)), request.family)
     failed = jax.tree.map(lambda x: x * jnp.nan, constant((fit.model, fit.cost)))
     model, cost = chosen(faithful, (fit.model, fit.cost), failed)
@@ -106,10 +114,8 @@ def traced(frf: FRF, request: Request) -> Fit:
     return replace(fit, model=model, cost=cost, status=status)
 
 
-@jax.jit(static_argnames=("request", "level", "exact"))
-def _in_lanes(
-    target: Target, units: Units, request: Request, level: NoiseLevel, exact: bool
-) -> Fit:
+@jax.jit(static_argnames="request")
+def _in_lanes(target: Target, units: Units, request: Request, measured: Any) -> Fit:
     family, order, frozen = request.family, request.lowest, constant(target)
     model = lanes.search(family, frozen.simplified(_ROUGH_WEIGHTS), order, request.choose_direct)
     model = aligned(
@@ -122,7 +128,9 @@ def _in_lanes(
     )
     solved = solved._replace(status=jnp.where(flat, Status.CONVERGED.value, solved.status))
     form = request.form(order, family.feedthrough)
-    return differentiable_result(solved, model, target, units, form, bounds, level, exact)
+    return differentiable_result(
+        solved, model, target, units, form, bounds, request.errors, measured
+    )
 
 
 def _chosen(
@@ -157,13 +165,15 @@ def _ascending(family: Family, model: Sections) -> Sections:
 def _finished(family: Family, model: Sections, target: Target) -> Solved:
     """Descend on the exact cost, by Newton's method."""
     steps, before, size = np.int32(0), np.inf, family.n_parameters(model.order)
-    exact = target.cost(model) < _EXACT * target.squares() and not is_explained(model, size, target)
-    for stretch in (0,) if exact else _STRETCHES:
+    for stretch in _STRETCHES:
         bounds = family.limits(model)
         solved = descend(model, target, bounds, stretch, _CLOSE / target.n_values, newton=True)
         model, steps = solved.model, steps + solved.steps
-        gain = min(before - solved.cost, solved.decrement * _STRETCHES[-1])
-        if exact or gain < _NOTHING * variance_of(solved.cost, size, target):
+        gain = min(
+            before - solved.cost,
+            solved.decrement * _STRETCHES[-1] if steps > _STRETCHES[0] else np.inf,
+        )
+        if gain < _NOTHING * variance_of(solved.cost, size, target):
             solved = solved._replace(status=np.int32(Status.CONVERGED))
         if solved.status in (Status.CONVERGED, Status.NOT_FINITE):
             break

@@ -37,6 +37,20 @@ class LinearColumns:
         direct = direct.swapaxes(2, 3).reshape(*lead, self.e) * self.has_direct
         return xp.concatenate([gains, direct], axis=2)
 
+    def combined(self, values: Any) -> Any:
+        """(k, F, entries): the sums of these columns with factors (k, groups, m)."""
+        xp, n, v, k = namespace(values, self.rows), self.n, self.v, len(values)
+        values = (
+            values.reshape(k, self.groups, 2 * n + v, -1).swapaxes(1, 2).reshape(k, 2 * n + v, -1)
+        )
+        gains = values[:, : 2 * n].reshape(k, n, 1, 2, values.shape[2], 1)
+        own = (gains * self.rows[None, :, :, :, None]).sum(axis=3)
+        own = xp.pad(own, ((0, 0), (0, 0), (0, 2), (0, 0), (0, 0))).reshape(
+            k, 4 * n, values.shape[2] * v
+        )
+        direct = values[:, 2 * n :].swapaxes(1, 2).reshape(k, 1, -1) * self.has_direct
+        return xp.concatenate([own, direct, 0 * direct], axis=1)
+
 
 class Columns:
     """The columns for x."""
@@ -102,6 +116,20 @@ class Columns:
                 [products, dot(self.delays, rows.swapaxes(1, 2))], axis=1
             )
         return products.swapaxes(1, 2)
+
+    def combined(self, x: Any) -> Any:
+        """(k, F, entries): the sums of these columns with factors (k, x)."""
+        basis, n, k = self.basis, self.basis.n, len(x)
+        own = dot(x[:, : n * self.w].reshape(k, n, self.w).swapaxes(0, 1)[None], self.own)
+        rows = own.swapaxes(1, 2).reshape(basis.groups, k, 4 * n * basis.e)
+        rows = self.xp.pad(rows, ((0, 0), (0, 0), (0, 2 * basis.e)))
+        if self.delays is not None:
+            rows = rows + dot(x[None, :, n * self.w :], self.delays)
+        return (
+            rows.reshape(basis.groups, k, -1, basis.e)
+            .transpose(1, 2, 0, 3)
+            .reshape(k, 4 * n + 2, -1)
+        )
 
     def curvature(self, moments: Any) -> tuple[Any, Any]:
         """The residual's products with the second derivatives within each section."""

@@ -15,7 +15,7 @@ from msjax._pytree import replace
 from msjax.fitting.implicit import sensitivity, spoiled
 from msjax.fitting.sections.normal import local
 from msjax.fitting.sections.parameters import linear, nonlinear, with_linear, with_nonlinear
-from msjax.fitting.sections.solve import Solved, constrained, gauge_penalty
+from msjax.fitting.sections.solve import Solved, axes_for, constrained, gauge_penalty
 from msjax.fitting.sections.target import Target
 from msjax.fitting.solver import Status
 from msjax.models.sections import Sections
@@ -61,7 +61,16 @@ def _(primals: Any, tangents: Any) -> tuple[Any, Any]:
     push, pulled = exact.eliminated(push, linear_push * used)
     hessian = exact.hessian + jax.lax.stop_gradient(gauge_penalty(at, size))
     change = push
-    if len(x):
+    if (axes := axes_for(normal, at, held)) is not None:
+        along, ones, converged = axes.directions, jnp.ones_like(size), converged & ~axes.lost
+        rows = dot(along.T, normal.columns)
+        information = dot(rows, rows.T)
+        hessian = information + dot(dot(along.T, exact.bend), along)
+        change = dot(
+            along,
+            dot(sensitivity(hessian, information, ones < 0, converged, ones), dot(push, along)),
+        )
+    elif len(x):
         change = dot(sensitivity(hessian, constrained(normal, at), held, converged, size), push)
     follow = -exact.unscaled(pulled + dot(change[None, None], exact.coupling)[:, 0]) * used
     flat = spoiled(jnp.concatenate([change, follow.ravel()]), ~converged)

@@ -1,7 +1,7 @@
 """From sections at their optimum to the public model with its uncertainty."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,45 +9,61 @@ import numpy as np
 from msjax._arrays import constant, dot, epsilon, is_traced, namespace
 from msjax._pytree import replace
 from msjax._types import AnyArray
+from msjax.fitting.errors.choice import (
+    MOST_DELAYS,
+    Errors,
+    chosen_spread,
+    delay_curvature,
+    widened_for_delay,
+)
+from msjax.fitting.result import Fit, assemble
+from msjax.fitting.sections.coordinates import N_TURNS, Coordinates
 from msjax.fitting.sections.normal import local
-from msjax.fitting.sections.parameters import linear, nonlinear, width, with_linear, with_nonlinear
-from msjax.fitting.sections.solve import Solved, constrained, gauges
+from msjax.fitting.sections.parameters import linear, nonlinear, with_linear, with_nonlinear
+from msjax.fitting.sections.solve import Solved, gauges
 from msjax.fitting.sections.structures import Form
 from msjax.fitting.sections.target import Target, Units
-from msjax.fitting.spread import ByOutput, Spread, spread_of
+from msjax.fitting.spread import ByOutput, Spread
 from msjax.models.blocks import transformed
 from msjax.models.model import Model, flat_theta
 from msjax.models.sections import Sections
 
 
-class Estimate(NamedTuple):
-    """A public model, and what `assemble` needs to know of it."""
-
-    model: Model
-    cost: Any
-    spread: Spread
-    n_values: Any  # less those of all-zero outputs, which carry no noise
-
-
-def estimate(solved: Solved, target: Target, units: Units, form: Form) -> Estimate:
-    """Under a trace, whatever of this is not used costs nothing."""
-    xp, model = namespace(solved, target), solved.model
+def result_of(
+    solved: Solved, target: Target, units: Units, form: Form, errors: Errors, measured: Any
+) -> Fit:
+    """The result of a descent on aligned sections. If traced, what is not used costs nothing."""
+    xp, model, n_y = namespace(solved, target), solved.model, target.shape[0]
     normal = solved.normal or local(model, target, solve=False).normal
-    (groups, n, m), x, free = normal.coupling.shape, nonlinear(model), nonlinear(model, mask=True)
-    values = linear(model, groups)
-    size = normal.size
-    covariance, unseen, rank, *_ = (
-        spread_of(constrained(normal, model), size) if n else (normal.hessian, normal.hessian, 0)
-    )
-    used = linear(model, groups, mask=True)
-    rank = rank + groups * used.sum() - (width(model) > 2) * model.used.sum()
+    coordinates = Coordinates(model, normal, target)
+    public, cost = form.public(units.physical(model)), target.cost(model)
+    spread = _spread_of_theta(coordinates, target, units, form, public._by_output())
+    # An all-zero output carries no noise, so neither it nor its own parameters count.
+    silent = (target.response == 0).all(axis=(1, 2)).sum() * (n_y > 1)
+    n_values = target.n_values - silent * (target.n_values - coordinates.n_linear) // n_y
+    dof = xp.asarray(n_values - spread.rank).astype(np.int32)
+    at = None if errors.kind == "noise" else coordinates.linearised(measured)
+    spread, robust = chosen_spread(errors, spread, at, cost, dof, n_y)
+    if model.delay is not None:
+        for slope in coordinates.axes[-model.delay.size :][:MOST_DELAYS]:
+            curvature = delay_curvature(coordinates.spread, slope, coordinates.bend)
+            spread = widened_for_delay(spread, slope, curvature)
+    return assemble(public, cost, solved, dof, spread, robust, errors, n_y)
+
+
+def _spread_of_theta(
+    coordinates: Coordinates, target: Target, units: Units, form: Form, index: np.ndarray | None
+) -> Spread:
+    model, normal, own = coordinates.model, coordinates.normal, coordinates.spread
+    xp, (groups, n, m), x = namespace(model, normal), normal.coupling.shape, nonlinear(model)
+    point = x, linear(model, groups), np.zeros(N_TURNS, x.dtype)
 
     def theta(units: Units, x: AnyArray, values: AnyArray, turn: AnyArray) -> Any:
         moved = _turned(with_linear(with_nonlinear(model, x), values), turn)
         return flat_theta(_in_any_basis(form.public(units.physical(moved)), form, turn[2]))
 
     def slopes(units: Units, *tangents: AnyArray) -> Any:
-        point, length = (x, values, np.zeros(3, x.dtype)), max(map(len, tangents))
+        length = max(map(len, tangents))
         rows = [
             xp.broadcast_to(t, (length, *p.shape)) for t, p in zip(tangents, point, strict=True)
         ]
@@ -55,34 +71,26 @@ def estimate(solved: Solved, target: Target, units: Units, form: Form) -> Estima
 
     # Each change of x, with the linear parameters following it; then the changes of basis, which
     # are so large that whatever depends on them is seen to be undetermined.
-    huge = constant(epsilon(x) ** -0.75 / xp.sqrt(target.squares() + 1e-30))
-    follow = -(normal.unscaled(normal.coupling) * used[:, None]).swapaxes(0, 1)
-    directions = slopes(
-        units,
-        xp.pad(xp.diag(free.astype(x.dtype)), ((0, 3), (0, 0))),
-        xp.pad(follow, ((0, 3), (0, 0), (0, 0))),
-        huge * np.eye(n + 3, 3, -n, dtype=x.dtype),
-    )
-    covariance = xp.pad(covariance, (0, 3))
-    unseen = xp.pad(unseen, (0, 3)) + np.diag(np.arange(n + 3) >= n)
+    # The host computes in float64, but the result is kept in the working precision.
+    rounding = max(epsilon(x), epsilon())
+    huge = constant(rounding**-0.75 / xp.sqrt(target.squares() + 1e-30))
+    moves = coordinates.moves(np.eye(n + N_TURNS, dtype=x.dtype))
+    directions = slopes(units, *moves, huge * np.eye(n + N_TURNS, N_TURNS, -n, dtype=x.dtype))
+    covariance = xp.pad(own.covariance, (0, N_TURNS))
+    unseen = xp.pad(own.unseen * (epsilon(x) / rounding), (0, N_TURNS))
+    unseen = unseen + np.diag(np.arange(n + N_TURNS) >= n)
 
-    public, own = form.public(units.physical(model)), None
-    index, still = public._by_output(), (0 * x[None], np.zeros((1, 3), x.dtype))
-    root = xp.broadcast_to(normal.root * used[:, None], (groups, m, m)).swapaxes(0, 1)
+    still, by_output = (0 * x[None], point[2][None]), None
+    root = xp.broadcast_to(normal.root * coordinates.used[:, None], (groups, m, m)).swapaxes(0, 1)
     if groups > 1 and index is not None:
         mixing = units.outputs if units.outputs.ndim == 2 else None
         apart = units if mixing is None else replace(units, outputs=np.ones(groups, x.dtype))
-        own = ByOutput(index, slopes(apart, still[0], root, still[1])[index], mixing)
+        by_output = ByOutput(index, slopes(apart, still[0], root, still[1])[index], mixing)
     else:
         each = np.eye(groups, dtype=bool)[:, None, :, None] * root[None]
         rest = slopes(units, still[0], each.reshape(-1, groups, m), still[1])
         directions = xp.concatenate([directions, rest], axis=1)
-
-    n_y = target.shape[0]
-    silent = (target.response == 0).all(axis=(1, 2)).sum() * (n_y > 1)
-    n_values = target.n_values - silent * (target.n_values - groups * used.sum()) // n_y
-    spread = Spread(covariance, unseen, rank, directions, own)
-    return Estimate(public, target.cost(model), spread, n_values)
+    return Spread(covariance, unseen, own.rank + coordinates.n_linear, directions, by_output)
 
 
 def _turned(model: Sections, turn: AnyArray) -> Sections:

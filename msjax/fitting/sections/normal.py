@@ -34,6 +34,8 @@ class Normal(NamedTuple):
     root: Any  # (1 or groups, m, m)
     coupling: Any  # (groups, n, m): the Hessian between x and the linear parameters
     pulled: Any  # (groups, m): the gradient by the linear parameters
+    columns: Any = None  # (n, values): J with the linear parameters following, if it was formed
+    bend: Any = None  # what the residual's curvature has added to the Hessian
 
     def eliminated(self, gradient: Any, linear_gradient: Any) -> tuple[Any, Any]:
         """`gradient` and `pulled` for another gradient by x and by the linear parameters."""
@@ -73,15 +75,13 @@ def local(
     xp, n = namespace(model, target), len(model.den)
     data, n_lines = target.undelayed(model.delay), len(target.omega)
     own = model.functions(target.omega, 3 if curved else 2)
-    zeros = 0 * target.omega
-    shared = namespace(zeros).concatenate([zeros + 1, zeros, zeros, target.omega]).reshape(2, -1)
-    functions = xp.concatenate([own[:, :4].reshape(4 * n, 2 * n_lines), shared])
+    functions = all_functions(own, target.omega)
     basis = LinearColumns(model, target.weights.groups(target.shape)[1], curved)
     precise = precise or functions.dtype == np.float32
     system = (_Factored if precise else _Squared)(functions, data, basis)
     if solve:
         held = xp.where(model.has_direct, 0, model.direct)
-        rest = data.response - held.reshape(*target.shape, 1) * shared[0][None, None]
+        rest = data.response - held.reshape(*target.shape, 1) * functions[-2][None, None]
         model = with_linear(model, _unscaled(system.root, system.pulled(data.weights.weigh(rest))))
         model = replace(model, direct=model.direct + held)
     error = data.response - model.rational(own).reshape(data.response.shape)
@@ -93,22 +93,31 @@ def local(
 
     # The Hessian is JᵀJ less the residual's product with the response's second derivatives.
     hessian, cross = columns.curvature(
-        _moments(weighed[None], own.reshape(6 * n, 2 * n_lines), basis)
+        moments(weighed[None], own.reshape(6 * n, 2 * n_lines), basis)
     )
     if model.delay is not None:
         real, imag = weighed[..., :n_lines], weighed[..., n_lines:]
         omega = target.omega[None, None]
         by_s = xp.concatenate([-omega * imag, omega * real], axis=-1)
-        rows = _moments(by_s[None] * columns.channels[..., None], functions, basis)
+        rows = moments(by_s[None] * columns.channels[..., None], functions, basis)
         mixed, k = columns.against(rows), len(hessian)
         hessian = xp.concatenate([xp.concatenate([hessian, mixed[:, :k].T], axis=1), mixed])
         cross = xp.concatenate([cross, basis.against(rows)], axis=1)
     change = dot(cross, normal.root.swapaxes(1, 2))
     both = dot(_flat(normal.coupling - change / 2), _flat(change).T)
+    bend = both + both.T - hessian
     exact = normal._replace(
-        hessian=normal.hessian - hessian + both + both.T, coupling=normal.coupling - change
+        hessian=normal.hessian + bend, coupling=normal.coupling - change, bend=bend
     )
     return Local(model, cost, normal, exact)
+
+
+def all_functions(own: Any, omega: Any) -> Any:
+    """(F, 2·lines): two levels of `Sections.functions`, then the constant and s."""
+    shared = (
+        namespace(omega).concatenate([0 * omega + 1, 0 * omega, 0 * omega, omega]).reshape(2, -1)
+    )
+    return namespace(own, omega).concatenate([own[:, :4].reshape(-1, 2 * len(omega)), shared])
 
 
 class _Squared:
@@ -124,12 +133,12 @@ class _Squared:
         self.root = invert_lower(cholesky(hessian + identity * extra[:, None]))
 
     def pulled(self, weighed: Any) -> Any:
-        sums = self.basis.against(_moments(weighed[None], self.functions, self.basis))
+        sums = self.basis.against(moments(weighed[None], self.functions, self.basis))
         return dot(sums, self.root.swapaxes(1, 2))[:, 0]
 
     def normal(self, columns: Columns, weighed: Any) -> Normal:
         # The residual is one more row, whose products are the gradient.
-        rows = [columns.times(self.gram), -_moments(weighed[None], self.functions, self.basis)]
+        rows = [columns.times(self.gram), -moments(weighed[None], self.functions, self.basis)]
         rows = namespace(rows).concatenate(rows, axis=1)
         products, coupling = (
             columns.against(rows),
@@ -167,9 +176,7 @@ class _Factored:
         )
 
     def _white(self, weighed: Any) -> Any:
-        return dot(
-            self.whitener, _moments(weighed[None], self.functions, self.basis).swapaxes(1, 2)
-        )
+        return dot(self.whitener, moments(weighed[None], self.functions, self.basis).swapaxes(1, 2))
 
     def pulled(self, weighed: Any) -> Any:
         return dot(self.span, self._white(weighed))[:, :, 0]
@@ -181,10 +188,12 @@ class _Factored:
         rest = (whole - dot(self.span.swapaxes(1, 2), coupling)).reshape(-1, whole.shape[2])
         left, coupling = dot(rest.T, rest[:, :-1]), coupling.swapaxes(1, 2)
         size = diagonal(left[:-1]) + 16 * epsilon(rest) * (parts[0] ** 2).sum(axis=(0, 1))
-        return Normal(left[:-1], left[-1], size, self.root, coupling[:, :-1], coupling[:, -1])
+        return Normal(
+            left[:-1], left[-1], size, self.root, coupling[:, :-1], coupling[:, -1], rest[:, :-1].T
+        )
 
 
-def _moments(weighed: Any, functions: Any, basis: LinearColumns) -> Any:
+def moments(weighed: Any, functions: Any, basis: LinearColumns) -> Any:
     """(groups, signals, F·e): the products of (signals, n_y, n_u, 2·lines) with functions."""
     sums = dot(weighed.reshape(-1, functions.shape[1]), functions.T)
     sums = sums.reshape(len(weighed), basis.groups, basis.e, len(functions))

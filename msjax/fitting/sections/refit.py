@@ -7,17 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from msjax._arrays import constant, host_where_concrete, is_traced, namespace, to_host
+from msjax._arrays import constant, host_where_concrete, is_traced, namespace, to_device, to_host
+from msjax._linalg import on_one_thread
 from msjax._pytree import replace
-from msjax.fitting.result import Fit, assemble
+from msjax.fitting.errors.choice import Errors
+from msjax.fitting.result import Fit
 from msjax.fitting.sections.derivatives import moving_optimum
-from msjax.fitting.sections.estimate import estimate
+from msjax.fitting.sections.estimate import result_of
 from msjax.fitting.sections.solve import Solved, descend, limits
 from msjax.fitting.sections.structures import Form, from_public
 from msjax.fitting.sections.target import Target, Units, target_of
 from msjax.fitting.solver import Bounds, Status
 from msjax.frf.frf import FRF
-from msjax.frf.noise_level import NoiseLevel
 from msjax.models.blocks import block_basis
 from msjax.models.modal import Modal
 from msjax.models.model import Model
@@ -30,12 +31,19 @@ _DENSE_ORDER = 4
 
 
 def refit(
-    frf: FRF, model: Model, free: np.ndarray, bounds: Bounds, max_steps: int, tol: Any
+    frf: FRF,
+    model: Model,
+    free: np.ndarray,
+    bounds: Bounds,
+    max_steps: int,
+    tol: Any,
+    errors: Errors,
+    measured: Any,
 ) -> Fit | None:
     """The fit by sections, or None if the model or the constraints do not allow one.
 
     They do if the feedthrough and the delays are each free or fixed as a whole, nothing else is
-    fixed, and only the delays have bounds.
+    fixed, and only the delays have bounds. Concrete data are fitted in NumPy, with no compilation.
     """
     if not isinstance(model, StateSpace | Modal) or is_traced(bounds):
         return None
@@ -78,13 +86,18 @@ def refit(
     box = [xp.concatenate([x[:kept], y * units.omega]) for x, y in [(lower, low), (upper, high)]]
     order = len(model.A) if isinstance(model, StateSpace) else 2 * len(start.den)
     form = Form(holds, basis, given, type(model), shape, order, bool(direct.any()))
-    return polished(
-        start, target, units, form, tuple(box), tol, max_steps, frf.noise_level, frf.exact
-    )
+    problem = start, target, units, form, tuple(box)
+    if is_traced(problem, tol, measured):
+        return _polished(*problem, tol, max_steps, errors, measured)
+    with on_one_thread():
+        solved = descend(start, target, problem[4], max_steps, tol, newton=True)
+        if solved.status == Status.NOT_FINITE:
+            return None  # The general route names the cause.
+        return to_device(result_of(solved, target, units, form, errors, measured))
 
 
-@jax.jit(static_argnames=("max_steps", "level", "exact"))
-def polished(
+@jax.jit(static_argnames=("max_steps", "errors"))
+def _polished(
     start: Sections,
     target: Target,
     units: Units,
@@ -92,12 +105,12 @@ def polished(
     bounds: Any,
     tol: Array,
     max_steps: int,
-    level: NoiseLevel,
-    exact: bool,
+    errors: Errors,
+    measured: Any,
 ) -> Fit:
     """The optimum from `start`, by Newton's method, with its derivatives."""
     solved = descend(*constant((start, target, bounds)), max_steps, tol, newton=True)
-    return differentiable_result(solved, start, target, units, form, bounds, level, exact)
+    return differentiable_result(solved, start, target, units, form, bounds, errors, measured)
 
 
 def differentiable_result(
@@ -107,20 +120,11 @@ def differentiable_result(
     units: Units,
     form: Form,
     bounds: Any,
-    level: NoiseLevel,
-    exact: bool,
+    errors: Errors,
+    measured: Any,
 ) -> Fit:
     """The result of a traced descent, which is NaN if that failed."""
     failed = jnp.where(solved.status == Status.NOT_FINITE.value, jnp.nan, 1)
     model = moving_optimum(solved, target, start.direct, constant(bounds))
     model = replace(model, den=model.den * failed, gains=model.gains * failed)
-    return result_of(solved._replace(model=model), target, units, form, level, exact)
-
-
-def result_of(
-    solved: Solved, target: Target, units: Units, form: Form, level: NoiseLevel, exact: bool
-) -> Fit:
-    """The public result of a descent on aligned sections."""
-    model, cost, spread, n_values = estimate(solved, target, units, form)
-    n_y = target.shape[0]
-    return assemble(model, cost, solved.status, solved.steps, spread, n_y, n_values, level, exact)
+    return result_of(solved._replace(model=model), target, units, form, errors, measured)

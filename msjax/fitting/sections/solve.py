@@ -7,6 +7,7 @@ import numpy as np
 from msjax._arrays import dot, epsilon, is_traced, namespace
 from msjax._linalg import cholesky, diagonal, ridge
 from msjax._types import AnyArray, Scalar
+from msjax.fitting.redundancy import Axes, axes_of
 from msjax.fitting.sections.normal import Normal, local
 from msjax.fitting.sections.parameters import linear, nonlinear, width, with_linear, with_nonlinear
 from msjax.fitting.sections.target import Target
@@ -160,3 +161,17 @@ def _normalised(pulled: AnyArray, change: AnyArray) -> Any:
 def constrained(normal: Normal, model: Sections) -> Any:
     """The Hessian by x with the linear parameters following, and the changes of basis resisted."""
     return normal.hessian + gauge_penalty(model, normal.size)
+
+
+def axes_for(normal: Normal, model: Sections, held: AnyArray) -> Axes | None:
+    """The axes of the entries of x that are not `held`, if J itself is at hand."""
+    if normal.columns is None or not len(normal.columns):
+        return None
+    unprojected = diagonal(normal.hessian) + (normal.coupling**2).sum(axis=(0, 2))
+    axes = axes_of(normal.columns * ~held[:, None], n_gauges(model), unprojected * ~held)
+    return axes._replace(directions=axes.directions * ~held[:, None])
+
+
+def n_gauges(model: Sections) -> Any:
+    """The number of changes of basis within x."""
+    return (width(model) > 2) * model.used.sum()

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from msjax._pytree import built
+from msjax._pytree import built, replace
 from msjax.fitting.result import Candidate, Fit
 from msjax.fitting.spread import ByOutput, Spread
 from msjax.frf.frf import FRF, from_parts, whitener_of
@@ -188,7 +188,9 @@ def _fit(**attributes: Any) -> Fit:
         raise ValueError(f"the covariance has {side} rows, but the model has other parameters")
     if not 0 <= attributes["status"] <= 3:
         raise ValueError("status must be from 0 to 3")
-    return Fit(_n_outputs=model.n_outputs, **attributes)
+    robust = attributes.pop("robust")
+    fit = Fit(_n_outputs=model.n_outputs, **attributes)
+    return fit if robust is None else replace(fit, robust=robust)
 
 
 _BY_OUTPUT = Record(
@@ -226,6 +228,12 @@ _FIT = Record(
         "exact": _FLAG,
         "noise_level": Field(_LEVEL, "_level"),
         "noise_cov": Maybe(Numbers("outputs outputs")),
+        "robust": Field(
+            Numbers("", "b"),
+            "robust",
+            lambda fit: fit.robust if np.any(fit.robust) else None,
+            optional=True,
+        ),
         "candidates": Several(_CANDIDATE),
         "uncertainty": Field(_UNCERTAINTY, "_spread"),
     },

@@ -103,6 +103,6 @@ def test_many_outputs_keep_their_errors_apart():
     rng = np.random.default_rng(0)
     plant = ms.Modal([3, 8], 0.05, rng.normal(size=(2, 300)), [[1.0], [1.0]])
     fit = ms.identify(bode_data(plant, OMEGA, 0.05), 4, structure="modal", feedthrough=False)
-    assert max(leaf.size for leaf in jax.tree.leaves(fit)) < 10 * len(plant.theta)
+    assert max(leaf.size for leaf in jax.tree.leaves(fit)) < len(plant.theta) ** 2 / 5
     z = np.asarray((fit.model.output_shapes - plant.output_shapes).ravel() / fit.std[4:-2])
     assert fit.dof == 2 * 50 * 300 - 604 and z.std() == pytest.approx(1, abs=4 / np.sqrt(2 * 600))

@@ -3,7 +3,7 @@
 import hashlib
 import re
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -41,6 +41,14 @@ def fingerprint(program: core.ClosedJaxpr) -> Fingerprint:
     for array in found.arrays:
         digest.update(array.tobytes())
     return Fingerprint(digest.hexdigest(), tuple(found.callbacks))
+
+
+def behaviour(function: Callable[..., Any], *arguments: Any) -> Hashable:
+    """What `function` computes now, with whatever it reads from outside, for such arguments."""
+    # A new function, since JAX would otherwise reuse an earlier trace.
+    program = jax.make_jaxpr(lambda *given: function(*given))(*arguments)
+    # A traced value from outside is good for this trace alone.
+    return (object() if is_traced(program.consts) else None), fingerprint(program).digest
 
 
 def array_digest(array: Any) -> str:

@@ -1,0 +1,1 @@
+"""The covariance of a fit: from the noise model, or robust against it."""

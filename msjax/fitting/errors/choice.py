@@ -1,0 +1,102 @@
+"""Choosing the kind of a fit's covariance, and widening it where first order is not enough."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from msjax._arrays import constant, dot, if_any_lane, local, namespace
+from msjax._types import AnyArray
+from msjax.fitting.errors.acceptance import FEWEST_LINES, is_rejected
+from msjax.fitting.errors.linearised import Linearised
+from msjax.fitting.errors.sandwich import draws, n_draws
+from msjax.fitting.spread import Spread
+from msjax.frf.frf import FRF
+from msjax.frf.noise_level import NoiseLevel
+
+_KINDS = ("auto", "noise", "robust")
+# A delay's standard error is made right for intervals of so many, if that widens it by a tenth.
+_REACH, _LEAST_WIDENING = 3.0, 1.1
+# That takes a pass over the lines for each delay, so it is done for at most so many.
+MOST_DELAYS = 8
+
+
+@dataclass(frozen=True)
+class Errors:
+    """The kind of covariance that was asked for, and what is known of the noise."""
+
+    kind: str
+    level: NoiseLevel
+    exact: bool
+
+
+def errors_for(frf: FRF, kind: str) -> tuple[Errors, Any]:
+    """The request, and `Linearised.measured` for this FRF."""
+    if not isinstance(kind, str) or kind not in _KINDS:
+        raise ValueError(f'errors must be "auto", "noise" or "robust", but is {kind!r}')
+    return Errors(kind, frf.noise_level, frf.exact), frf.scatter_ratio()
+
+
+def chosen_spread(
+    errors: Errors, spread: Spread, at: Linearised | None, cost: Any, dof: Any, n_y: int
+) -> tuple[Spread, Any]:
+    """The spread to report, and whether it is the robust one.
+
+    Args:
+        spread: (JᵀJ)⁻¹, in the coordinates of `at`, which may be None for the kind "noise".
+    """
+    xp, level = namespace(spread, cost), errors.level
+    stated = level.inflation(n_y) * level.variance(cost, dof)
+    if errors.kind == "noise" or at is None:
+        return spread.scaled(stated), xp.asarray(False)
+    robust = (
+        xp.asarray(True)
+        if errors.kind == "robust"
+        else is_rejected(at, level, *constant((cost, dof)))
+    )
+    if errors.kind == "auto":
+        robust = robust & (dof > 0)
+    found = cost / xp.where(dof > 0, dof, xp.where(robust, np.nan, 1)).astype(cost.dtype)
+    factor = xp.where(robust, found, stated)
+    if len(at.omega) < FEWEST_LINES:
+        return spread.scaled(factor), robust
+    none = xp.zeros((n_draws(at.error.size), spread.n_coordinates), cost.dtype)
+    # With as few degrees of freedom as so few lines have, the residual can only give a size.
+    shaped = robust & (dof >= FEWEST_LINES)
+    return spread.with_draws(
+        if_any_lane(shaped, lambda: draws(at), lambda: none), shaped, factor
+    ), robust
+
+
+def delay_curvature(spread: Spread, slope: AnyArray, bend: Callable[[AnyArray], Any]) -> Any:
+    """κ such that a change τ of a delay, with all else following, moves the response by τ + κτ².
+
+    Args:
+        slope: the delay's derivative by the first coordinates of the spread (JᵀJ)⁻¹.
+        bend: for a change d of those, ½·⟨G′d, G″[d, d]⟩ / ⟨G′d, G′d⟩ under the weights.
+    """
+    xp, (moved, std) = namespace(spread, slope), _delay_error(*constant((spread, slope)))
+    return xp.nan_to_num(xp.abs(constant(bend(moved))) / xp.where(std > 0, std, np.inf))
+
+
+def widened_for_delay(spread: Spread, slope: AnyArray, curvature: Any) -> Spread:
+    """The spread, wider along a delay's error if the cost flattens out in that direction.
+
+    Where the response falls as 1/ω² or faster, other residues mimic a delay to first order. The
+    estimate then lies on the flank of a fold, whose slope overstates what the data know.
+    """
+    xp, (moved, std) = namespace(spread, slope, curvature), _delay_error(spread, slope)
+    # The cost reaches _REACH² at `factor` times _REACH standard errors.
+    factor = 2 / (1 + xp.sqrt(xp.maximum(1 - 4 * _REACH * curvature * constant(std), 0)))
+    extra = moved * xp.sqrt(xp.where(factor > _LEAST_WIDENING, factor**2 - 1, 0))
+    return spread._replace(covariance=spread.covariance + extra[:, None] * extra[None])
+
+
+def _delay_error(spread: Spread, slope: AnyArray) -> tuple[Any, Any]:
+    """How the coordinates move with one standard error of the delay, and that error."""
+    xp = namespace(spread, slope)
+    moved = dot(local(spread.covariance)[:, : len(slope)], slope)
+    variance = (moved[: len(slope)] * slope).sum()
+    std = xp.sqrt(xp.where(variance > 0, variance, 1))
+    return moved / std, std * (variance > 0)

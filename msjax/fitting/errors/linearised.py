@@ -1,0 +1,38 @@
+"""A fit near its optimum, as the covariance needs it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from msjax._arrays import namespace
+from msjax._types import AnyArray
+from msjax.fitting.sections.weights import Weights
+
+
+class Linearised(NamedTuple):
+    """A residual, and the linear maps between residuals and a `Spread`'s coordinates.
+
+    Signals are as in `Weights`, (n_y, n_u, 2·lines), and have the model's delay taken out.
+
+    Attributes:
+        influence: from weighed errors of the data (k, signal), the errors (k, coordinates) that
+            they cause in the estimate.
+        effect: from those, the changes of the response (k, signal).
+        measured: (lines,) the scatter between realisations relative to the weights, or None.
+    """
+
+    omega: Any
+    weights: Weights
+    error: Any
+    fitted: Any
+    influence: Callable[[AnyArray], Any]
+    effect: Callable[[AnyArray], Any]
+    measured: Any = None
+
+    def unexplained(self, error: AnyArray) -> Any:
+        """What is left of an error once the parameters have followed it."""
+        return error - self.effect(self.influence(self.weights.weigh(error)[None]))[0]
+
+    def amplitude(self) -> Any:
+        """The root of each entry's weight, (1 or n_y, 1 or n_u, 2·lines)."""
+        precision = self.weights.precision()
+        return namespace(precision).tile(precision**0.5, (1, 1, 2))

@@ -1,0 +1,147 @@
+"""A covariance from the residual alone, which holds if the noise model or the structure is wrong.
+
+It is the sandwich H⁻¹·S·H⁻¹, where S is the covariance of the score. S is found by passing
+scrambled copies of the residual through the fit's linear influence (a dependent wild bootstrap,
+Shao 2010), since that needs no Jacobian of a large model. The scrambling is fixed, so the result is
+a smooth function of the data.
+
+- Lines are scrambled in blocks as wide as the residual's correlation, which sums their scores.
+- A sharp mode rests on few lines, whose residuals the fit has absorbed. Each copy gets that part
+  back, and each line borrows the residuals of its neighbours, scaled to its own level.
+- What is smooth across the whole band is a bias that every experiment repeats, and is left out.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from msjax._arrays import constant, dot, mapped, namespace, repeat
+from msjax._linalg import preconditioned
+from msjax._pair import Pair
+from msjax._types import AnyArray
+from msjax.fitting.errors.linearised import Linearised
+from msjax.fitting.sections.weights import joined, split
+
+# The copies come in batches of this size: so many batches, or fewer above so many real values.
+_BATCH, _BATCHES, _FEWER_BATCHES, _LARGE = 8, 32, 12, 2**13
+# A line borrows from so many neighbours, but from no more than this share of all lines.
+_NEIGHBOURS, _NEIGHBOURHOOD = 16, 1 / 4
+# A block is at most this share of the lines, and is one line unless the correlation between
+# neighbours exceeds so many standard deviations.
+_WIDEST, _SIGMAS = 1 / 16, 2
+# Bias is made of modes beyond the band, at these multiples of its upper and of its lower end,
+# and is told from noise if there are so many lines for each.
+_ABOVE, _BELOW, _LINES_A_FUNCTION = (1.06, 1.2, 1.6, 3.0), (0.85, 0.4), 4
+_SWEEPS = 8
+# The shares of the variance that are tried for the part that follows the response, against one
+# for the rest. They are judged within so many bands, so that the rest may vary slowly.
+_SHARES, _BANDS = np.array([0, 0.003, 0.02, 0.1, 0.5, 3, 100]), 4
+
+
+def n_draws(n_values: int) -> int:
+    return _BATCH * (_BATCHES if n_values <= _LARGE else _FEWER_BATCHES)
+
+
+def draws(at: Linearised) -> Any:
+    """(`n_draws`, coordinates): errors of the estimate, whose mean square is its covariance."""
+    xp, n_lines, size = namespace(at.error), len(at.omega), at.amplitude()
+    error, lost = _without_bias(at)
+    weighed = at.weights.weigh(error)
+    level = size * xp.tile(constant(_profile(at, weighed / size)), (1, 1, 2))
+    width = constant(_block_width(weighed / level))
+    rng, count = np.random.default_rng(0), n_draws(error.size)
+    neighbours = int(min(_NEIGHBOURS, max(_NEIGHBOURHOOD * n_lines, 2)))
+    shifts = np.arange(count + _BATCH) % neighbours - neighbours // 2
+    # Mirrored at the ends of the band.
+    source = abs(np.arange(n_lines)[None] + shifts[:, None])
+    source = np.minimum(source, 2 * n_lines - 1 - source).reshape(-1, _BATCH, n_lines)
+    angles = 2 * np.pi * rng.random((len(source), _BATCH, n_lines + 1))
+    turns = Pair(np.cos(angles), np.sin(angles)).map(lambda x: x.astype(error.dtype))
+    offsets = rng.random((len(source), _BATCH, 1)).astype(error.dtype)
+
+    def scrambled(copies: AnyArray, source: AnyArray, turns: Pair, offsets: AnyArray) -> Any:
+        """The influence of one batch, from standardised residuals (1 or batch, signal)."""
+        block = (np.arange(n_lines)[None] / width + offsets).astype(np.int32)
+        turns = turns.map(lambda x: xp.take_along_axis(x, block, axis=1)[:, None, None])
+        moved = split(copies).map(lambda x: _rows_at(x, source))
+        return at.influence(joined(moved * turns) * level[None])
+
+    first = scrambled((weighed / level)[None], source[0], turns.map(lambda x: x[0]), offsets[0])
+    copies = (weighed[None] + mapped(at.weights.weigh, at.effect(first))) / level[None]
+    batches = source[1:], turns.map(lambda x: x[1:]), offsets[1:] + 0 * width
+    found = mapped(lambda batch: scrambled(copies, *batch), batches)
+    return found.reshape(count, -1) / (1 - lost) ** 0.5
+
+
+def _rows_at(copies: AnyArray, source: AnyArray) -> Any:
+    """(batch, n_y, n_u, lines): each copy at its own lines."""
+    xp = namespace(copies, source)
+    if xp is np:
+        return np.stack([copies[k % len(copies)][..., lines] for k, lines in enumerate(source)])
+    return xp.take_along_axis(copies, source[:, None, None], axis=3)
+
+
+def _without_bias(at: Linearised) -> tuple[Any, float]:
+    """The residual of the model with smooth terms added to each entry, and the share they take."""
+    xp, omega = namespace(at.error, at.omega), at.omega / at.omega[-1]
+    if len(omega) < _LINES_A_FUNCTION * (len(_ABOVE) + len(_BELOW) + 2):
+        return at.error, 0.0
+    lowest = xp.where(omega[0] > 0, omega[0], -omega[1])
+    poles = [*_ABOVE, *(lowest * x for x in _BELOW)]
+    smooth = xp.stack([1 + 0 * omega, omega, *(1 / (omega - pole) for pole in poles)])
+    weight = xp.exp(xp.log(at.weights.precision()).mean(axis=(0, 1)) / 2)[None]
+    weight = weight / weight.max()
+    basis = preconditioned(constant(smooth * weight)[None])[0][0, :, : len(omega)]
+
+    def sweep(error: AnyArray) -> Any:
+        rows = error.reshape(-1, len(omega)) * weight
+        rows = rows - dot(dot(rows, basis.T), basis)
+        return at.unexplained((rows / weight).reshape(error.shape))
+
+    return repeat(sweep, at.error, _SWEEPS), len(basis) / len(omega)
+
+
+def _profile(at: Linearised, white: AnyArray) -> Any:
+    """(n_y, n_u, lines): the likeliest shape of the residual's size, relative to the weights.
+
+    Distortion and relative noise follow the response into peaks that are narrower than any window.
+    So the variance is a constant plus a share of the entry's power, of its output's power, or of
+    the scatter that was measured between realisations.
+    """
+    xp, n_lines = namespace(white), len(at.omega)
+    squares, power = (
+        (x**2).reshape(*white.shape[:2], 2, n_lines).sum(axis=2)
+        for x in (white, at.fitted * at.amplitude())
+    )
+    shapes = [power, *([power.mean(axis=1, keepdims=True) + 0 * power] * (power.shape[1] > 1))]
+    shapes += [] if at.measured is None else [at.measured[None, None] + 0 * power]
+    shapes = xp.stack(shapes)
+    tiny = 1e-8 * shapes.mean(axis=3, keepdims=True) + 1e-30
+    shapes = shapes / xp.exp(xp.log(shapes + tiny).mean(axis=3, keepdims=True))
+    bands = np.arange(n_lines)[:, None] * _BANDS // n_lines == np.arange(_BANDS)[None]
+    counts = bands.sum(axis=0)[None, None].astype(white.dtype)
+
+    def variance(option: AnyArray) -> Any:
+        return (
+            1
+            + xp.asarray(_SHARES, white.dtype)[option % len(_SHARES)]
+            * shapes[option // len(_SHARES)]
+        )
+
+    def deviance(option: AnyArray) -> Any:
+        assumed = variance(option)
+        levels = dot(squares / assumed, bands.astype(white.dtype)) / counts
+        return xp.log(assumed).sum() + (counts * xp.log(levels + 1e-30)).sum()
+
+    options = xp.arange(len(shapes) * len(_SHARES)) + 0 * squares.argmax()
+    return variance(mapped(deviance, options).argmin()) ** 0.5
+
+
+def _block_width(white: AnyArray) -> Any:
+    """Andrews's (1991) bandwidth for Bartlett's kernel, from the correlation between neighbours."""
+    xp, n_lines = namespace(white), white.shape[-1] // 2
+    rows = white.reshape(-1, n_lines)
+    correlation = (rows[:, 1:] * rows[:, :-1]).sum() / ((rows**2).sum() + 1e-30)
+    correlation = xp.where(correlation > _SIGMAS / rows.size**0.5, xp.minimum(correlation, 0.99), 0)
+    width = 1.1447 * (n_lines * (2 * correlation / (1 - correlation**2)) ** 2) ** (1 / 3)
+    return xp.clip(xp.round(width), 1, max(_WIDEST * n_lines // 1, 1))
