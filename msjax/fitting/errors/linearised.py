@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from msjax._arrays import namespace
 from msjax._types import AnyArray
 from msjax.fitting.sections.weights import Weights
 
@@ -32,7 +31,7 @@ class Linearised(NamedTuple):
         """What is left of an error once the parameters have followed it."""
         return error - self.effect(self.influence(self.weights.weigh(error)[None]))[0]
 
-    def amplitude(self) -> Any:
-        """The root of each entry's weight, (1 or n_y, 1 or n_u, 2·lines)."""
-        precision = self.weights.precision()
-        return namespace(precision).tile(precision**0.5, (1, 1, 2))
+    def whitened(self, down: Weights) -> tuple[Any, Any]:
+        """The residual and the response in units of the noise, given the first of the `roots`."""
+        error, fitted = (down.weigh(self.weights.weigh(x)) for x in (self.error, self.fitted))
+        return error, fitted

@@ -7,7 +7,7 @@ a smooth function of the data.
 
 - Lines are scrambled in blocks as wide as the residual's correlation, which sums their scores.
 - A sharp mode rests on few lines, whose residuals the fit has absorbed. Each copy gets that part
-  back, and each line borrows the residuals of its neighbours, scaled to its own level.
+  back, and each line borrows the whitened residuals of its neighbours, at its own level.
 - What is smooth across the whole band is a bias that every experiment repeats, and is left out.
 """
 
@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from msjax._arrays import constant, dot, mapped, namespace, repeat
-from msjax._linalg import preconditioned
+from msjax._linalg import inverse, preconditioned, ridge
 from msjax._pair import Pair
 from msjax._types import AnyArray
 from msjax.fitting.errors.linearised import Linearised
@@ -44,11 +44,11 @@ def n_draws(n_values: int) -> int:
 
 def draws(at: Linearised) -> Any:
     """(`n_draws`, coordinates): errors of the estimate, whose mean square is its covariance."""
-    xp, n_lines, size = namespace(at.error), len(at.omega), at.amplitude()
+    xp, n_lines, (down, up) = namespace(at.error), len(at.omega), at.weights.roots()
     error, lost = _without_bias(at)
-    weighed = at.weights.weigh(error)
-    level = size * xp.tile(constant(_profile(at, weighed / size)), (1, 1, 2))
-    width = constant(_block_width(weighed / level))
+    white, fitted = at._replace(error=error).whitened(down)
+    level = xp.tile(constant(_profile(white, fitted, at.measured)), (1, 1, 2))
+    width = constant(_block_width(white / level))
     rng, count = np.random.default_rng(0), n_draws(error.size)
     neighbours = int(min(_NEIGHBOURS, max(_NEIGHBOURHOOD * n_lines, 2)))
     shifts = np.arange(count + _BATCH) % neighbours - neighbours // 2
@@ -64,10 +64,11 @@ def draws(at: Linearised) -> Any:
         block = (np.arange(n_lines)[None] / width + offsets).astype(np.int32)
         turns = turns.map(lambda x: xp.take_along_axis(x, block, axis=1)[:, None, None])
         moved = split(copies).map(lambda x: _rows_at(x, source))
-        return at.influence(joined(moved * turns) * level[None])
+        return at.influence(mapped(up.weigh, joined(moved * turns) * level[None]))
 
-    first = scrambled((weighed / level)[None], source[0], turns.map(lambda x: x[0]), offsets[0])
-    copies = (weighed[None] + mapped(at.weights.weigh, at.effect(first))) / level[None]
+    first = scrambled((white / level)[None], source[0], turns.map(lambda x: x[0]), offsets[0])
+    absorbed = mapped(lambda x: down.weigh(at.weights.weigh(x)), at.effect(first))
+    copies = (white[None] + absorbed) / level[None]
     batches = source[1:], turns.map(lambda x: x[1:]), offsets[1:] + 0 * width
     found = mapped(lambda batch: scrambled(copies, *batch), batches)
     return found.reshape(count, -1) / (1 - lost) ** 0.5
@@ -83,38 +84,44 @@ def _rows_at(copies: AnyArray, source: AnyArray) -> Any:
 
 def _without_bias(at: Linearised) -> tuple[Any, float]:
     """The residual of the model with smooth terms added to each entry, and the share they take."""
-    xp, omega = namespace(at.error, at.omega), at.omega / at.omega[-1]
-    if len(omega) < _LINES_A_FUNCTION * (len(_ABOVE) + len(_BELOW) + 2):
+    xp, omega, n = namespace(at.error, at.omega), at.omega / at.omega[-1], len(at.omega)
+    if n < _LINES_A_FUNCTION * (len(_ABOVE) + len(_BELOW) + 2):
         return at.error, 0.0
     lowest = xp.where(omega[0] > 0, omega[0], -omega[1])
     poles = [*_ABOVE, *(lowest * x for x in _BELOW)]
     smooth = xp.stack([1 + 0 * omega, omega, *(1 / (omega - pole) for pole in poles)])
     weight = xp.exp(xp.log(at.weights.precision()).mean(axis=(0, 1)) / 2)[None]
     weight = weight / weight.max()
-    basis = preconditioned(constant(smooth * weight)[None])[0][0, :, : len(omega)]
+    basis = preconditioned(constant(smooth * weight)[None])[0][0, :, :n]
+    basis = constant(basis / weight)
+    functions = xp.concatenate([xp.pad(basis, ((0, 0), x)) for x in [(0, n), (n, 0)]])
+    gram = constant(at.weights).gram(functions, at.error.shape[1])
+    gram = gram.reshape(len(gram), *(len(functions) * gram.shape[2],) * 2)
+    inverted = inverse(gram * (1 + ridge(gram) * np.eye(gram.shape[1], dtype=gram.dtype))[None])
 
     def sweep(error: AnyArray) -> Any:
-        rows = error.reshape(-1, len(omega)) * weight
-        rows = rows - dot(dot(rows, basis.T), basis)
-        return at.unexplained((rows / weight).reshape(error.shape))
+        sums = dot(at.weights.weigh(error).reshape(-1, 2 * n), functions.T)
+        sums = sums.reshape(-1, gram.shape[1] // len(functions), len(functions)).swapaxes(1, 2)
+        sizes = dot(inverted, sums.reshape(len(sums), -1, 1)).reshape(sums.shape).swapaxes(1, 2)
+        fitted = dot(sizes.reshape(-1, len(functions)), functions)
+        return at.unexplained(error - fitted.reshape(error.shape))
 
-    return repeat(sweep, at.error, _SWEEPS), len(basis) / len(omega)
+    return repeat(sweep, at.error, _SWEEPS), len(basis) / n
 
 
-def _profile(at: Linearised, white: AnyArray) -> Any:
+def _profile(white: AnyArray, fitted: AnyArray, measured: Any) -> Any:
     """(n_y, n_u, lines): the likeliest shape of the residual's size, relative to the weights.
 
     Distortion and relative noise follow the response into peaks that are narrower than any window.
     So the variance is a constant plus a share of the entry's power, of its output's power, or of
     the scatter that was measured between realisations.
     """
-    xp, n_lines = namespace(white), len(at.omega)
+    xp, n_lines = namespace(white), white.shape[-1] // 2
     squares, power = (
-        (x**2).reshape(*white.shape[:2], 2, n_lines).sum(axis=2)
-        for x in (white, at.fitted * at.amplitude())
+        (x**2).reshape(*white.shape[:2], 2, n_lines).sum(axis=2) for x in (white, fitted)
     )
     shapes = [power, *([power.mean(axis=1, keepdims=True) + 0 * power] * (power.shape[1] > 1))]
-    shapes += [] if at.measured is None else [at.measured[None, None] + 0 * power]
+    shapes += [] if measured is None else [measured[None, None] + 0 * power]
     shapes = xp.stack(shapes)
     tiny = 1e-8 * shapes.mean(axis=3, keepdims=True) + 1e-30
     shapes = shapes / xp.exp(xp.log(shapes + tiny).mean(axis=3, keepdims=True))

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from msjax._arrays import dot, is_traced, namespace
+from msjax._arrays import constant, dot, epsilon, is_traced, namespace
+from msjax._linalg import cholesky, inverse
 from msjax._pair import Pair
 from msjax._pytree import pytree, replace
 from msjax.frf.frf import FRF
@@ -110,6 +111,20 @@ class Weights:
             return error * namespace(self).concatenate([self.entries] * 2, axis=-1)
         values = split(error) if self.inputs is None else _product(split(error), self.inputs)
         return joined(values if self.outputs is None else _product(self.outputs, values))
+
+    def roots(self) -> tuple["Weights", "Weights"]:
+        """Factors whose `weigh` turns a weighed error into unit noise at each line, and back."""
+        if self.entries is not None:
+            return Weights(self.entries**-0.5), Weights(self.entries**0.5)
+        down, up = {}, {}
+        for name in ("outputs", "inputs"):
+            if (matrices := getattr(self, name)) is not None:
+                square = constant(matrices).lines_first()
+                ridge = 4 * epsilon(matrices.real) * np.eye(square.shape[1], dtype=square.dtype)
+                root = cholesky(square * (1 + ridge[None]))
+                root = root if name == "outputs" else root.conj().swapaxes(1, 2)
+                down[name], up[name] = Pair.lines_last(inverse(root)), Pair.lines_last(root)
+        return Weights(**down), Weights(**up)
 
     def gram(self, functions: Any, n_u: int) -> Any:
         """The weighted products of (F, 2·lines) functions, each in each entry of G.

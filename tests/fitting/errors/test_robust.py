@@ -47,6 +47,22 @@ def test_robust_errors_of_sections_follow_relative_noise(n_outputs):
     np.testing.assert_allclose(fit.modes().frequency_std, fit.std[:2], rtol=1e-6)
 
 
+@pytest.mark.parametrize("route", ["sections", "general"])
+def test_sound_data_with_correlated_noise_and_an_uneven_design_are_accepted(route):
+    rng, runs, dt = np.random.default_rng(0), 40, 2 * np.pi / 0.25 / 256
+    phase = rng.uniform(0, 2 * np.pi, (2, 48, 2))
+    u = ms.Multisine(0.25 * np.arange(2, 50), np.ones_like(phase), phase)
+    noise_cov = 0.01 * np.array([[1, 0.98], [0.98, 1]])
+    frfs = [ms.sample_frf(k, two_modes(), u, dt, 256, noise_cov) for k in range(runs)]
+    start = two_modes() if route == "general" else ms.identify(frfs[0], 4).model
+    assert sum(ms.fit(frf, start).errors == "robust" for frf in frfs) <= 2
+    robust, noise = (
+        np.mean([ms.fit(f, start, errors=kind).modes().damping_std for f in frfs[:10]], axis=0)
+        for kind in ("robust", "noise")
+    )
+    np.testing.assert_allclose(robust, noise, rtol=0.15)
+
+
 def test_the_kind_is_kept_and_shown(tmp_path):
     frf = bode_data(two_modes(), OMEGA, 0.02)
     fits = {kind: ms.identify(frf, 4, errors=kind) for kind in ("auto", "noise", "robust")}
