@@ -69,7 +69,8 @@ def intact(model: Model) -> Model:
 def with_holds(model: Model, free: np.ndarray, limits: Any) -> tuple[np.ndarray, Any, Any]:
     """The free parameters and their limits once the model's own holds are added.
 
-    Returns also which of those are pinned, since that may depend on traced values.
+    Limits that leave no room for a hold replace it. Returns also which parameters are pinned,
+    since that may depend on traced values.
     """
     if model._holds is None:
         return free, limits, None
@@ -77,15 +78,21 @@ def with_holds(model: Model, free: np.ndarray, limits: Any) -> tuple[np.ndarray,
     if isinstance(model, StateSpace):
         row, column = np.divmod(free, len(model.A))
         kept = (row >= len(model.A)) | (row // 2 == column // 2)
+        if limits is not None and not is_traced(limits):
+            kept |= (np.asarray(limits[0]) > 0) | (np.asarray(limits[1]) < 0)
     low, high = (take(flat_theta(x), free[kept]) for x in host_where_concrete(model)._held_limits())
     pinned = low == high
     if limits is not None:
-        xp, (lower, upper) = namespace(low, high, limits), (x[kept] for x in limits)
-        low, high = (
-            xp.where(pinned, low, xp.maximum(low, lower)),
-            xp.where(pinned, high, xp.minimum(high, upper)),
-        )
+        low, high = within((low, high), (limits[0][kept], limits[1][kept]))
+        pinned = pinned & (low == high)
     return free[kept], (low, high), pinned
+
+
+def within(held: tuple[Any, Any], limits: tuple[Any, Any]) -> tuple[Any, Any]:
+    """What both allow, or the user's `limits` where that is nothing."""
+    xp = namespace(held, limits)
+    low, high = xp.maximum(held[0], limits[0]), xp.minimum(held[1], limits[1])
+    return xp.where(low > high, limits[0], low), xp.where(low > high, limits[1], high)
 
 
 def _named(names: tuple[str, ...], item: str | int) -> np.ndarray:

@@ -21,7 +21,7 @@ from msjax.fitting.errors.general import Optimum, sensitivities, with_errors
 from msjax.fitting.implicit import differentiable
 from msjax.fitting.objective import Objective
 from msjax.fitting.result import Fit
-from msjax.fitting.sections.refit import refit
+from msjax.fitting.sections.refit import is_doubtful, refit
 from msjax.fitting.solver import Bounds, Status, levenberg_marquardt
 from msjax.frf.frf import FRF, require_frf
 from msjax.frf.noise_level import NoiseLevel
@@ -133,7 +133,7 @@ def _checked(
     model, limits, result = intact(model), box(model, bounds, free), None
     if isinstance(data, FRF) and not joint and penalty is None and optimizer is None:
         result = refit(data, model, free, limits, steps, tolerance, errors, measured)
-    if result is None:
+    if result is None or is_doubtful(model, result):
         free, limits, pinned = with_holds(model, free, limits)
         scale = parameter_scale(model, free)
         known = None if penalty is None else behaviour(penalty, model)
@@ -143,10 +143,12 @@ def _checked(
         )
         rest = errors, measured, channels(data)[0], not needs_care(objective)
         if is_traced(optimum, measured):
-            result = _with_errors(optimum, *rest)
+            general = _with_errors(optimum, *rest)
         else:
             with on_one_thread():
-                result = to_device(with_errors(to_host(optimum), *rest))
+                general = to_device(with_errors(to_host(optimum), *rest))
+        if result is None or float(general.cost) < (1 - 1e-6) * float(result.cost):
+            result = general
     if not is_traced(result.status) and np.asarray(result.status) == Status.NOT_FINITE.value:
         raise ValueError(
             "the cost is not finite at the starting model: check it for NaN, and for a pole on an "

@@ -10,6 +10,7 @@ from jaxtyping import Array
 from msjax._arrays import constant, host_where_concrete, is_traced, namespace, to_device, to_host
 from msjax._linalg import on_one_thread
 from msjax._pytree import replace
+from msjax.fitting.constraints import within
 from msjax.fitting.errors.choice import Errors
 from msjax.fitting.result import Fit
 from msjax.fitting.sections.derivatives import moving_optimum
@@ -28,6 +29,8 @@ from msjax.models.state_space import StateSpace
 # Up to this order a user's own state space is fitted entry by entry, which is as fast, and lets
 # any two poles meet.
 _DENSE_ORDER = 4
+# Up to this order that is tried as well, if a pole moved by more than this share of itself.
+_SECOND_TRY_ORDER, _NEAR = 12, 0.2
 
 
 def refit(
@@ -78,7 +81,7 @@ def refit(
     n = int(moving[delays].sum())
     low, high = np.full(n, -np.inf if holds is None else 0.0), np.full(n, np.inf)
     if bounds is not None and n:
-        low, high = np.maximum(low, bounds[0][-n:]), np.asarray(bounds[1][-n:])
+        low, high = within((low, high), to_host((bounds[0][-n:], bounds[1][-n:])))
     lower, upper = limits(
         constant(start), holds is not None and holds.stable, modal=isinstance(model, Modal)
     )
@@ -93,7 +96,27 @@ def refit(
         solved = descend(start, target, problem[4], max_steps, tol, newton=True)
         if solved.status == Status.NOT_FINITE:
             return None  # The general route names the cause.
-        return to_device(result_of(solved, target, units, form, errors, measured))
+        found = to_device(result_of(solved, target, units, form, errors, measured))
+    left = max_steps - int(solved.steps)
+    if holds is None and left > 0 and _has_strayed(model, found.model):
+        # Real poles of two blocks may have met, and need one block to turn complex.
+        again = refit(frf, found.model, free, bounds, left, tol, errors, measured)
+        if again is not None and float(again.cost) < (1 - 1e-6) * float(found.cost):
+            return replace(again, steps=to_device(np.int32(int(again.steps) + int(solved.steps))))
+    return found
+
+
+def is_doubtful(start: Model, found: Fit) -> bool:
+    """Whether a user's small state space, fitted from afar, may do better entry by entry."""
+    if start._holds is not None or is_traced(found) or not isinstance(start, StateSpace):
+        return False
+    explained = bool(found.converged) and float(found.p_value) > 0.01
+    return len(start.A) <= _SECOND_TRY_ORDER and not explained and _has_strayed(start, found.model)
+
+
+def _has_strayed(start: Any, end: Any) -> bool:
+    before, after = (np.linalg.eigvals(np.asarray(model.A)) for model in (start, end))
+    return bool((abs(after[:, None] - before[None]).min(axis=1) > _NEAR * abs(after)).any())
 
 
 @jax.jit(static_argnames=("max_steps", "errors"))

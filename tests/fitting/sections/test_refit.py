@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.signal
 
 import msjax as ms
 from tests.plants import bode_data, random_system, two_modes
@@ -106,3 +107,18 @@ def test_many_outputs_keep_their_errors_apart():
     assert max(leaf.size for leaf in jax.tree.leaves(fit)) < len(plant.theta) ** 2 / 5
     z = np.asarray((fit.model.output_shapes - plant.output_shapes).ravel() / fit.std[4:-2])
     assert fit.dof == 2 * 50 * 300 - 604 and z.std() == pytest.approx(1, abs=4 / np.sqrt(2 * 600))
+
+
+def test_bounds_that_leave_no_room_for_a_hold_replace_it():
+    frf = bode_data(ms.TransferFunction([9.0], [1, 0.6, 9], delay=0.05), OMEGA, 0.02)
+    model = ms.identify(frf, 2, delay=True, feedthrough=False).model
+    assert 0.1 <= ms.fit(frf, model, bounds={"D": (0.1, 0.2)}).model.D[0, 0] <= 0.2
+    assert ms.fit(frf, model, bounds={"D": (-0.1, 0.2)}).model.D[0, 0] == 0
+    assert ms.fit(frf, model, bounds={"delay": (-0.2, -0.1)}).model.delay == pytest.approx(-0.1)
+
+
+def test_real_poles_of_two_blocks_can_meet_and_turn_complex():
+    plant = ms.TransferFunction([400], np.polymul(np.polymul([1, 0.2, 4], [1, 0.5, 36]), [1, 3]))
+    frf = bode_data(plant, np.linspace(0.3, 10, 60), 0.01, 1)
+    start = ms.StateSpace(*scipy.signal.tf2ss([400], np.poly([-2, -2, -3, -6, -6])))
+    assert ms.fit(frf, start).cost <= ms.ml_cost(frf, plant)
