@@ -17,7 +17,7 @@ from msjax.studies.lapack import serial_lapack
 # A CPU batch is the largest that any of these (bytes, lanes) allows. Fits ran up to twice as fast
 # in 128 kB as in the whole second-level cache, but filling the vector registers is worth that
 # cache. More than 256 lanes only make a loop wait longer for its slowest run.
-CPU_BATCHES = ((2**17, 256), (2**20, 8), (2**30, 2))
+CPU_BATCHES = ((2**17, 256), (2**20, 8), (2**22, 2))
 ACCELERATOR_LANES = 2**17
 # What all batches in progress may use: so much on a CPU, this share of an accelerator's memory.
 CPU_BUDGET_BYTES = 2**30
@@ -90,7 +90,9 @@ def compile_batches(
         def step(i: jax.Array, buffers: list[jax.Array]) -> list[jax.Array]:
             # The spare lanes of the last batch repeat its last run, so one shape serves all.
             offsets = jnp.minimum(i * size + jnp.arange(size, dtype=jnp.int32), count - 1)
-            leaves = jax.vmap(run)(first + offsets.astype(jnp.uint32))
+            runs = first + offsets.astype(jnp.uint32)
+            # A single lane keeps its branches and its plain matrix products.
+            leaves = jax.vmap(run)(runs) if size > 1 else [x[None] for x in run(runs[0])]
             return [
                 jax.lax.dynamic_update_index_in_dim(buffer, leaf, i, 0)
                 for buffer, leaf in zip(buffers, leaves, strict=True)
