@@ -59,17 +59,18 @@ def standard_errors(structure, order, damping, x64):
 
 
 def compare(structure, order, damping):
-    """If float32 converged, the share of its errors that are finite, and their worst factor."""
-    (converged, single), (_, double) = (
+    """Of the errors that float64 determines: the share finite in float32, and the worst factor."""
+    (converged, single), (settled, double) = (
         standard_errors(structure, order, damping, x64) for x64 in (False, True)
     )
     pairs = [(a, b) for a, b in zip(single, double, strict=True) if len(a) == len(b)]
     single, double = (np.concatenate(x) for x in zip(*pairs, strict=True))
-    finite = np.isfinite(single) & (single > 0)
+    single, double = (x[np.isfinite(double) & (double > 0)] for x in (single, double))
+    finite = np.isfinite(single)
     ratios = single[finite] / double[finite]
     with np.errstate(divide="ignore"):
         worst = np.maximum(ratios, 1 / ratios).max(initial=1)
-    return converged, finite.sum() / max(np.isfinite(double).sum(), 1), worst
+    return converged and settled, finite.sum() / max(len(finite), 1), worst
 
 
 def main():

@@ -69,6 +69,8 @@ _RUNNING = -1
 _INITIAL_DAMPING = 1e-6
 # A step that gains less than this share of the cost has left the fast phase of Gauss-Newton.
 _NEAR = 0.2
+# The cost's rounding error gets a wide margin only while that hides less than this share of it.
+_HARMLESS = 3e-5
 
 
 def levenberg_marquardt(
@@ -134,7 +136,9 @@ def _advance(
     # A gain below the cost's rounding error cannot be checked, but the gradient is still sound.
     # Refusing such steps at random would make the result jitter with the data.
     rounding, squares = state.local.rounding(), state.local.squares
-    noise = 64 * (xp.sqrt(squares * rounding) + rounding) + eps**0.67 * squares
+    least_noise = xp.sqrt(squares * rounding)
+    noise = xp.clip(_HARMLESS * squares, least_noise, 64 * least_noise)
+    noise = noise + 64 * rounding + eps**0.67 * squares
     blind = state.decrement <= noise
     accept = (gain > xp.where(blind, -noise, 0)) & xp.isfinite(diagonal(new.hessian).sum())
     x = xp.where(accept, state.trial, state.x)

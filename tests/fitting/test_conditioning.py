@@ -40,7 +40,7 @@ def test_a_weak_direction_keeps_its_error_and_its_gradient():
 
 @pytest.mark.parametrize(
     ("structure", "order", "damping", "least_share"),
-    [("state space", 10, 0.15, 1), ("transfer function", 16, 0.6, 0)],
+    [("state space", 10, 0.15, 1), ("transfer function", 10, 0.6, 0), ("modal", 14, 0.6, 1)],
 )
 def test_an_error_is_right_or_undetermined(structure, order, damping, least_share):
     converged, share, worst = precision.compare(structure, order, damping)
