@@ -41,8 +41,12 @@ def moved(x, model=PLANT):
     return model.with_theta(x * model.theta)
 
 
-def fitted(x, **options):
-    return ms.fit(frf(x), PLANT, **options)
+def in_any_basis(fit):
+    return fit.model.response(OMEGA), ms.response_std(fit, OMEGA), fit.cost, fit.status, fit.dof
+
+
+def fitted(x, errors="noise", **options):
+    return ms.fit(frf(x), PLANT, errors=errors, **options)
 
 
 @functools.cache
@@ -69,10 +73,13 @@ KERNELS = {
     "ml_cost": lambda x: ms.ml_cost(frf(x), PLANT),
     "prediction_error": lambda x: ms.prediction_error(PLANT, *records(x), DT, COV),
     "jacobian": lambda x: ms.jacobian(moved(x), OMEGA),
-    "fit": lambda x: (f := fitted(x, bounds=(-9, 9), criterion="logdet"), f.std),
+    "fit": lambda x: (f := fitted(x, "robust", bounds=(-9, 9), criterion="logdet"), f.std),
     "fit with optax": lambda x: fitted(x, optimizer=ADAM).model,
-    **{f"fit {name}": lambda x, m=m: ms.fit(frf(x, m), m).model for name, m in MODELS.items()},
-    "fit sections": lambda x: (f := ms.fit(frf(x), identified()), f.std),
+    **{
+        f"fit {name}": lambda x, m=m: ms.fit(frf(x, m), m, errors="noise").model
+        for name, m in MODELS.items()
+    },
+    "fit sections": lambda x: in_any_basis(ms.fit(frf(x), identified(), errors="robust")),
     "fit_time_domain": lambda x: ms.fit_time_domain(PLANT, *records(x), DT).model,
     "equivalent_fir": lambda x: ms.equivalent_fir(frf(x), 0.4),
     "interpolate_frf": lambda x: ms.interpolate_frf(frf(x), [1.5], DT),

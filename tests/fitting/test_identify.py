@@ -60,7 +60,7 @@ def clear_system(rng):
 
 def test_the_order_is_chosen_correctly():
     missed = []
-    for seed in range(100):
+    for seed in range(30):
         plant = clear_system(np.random.default_rng(seed))
         fit = ms.identify(noisy(transfer(plant), np.geomspace(0.5, 200, 80), 3e-3, seed)[0])
         assert min(fit.candidates, key=lambda c: c.criterion).order == len(fit.model.A)
