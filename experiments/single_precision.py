@@ -65,7 +65,9 @@ def compare(structure, order, damping):
     )
     pairs = [(a, b) for a, b in zip(single, double, strict=True) if len(a) == len(b)]
     single, double = (np.concatenate(x) for x in zip(*pairs, strict=True))
-    single, double = (x[np.isfinite(double) & (double > 0)] for x in (single, double))
+    # The damping of a real pole has no error.
+    compared = np.isfinite(double) & (double != 0) & (single != 0)
+    single, double = single[compared], double[compared]
     finite = np.isfinite(single)
     ratios = single[finite] / double[finite]
     with np.errstate(divide="ignore"):

@@ -109,4 +109,4 @@ def with_error(value: float, error: float) -> str:
     if not error > 0:
         return f"{value:.6g}"
     digits = np.floor(np.log10(max(abs(value), error))) - np.floor(np.log10(error)) + 2
-    return f"{value:#.{int(np.clip(digits, 2, 10))}g}".rstrip(".") + f" ± {error:.2g}"
+    return f"{value:#.{int(np.clip(digits, 2, 10))}g}".rstrip(".") + f" ± {error:#.2g}".rstrip(".")

@@ -124,7 +124,7 @@ class Weights:
                 root = cholesky(square * (1 + ridge[None]))
                 root = root if name == "outputs" else root.conj().swapaxes(1, 2)
                 down[name], up[name] = Pair.lines_last(inverse(root)), Pair.lines_last(root)
-        return Weights(**down), Weights(**up)
+        return replace(Weights(), **down), replace(Weights(), **up)
 
     def gram(self, functions: Any, n_u: int) -> Any:
         """The weighted products of (F, 2·lines) functions, each in each entry of G.
