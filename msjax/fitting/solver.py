@@ -69,8 +69,9 @@ _RUNNING = -1
 _INITIAL_DAMPING = 1e-6
 # A step that gains less than this share of the cost has left the fast phase of Gauss-Newton.
 _NEAR = 0.2
-# The cost's rounding error gets a wide margin only while that hides less than this share of it.
-_HARMLESS = 3e-5
+# The cost's rounding error gets a wide margin. If a descent would end there with more than this
+# share of the cost left to gain, it goes on with a narrow one, counting its setbacks from _STRICT.
+_HARMLESS, _STRICT = 3e-5, 10
 
 
 def levenberg_marquardt(
@@ -136,9 +137,10 @@ def _advance(
     # A gain below the cost's rounding error cannot be checked, but the gradient is still sound.
     # Refusing such steps at random would make the result jitter with the data.
     rounding, squares = state.local.rounding(), state.local.squares
-    least_noise = xp.sqrt(squares * rounding)
-    noise = xp.clip(_HARMLESS * squares, least_noise, 64 * least_noise)
-    noise = noise + 64 * rounding + eps**0.67 * squares
+    least_noise, rest = xp.sqrt(squares * rounding), 64 * rounding + eps**0.67 * squares
+    narrow = xp.clip(_HARMLESS * squares, least_noise, 64 * least_noise) + rest
+    strict = state.setbacks >= _STRICT
+    noise = xp.where(strict, narrow, 64 * least_noise + rest)
     blind = state.decrement <= noise
     accept = (gain > xp.where(blind, -noise, 0)) & xp.isfinite(diagonal(new.hessian).sum())
     x = xp.where(accept, state.trial, state.x)
@@ -171,7 +173,8 @@ def _advance(
 
     arrived = decrement <= tol * local.squares + local.rounding()
     setbacks = state.setbacks + (blind & ~(accept & (hiding | (decrement < 0.9 * state.decrement))))
-    at_floor = (setbacks >= 3) & ~arrived
+    setbacks = xp.where(~strict & (setbacks >= 3) & (decrement > narrow), _STRICT, setbacks)
+    at_floor = (setbacks % _STRICT >= 3) & ~arrived
     status = xp.where(state.steps + 1 >= max_steps, Status.MAX_STEPS.value, _RUNNING)
     status = xp.where(damping > 1e12, Status.STALLED.value, status)
     status = xp.where(arrived | at_floor, Status.CONVERGED.value, status)
