@@ -13,6 +13,8 @@ from msjax.fitting.objective import Objective
 from msjax.fitting.redundancy import Axes, gauge_of
 from msjax.fitting.solver import Bounds, Solution, Status
 
+_FORWARD_PARAMETERS = 48
+
 
 class _Optimum(NamedTuple):
     """What the derivatives take as constant."""
@@ -77,10 +79,10 @@ def _(value: Callable[..., Array], primals: tuple, tangents: tuple) -> tuple[Arr
         def half(y: Array) -> Array:
             return value(x + matmul(along, y), args) / 2
 
-        # Taken at the true optimum, which lies between the numbers that x can hold.
-        zero = jnp.zeros_like(x)
-        rest = -matmul(optimum.information, jax.grad(half)(zero))
-        hessian = jnp.add(*jax.jvp(jax.hessian(half), (zero,), (rest,)))
+        # A reverse pass goes back through x, where a weak direction's curvature is a difference of
+        # large terms. So it is used only where forward passes would be too many.
+        inner = jax.jacfwd if len(x) <= _FORWARD_PARAMETERS else jax.jacrev
+        hessian = jax.jacfwd(inner(half))(jnp.zeros_like(x))
         ones = jnp.ones_like(optimum.x)
         response = sensitivity(hessian, optimum.information, ones < 0, optimum.converged, ones)
         change = matmul(along, matmul(response, matmul(push, along)))

@@ -28,6 +28,10 @@ from msjax.models.blocks import transformed
 from msjax.models.model import Model, flat_theta
 from msjax.models.sections import Sections
 
+# The size of a change of basis, in relative errors of the response. If it were larger, its rounding
+# in an ill-conditioned basis could reach the poles.
+_HUGE = 1e8
+
 
 def result_of(
     solved: Solved, target: Target, units: Units, form: Form, errors: Errors, measured: Any
@@ -73,7 +77,7 @@ def _spread_of_theta(
     # are so large that whatever depends on them is seen to be undetermined.
     # The host computes in float64, but the result is kept in the working precision.
     rounding = max(epsilon(x), epsilon())
-    huge = constant(rounding**-0.75 / xp.sqrt(target.squares() + 1e-30))
+    huge = constant(min(rounding**-0.75, _HUGE) / xp.sqrt(target.squares() + 1e-30))
     moves = coordinates.moves(np.eye(n + N_TURNS, dtype=x.dtype))
     directions = slopes(units, *moves, huge * np.eye(n + N_TURNS, N_TURNS, -n, dtype=x.dtype))
     covariance = xp.pad(own.covariance, (0, N_TURNS))
