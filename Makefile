@@ -2,14 +2,17 @@ PYTHON ?= python3
 BIN := .venv/bin
 
 .PRECIOUS: .venv/installed-%
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-all lint bench clean
 
 demo: .venv/installed
 	$(BIN)/msjax demo
 
 test: lint
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile -m "not optimised and not slow"
 	XLA_FLAGS= $(BIN)/pytest -n 2 --dist worksteal -m optimised
+
+test-all: test
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
 # ARGS=--slow adds the peer that takes a quarter of an hour; ARGS="case siso" picks rows.
 bench: .venv/installed-bench

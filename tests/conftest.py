@@ -11,7 +11,7 @@ import jax
 import pytest
 
 # The suite spends most of its time compiling small programs, which these flags speed up.
-# `make test` runs the tests marked `optimised` a second time, with XLA_FLAGS empty.
+# `make test` runs the tests marked `optimised` apart, with XLA_FLAGS empty.
 FLAGS = "--xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 11):
     FLAGS += " --xla_cpu_use_fusion_emitters=false"

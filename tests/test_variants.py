@@ -32,7 +32,9 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
-@pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * n.startswith("fit ")) for n in KERNELS]
+)
 def test_eager_and_jitted_agree_and_other_values_reuse_the_programs(name, compilations):
     eager, jitted = KERNELS[name](1.1), jax.jit(KERNELS[name])(1.1)
     chex.assert_trees_all_equal_structs(eager, jitted)

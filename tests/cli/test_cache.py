@@ -28,6 +28,7 @@ main()
 @pytest.mark.skipif(
     sys.platform == "win32", reason="the folder is named otherwise, and has no mode"
 )
+@pytest.mark.slow
 def test_a_later_command_reuses_compiled_code(tmp_path, pytestconfig):
     def hits():
         outside = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "MSJAX_"))}

@@ -162,6 +162,7 @@ def test_the_mirror_arrays_with_named_axes(data_dir, no_page):
     assert np.loadtxt("msjax-result/frf.csv", delimiter=",", skiprows=1).shape == (3839, 46)
 
 
+@pytest.mark.slow
 def test_the_demo_in_a_process_of_its_own(pytestconfig):
     settings = {"PYTHONPATH": str(pytestconfig.rootpath), "PYTHONIOENCODING": "ascii"}
     command = [sys.executable, "-m", "msjax", "demo", "--runs", "32"]

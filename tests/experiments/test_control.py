@@ -16,6 +16,7 @@ def test_the_differentiable_cost_is_the_h2_norm_and_instability_is_seen():
     assert control.true_cost(3 * gain) == np.inf
 
 
+@pytest.mark.slow
 def test_the_design_gradient_matches_finite_differences_at_constant_power():
     key, direction = jax.random.key(0), np.random.default_rng(0).normal(size=len(FLAT))
 

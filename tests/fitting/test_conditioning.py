@@ -42,6 +42,7 @@ def test_a_weak_direction_keeps_its_error_and_its_gradient():
     ("structure", "order", "damping", "least_share"),
     [("state space", 10, 0.15, 1), ("transfer function", 10, 0.6, 0), ("modal", 14, 0.6, 1)],
 )
+@pytest.mark.slow
 def test_an_error_is_right_or_undetermined(structure, order, damping, least_share):
     converged, share, worst = precision.compare(structure, order, damping)
     assert share == least_share and (worst < 1.1 or not converged)

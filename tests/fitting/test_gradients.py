@@ -89,6 +89,7 @@ def test_every_argument_of_the_whole_chain(name):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_whole_periods_with_an_estimated_covariance_and_logdet():
     model, dt = STRUCTURES["matrix fraction"], 2 * np.pi / 16
 
@@ -137,6 +138,7 @@ def test_functions_that_close_over_differentiated_values():
 
 
 @pytest.mark.parametrize("on_response", [False, True])
+@pytest.mark.slow
 def test_a_penalty_on_a_redundant_model(on_response):
     """One on the parameters fixes their basis, so that they have a gradient too."""
 
@@ -152,6 +154,7 @@ def test_a_penalty_on_a_redundant_model(on_response):
     assert check_gradient(chain, {"data": BODE, "weight": 1.0})
 
 
+@pytest.mark.slow
 def test_second_derivatives_of_a_redundant_fit_and_of_its_uncertainty():
     directions = RNG.normal(size=(len(BODE), 2))
 
@@ -174,6 +177,7 @@ def gain(data, steps=200, start=LAG.theta):
     return ms.fit(bode(data), LAG.with_theta(start), max_steps=steps).model.theta[1]
 
 
+@pytest.mark.slow
 def test_transformations_nest_in_any_order():
     batch = np.stack([BODE, 1.3 * BODE[::-1].reshape(-1, 2)[::-1, ::-1].ravel() + 0.1])
     gradients = jax.jit(jax.vmap(jax.grad(gain)))

@@ -54,6 +54,7 @@ def test_z_is_factored_outside_the_trial():
     assert "cholesky" not in str(trial(jax.random.key(0)))
 
 
+@pytest.mark.slow
 def test_a_stack_of_estimates_can_be_read_whole():
     u, dt, n = leaky_aliased_experiment()
     one = ms.sample_frf(0, two_modes(), u, dt, n, COV)

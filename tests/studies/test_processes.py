@@ -60,6 +60,7 @@ def test_four_devices_agree_with_one_and_resume_a_killed_study(reference, tmp_pa
         assert_same(outcome(process, tmp_path / "four_devices"), reference)
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one(reference, tmp_path):
     try:
         addresses = [entry[4][0] for entry in socket.getaddrinfo(socket.gethostname(), None)]

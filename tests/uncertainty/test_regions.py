@@ -106,6 +106,7 @@ def test_a_side_that_the_data_leave_open_is_infinite():
     assert 1 < lower < 3 and np.isfinite(gain).all()
 
 
+@pytest.mark.slow
 def test_fixed_and_redundant_parameters():
     frf = case_three()
     known = ms.confidence_region(frf, LAG, 0.9, fixed="den")

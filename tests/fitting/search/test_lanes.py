@@ -59,6 +59,7 @@ def test_the_gradient_is_that_of_the_optimum(study):
     )
 
 
+@pytest.mark.slow
 def test_a_transfer_function_with_an_integrator_in_a_study():
     plant = ms.TransferFunction([[0, 3, 9], [0, 1, 20]], [1, 0.6, 9, 0])
     u = ms.design_multisine(np.pi / 4 * np.arange(1, 30))
