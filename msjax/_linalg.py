@@ -161,26 +161,21 @@ def solve_positive(matrix: AnyArray, rhs: AnyArray) -> Any:
     return solve_lower(factor, solve_lower(factor, rhs), transposed=True)
 
 
-# Under vmap LAPACK is called once a lane, which dominates up to this size. Beyond it the
-# n³/6 scalar operations take longer to compile than they save.
+# Under vmap LAPACK is called once a lane, which dominates up to this size.
 _UNROLLED = 10
 
 
 def _solve_unrolled(matrix: AnyArray, rhs: AnyArray) -> Array:
-    """Symmetric Gaussian elimination on scalars, which vectorises across lanes."""
-    n = len(rhs)
-    rows = [{j: matrix[i, j] for j in range(i, n)} | {n: rhs[i]} for i in range(n)]
-    reciprocals = []
-    for i, row in enumerate(rows):
-        reciprocals.append(1 / jnp.where(row[i] > 0, row[i], jnp.nan))
-        for k in range(i + 1, n):
-            multiple = row[k] * reciprocals[i]
-            rows[k] = {j: value - multiple * row[j] for j, value in rows[k].items()}
-    solution: dict[int, AnyArray] = {}
-    for i in reversed(range(n)):
-        known = sum(rows[i][j] * value for j, value in solution.items())
-        solution[i] = (rows[i][n] - known) * reciprocals[i]
-    return jnp.stack([solution[i] for i in range(n)])
+    """Gauss-Jordan elimination in whole-matrix steps, which vectorise across lanes."""
+    index = np.arange(len(rhs))[:, None]
+    for k in range(len(rhs)):
+        column = matrix[:, :1]
+        pivot = 1 / jnp.where(column[k : k + 1] > 0, column[k : k + 1], jnp.nan)
+        matrix, rhs = (
+            jnp.where(index == k, x[k : k + 1] * pivot, x - column * (x[k : k + 1] * pivot))
+            for x in (matrix[:, 1:], rhs.reshape(-1, 1))
+        )
+    return jnp.ravel(rhs)
 
 
 def noise_covariance(noise_cov: ArrayLike, n_outputs: int) -> Float[AnyArray, "n_y n_y"]:

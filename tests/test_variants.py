@@ -63,6 +63,18 @@ def test_a_users_model_is_not_compiled_again_for_new_data_or_a_new_start(compila
     assert compilations == []
 
 
+def test_another_record_length_compiles_nothing(compilations):
+    def fitted(n_samples):
+        u = kernels.signal(1.0, kernels.WHOLE)
+        frf = ms.sample_frf(0, kernels.PLANT, u, 0.25, n_samples, 0.01, estimate_noise=True)
+        return ms.ml_cost(frf, ms.fit(frf, kernels.PLANT).model)
+
+    fitted(201)
+    compilations.clear()
+    fitted(202)
+    assert set(compilations) <= {"jit(_factor)"}
+
+
 def test_a_fitted_model_can_start_the_next_fit_without_a_new_trace():
     @jax.jit
     @chex.assert_max_traces(n=1)

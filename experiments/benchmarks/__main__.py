@@ -14,22 +14,23 @@ from experiments.benchmarks.rows import ROWS
 def compare(key):
     """Print one row's table. Returns whether every peer agreed."""
     row, results, agreed = ROWS[key], {}, True
-    print(f"\n{row.title}\n  {'':28}{'warm':>11}{'compile':>10}{'peak':>10}   speed-up, agreement")
+    print(f"\n{row.title}\n  {'':28}{'warm':>11}{'first':>10}{'peak':>10}   speed-up, agreement")
     for name in row.ours | row.peers:
         try:
             (answer, first, warm), _, peak = timing.isolated(timing.time_contender, key, name)
         except ImportError as error:
             print(f"  {name:28}not installed ({error.name})")
             continue
-        results[name], note = (answer, warm), ""
+        results[name], note = (answer, warm, first), ""
         if name in row.peers:
-            ratios = ", ".join(f"{warm / results[own][1]:.1f}× ({own})" for own in row.ours)
+            ratios = ", ".join(
+                f"{warm / results[own][1]:.1f}× and first {first / results[own][2]:.2g}× ({own})"
+                for own in row.ours
+            )
             verdicts = [row.agreement(row.problem(), results[own][0], answer) for own in row.ours]
             ok, detail = min(verdicts)
             agreed, note = agreed and ok, f"{ratios}; {'agree' if ok else 'DISAGREE'}: {detail}"
-        print(
-            f"  {name:28}{1e3 * warm:8.1f} ms{max(first - warm, 0):8.1f} s{peak:7.0f} MB   {note}"
-        )
+        print(f"  {name:28}{1e3 * warm:8.1f} ms{first:8.2f} s{peak:7.0f} MB   {note}")
     return agreed
 
 

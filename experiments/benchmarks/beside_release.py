@@ -50,4 +50,37 @@ def sweep():
             print(f"  {version:6}{wall:7.1f} s   the estimates sum to {theta.sum():.6f}")
 
 
-SECTIONS = {"identify": identifications, "outputs": outputs, "real-size": real_size, "sweep": sweep}
+def first_calls():
+    with packages() as folders:
+        for leakage in (False, True):
+            print(f"\nEager calls, order 3 on 30 lines, {'leaky' if leakage else 'whole periods'}")
+            for version, folder in folders.items():
+                times, _ = measure(folder, "first_calls.first_and_warm", leakage)
+                cells = (f"{k} {a:.2f} s, then {1e3 * b:.1f} ms" for k, (a, b) in times.items())
+                print(f"  {version:6}{'; '.join(cells)}")
+
+
+def structures():
+    from experiments.benchmarks.structures import PLANTS
+
+    print("\nMonte Carlo fits on 30 lines: first call and warm")
+    with packages() as folders:
+        for name, (_, n_runs) in PLANTS.items():
+            (ours, *now), (theirs, *old) = (
+                measure(folder, "structures.study", name)[0] for folder in folders.values()
+            )
+            print(
+                f"  {n_runs:6} of {name:28}{now[0]:5.1f} s{1e3 * now[1]:6.0f} ms; release"
+                f"{old[0]:5.1f} s{1e3 * old[1]:6.0f} ms; {old[1] / now[1]:.1f}×; costs differ by "
+                f"{abs(ours / theirs - 1).max():.0e}"
+            )
+
+
+SECTIONS = {
+    "identify": identifications,
+    "outputs": outputs,
+    "real-size": real_size,
+    "sweep": sweep,
+    "first-calls": first_calls,
+    "structures": structures,
+}

@@ -8,11 +8,11 @@ import msjax as ms
 from msjax.frf.frf import whitener_of
 
 
-def with_msjax(study, tol=None):
+def with_msjax(study):
     """Drawing the data is timed too."""
 
     def trial(key):
-        return ms.fit(study.draw(key), study.start, tol=tol).model.theta
+        return ms.fit(study.draw(key), study.start).model.theta
 
     return lambda: ms.monte_carlo(trial, 0, study.n_runs, progress=False)
 

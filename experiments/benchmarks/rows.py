@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 from experiments.benchmarks import fits, frfs, problems
 
@@ -17,7 +16,7 @@ class Row:
 
 
 def _fit_row(title, problem):
-    ours = {"fit": fits.with_msjax, "fit, tol=1e-8": partial(fits.with_msjax, tol=1e-8)}
+    ours = {"fit": fits.with_msjax}
     peers = {"SciPy": fits.with_scipy, "optimistix": fits.with_optimistix}
     return Row(title, problem, fits.agreement, ours, peers)
 

@@ -89,7 +89,7 @@ def ml_cost(frf: FRF, model: Model) -> Float[Array, ""]:
     with n_y n_u (2M + dc) degrees of freedom.
     """
     require_match(frf, model)
-    return _cost(frf, model)
+    return _cost(frf.bare(), model)
 
 
 def prediction_error(

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from msjax._arrays import count, epsilon, is_traced, namespace, scalar, take, to_device, to_host
+from msjax._compiling import kernel
 from msjax._fingerprint import behaviour
 from msjax._linalg import on_one_thread
 from msjax._types import ArrayLike, Optimizer, ParameterBounds, ParameterSelection, Scalar
@@ -79,7 +80,7 @@ def fit(
             "noise_cov"
         )
     joint = criterion == "logdet"
-    data, wanted = frf.with_response(frf.response), errors_for(frf, errors)
+    data, wanted = frf.with_response(frf.response) if joint else frf.bare(), errors_for(frf, errors)
     return _checked(data, model, bounds, fixed, joint, penalty, optimizer, max_steps, tol, *wanted)
 
 
@@ -137,7 +138,10 @@ def _checked(
         free, limits, pinned = with_holds(model, free, limits)
         scale = parameter_scale(model, free)
         known = None if penalty is None else behaviour(penalty, model)
-        objective = Objective(data, model, scale, tuple(free.tolist()), joint, penalty, known)
+        weights = data.separable_weights() if isinstance(data, FRF) and not joint else None
+        objective = Objective(
+            data, model, scale, tuple(free.tolist()), joint, penalty, known, weights
+        )
         optimum = _fit(
             objective, limits, pinned, optimizer, steps, tolerance, errors.kind != "noise"
         )
@@ -166,7 +170,7 @@ def parameter_scale(model: Model, free: np.ndarray) -> Any:
     return xp.ldexp(xp.ones_like(size), xp.round(xp.log2(size)).astype(np.int32))
 
 
-@jax.jit(static_argnames=("optimizer", "max_steps", "with_signals"))
+@kernel("optimizer", "max_steps", "with_signals")
 def _fit(
     objective: Objective,
     bounds: Bounds,
@@ -180,7 +184,7 @@ def _fit(
     if bounds is not None:
         bounds = bounds[0] / scale, bounds[1] / scale
     frozen, limits = jax.lax.stop_gradient((objective, bounds))
-    start = take(frozen.model.theta, free) / scale
+    frozen, start = frozen.prepared(), take(frozen.model.theta, free) / scale
     if optimizer is None:
         solution = levenberg_marquardt(frozen.within_holds, start, limits, max_steps, tol)
     else:

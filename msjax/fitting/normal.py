@@ -6,56 +6,116 @@ paper's J(θ) is the derivative of the response, unweighted: see `cost.jacobian`
 `gradient` is Jᵀe and `squares` is eᵀe. Σ and Z enter only through the whitening of `data`.
 """
 
+from typing import NamedTuple
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from msjax._arrays import einsum, matmul
-from msjax._linalg import gram
+from msjax._arrays import matmul
+from msjax._linalg import gram, small_product
 from msjax._pair import Pair
+from msjax._types import AnyArray
 from msjax.fitting.cost import Data, residual_parts
+from msjax.fitting.moments import from_moments, has_moments
+from msjax.fitting.sections.weights import joined
 from msjax.frf.frf import FRF
+from msjax.frf.whitener import Separable
 from msjax.models.jacobian import slopes_of, with_free
-from msjax.models.model import Model, respond
-
-Normal = tuple[Array, Array, Array]
+from msjax.models.model import Model, Separated, respond
 
 
-def normal_equations(data: Data, model: Model, free: np.ndarray, scale: Array, x: Array) -> Normal:
-    """With respect to x, where `x · scale` are the model's parameters at the indices `free`."""
+class Normal(NamedTuple):
+    hessian: Array
+    gradient: Array
+    squares: Array
+    curvature: Array | None = None  # as in `Quadratic`
+
+
+def normal_equations(
+    data: Data, weights: Separable | None, model: Model, free: np.ndarray, scale: Array, x: Array
+) -> Normal:
+    """With respect to x, where `x · scale` are the model's parameters at the indices `free`.
+
+    `weights` are those of `data`, if they are separable.
+    """
     at = with_free(model, free, x * scale)
-    # One real whitener for all lines can be applied to the constant matrices.
-    if isinstance(data, FRF) and data.output_factor is not None:
-        separated = at._separated_slopes(data.omega)
-        if separated is not None:
-            functions, matrices = separated
-            matrices = matrices[free] * scale[:, None, None, None]
-            return _from_functions(data, respond(at, data.omega), functions, matrices)
+    if isinstance(data, FRF) and (found := _structured(data, weights, at, free)) is not None:
+        outer = scale[:, None] * scale[None]
+        curvature = None if found.curvature is None else found.curvature * outer
+        return Normal(found.hessian * outer, found.gradient * scale, found.squares, curvature)
     response, slopes = slopes_of(at, data.omega, free)
     slopes = slopes * scale[:, None, None, None]
-    errors, push = jax.linearize(lambda g: residual_parts(data, g), response)
+
+    def whitened(response: Pair) -> tuple[AnyArray, ...]:
+        if weights is None or not isinstance(data, FRF):
+            return residual_parts(data, response)
+        error = (Pair.lines_last(data.response) - response) * jnp.sqrt(weights.lines)[None, None]
+        rows, root = error.map(lambda x: x.reshape(len(weights.root), -1)), weights.root
+        error = rows * root if len(root) == 1 else rows.map(lambda x: matmul(root, x))
+        return error.real, error.imag
+
+    errors, push = jax.linearize(whitened, response)
     blocks = zip(jax.vmap(push)(slopes), errors, strict=True)
-    return _summed([gram(J.reshape(len(x), -1), e.ravel()) for J, e in blocks])
+    return Normal(*_summed([gram(J.reshape(len(x), -1), e.ravel()) for J, e in blocks]))
 
 
-def _summed(blocks: list[Normal]) -> Normal:
-    hessian, gradient, squares = (sum(term[1:], term[0]) for term in zip(*blocks, strict=True))
-    return hessian, gradient, squares
+def _structured(
+    frf: FRF, weights: Separable | None, model: Model, free: np.ndarray
+) -> Normal | None:
+    """By `theta[free]`, without forming J, if the model and the weights allow that."""
+    if weights is not None and has_moments(model):
+        return Normal(*from_moments(frf, weights, model, free))
+    if weights is None and frf.output_factor is None:
+        return None
+    if (slopes := model._separated_slopes(frf.omega)) is None:
+        return None
+    response = respond(model, frf.omega)
+    if weights is None:
+        hessian, gradient, squares = _from_functions(frf, response, slopes)
+    else:
+        hessian, gradient, squares = _from_products(frf, weights, response, slopes)
+    if len(gradient) > len(free):
+        owner = np.minimum(np.arange(len(gradient)), len(model.theta) - 1)
+        sums = (free[:, None] == owner[None]).astype(gradient.dtype)
+        hessian, gradient = matmul(matmul(sums, hessian), sums.T), matmul(sums, gradient)
+    return Normal(hessian, gradient, squares)
 
 
-def _from_functions(frf: FRF, response: Pair, functions: Pair, matrices: Array) -> Normal:
+def _summed(blocks: list[tuple[Array, ...]]) -> tuple[Array, ...]:
+    return tuple(sum(term[1:], term[0]) for term in zip(*blocks, strict=True))
+
+
+def _from_products(
+    frf: FRF, weights: Separable, response: Pair, slopes: Separated
+) -> tuple[Array, ...]:
+    """Two terms meet in the product of their functions times that of their matrices."""
+    functions, which, matrices = slopes
+    metric, flat = weights.metric, matrices.reshape(len(which), -1)
+    root = jnp.sqrt(weights.lines)[None]
+    error = (Pair.lines_last(frf.response) - response).map(lambda x: x.reshape(len(metric), -1))
+    rows, n = jnp.concatenate([joined(functions * root), joined(error * root)]), len(functions.real)
+    sums, weighed = matmul(rows, rows.T), matmul(flat, metric)
+    hessian = sums[which][:, which] * matmul(weighed, flat.T)
+    return hessian, -(weighed * sums[which, n:]).sum(axis=1), (sums[n:, n:] * metric).sum()
+
+
+def _from_functions(frf: FRF, response: Pair, slopes: Separated) -> tuple[Array, ...]:
     """Sum over the lines for the functions alone, and only then apply the constant matrices."""
-    n_free, _, n_y, n_u = matrices.shape
+    functions, which, matrices = slopes
+    n_terms, n_y, n_u = matrices.shape
     # Function a acting on input j alone, whitened but for the outputs: (a, j, column, line).
     unit = np.eye(n_u, dtype=matrices.dtype)[None, :, :, None]
     acting = functions.map(lambda part: part[:, None, None] * unit)
     columns = frf.with_output_factor(None).whiten_parts(acting)
-    blocks = []
+    blocks: list[tuple[Array, ...]] = []
     for block, error in zip(columns, residual_parts(frf, response), strict=True):
         rows, error = block.reshape(len(block) * n_u, -1), error.reshape(n_y, -1)
         blocks.append((matmul(rows, rows.T), matmul(error, rows.T), (error**2).sum()))
     products, pulled, squares = _summed(blocks)
-    mixed = einsum("ki,paij->pkaj", frf.output_factor, matrices).reshape(n_free, n_y, -1)
-    flat = mixed.reshape(n_free, -1)
-    hessian = matmul(matmul(mixed, products).reshape(n_free, -1), flat.T)
+    owns = (which[:, None] == np.arange(len(functions.real))[None])[:, None, :, None]
+    mixed = small_product(frf.output_factor, matrices)[:, :, None] * owns
+    flat = mixed.reshape(n_terms, -1)
+    hessian = matmul(matmul(mixed.reshape(n_terms, n_y, -1), products).reshape(flat.shape), flat.T)
     return hessian, -(flat * pulled.reshape(1, -1)).sum(axis=1), squares

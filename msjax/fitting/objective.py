@@ -10,12 +10,13 @@ from jaxtyping import Array
 
 from msjax._arrays import epsilon, matmul
 from msjax._linalg import cholesky, diagonal, inverse
-from msjax._pytree import pytree, static
+from msjax._pytree import pytree, replace, static
 from msjax._types import Scalar
 from msjax.fitting.cost import Data, channels, residual, residual_parts
 from msjax.fitting.normal import normal_equations
 from msjax.fitting.solver import Bounds, Quadratic
 from msjax.frf.frf import FRF
+from msjax.frf.whitener import Separable
 from msjax.models.jacobian import slopes_of, with_free
 from msjax.models.model import Model, respond
 
@@ -36,6 +37,9 @@ class Objective:
     penalty: Callable[[Model], Scalar] | None = static()
     # What the penalty computed when it was given; see `behaviour`.
     penalty_behaviour: Hashable = static(default=None)
+    # The weights of `data` once more, if they are known to have this cheap form.
+    separable: Separable | None = None
+    data_squares: Array | None = None
 
     def model_at(self, x: Array) -> Model:
         return with_free(self.model, np.array(self.free), x * self.scale)
@@ -56,19 +60,20 @@ class Objective:
             error = self.residual(x)
             value, reweight = self._logdet(error)
             data = data.with_output_factor(matmul(reweight, data.output_factor))
-        hessian, gradient, squares = normal_equations(
-            data, self.model, np.array(self.free), self.scale, x
+        hessian, gradient, squares, curvature = normal_equations(
+            data, self.separable, self.model, np.array(self.free), self.scale, x
         )
         if value is None:
             value = squares
         else:
             squares = jnp.full_like(squares, self._n_vectors(error) * len(error))
-        measured = residual(data, jnp.zeros((len(data.omega), *channels(data)), complex))
         if self.penalty is not None and penalized:
             extra, slope = jax.value_and_grad(self._penalty)(x)
             value, gradient, squares = value + extra, gradient + slope / 2, squares + jnp.abs(extra)
             hessian = hessian + jax.hessian(self._penalty)(x) / 2
-        return Quadratic(value, gradient, hessian, squares, (measured**2).sum())
+        return Quadratic(
+            value, gradient, hessian, squares, self._data_squares(data), None, curvature
+        )
 
     def weighted(self, x: Array) -> Data:
         """The data with the weights under which the criterion is locally a sum of squares."""
@@ -94,9 +99,8 @@ class Objective:
             gradient += matmul(jax.grad(self._penalty)(x), directions) / 2
             hessian += matmul(matmul(directions.T, jax.hessian(self._penalty)(x)), directions) / 2
         inside = True if bounds is None else ((x >= bounds[0]) & (x <= bounds[1])).all()
-        return local._replace(
-            value=jnp.where(inside, local.value, jnp.inf), gradient=gradient, hessian=hessian
-        )
+        value = jnp.where(inside, local.value, jnp.inf)
+        return local._replace(value=value, gradient=gradient, hessian=hessian, curvature=None)
 
     def within_holds(self, x: Array) -> Quadratic:
         """`quadratic`, with an infinite value where a model that must stay stable does not."""
@@ -110,6 +114,15 @@ class Objective:
         """The estimate of Σ that goes with the model under the log-determinant criterion."""
         back = inverse(self.data.output_factor)
         return matmul(matmul(back, self._scatter(self.residual(x))), back.T)
+
+    def _data_squares(self, data: Data) -> Array:
+        if self.data_squares is not None:
+            return self.data_squares
+        return (residual(data, jnp.zeros((len(data.omega), *channels(data)), complex)) ** 2).sum()
+
+    def prepared(self) -> "Objective":
+        """The same, having done once what each step of a descent would repeat."""
+        return self if self.joint else replace(self, data_squares=self._data_squares(self.data))
 
     def _n_vectors(self, error: Array) -> float:
         """m·N, the number of noise vectors behind the data."""

@@ -30,6 +30,7 @@ class Quadratic(NamedTuple):
     squares: Any  # of the residual, which tolerances are relative to
     data_squares: Any  # of the whitened data, which set the rounding error of the residual
     extra: PyTree = None  # whatever else the caller wants to have of the best point
+    curvature: Any = None  # what the exact Hessian has beyond `hessian`, if that comes cheaply
 
     def rounding(self) -> AnyArray:
         """The squared rounding error of the residual."""
@@ -60,6 +61,8 @@ class _State(NamedTuple):
     damping: AnyArray
     growth: AnyArray
     setbacks: AnyArray  # steps at the level of rounding that made no progress
+    newton: AnyArray  # whether `step` used the curvature
+    patience: AnyArray  # how many more such steps may fail
     status: AnyArray
     steps: AnyArray
 
@@ -69,6 +72,8 @@ _RUNNING = -1
 _INITIAL_DAMPING = 1e-6
 # A step that gains less than this share of the cost has left the fast phase of Gauss-Newton.
 _NEAR = 0.2
+# Newton's method takes over after a step that gains less than this share, until so many fail.
+_NEWTON, _PATIENCE = 0.5, 2
 # The cost's rounding error gets a wide margin. If a descent would end there with more than this
 # share of the cost left to gain, it goes on with a narrow one, counting its setbacks from _STRICT.
 _HARMLESS, _STRICT = 3e-5, 10
@@ -110,6 +115,8 @@ def levenberg_marquardt(
         damping=zero + _INITIAL_DAMPING,
         growth=zero + 4,
         setbacks=zero,
+        newton=xp.asarray(False),
+        patience=zero + _PATIENCE,
         status=xp.asarray(_RUNNING, np.int32),
         steps=xp.asarray(-1, np.int32),
     )
@@ -133,7 +140,8 @@ def _advance(
 ) -> _State:
     """Accept or reject the trial point, then propose the next one."""
     xp, eps = namespace(new, state), epsilon(state.x)
-    gain = state.local.value - new.value
+    gain, curvature = state.local.value - new.value, new.curvature
+    new = new._replace(curvature=None)
     # A gain below the cost's rounding error cannot be checked, but the gradient is still sound.
     # Refusing such steps at random would make the result jitter with the data.
     rounding, squares = state.local.rounding(), state.local.squares
@@ -163,26 +171,35 @@ def _advance(
     # Remembering the larger diagonals keeps a parameter that has lost its effect from running off.
     metric = xp.maximum(diagonal(local.hessian), xp.where(accept, 0.5, 1.0) * state.metric)
 
-    trial, decrement = propose(x, local, damping * xp.where(metric > 0, metric, 1), bounds)
+    model, newton, patience = local, state.newton, state.patience
+    if curvature is not None:
+        patience = patience - (state.newton & ~accept)
+        newton = accept & (gain < _NEWTON * new.squares) & (patience > 0)
+        model = local._replace(hessian=local.hessian + xp.where(newton, curvature, 0))
+    trial, decrement = propose(x, model, damping * xp.where(metric > 0, metric, 1), bounds)
     decrement = decrement * (1 + damping)
     step = trial - x
-    predicted = -(step * (2 * local.gradient + (local.hessian * step[None]).sum(axis=1))).sum()
-    near = accept & (gain < _NEAR * new.squares)
+    predicted = -(step * (2 * local.gradient + (model.hessian * step[None]).sum(axis=1))).sum()
+    near = accept & ~newton & ~state.newton & (gain < _NEAR * new.squares)
     if secant:
         trial = _extrapolated(state, x, step, local.gradient, near, bounds, trial)
 
-    arrived = decrement <= tol * local.squares + local.rounding()
+    # The last step is taken unchecked, and leaves what the rate of the one before foretells.
+    rate = xp.where(accept & (state.steps >= 0) & (newton == state.newton), decrement, np.inf)
+    rate = xp.where(rate < state.decrement, rate / state.decrement, 1)
+    rate = xp.where(decrement < eps**0.5 * local.squares, rate, 1)
+    arrived = decrement * rate <= tol * local.squares + rate * local.rounding()
     setbacks = state.setbacks + (blind & ~(accept & (hiding | (decrement < 0.9 * state.decrement))))
     setbacks = xp.where(~strict & (setbacks >= 3) & (decrement > narrow), _STRICT, setbacks)
-    at_floor = (setbacks % _STRICT >= 3) & ~arrived
+    at_floor = (setbacks >= xp.where(setbacks >= _STRICT, _STRICT + 3, 3)) & ~arrived
     status = xp.where(state.steps + 1 >= max_steps, Status.MAX_STEPS.value, _RUNNING)
     status = xp.where(damping > 1e12, Status.STALLED.value, status)
     status = xp.where(arrived | at_floor, Status.CONVERGED.value, status)
     status = xp.where(xp.isfinite(local.value), status, Status.NOT_FINITE.value)
     trial = xp.where(at_floor, x, trial)
     return _State(
-        x, local, trial, step, predicted, decrement, metric, damping, growth, setbacks,
-        status.astype(np.int32), state.steps + np.int32(1),
+        x, local, trial, step, predicted, decrement, metric, damping, growth, setbacks, newton,
+        patience, status.astype(np.int32), state.steps + np.int32(1),
     )  # fmt: skip
 
 

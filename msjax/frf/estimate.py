@@ -22,6 +22,7 @@ from msjax._arrays import (
     require_finite,
     to_device,
 )
+from msjax._compiling import kernel
 from msjax._linalg import adjoint, diagonal, noise_covariance, small_product, solve_lower
 from msjax._pytree import replace
 from msjax._types import AnyArray, ArrayLike, Scalar
@@ -131,7 +132,7 @@ def _scatter(residual: Array) -> Array:
     return einsum("ka,kb->ab", rows, rows.conj()).real
 
 
-@jax.jit(static_argnames="level")
+@kernel("level")
 def _from_folded(
     design: Design, mean: Array, between: Array, cov: Array | None, level: NoiseLevel
 ) -> FRF:
@@ -154,7 +155,7 @@ def _from_folded(
     return _assemble(design, scaled, between + _scatter(spectrum.at[bins].set(misfit)), cov, level)
 
 
-@jax.jit(static_argnames="level")
+@kernel("level")
 def _from_leaky(design: Design, y: Array, cov: Array | None, level: NoiseLevel) -> FRF:
     """By the normal equations in Z, a span of samples at a time."""
     grid, factor = design.sampling, design.coupling

@@ -24,7 +24,7 @@ from msjax._types import AnyArray, ArrayLike, Scalar
 from msjax.frf.bode_weights import WEIGHTS, error_shape
 from msjax.frf.measurement import Measurement
 from msjax.frf.noise_level import NoiseLevel
-from msjax.frf.whitener import LineWeights, Whitener
+from msjax.frf.whitener import LineWeights, Separable, Whitener
 
 # A dense complex covariance of this side takes 1 GB.
 _MAX_DENSE_COVARIANCE = 8192
@@ -206,6 +206,10 @@ class FRF:
         """The weight of each line on its own, which is all of W unless leakage couples them."""
         return self._noise.line_weights()
 
+    def separable_weights(self) -> Separable | None:
+        """W as a weight for each line times constant matrices, if it is known to be that."""
+        return self._noise.separable()
+
     def error_moments(self) -> tuple[Any, Any]:
         """E|e|² and E e² of each entry, both (lines, n_y, n_u)."""
         return self._noise.moments()
@@ -230,6 +234,10 @@ class FRF:
     def with_response(self, response: AnyArray) -> "FRF":
         """Other data with the same law of error, and no record of a measurement."""
         return replace(self, response=response, measurement=None)
+
+    def bare(self) -> "FRF":
+        """The data and their weights alone, so that no kernel is compiled again for the rest."""
+        return FRF(self.omega, self.response, self._noise)
 
     def scatter_ratio(self) -> Any:
         """(lines,) the variance between realisations over the one stated; None if unmeasured."""

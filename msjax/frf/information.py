@@ -18,6 +18,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from msjax._arrays import epsilon, is_traced, matmul, outside_trace
+from msjax._compiling import kernel
 from msjax._linalg import adjoint, cholesky, diagonal, inverse, solve_lower
 from msjax._pytree import pytree
 from msjax._types import AnyArray, Scalar
@@ -120,7 +121,7 @@ def sinusoid_energy(n_lines: int, n_samples: float, dc: bool) -> np.ndarray:
     return np.where(np.arange(n_lines) < dc, n_samples, n_samples / 2)[:, None, None]
 
 
-@jax.jit
+@kernel()
 def _factor(grid: Sampling, u: Multisine) -> Design:
     inputs = phasors(u) * grid.start[:, None, None]
     n_lines, n_u, m = inputs.shape

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array
 
 from msjax._arrays import matmul, outside_trace, prng_key, to_device
+from msjax._compiling import kernel
 from msjax._linalg import inverse, noise_covariance
 from msjax._types import ArrayLike, KeyLike, Scalar
 from msjax.frf.frf import FRF
@@ -43,19 +44,19 @@ def sample_frf(
     noise = to_device(design.noise(noise_covariance(noise_cov, n_y)))
     level = pooled_level(design, n_y) if estimate_noise else NoiseLevel()
     truth = FRF(design.omega, response, noise, level)
-    response, factor = outside_trace(_draw, prng_key(key), truth)
+    dof = float(level.dof) if estimate_noise else None
+    response, factor = outside_trace(_draw, prng_key(key), truth.bare(), dof)
     # What was not drawn stays concrete under a trace, where a fit can then simplify the weights.
     return (truth if factor is None else truth.with_output_factor(factor)).with_response(response)
 
 
-@jax.jit
-def _draw(key: Array, truth: FRF) -> tuple[Array, Array | None]:
+@kernel()
+def _draw(key: Array, truth: FRF, dof: float | None) -> tuple[Array, Array | None]:
     error_key, n_y = key, truth.response.shape[1]
     stated = None
-    if truth.noise_level.is_pooled:
+    if dof is not None:
         error_key, chi_key, normal_key = jax.random.split(key, 3)
         # Bartlett's factor of a Wishart matrix.
-        dof = truth.noise_dof
         squares = jax.random.chisquare(chi_key, dof - np.arange(n_y, dtype=float))
         below = jnp.tril(jax.random.normal(normal_key, (n_y, n_y)), -1)
         factor = (jnp.diag(jnp.sqrt(squares)) + below) / dof**0.5

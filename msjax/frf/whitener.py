@@ -10,11 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msjax._arrays import dot, einsum, is_traced, local, namespace
-from msjax._linalg import adjoint, inverse, small_product, solve_lower
+from msjax._arrays import dot, einsum, epsilon, is_traced, local, namespace
+from msjax._linalg import adjoint, cholesky, inverse, small_product, solve_lower
 from msjax._pair import Pair
 from msjax._pytree import pytree, replace, static
 from msjax._types import AnyArray
+
+# Beyond so many entries a line, one dense matrix for them all is no longer cheap.
+_SEPARABLE_ENTRIES = 64
 
 
 class LineWeights(NamedTuple):
@@ -27,6 +30,14 @@ class LineWeights(NamedTuple):
     inputs: Any  # (lines, n_u, n_u), or None
     entries: Any  # (lines, n_y, n_u), or None
     coupled: bool  # leakage correlates the lines, so that these weights are approximate
+
+
+class Separable(NamedTuple):
+    """The cost of an error as Σ lines · eᴴ · metric · e, where e holds one line's entries."""
+
+    lines: Any  # (lines,)
+    metric: Any  # (n_y·n_u, n_y·n_u), real
+    root: Any  # metric = rootᵀ · root
 
 
 @pytree
@@ -117,6 +128,39 @@ class Whitener:
             alone = replace(one, coupling=None).moments()[0]
             inputs = inputs * (alone / one.moments()[0]).mean(axis=(1, 2), keepdims=True)
         return LineWeights(outputs, inputs, None, self.coupling is not None)
+
+    def separable(self) -> Separable | None:
+        """The weights in that form, if their shapes or their concrete values show that it holds.
+
+        It does for white noise on whole periods, with one input or an orthogonal design.
+        """
+        n_u = (self.weight if self.right is None else self.right).shape[-1]
+        n_y = (self.weight if self.left is None else self.left).shape[1]
+        if self.coupling is not None or n_y * n_u > _SEPARABLE_ENTRIES:
+            return None
+        outputs, inputs, entries, _ = self.line_weights()
+        if entries is not None:
+            lines, varying = entries[:, 0, 0], entries.reshape(len(entries), -1)
+        elif len(outputs) == 1:
+            lines, varying = inputs[:, 0, 0].real, inputs
+        elif n_y * n_u == 1:
+            lines = varying = (inputs * outputs).real.ravel()
+            outputs = np.ones((1, 1, 1), lines.dtype)
+        else:
+            return None
+        typical = (varying[0] / lines[0]).real
+        if typical.size > 1:
+            if is_traced(varying):
+                return None
+            unit = typical if entries is not None else np.sqrt(np.outer(*[typical.diagonal()] * 2))
+            miss = abs((varying.T / lines).T - typical[None]) / unit[None]
+            if not (miss <= 256 * epsilon()).all():
+                return None
+        xp = namespace(typical, outputs)
+        if entries is not None:
+            return Separable(lines, xp.diag(typical), xp.diag(typical**0.5))
+        metric = xp.kron(outputs[0].real, typical.reshape(n_u, n_u))
+        return Separable(lines, metric, cholesky(metric).T)
 
     def in_units(self, outputs: AnyArray, inputs: AnyArray) -> "Whitener":
         """The whitener of errors in other units; see `FRF.in_units`."""

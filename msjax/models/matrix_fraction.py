@@ -2,10 +2,12 @@
 
 from typing import Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from msjax._arrays import local, namespace, numeric
+from msjax._arrays import constant, local, namespace, numeric, take
 from msjax._linalg import solve_stack
 from msjax._pair import Pair, polynomial, reciprocal
 from msjax._pytree import pytree, replace
@@ -13,6 +15,8 @@ from msjax._types import ArrayLike
 from msjax.models.holds import Holds
 from msjax.models.model import Model, pinned_if_zero, shown
 from msjax.models.state_space import StateSpace, observer_form
+
+_FIRST = np.array([True, False])[:, None, None]
 
 
 @pytree
@@ -55,12 +59,36 @@ class MatrixFraction(Model):
         return self.num.ndim - 3
 
     def _at(self, omega: Array) -> Pair:
+        return self._divided(polynomial([*self.num][::-1], omega), omega)
+
+    def _divided(self, values: Pair, omega: Array) -> Pair:
+        """den⁻¹ · values at each line."""
         identity = np.eye(self.den.shape[1], dtype=self.den.dtype)
         den = polynomial([identity, *self.den][::-1], omega)
-        num = polynomial([*self.num][::-1], omega)
         if len(identity) == 1:
-            return num * reciprocal(den)
-        return Pair.lines_last(solve_stack(den.lines_first(), num.lines_first()))
+            return values * reciprocal(den)
+        if len(identity) == 2:
+            return _by_cramer(den, values)
+        return Pair.lines_last(solve_stack(den.lines_first(), values.lines_first()))
+
+    def _slopes(self, omega: Array, free: np.ndarray) -> Pair:
+        # Each is a column of den⁻¹ times a row of [−sG; −s²G; …; I; sI; …].
+        (n_y, n_u), lines = self.num.shape[1:], jnp.ones_like(omega)[None, None]
+        left, unit = (Pair.of(np.eye(n, dtype=omega.dtype)[:, :, None] * lines) for n in (n_y, n_u))
+        left = self._divided(left, omega).map(lambda x: x.swapaxes(0, 1))
+        rows = [self._at(omega) * -1, unit]
+        for _ in range(len(self.den)):
+            rows.insert(-1, Pair(-rows[-2].imag, rows[-2].real) * omega[None, None])
+        for _ in range(len(self.num) - 1):
+            rows.append(Pair(-rows[-1].imag, rows[-1].real) * omega[None, None])
+        right = jax.tree.map(lambda *parts: jnp.concatenate(parts), *rows[1:])
+        slopes = left.map(lambda x: x[:, None, :, None]) * right.map(lambda x: x[None, :, None])
+        return slopes.map(lambda x: take(x.reshape(-1, n_y, n_u, len(omega)), free))
+
+    def _ratio(self) -> tuple[Array, Array] | None:
+        if self.num.shape[1] > 1:
+            return None
+        return self.num.transpose(1, 2, 0), self._denominator()[:, 0, 0]
 
     def _order(self, size: int) -> np.ndarray:
         index, ends = np.arange(size), np.cumsum([self.den.size, self.num.size])
@@ -92,3 +120,15 @@ class MatrixFraction(Model):
         single = self.num.shape[1:] == (1, 1)
         den, num = (x.reshape(-1) if single else x for x in (self.den, self.num))
         return f"den={shown(den)}, num={shown(num)}"
+
+
+def _by_cramer(den: Pair, num: Pair) -> Pair:
+    """den⁻¹ · num for two outputs, where Cramer's rule is as accurate as elimination."""
+    # The rows are scaled first, or the determinant would overflow float32.
+    size = constant(1 / (jnp.abs(den.real) + jnp.abs(den.imag)).sum(axis=1, keepdims=True))
+    den, num = den * size, num * size
+    own = den.map(lambda x: jnp.where(_FIRST, x[:1, :1], x[1:, 1:]))
+    other = den.map(lambda x: jnp.where(_FIRST, x[:1, 1:], x[1:, :1]))
+    opposite, swapped = own.map(lambda x: x[::-1]), other.map(lambda x: x[::-1])
+    determinant = (own * opposite - other * swapped).map(lambda x: x[:1])
+    return (opposite * num - other * num.map(lambda x: x[::-1])) * reciprocal(determinant)

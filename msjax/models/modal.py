@@ -13,7 +13,7 @@ from msjax._pair import Pair, reciprocal
 from msjax._pytree import pytree, replace
 from msjax._types import ArrayLike
 from msjax.models.holds import Holds
-from msjax.models.model import Model, lag, pinned_if_zero, shown
+from msjax.models.model import Model, Separated, lag, pinned_if_zero, shown
 from msjax.models.sections import LEAST_COEFFICIENT
 from msjax.models.state_space import StateSpace, as_feedthrough
 
@@ -111,30 +111,38 @@ class Modal(Model):
     def _at(self, omega: Array) -> Pair:
         return self._gains(omega).map(lambda part: einsum("kij,kl->ijl", self._residues(), part))
 
-    def _separated_slopes(self, omega: Array) -> tuple[Pair, Array] | None:
+    def _separated_slopes(self, omega: Array) -> Separated | None:
         if self.delay is not None and self.delay.ndim:
             return None
-        n, residues = len(self.frequencies), self._residues()
-        gains, push = jax.linearize(
-            lambda w, z: replace(self, frequencies=w, damping=z)._gains(omega),
-            self.frequencies, self.damping,
-        )  # fmt: skip
-        # A mode's frequency and damping touch its own gain alone, so one pass serves all modes.
-        ones, zeros = jnp.ones_like(self.damping), jnp.zeros_like(self.damping)
-        functions = jax.tree.map(
-            lambda *parts: jnp.concatenate([parts[0][:n], parts[1][:n], parts[2]]),
-            push(ones, zeros), push(zeros, ones), gains,
-        )  # fmt: skip
-        by_shapes = jax.jacfwd(lambda theta: self.with_theta(theta)._residues())(self.theta)
-        own = np.eye(by_shapes.shape[-1], 2 * n, dtype=bool)[:, :, None, None]
-        by_poles = own * jnp.concatenate([residues[:n], residues[:n]])[None]
-        matrices = jnp.concatenate([by_poles, jnp.moveaxis(by_shapes, -1, 0)], axis=1)
-        if self.delay is None:
-            return functions, matrices
-        by_delay = Pair(gains.imag, -gains.real) * omega[None]
-        functions = jax.tree.map(lambda *parts: jnp.concatenate(parts), functions, by_delay)
-        last = jnp.pad(residues[None], ((len(matrices) - 1, 0), (0, 0), (0, 0), (0, 0)))
-        return functions * lag(omega[None] * self.delay), jnp.concatenate([matrices, last], axis=1)
+        n, gains, residues = len(self.frequencies), self._gains(omega), self._residues()
+        own, rate = gains.map(lambda part: part[:n]), 1 / self.frequencies[:, None]
+        x = omega[None] * rate
+        by_frequency = own * own * Pair(-x, self.damping[:, None] + 0 * x) * (2 * x * rate)
+        by_damping = own * own * Pair(0 * x, -2 * x)
+        parts, terms = [gains, by_frequency, by_damping], len(residues)
+        which = [terms + np.arange(2 * n)]
+        matrices = [residues[:n], residues[:n]]
+        units = [np.eye(size, dtype=omega.dtype) for size in residues.shape[1:]]
+        shapes: list[Any] = [(np.arange(n), self.output_shapes, self.input_shapes)]
+        if self.rigid_output_shapes is not None:
+            rigid = np.full(len(self.rigid_output_shapes), n)
+            shapes.append((rigid, self.rigid_output_shapes, self.rigid_input_shapes))
+        for rows, left, right in shapes:
+            which += [np.repeat(rows, len(unit)) for unit in units]
+            matrices.append(units[0][None, :, :, None] * right[:, None, None, :])
+            matrices.append(left[:, None, :, None] * units[1][None, :, None, :])
+        if self.feedthrough is not None:
+            which.append(np.full(self.feedthrough.size, terms - 1))
+            matrices.append(jnp.eye(self.feedthrough.size, dtype=omega.dtype))
+        if self.delay is not None:
+            parts.append(Pair(gains.imag, -gains.real) * omega[None])
+            which.append(terms + 2 * n + np.arange(terms))
+            matrices.append(residues)
+        functions = jax.tree.map(lambda *rows: jnp.concatenate(rows), *parts)
+        if self.delay is not None:
+            functions = functions * lag(omega[None] * self.delay)
+        stacked = jnp.concatenate([x.reshape(-1, *residues.shape[1:]) for x in matrices])
+        return Separated(functions, np.concatenate(which), stacked)
 
     def _redundancy(self, free: np.ndarray) -> int:
         fixed = np.delete(np.array(self.parameter_names), free)

@@ -1,6 +1,6 @@
 """What every model structure shares."""
 
-from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar, runtime_checkable
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self, TypeVar, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from msjax._arrays import (
     take,
     to_device,
 )
+from msjax._compiling import kernel
 from msjax._pair import Pair
 from msjax._pytree import Stackable, over_stack, replace, set_fields
 from msjax._types import AnyArray, ArrayLike, PyTree
@@ -28,6 +29,18 @@ if TYPE_CHECKING:
 
 
 M = TypeVar("M", bound="Model")
+
+
+class Separated(NamedTuple):
+    """Slopes from which a fit builds JᵀJ without forming J.
+
+    Term t is functions[which[t]] · matrices[t]. Each parameter has one term, in the order of
+    `theta`, and any further terms add to the last.
+    """
+
+    functions: Pair  # (functions, lines)
+    which: np.ndarray  # (terms,)
+    matrices: Array  # (terms, n_y, n_u)
 
 
 class Model(Stackable):
@@ -49,12 +62,12 @@ class Model(Stackable):
         """G(iω) without the delay, as (n_y, n_u, lines)."""
         raise NotImplementedError
 
-    def _separated_slopes(self, omega: Float[Array, " lines"]) -> tuple[Pair, Array] | None:
-        """∂G/∂theta, if it is a few functions of frequency times constants.
+    def _separated_slopes(self, omega: Float[Array, " lines"]) -> Separated | None:
+        """∂G/∂theta, if it is a few functions of frequency times constants. Optional."""
+        return None
 
-        That is Σ_a functions[a, line] · matrices[parameter, a, output, input], from which a fit
-        builds JᵀJ without forming J. Optional.
-        """
+    def _ratio(self) -> tuple[Array, Array] | None:
+        """num (n_y, n_u, k) and den (n,) in ascending powers, if G is their ratio. Optional."""
         return None
 
     def _slopes(self, omega: Float[Array, " lines"], free: np.ndarray) -> Pair | None:
@@ -67,7 +80,7 @@ class Model(Stackable):
 
     def _by_output(self) -> np.ndarray | None:
         """The places of those in `theta`, (n_y, n)."""
-        parts = _numbered(self)._own_entries()
+        parts = numbered(self)._own_entries()
         if parts is None:
             return None
         places = np.concatenate([np.reshape(x, (len(x), -1)) for x in parts], axis=1)
@@ -276,12 +289,12 @@ def shown(array: AnyArray) -> str:
     return " ".join(text.split())
 
 
-@jax.jit
+@kernel()
 def _response(model: Model, omega: Array) -> Array:
     return over_stack(lambda m: respond(m, omega).lines_first(), model, model._depth)
 
 
-@jax.jit
+@kernel()
 def _sorted_poles(model: Model) -> Array:
     poles = model._poles()
     key = jax.lax.stop_gradient(poles)
@@ -313,7 +326,7 @@ def pinned_if_zero(low: Any, high: Any, values: AnyArray) -> tuple[AnyArray, Any
     return xp.where(absent, 0, low), xp.where(absent, 0, high)
 
 
-def _numbered(model: M) -> M:
+def numbered(model: M) -> M:
     """The model with each number replaced by its place among the concatenated leaves."""
     leaves, structure = jax.tree.flatten(without_holds(model))
     ends = np.cumsum([leaf.size for leaf in leaves])

@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from msjax._arrays import is_traced, prng_key, to_device
+from msjax._compiling import kernel
 from msjax._linalg import cholesky, noise_covariance, small_product
 from msjax._types import ArrayLike, KeyLike, Scalar
 from msjax.models.model import Model, require_model
@@ -58,6 +59,6 @@ def excited_response(model: Model, u: Multisine) -> Array:
     return response
 
 
-@jax.jit
+@kernel()
 def _add_noise(clean: Array, factor: Array, key: Array) -> Array:
     return clean + small_product(jax.random.normal(key, clean.shape, clean.dtype), factor.T)

@@ -51,6 +51,9 @@ class TransferFunction(Model):
         den = polynomial(self.den[:, None, None], omega)
         return polynomial(jnp.moveaxis(self.num, -1, 0), omega) * reciprocal(den)
 
+    def _ratio(self) -> tuple[Array, Array]:
+        return self.num[:, :, ::-1], self.den[::-1]
+
     def _order(self, size: int) -> np.ndarray:
         return np.delete(np.arange(size), self.num.size)
 

@@ -96,17 +96,15 @@ def mend(periods: np.ndarray) -> tuple[np.ndarray, int, bool]:
     then the same.
     """
     n_periods, period, _ = periods.shape
-    if n_periods == 1:
+    if all(np.array_equal(x, periods[0]) for x in periods[1:]):
         return periods, 0, True
     high, low = periods.max(axis=0), periods.min(axis=0)
     spread = high - low
-    if not spread.any():
-        return periods, 0, True
     some = slice(None, None, max(1, period // 256) | 1)
     expected_range = 2 * scipy.special.ndtri((n_periods - 0.375) / (n_periods + 0.25))
     sigma = np.median(spread[some], axis=0) / expected_range
     limit = np.maximum(_STRAY_SIGMAS * sigma, _STRAY_SHARE * np.ptp(low[some], axis=0))
-    sample, channel = np.nonzero(spread > limit)
+    sample, channel = np.divmod(np.flatnonzero(spread > limit), len(limit))
     beside = np.maximum(spread[sample - 1, channel], spread[(sample + 1) % period, channel])
     lone = spread[sample, channel] > 4 * beside
     # Any more than a few are the nature of that channel's noise.

@@ -7,6 +7,7 @@ import scipy.special
 
 from msjax._linalg import adjoint, diagonal
 from msjax.frf.estimate import floor_covariance
+from msjax.frf.fold import fold
 from msjax.frf.noise_level import NoiseLevel
 from msjax.records.line_covariance import Estimate, Scatter, discrepancy, equation_error, outer
 from msjax.records.line_detection import ROUNDING
@@ -110,15 +111,8 @@ def white_output_noise(
 ) -> NoiseModel | None:
     """One real Σ from every residual that an input without noise leaves, as in `estimate_frf`."""
     (_, n_y, m), period = solution.misfit.shape, y[0].shape[1]
-    scatter, dof = np.zeros((n_y, n_y)), 0
-    for x in y:
-        if len(x) > 1:
-            mean = x.mean(axis=0)
-            # In pieces that stay in the cache.
-            for part in np.array_split(x, min(len(x), 1 + x.size // 2**16)):
-                rows = (part - mean).reshape(-1, n_y)
-                scatter += rows.T @ rows
-            dof += (len(x) - 1) * period
+    scatter = np.sum([fold(x.reshape(1, -1, n_y), period, True)[1] for x in y], axis=0)
+    dof = sum(len(x) - 1 for x in y) * period
     if spectra.clean_input or not dof:
         parts = np.where(spectra.bins > 0, 2, 1)
         scatter += 2 * _gram(spectra.y[spectra.empty])

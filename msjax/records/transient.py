@@ -51,7 +51,8 @@ def _ringing(periods: np.ndarray) -> int:
     power = _periodogram(np.stack(changes).swapaxes(1, 2) * window)
     power = power[:, :, : power.shape[2] // _AROUND * _AROUND].reshape(2, n, -1, _AROUND)
     floor = length * (_NEGLIGIBLE * np.abs(samples[: length : 1 + length // 64]).max(axis=0)) ** 2
-    around = np.median(power, axis=3, keepdims=True) + floor[None, :, None, None]
+    middle = np.sort(power)[..., _AROUND // 2 - 1 : _AROUND // 2 + 1]  # Far faster than `median`.
+    around = (middle[..., :1] + middle[..., 1:]) / 2 + floor[None, :, None, None]
     tones = np.where(power[0] > _TONE * around[0], power[0], 0).reshape(n, -1)
     # In so few periods, the wander of an offset often looks like a decay.
     tones[:, : 3 * (n_periods < 4)] = 0
@@ -132,8 +133,8 @@ def _windows(noise: np.ndarray, length: int, wanted: int) -> np.ndarray:
     """Separate stretches of (channels, runs, samples), spread out so that they see slow wander."""
     each = noise.shape[2] // length
     chosen = np.arange(0, each * noise.shape[1], max(1, each * noise.shape[1] // wanted))
-    first = (chosen % each * length)[:, None]
-    return noise[:, (chosen // each)[:, None], first + np.arange(length)]
+    pieces = noise[:, :, : each * length].reshape(*noise.shape[:2], each, length)
+    return pieces[:, chosen // each, chosen % each]
 
 
 def _periodogram(samples: np.ndarray) -> np.ndarray:

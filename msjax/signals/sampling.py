@@ -20,6 +20,7 @@ from msjax._arrays import (
     scalar,
     to_device,
 )
+from msjax._compiling import kernel
 from msjax._pytree import pytree, static
 from msjax._types import AnyArray, Scalar
 
@@ -144,7 +145,7 @@ def synthesize(sampling: Sampling, phasors: AnyArray) -> Float[Array, "m n_sampl
     return outside_trace(_synthesize, sampling, phasors)
 
 
-@jax.jit
+@kernel()
 def _synthesize(sampling: Sampling, phasors: Array) -> Array:
     phasors = phasors * sampling.start[:, None, None]
     n, period = sampling.n_samples, sampling.period

@@ -1,6 +1,7 @@
 """Choosing the batch size, and compiling the loop over batches that one dispatch runs."""
 
 import dataclasses
+import functools
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,12 +13,15 @@ from jax.extend import core
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from msjax.studies.hoisting import Stages
+from msjax.studies.lanes import FEWEST_LANES, batched
 from msjax.studies.lapack import serial_lapack
 
-# A CPU batch is the largest that any of these (bytes, lanes) allows. Fits ran up to twice as fast
-# in 128 kB as in the whole second-level cache, but filling the vector registers is worth that
-# cache. More than 256 lanes only make a loop wait longer for its slowest run.
-CPU_BATCHES = ((2**17, 256), (2**20, 8), (2**22, 2))
+# A CPU batch is the largest that any of these (bytes, lanes) allows. Each operation has a fixed
+# cost that many lanes share, as long as they stay in the second-level cache. More than 256 lanes
+# only make a loop wait longer for its slowest run.
+CPU_BATCHES = ((3 * 2**18, 256), (2**22, 2))
+# XLA leaves the wider registers unused by default. The setting has no effect where there are none.
+CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 ACCELERATOR_LANES = 2**17
 # What all batches in progress may use: so much on a CPU, this share of an accelerator's memory.
 CPU_BUDGET_BYTES = 2**30
@@ -77,22 +81,28 @@ def compile_batches(
     results: list[Any] = list(stages.each_run.out_avals)
     result_bytes = sum(aval.size * aval.dtype.itemsize for aval in results)
     capacity = max(1, BUFFER_BYTES // (size * result_bytes))
-    shared = core.jaxpr_as_fun(stages.shared)
+    shared, on_cpu = core.jaxpr_as_fun(stages.shared), devices[0].platform == "cpu"
 
     def loop(span: jax.Array, key_data: jax.Array, *given: jax.Array) -> list[jax.Array]:
         first, count = span[0, 0], span[0, 1].astype(jnp.int32)
         values = given if stages.is_costly else shared(*given)
 
-        def run(index: jax.Array) -> list[jax.Array]:
+        def keyed(index: jax.Array) -> jax.Array:
             key = jax.random.fold_in(jax.random.wrap_key_data(key_data, impl=kind), index)
-            return core.jaxpr_as_fun(stages.each_run)(*values, jax.random.key_data(key))
+            return jax.random.key_data(key)
+
+        def run(keys: jax.Array) -> list[jax.Array]:
+            one = functools.partial(core.jaxpr_as_fun(stages.each_run), *values)
+            if size == 1:  # A single lane keeps its branches and its plain matrix products.
+                return [x[None] for x in one(keys[0])]
+            if on_cpu and size >= FEWEST_LANES and not stages.each_run.effects:
+                return batched(stages.each_run, values, keys)
+            return jax.vmap(one)(keys)
 
         def step(i: jax.Array, buffers: list[jax.Array]) -> list[jax.Array]:
             # The spare lanes of the last batch repeat its last run, so one shape serves all.
             offsets = jnp.minimum(i * size + jnp.arange(size, dtype=jnp.int32), count - 1)
-            runs = first + offsets.astype(jnp.uint32)
-            # A single lane keeps its branches and its plain matrix products.
-            leaves = jax.vmap(run)(runs) if size > 1 else [x[None] for x in run(runs[0])]
+            leaves = run(jax.vmap(keyed)(first + offsets.astype(jnp.uint32)))
             return [
                 jax.lax.dynamic_update_index_in_dim(buffer, leaf, i, 0)
                 for buffer, leaf in zip(buffers, leaves, strict=True)
@@ -114,11 +124,11 @@ def compile_batches(
                 function, mesh=mesh, in_specs=ins, out_specs=out, check_vma=False
             )
         arguments = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
-        if devices[0].platform == "cpu":
+        if on_cpu:
             function = core.jaxpr_as_fun(serial_lapack(jax.make_jaxpr(function)(*arguments)))
         inputs, output = [NamedSharding(mesh, spec) for spec in ins], NamedSharding(mesh, out)
         jitted = jax.jit(function, in_shardings=inputs, out_shardings=output)
-        return jitted.lower(*arguments).compile()
+        return jitted.lower(*arguments).compile(CPU_OPTIONS if on_cpu else None)
 
     spans = jax.ShapeDtypeStruct((len(devices), 2), jnp.uint32)
     executable, prelude = compiled(loop, [spans, *operands], specs, split), None

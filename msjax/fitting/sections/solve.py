@@ -119,7 +119,7 @@ def descend(
     solution = levenberg_marquardt(
         evaluate, x, bounds, max_steps, tol, extra=blank, secant=not newton
     )
-    cost, gradient, hessian, _, _, (x, gains, root, normal) = solution.local
+    cost, gradient, hessian, _, _, (x, gains, root, normal), _ = solution.local
     model = with_linear(with_nonlinear(model, x), gains)
     return Solved(model, cost, gradient, hessian, root, *solution[2:], normal)
 
