@@ -14,7 +14,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import scipy.linalg
 import scipy.optimize
 
 import msjax as ms
@@ -31,6 +30,8 @@ PLANT = ms.Modal(
 OMEGA, DT, N_SAMPLES, NOISE_VARIANCE = 0.2 * np.arange(1, 33), 2 * np.pi / 25.6, 128, 0.02
 EFFORT = 0.05  # the weight of the squared forces against the squared positions
 N_DRAWS = 32
+# A growth rate costs what it would over so many seconds, from so many rad/s below zero.
+HORIZON, SOFTNESS = 200, 0.003
 
 
 def multisine(log_spectrum):
@@ -45,28 +46,23 @@ def identify(key, plant, u, start):
 
 
 def closed_loop(gain, model):
-    """A and B under u = −gain · velocity, for forces at the inputs, and the cost's weight."""
+    """From forces at the inputs to positions and effort, under u = −gain · velocity."""
     system = model.to_state_space()
-    feedback = gain.reshape(2, 2) @ system.C @ system.A
-    weight = system.C.T @ system.C + EFFORT * feedback.T @ feedback
-    return system.A - system.B @ feedback, system.B, weight
+    outputs = jnp.concatenate([system.C, gain.reshape(2, 2) @ system.C @ system.A])
+    both = ms.StateSpace(system.A, system.B, outputs)
+    weights = np.diag(np.repeat([1, EFFORT**0.5], 2))
+    return ms.series(ms.feedback(both, np.eye(2, 4, 2)), weights)
 
 
-def log_cost(gain, model, step=0.025, doublings=12):
-    """The logarithm of the squared H2 norm over 100 s. An unstable loop's is large but finite."""
-    A, B, weight = closed_loop(gain, model)
-    identity = jnp.eye(len(A))
-    half = identity
-    for k in (4, 3, 2, 1):
-        half = identity + A @ half * (step / 2 / k)
+def log_cost(gain, model):
+    """The logarithm of the squared H2 norm. Near and beyond instability it grows with the abscissa.
 
-    def double(carry, _):
-        gramian, transition = carry
-        return (gramian + transition.T @ gramian @ transition, transition @ transition), None
-
-    start = (step * half.T @ weight @ half, half @ half)
-    gramian = jax.lax.scan(double, start, length=doublings)[0][0]
-    return jnp.log(jnp.trace(B.T @ gramian @ B))
+    There the loop is judged as if all its poles were moved to the left, and pays for the distance.
+    """
+    loop = closed_loop(gain, model)
+    shift = SOFTNESS * jax.nn.softplus(loop.poles().real.max() / SOFTNESS + 1)
+    moved = ms.StateSpace(loop.A - shift * np.eye(len(loop.A)), loop.B, loop.C)
+    return 2 * jnp.log(ms.h2_norm(moved)) + HORIZON * shift
 
 
 def mean_log_cost(gain, models):
@@ -88,12 +84,10 @@ def tune(models):
     return result.x
 
 
+@jax.jit
 def true_cost(gain):
-    """The squared H2 norm on the true plant, by SciPy; infinite if the loop is unstable."""
-    A, B, weight = map(np.asarray, jax.jit(closed_loop)(gain, PLANT))
-    if np.linalg.eigvals(A).real.max() >= 0:
-        return np.inf
-    return np.trace(B.T @ scipy.linalg.solve_continuous_lyapunov(A.T, -weight) @ B)
+    """The squared H2 norm on the true plant; infinite if the loop is unstable."""
+    return ms.h2_norm(closed_loop(gain, PLANT)) ** 2
 
 
 def as_batch(model):

@@ -51,14 +51,14 @@ def score_of(model):
     return score(*matrices, s, np.exp(-s * float(model.delay)))
 
 
-def measure(noise="white", experiments=slice(None)):
-    """The FRF of the training records."""
+def measure(noise="white", experiments=slice(None), part="train"):
+    """The FRF of the training or the test records."""
     import jax
 
     import msjax as ms
 
     jax.config.update("jax_enable_x64", True)
-    u, y = (x.transpose(2, 3, 0, 1).reshape(x.shape[2], -1, 3) for x in load("train"))
+    u, y = (x.transpose(2, 3, 0, 1).reshape(x.shape[2], -1, 3) for x in load(part))
     with warnings.catch_warnings():
         # The score weighs all frequencies alike, as white noise does, though the noise is coloured.
         warnings.filterwarnings("ignore", "The noise is not white|Nonlinear distortion")

@@ -20,7 +20,13 @@ from msjax.io.importing import from_control, from_scipy
 from msjax.io.mat import save_mat
 from msjax.io.readers import Recording, read
 from msjax.io.saved import load, save
+from msjax.loops.connections import feedback, series
+from msjax.loops.loop import Loop, spectral_abscissa
+from msjax.loops.margins import Margins
+from msjax.loops.norms import h2_norm, hinf_norm
+from msjax.loops.step import step_response
 from msjax.models.discrete import DiscreteSystem, discretize
+from msjax.models.grey_box import GreyBox
 from msjax.models.matrix_fraction import MatrixFraction
 from msjax.models.modal import Modal
 from msjax.models.model import Model
@@ -32,6 +38,7 @@ from msjax.records.measure import measure_frf
 from msjax.report.bode import plot_bode
 from msjax.report.excitation import plot_excitation
 from msjax.report.histogram import plot_histogram
+from msjax.report.loops import plot_nyquist, plot_sensitivity
 from msjax.report.page import write_report
 from msjax.report.poles import plot_orders, plot_poles
 from msjax.report.sweep import plot_sweep
@@ -57,8 +64,11 @@ __all__ = [
     "ExperimentCheck",
     "FailedRunsWarning",
     "Fit",
+    "GreyBox",
     "InterpolatedFRF",
     "LMFDFamily",
+    "Loop",
+    "Margins",
     "MatrixFraction",
     "Modal",
     "Model",
@@ -82,6 +92,7 @@ __all__ = [
     "discretize",
     "equivalent_fir",
     "estimate_frf",
+    "feedback",
     "fisher_information",
     "fit",
     "fit_time_domain",
@@ -90,6 +101,8 @@ __all__ = [
     "frf_error_bound",
     "from_control",
     "from_scipy",
+    "h2_norm",
+    "hinf_norm",
     "identify",
     "instrumental_variable",
     "interpolate_frf",
@@ -111,8 +124,10 @@ __all__ = [
     "plot_bode",
     "plot_excitation",
     "plot_histogram",
+    "plot_nyquist",
     "plot_orders",
     "plot_poles",
+    "plot_sensitivity",
     "plot_sweep",
     "prediction_error",
     "propagate",
@@ -124,7 +139,10 @@ __all__ = [
     "save",
     "save_mat",
     "separate_aliases",
+    "series",
     "simulate",
+    "spectral_abscissa",
+    "step_response",
     "sweep_table",
     "to_control",
     "to_scipy",

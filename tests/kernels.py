@@ -18,6 +18,7 @@ MODELS = {
     "transfer_function": ms.TransferFunction([[[1], [2]], [[0.5], [1]]], [1, 1, 4]),
     "matrix_fraction": ms.MatrixFraction([[[1, 0.2], [0, 0.5]]], [[[1, 0], [0.3, 1]]]),
     "modal": ms.Modal([3], [0.1], [[1, 0.5]], [[1, -0.3]]),
+    "grey_box": ms.GreyBox(lambda p: ms.TransferFunction(p * jnp.eye(2)[..., None], [1, p]), 2.0),
     "parametric": ms.Parametric(lambda p, s: p * jnp.eye(2) / (s + p), 2.0),
 }
 PLANT = MODELS["matrix_fraction"]
@@ -53,6 +54,14 @@ def fitted(x, errors="noise", **options):
 def identified():
     with jax.ensure_compile_time_eval():
         return ms.identify(frf(1.0), 2).model
+
+
+def loop(x):
+    return ms.Loop(ms.TransferFunction(x, [1, 0], 0.5), 1.0)
+
+
+def bode(x):
+    return ms.FRF.from_response(OMEGA, [x / (1j * w) for w in OMEGA])
 
 
 def region(x):
@@ -101,5 +110,16 @@ KERNELS = {
     "propagate": lambda x: ms.propagate(fitted(x), lambda model: model.poles()).std,
     "response_std": lambda x: ms.response_std(fitted(x), OMEGA),
     "discretize": lambda x: ms.discretize(moved(x), DT)[:4],
+    "series": lambda x: ms.series(moved(x), MODELS["state_space"]),
+    "feedback": lambda x: ms.feedback(moved(x), 0.5),
+    "h2_norm": lambda x: [ms.h2_norm(moved(x)), ms.h2_norm(loop(x).closed_loop)],
+    "hinf_norm": lambda x: ms.hinf_norm(moved(x)),
+    "step_response": lambda x: [
+        ms.step_response(m, OMEGA) for m in (moved(x), loop(x).closed_loop)
+    ],
+    "spectral_abscissa": lambda x: ms.spectral_abscissa(loop(x)),
+    "Loop": lambda x: (loop(x).margins(), loop(x).stable, loop(x).sensitivity(OMEGA)),
+    "Loop on an FRF": lambda x: ms.Loop(bode(x), 0.1, integrators=1).sensitivity_peak,
+    "fit jointly": lambda x: ms.fit([frf(x), frf(2 * x)], PLANT, errors="noise").std,
     "sample_models": lambda x: ms.sample_models(0, fitted(x), 2),
 }

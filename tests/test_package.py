@@ -5,7 +5,7 @@ from pathlib import Path
 
 import msjax as ms
 
-LAYERS = "signals models frf records fitting uncertainty design studies io report cli".split()  # noqa: SIM905
+LAYERS = "signals models frf records fitting uncertainty design loops studies io report cli".split()  # noqa: SIM905
 ROOT = Path(ms.__file__).parent
 
 

@@ -23,7 +23,7 @@ ANY_PARAMETERS = {
     "from_scipy(system)",
 }
 # How the rest of msjax uses an FRF, which is not public.
-INTERNAL = {"FRF.line_weights", "FRF.noise_level"}
+INTERNAL = {"FRF.line_weights", "FRF.noise_level", "FRF.separable_weights"}
 # Read where they are found, so that a program has no need to name their types.
 ATTRIBUTE_TYPES = {"Measurement"}
 PROPERTY_TYPES = {"Candidate"}

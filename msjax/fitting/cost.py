@@ -11,6 +11,7 @@ from msjax._pytree import pytree, replace
 from msjax._types import ArrayLike, Scalar
 from msjax.frf.estimate import as_records
 from msjax.frf.frf import FRF, require_frf, stack
+from msjax.frf.joint import FRFs, joined
 from msjax.models.jacobian import linearize
 from msjax.models.model import Model, require_model
 from msjax.signals.multisine import Multisine, lines, phasors, sampling
@@ -82,12 +83,13 @@ def samples_of(
     return to_device(Samples(lines(u), sampling(u, dt, y.shape[1], t0), phasors(u), y, left))
 
 
-def ml_cost(frf: FRF, model: Model) -> Float[Array, ""]:
+def ml_cost(frf: FRFs, model: Model) -> Float[Array, ""]:
     """Kernel. ‖vec(Ĝ − G(θ))‖² weighted by the inverse covariance, with no factor ½.
 
     This is the two-step cost in Corollary 2 of the paper. At the true model, with Σ known, it is χ²
-    with n_y n_u (2M + dc) degrees of freedom.
+    with n_y n_u (2M + dc) degrees of freedom. A list of FRFs gives the sum of their costs.
     """
+    frf = joined(frf)
     require_match(frf, model)
     return _cost(frf.bare(), model)
 

@@ -13,6 +13,7 @@ from msjax._compiling import kernel
 from msjax._fingerprint import behaviour
 from msjax._linalg import on_one_thread
 from msjax._types import ArrayLike, Optimizer, ParameterBounds, ParameterSelection, Scalar
+from msjax.fitting.balance import balanced
 from msjax.fitting.conditioning import axes_at, continued, needs_care, on_bounds
 from msjax.fitting.constraints import box, free_indices, intact, with_holds
 from msjax.fitting.cost import Data, channels, require_match, samples_of
@@ -24,14 +25,15 @@ from msjax.fitting.objective import Objective
 from msjax.fitting.result import Fit
 from msjax.fitting.sections.refit import is_doubtful, refit
 from msjax.fitting.solver import Bounds, Status, levenberg_marquardt
-from msjax.frf.frf import FRF, require_frf
+from msjax.frf.frf import FRF
+from msjax.frf.joint import FRFs, parts_of, scatter_ratio
 from msjax.frf.noise_level import NoiseLevel
 from msjax.models.model import Model
 from msjax.signals.multisine import Multisine
 
 
 def fit(
-    frf: FRF,
+    frf: FRFs,
     model: Model,
     *,
     bounds: ParameterBounds | None = None,
@@ -55,6 +57,8 @@ def fit(
     lane that did not converge has NaN derivatives.
 
     Args:
+        frf: one FRF, or a list of independent ones with the same channels, whose costs are added.
+            Any that has no noise level gets that of its own residual.
         bounds: (lower, upper), each None, a number or like `theta`; or {name: (lower, upper)}.
         fixed: parameters that keep their values: names, indices into `theta`, or a Boolean mask.
             A name is one of `model.parameter_names`, or its start, such as "D".
@@ -71,17 +75,22 @@ def fit(
             "robust" takes the size, colour and correlation of the errors from the residual. "auto"
             is "noise" if the residual bears that out, and otherwise "robust".
     """
-    require_frf(frf)
+    parts = parts_of(frf)
     if criterion not in ("squares", "logdet"):
         raise ValueError(f'criterion must be "squares" or "logdet", but is {criterion!r}')
-    if criterion == "logdet" and not frf.noise_level.is_pooled:
-        raise ValueError(
-            'criterion="logdet" needs the residuals of white noise: estimate the FRF without '
-            "noise_cov"
-        )
     joint = criterion == "logdet"
-    data, wanted = frf.with_response(frf.response) if joint else frf.bare(), errors_for(frf, errors)
-    return _checked(data, model, bounds, fixed, joint, penalty, optimizer, max_steps, tol, *wanted)
+    if joint and (len(parts) > 1 or not parts[0].noise_level.is_pooled):
+        raise ValueError(
+            'criterion="logdet" needs the residuals of white noise: pass one FRF, estimated '
+            "without noise_cov"
+        )
+    options = model, bounds, fixed, joint, penalty, optimizer, max_steps, tol
+
+    def estimate(frf: FRF) -> Fit:
+        data = frf.with_response(frf.response) if joint else frf.bare()
+        return _checked(data, *options, errors_for(frf, errors), scatter_ratio(parts, frf))
+
+    return balanced(parts, estimate)[0]
 
 
 def fit_time_domain(

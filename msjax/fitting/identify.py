@@ -10,11 +10,13 @@ import numpy as np
 from msjax._arrays import count, epsilon, is_traced, to_device, to_host
 from msjax._linalg import on_one_thread
 from msjax._progress import search_progress
+from msjax.fitting.balance import balanced
 from msjax.fitting.errors.choice import errors_for
 from msjax.fitting.result import Fit
 from msjax.fitting.search.family import Family
 from msjax.fitting.search.identification import Request, on_host, traced
-from msjax.frf.frf import FRF, require_frf
+from msjax.frf.frf import FRF
+from msjax.frf.joint import FRFs, joined, parts_of, scatter_ratio
 from msjax.models.matrix_fraction import MatrixFraction
 from msjax.models.modal import Modal
 from msjax.models.model import flat_theta
@@ -32,7 +34,7 @@ _LEAST_PRICE = 9.0
 
 
 def identify(
-    frf: FRF,
+    frf: FRFs,
     order: int | None = None,
     *,
     structure: str = "state_space",
@@ -52,6 +54,7 @@ def identify(
     the optimum. The model carries the constraints below, so that `fit` keeps them.
 
     Args:
+        frf: one FRF, or a list of independent ones, as for `fit`.
         order: the number of states, poles at zero included: twice the number of modes of a modal
             model, the degree of a transfer function's denominator, and n_D · n_y for a matrix
             fraction. By default the Bayesian information criterion chooses it, and the result's
@@ -68,7 +71,8 @@ def identify(
             notebooks.
         errors: the kind of covariance, as for `fit`.
     """
-    require_frf(frf)
+    parts = parts_of(frf)
+    frf = joined(parts)
     if structure not in _STRUCTURES:
         raise ValueError(f"structure must be one of {', '.join(_STRUCTURES)}, not {structure!r}")
     n_y, n_u = frf.response.shape[1:]
@@ -92,7 +96,7 @@ def identify(
     lowest = _allowed(order, multiple, family, structure)
     highest = None if order is not None else max(count(max_order, "max_order"), lowest)
 
-    kind, _ = errors_for(frf.with_response(frf.response), errors)
+    kind = errors_for(frf, errors)
 
     def request(delays: tuple[int, int] | None) -> Request:
         wanted = dataclasses.replace(family, delay=delays)
@@ -105,25 +109,31 @@ def identify(
         )
 
     shape = shapes[delay if isinstance(delay, str) else bool(delay)]
-    if is_traced(frf):
-        return traced(frf, request(shape))
-    with on_one_thread(), search_progress(progress) as show:
-        found: list[tuple[Fit, str | None]] = []
-        if delay != "auto":
-            found.append(on_host(frf, request(shape), show))
-        else:
-            with contextlib.suppress(ValueError):  # There may be too few lines for a delay.
-                found.append(on_host(frf, request(shape), show))
-            # A delay within its standard error may still be real: to first order, other residues
-            # can mimic it. Only a fit without it tells.
-            if not found or not _clearly_delayed(frf, found[0][0]):
-                found.insert(0, on_host(frf, request(None), show))
-            price = min(_price(frf, fit) for fit, _ in found)
-            found.sort(key=lambda x: float(x[0].cost) - price * int(x[0].dof))
-    result, caution = found[0]
-    if caution:
-        warnings.warn(caution, stacklevel=2)
-    return to_device(result)
+    cautions: list[str | None] = [None]
+
+    def estimate(frf: FRF) -> Fit:
+        measured = scatter_ratio(parts, frf)
+        if is_traced(frf):
+            return traced(frf, measured, request(shape))
+        with on_one_thread(), search_progress(progress) as show:
+            found: list[tuple[Fit, str | None]] = []
+            # There may be too few lines for a delay that was not insisted on.
+            with contextlib.suppress(*[ValueError] * (delay == "auto")):
+                found.append(on_host(frf, measured, request(shape), show))
+            if delay == "auto":
+                # A delay within its standard error may still be real: to first order, other
+                # residues can mimic it. Only a fit without it tells.
+                if not found or not _clearly_delayed(frf, found[0][0]):
+                    found.insert(0, on_host(frf, measured, request(None), show))
+                price = min(_price(frf, fit) for fit, _ in found)
+                found.sort(key=lambda x: float(x[0].cost) - price * int(x[0].dof))
+        cautions.append(found[0][1])
+        return to_device(found[0][0])
+
+    result, _ = balanced(parts, estimate)
+    if cautions[-1]:
+        warnings.warn(cautions[-1], stacklevel=2)
+    return result
 
 
 def _price(frf: FRF, fit: Fit) -> float:

@@ -33,7 +33,7 @@ def differentiable(
     With `axes` the Hessian is taken along those. If they lost a direction, derivatives are NaN.
     """
     solution = jax.lax.stop_gradient(solution)
-    x, information = solution.x, solution.local.hessian
+    x = solution.x
     # The user's response or penalty may close over traced values, which must become arguments.
     closed = jax.make_jaxpr(objective.value)(x)
 
@@ -43,7 +43,7 @@ def differentiable(
     captured, converged = list(closed.consts), solution.status == Status.CONVERGED.value
     if axes is not None:
         information, converged = jnp.diag(axes.kept.astype(x.dtype)), converged & ~axes.lost
-    elif objective.penalty is not None:
+    else:
         information = jax.lax.stop_gradient(objective).quadratic(x, penalized=False).hessian
     optimum = jax.lax.stop_gradient(_Optimum(x, converged, information, axes and axes.directions))
     return _minimizer(value, optimum, bounds, captured)

@@ -41,7 +41,7 @@ class Solution(NamedTuple):
     """Where a solver stopped."""
 
     x: Any
-    local: Quadratic  # at the last point evaluated, which is `x` or within the tolerance of it
+    local: Quadratic  # at the last point evaluated, which is `x` or one small step before it
     decrement: Any  # what one more step would gain there
     status: Any
     steps: Any
@@ -184,10 +184,11 @@ def _advance(
     if secant:
         trial = _extrapolated(state, x, step, local.gradient, near, bounds, trial)
 
-    # The last step is taken unchecked, and leaves what the rate of the one before foretells.
-    rate = xp.where(accept & (state.steps >= 0) & (newton == state.newton), decrement, np.inf)
-    rate = xp.where(rate < state.decrement, rate / state.decrement, 1)
-    rate = xp.where(decrement < eps**0.5 * local.squares, rate, 1)
+    # The last step is taken unchecked, and leaves what the rate of the one before foretells. That
+    # is of no use to a caller who takes its result from the last point evaluated.
+    steady = accept & (state.steps >= 0) & (newton == state.newton) & (new.extra is None)
+    steady &= (decrement < state.decrement) & (decrement < eps**0.5 * local.squares)
+    rate = xp.where(steady, decrement / state.decrement, 1)
     arrived = decrement * rate <= tol * local.squares + rate * local.rounding()
     setbacks = state.setbacks + (blind & ~(accept & (hiding | (decrement < 0.9 * state.decrement))))
     setbacks = xp.where(~strict & (setbacks >= 3) & (decrement > narrow), _STRICT, setbacks)

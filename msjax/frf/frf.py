@@ -173,7 +173,7 @@ class FRF:
 
     @property
     def has_dc(self) -> bool:
-        """Whether the first line is DC, whose response is real."""
+        """Whether the first line is DC, whose response is real; if joined, how many lines are."""
         return self._noise.dc
 
     @property

@@ -1,6 +1,7 @@
 """How well the noise level is known, and what that does to a sum of whitened squares."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -36,6 +37,24 @@ class NoiseLevel:
     source: Literal["known", "pooled", "per_line", "unknown"] = "known"
     dof: float = math.inf
     n_estimates: float = 1.0
+
+    @staticmethod
+    def of_sum(parts: Sequence[tuple["NoiseLevel", int]], n_y: int) -> "NoiseLevel":
+        """For independent FRFs, each with its number of values. Estimated levels are approximate.
+
+        The sum of their costs gets the scatter that their estimates add to it and, with estimates
+        at each line, their bias too.
+        """
+        if not all(level.has_scale for level, _ in parts):
+            return NoiseLevel("unknown")
+        total = sum(n for _, n in parts)
+        # A complex degree of freedom is two real ones.
+        counts = [(n / total, x.dof * (2 if x.varies_by_line else 1), x) for x, n in parts]
+        scatter = sum(share**2 / (dof * x.n_estimates) for share, dof, x in counts)
+        if not any(level.varies_by_line for level, _ in parts):
+            return NoiseLevel("pooled", 1 / scatter) if scatter else NoiseLevel()
+        dof = n_y + 1 / sum(share / max(dof / 2 - n_y, 1.5) for share, dof, _ in counts)
+        return NoiseLevel("per_line", dof, max(1 / (2 * dof * scatter), 1.0))
 
     @property
     def has_scale(self) -> bool:

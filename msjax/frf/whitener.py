@@ -29,7 +29,39 @@ class LineWeights(NamedTuple):
     outputs: Any  # (1 or lines, n_y, n_y), or None
     inputs: Any  # (lines, n_u, n_u), or None
     entries: Any  # (lines, n_y, n_u), or None
-    coupled: bool  # leakage correlates the lines, so that these weights are approximate
+    coupled: bool  # these weights are approximate, as when leakage correlates the lines
+
+    def separable(self) -> "Separable | None":
+        """The weights as a `Separable`, if their shapes or their concrete values allow that.
+
+        It does for white noise on whole periods, with one input or an orthogonal design.
+        """
+        outputs, inputs, entries, coupled = self
+        n_y, n_u = (outputs.shape[1], inputs.shape[1]) if entries is None else entries.shape[1:]
+        if coupled or n_y * n_u > _SEPARABLE_ENTRIES:
+            return None
+        if entries is not None:
+            lines, varying = entries[:, 0, 0], entries.reshape(len(entries), -1)
+        elif len(outputs) == 1:
+            lines, varying = inputs[:, 0, 0].real, inputs
+        elif n_y * n_u == 1:
+            lines = varying = (inputs * outputs).real.ravel()
+            outputs = np.ones((1, 1, 1), lines.dtype)
+        else:
+            return None
+        typical = (varying[0] / lines[0]).real
+        if typical.size > 1:
+            if is_traced(varying):
+                return None
+            unit = typical if entries is not None else np.sqrt(np.outer(*[typical.diagonal()] * 2))
+            miss = abs((varying.T / lines).T - typical[None]) / unit[None]
+            if not (miss <= 256 * epsilon()).all():
+                return None
+        xp = namespace(typical, outputs)
+        if entries is not None:
+            return Separable(lines, xp.diag(typical), xp.diag(typical**0.5))
+        metric = xp.kron(outputs[0].real, typical.reshape(n_u, n_u))
+        return Separable(lines, metric, cholesky(metric).T)
 
 
 class Separable(NamedTuple):
@@ -118,7 +150,7 @@ class Whitener:
 
     def line_weights(self) -> LineWeights:
         """The weights within each line. With leakage they give each line its true variance."""
-        if self.weight is not None:
+        if self.right is None:
             return LineWeights(None, None, local(self.weight) ** 2, False)
         left, right = None if self.left is None else local(self.left), local(self.right)
         outputs = None if left is None else small_product(adjoint(left), left)
@@ -127,44 +159,34 @@ class Whitener:
             one = replace(self, left=np.ones((1, 1, 1), self.coupling.dtype))
             alone = replace(one, coupling=None).moments()[0]
             inputs = inputs * (alone / one.moments()[0]).mean(axis=(1, 2), keepdims=True)
-        return LineWeights(outputs, inputs, None, self.coupling is not None)
+        return LineWeights(
+            outputs, inputs, None, self.coupling is not None or self.weight is not None
+        )
 
     def separable(self) -> Separable | None:
-        """The weights in that form, if their shapes or their concrete values show that it holds.
+        """See `LineWeights.separable`."""
+        return None if self.coupling is not None else self.line_weights().separable()
 
-        It does for white noise on whole periods, with one input or an orthogonal design.
-        """
-        n_u = (self.weight if self.right is None else self.right).shape[-1]
-        n_y = (self.weight if self.left is None else self.left).shape[1]
-        if self.coupling is not None or n_y * n_u > _SEPARABLE_ENTRIES:
-            return None
-        outputs, inputs, entries, _ = self.line_weights()
-        if entries is not None:
-            lines, varying = entries[:, 0, 0], entries.reshape(len(entries), -1)
-        elif len(outputs) == 1:
-            lines, varying = inputs[:, 0, 0].real, inputs
-        elif n_y * n_u == 1:
-            lines = varying = (inputs * outputs).real.ravel()
-            outputs = np.ones((1, 1, 1), lines.dtype)
-        else:
-            return None
-        typical = (varying[0] / lines[0]).real
-        if typical.size > 1:
-            if is_traced(varying):
-                return None
-            unit = typical if entries is not None else np.sqrt(np.outer(*[typical.diagonal()] * 2))
-            miss = abs((varying.T / lines).T - typical[None]) / unit[None]
-            if not (miss <= 256 * epsilon()).all():
-                return None
-        xp = namespace(typical, outputs)
-        if entries is not None:
-            return Separable(lines, xp.diag(typical), xp.diag(typical**0.5))
-        metric = xp.kron(outputs[0].real, typical.reshape(n_u, n_u))
-        return Separable(lines, metric, cholesky(metric).T)
+    def scaled(self, variance: Any) -> "Whitener":
+        """The whitener of errors with so many times the variance."""
+        name = "weight" if self.right is None else "right"
+        return replace(self, **{name: getattr(self, name) * variance**-0.5})
+
+    def in_factors(self) -> "Whitener":
+        """The same with a `left` and a `right`. A weight keeps only what those cannot hold."""
+        if self.right is not None:
+            return self
+        rows, columns = self.weight[:, :, :1], self.weight[:, :1] / self.weight[:, :1, :1]
+        left, right = (x * np.eye(max(x.shape[1:]), dtype=bool)[None] for x in (rows, columns))
+        rest = self.weight / (rows * columns)
+        whole = 1 in rest.shape[1:] or not (
+            is_traced(rest) or (abs(rest - 1) > 64 * epsilon()).any()
+        )
+        return Whitener(left, right, None if whole else rest, dc=self.dc)
 
     def in_units(self, outputs: AnyArray, inputs: AnyArray) -> "Whitener":
         """The whitener of errors in other units; see `FRF.in_units`."""
-        if self.weight is not None:
+        if self.right is None:
             return replace(self, weight=self.weight * (outputs[:, None] * inputs[None, :])[None])
         left = self.left
         if left is not None:

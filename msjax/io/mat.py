@@ -63,7 +63,7 @@ def _variables(result: Model | Fit | FRF | Multisine | DiscreteSystem) -> dict[s
     if isinstance(result, Fit):
         require_fit(result)
         variables |= {f"mode_{name}": x for name, x in result.modes()._asdict().items()}
-        variables |= to_host({"theta": model.theta, "covariance": result.covariance})
+        variables |= to_host({"theta": result.model.theta, "covariance": result.covariance})
         variables |= {"cost": float(result.cost), "dof": float(result.dof)}
-        variables["parameter_names"] = np.array(model.parameter_names, object)
+        variables["parameter_names"] = np.array(result.model.parameter_names, object)
     return variables

@@ -89,16 +89,22 @@ def pade_polynomials(order: int) -> tuple[np.ndarray, np.ndarray]:
     return den * (-1.0) ** np.array(powers), den
 
 
-def with_pade(system: Matrices, delay: np.ndarray, order: int) -> Matrices:
-    """The system with Padé's approximation to each delay in series."""
-    if not delay.any():
-        return system
+def pade_element(order: int) -> Matrices:
+    """A state space of Padé's approximation to a delay of one second."""
     num, den = pade_polynomials(order)
     # In units of the poles' mean modulus, the companion form is well scaled.
     unit = den[0] ** (-1 / order)
     num, den = ((p[::-1] * unit ** np.arange(order + 1))[:, None, None] for p in (num, den))
     A, B, C, D = matrices(observer_form(den, num, None))
-    return _in_series(system, delay, lambda tau: (A * unit / tau, B * unit / tau, C, D))
+    return A * unit, B * unit, C, D
+
+
+def with_pade(system: Matrices, delay: np.ndarray, order: int) -> Matrices:
+    """The system with Padé's approximation to each delay in series."""
+    if not delay.any():
+        return system
+    A, B, C, D = pade_element(order)
+    return _in_series(system, delay, lambda tau: (A / tau, B / tau, C, D))
 
 
 def _samples_of_delay(model: Model, dt: float) -> tuple[np.ndarray, np.ndarray]:

@@ -106,6 +106,14 @@ class Model(Stackable):
         """The highest power of s in the model, which sets how ill conditioned its fit may be."""
         return 0
 
+    def _is_rational(self) -> bool:
+        """Whether there are poles, and a state space with delays at its inputs or outputs."""
+        return True
+
+    def _plain(self) -> "Model":
+        """The same system in a structure whose `delay` is all of its delay, if there is one."""
+        return self
+
     def _refresh(self) -> None:
         """Take note of whatever the response depends on besides the leaves."""
 
@@ -196,7 +204,7 @@ class Model(Stackable):
     def _realize(self) -> "StateSpace":
         raise ValueError(
             f"a {type(self).__name__} model need not be rational, so it has no poles or states: "
-            "fit a rational structure to its response instead"
+            "write it as a GreyBox, or fit a rational structure to its response"
         )
 
     def poles(self) -> Complex[Array, " n"]:
@@ -258,10 +266,10 @@ class HasModel(Protocol):
 
 
 def model_of(result: Model | HasModel) -> Model:
-    """A model, or that of a fit."""
+    """A model, or that of a fit, in its plain structure."""
     model = result.model if isinstance(result, HasModel) else result
     require_model(model)
-    return model
+    return model._plain()
 
 
 def respond(model: Model, omega: Float[Array, " lines"]) -> Pair:

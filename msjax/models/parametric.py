@@ -11,7 +11,7 @@ from msjax._arrays import numeric, to_device
 from msjax._fingerprint import behaviour
 from msjax._pair import Pair
 from msjax._pytree import pytree, replace, set_fields, static
-from msjax._types import ArrayLike, PyTree
+from msjax._types import AnyArray, ArrayLike, PyTree
 from msjax.models.model import Model, shown
 
 
@@ -37,8 +37,11 @@ class Parametric(Model):
         theta: PyTree,
         delay: ArrayLike | None = None,
     ) -> None:
-        if not callable(fn):
-            raise ValueError("fn must be a function fn(theta, s); it comes before theta")
+        if not callable(fn) or not _is_hashable(fn):
+            raise ValueError(
+                "fn must be a plain function of theta, and comes before it. To fit a module, pass "
+                "it as theta, with a function that calls it"
+            )
         params = _as_arrays(theta)
         if not jax.tree.leaves(params):
             raise ValueError("theta holds no parameters")
@@ -51,8 +54,13 @@ class Parametric(Model):
         one = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape[self._depth :], x.dtype), self.params
         )
-        s = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(complex))
-        set_fields(self, _behaviour=behaviour(self.fn, one, s))
+        set_fields(self, _behaviour=behaviour(self.fn, one, *self._other_arguments()))
+
+    def _other_arguments(self) -> tuple[jax.ShapeDtypeStruct, ...]:
+        return (jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(complex)),)
+
+    def _is_rational(self) -> bool:
+        return False
 
     @property
     def _depth(self) -> int:
@@ -80,9 +88,8 @@ class Parametric(Model):
         return replace(self, params=to_device(tree))
 
     def _describe(self) -> str:
-        return f"{getattr(self.fn, '__name__', 'fn')}, {jax.tree.map(shown, self.params)}".replace(
-            "'", ""
-        )
+        values = " ".join(str(jax.tree.map(shown, self.params)).replace("'", "").split())
+        return f"{getattr(self.fn, '__name__', 'fn')}, {values}"
 
 
 def _as_arrays(tree: PyTree, finite: bool = True) -> PyTree:
@@ -92,4 +99,22 @@ def _as_arrays(tree: PyTree, finite: bool = True) -> PyTree:
             for x in node
         )
 
-    return jax.tree.map(lambda x: numeric(x, "theta", finite=finite), tree, is_leaf=is_vector)
+    def checked(path: tuple, leaf: ArrayLike) -> AnyArray:
+        if callable(leaf) or isinstance(leaf, str):
+            raise ValueError(
+                f"theta{jax.tree_util.keystr(path)} is a {type(leaf).__name__}, but every leaf of "
+                "theta is a number to be fitted. In an equinox module mark it with "
+                "eqx.field(static=True), or pass the first part of eqx.partition(module, "
+                "eqx.is_inexact_array) and put the parts together in fn"
+            )
+        return numeric(leaf, "theta", finite=finite)
+
+    return jax.tree.map_with_path(checked, tree, is_leaf=is_vector)
+
+
+def _is_hashable(fn: object) -> bool:
+    try:
+        hash(fn)
+    except TypeError:
+        return False
+    return True

@@ -10,8 +10,8 @@ from msjax._arrays import confidence_level, frequencies, to_host
 from msjax._types import ArrayLike
 from msjax.fitting.result import Fit
 from msjax.frf.frf import FRF, require_frf
+from msjax.frf.joint import FRFs
 from msjax.models.model import Model, model_of
-from msjax.models.parametric import Parametric
 from msjax.report import canvas
 from msjax.uncertainty.ellipses import frf_ellipses
 from msjax.uncertainty.propagation import response_std
@@ -38,7 +38,7 @@ class _Curve(NamedTuple):
 
 
 def plot_bode(
-    *results: FRF | Fit | Model,
+    *results: FRFs | Fit | Model,
     omega: ArrayLike | None = None,
     axes: "np.ndarray | Sequence[Axes] | Sequence[Sequence[Axes]] | None" = None,
     level: float | None = 0.95,
@@ -51,23 +51,25 @@ def plot_bode(
     """Workflow. Magnitude and phase of every entry, as in `plot_bode(frf, fit)`.
 
     Args:
-        results: FRFs, drawn as points, and fits and models, drawn as lines.
+        results: FRFs or lists of them, drawn as points, and fits and models, drawn as lines.
         omega: where to draw the models, in rad/s. By default across the FRFs, or around the poles.
         axes: (2·n_y, n_u) axes, each magnitude above its phase; or (n_y, n_u) for magnitudes alone.
         level: the pointwise confidence of the bands around FRFs and fits; None for no bands.
-        errors: draw the first FRF's noise floor, `frf.std`, and its residual from the first model.
+        errors: draw the noise floor, `frf.std`, of the first FRF or list of them, and the residual
+            from the first model.
         labels, inputs, outputs: names for the results and the channels.
         hz: label frequency in Hz, or else in rad/s.
 
     Returns:
         The axes, as a two-dimensional array.
     """
-    if not results:
+    each: list[Any] = [x for y in results for x in (y if isinstance(y, list | tuple) else [y])]
+    if not each:
         raise ValueError("there is nothing to plot: pass an FRF, a fit or a model")
-    canvas.require_concrete(results)
+    canvas.require_concrete(each)
     level = None if level is None else confidence_level(level)
-    frfs = [x for x in results if isinstance(x, FRF)]
-    models = [model_of(x) for x in results if not isinstance(x, FRF)]
+    frfs = [x for x in each if isinstance(x, FRF)]
+    models = [model_of(x) for x in each if not isinstance(x, FRF)]
     for frf in frfs:
         require_frf(frf)
     shapes = {x.response.shape[1:] for x in frfs} | {x._shape() for x in models}
@@ -77,8 +79,12 @@ def plot_bode(
     inputs = canvas.names_of(inputs, n_u, "u", "inputs")
     outputs = canvas.names_of(outputs, n_y, "y", "outputs")
     grid = _grid(frfs, models) if omega is None else np.sort(frequencies(omega))
-    curves = _curves(results, grid, level, labels)
-    floors = _floors(frfs[0], models[:1]) if errors and frfs else []
+    curves = _curves(each, grid, level, labels)
+    first = next((x for x in results if isinstance(x, FRF | list | tuple)), [])
+    measured = [
+        x for x in (first if isinstance(first, list | tuple) else [first]) if isinstance(x, FRF)
+    ]
+    floors = [floor for frf in measured for floor in _floors(frf, models[:1])] if errors else []
 
     created = axes is None
     if created:
@@ -124,7 +130,7 @@ def bode_axes(figure: "Figure", n_y: int, n_u: int) -> np.ndarray:
 
 def _grid(frfs: list[FRF], models: list[Model]) -> np.ndarray:
     """Frequencies that look smooth on a linear or logarithmic axis, and miss no peak."""
-    rational = [model for model in models if not isinstance(model, Parametric)]
+    rational = [model for model in models if model._is_rational()]
     poles = np.concatenate([np.zeros(0), *(to_host(model.poles()) for model in rational)])
     span = np.concatenate([to_host(frf.omega) for frf in frfs]) if frfs else np.abs(poles)
     span = span[(span > 1e-9 * span.max(initial=0)) & np.isfinite(span)]
@@ -234,7 +240,7 @@ def _draw(
         ax.xaxis.set(major_formatter="{x:g}", minor_formatter=_minor_label(ax))
         ax.grid(alpha=0.25)
         ax.margins(x=0.01)
-    return entries[len(floors) :] + entries[: len(floors)]
+    return [*entries[len(floors) :], *{x[1]: x for x in entries[: len(floors)]}.values()]
 
 
 def _minor_label(ax: "Axes") -> Callable[[float, int], str]:

@@ -8,7 +8,7 @@ from msjax.fitting.modes import Modes
 from msjax.fitting.result import Fit, verdict
 from msjax.fitting.summary import SIGNIFICANCE, kind_of_errors, with_error
 from msjax.frf.frf import FRF
-from msjax.models.model import delay_names
+from msjax.models.model import delay_names, shown
 
 Facts = list[tuple[str, str]]
 
@@ -19,6 +19,7 @@ _STRUCTURES = {
     "TransferFunction": "transfer function",
     "MatrixFraction": "matrix fraction",
     "Modal": "modal model",
+    "GreyBox": "grey box",
 }
 _NOISES = {
     "white": "white",
@@ -70,6 +71,8 @@ def fit_facts(frf: FRF, fit: Fit, modes: Modes | None) -> Facts:
     delays = [
         (name, _delay(float(theta[k]), float(std[k]))) for k, name in enumerate(names, -len(names))
     ]
+    if not delays and (inner := model._plain().delay) is not None:
+        delays = [("delay", f"{shown(inner)} s, by the parameters")]
     measured = to_host(frf.response)
     missed = np.abs(measured - to_host(model.response(frf.omega))) ** 2
     power = (np.abs(measured) ** 2).sum(axis=(0, 2))
@@ -109,8 +112,8 @@ def parameter_rows(fit: Fit) -> list[tuple[str, str]]:
     return [(name, with_error(float(value), float(error))) for name, value, error in values]
 
 
-def cautions(frf: FRF, fit: Fit | None, modes: Modes | None) -> list[str]:
-    """What a reader must know before trusting the numbers."""
+def frf_cautions(frf: FRF) -> list[str]:
+    """What a reader must know before trusting the data."""
     found = []
     response, std = to_host((frf.response, frf.std))
     if not frf.noise_level.has_scale:
@@ -123,8 +126,12 @@ def cautions(frf: FRF, fit: Fit | None, modes: Modes | None) -> list[str]:
             f"{100 * share:.0f} % of the response is within twice its noise floor. Unless those "
             "entries are meant to be zero, raise the amplitude or record more periods."
         )
-    if fit is None:
-        return found
+    return found
+
+
+def fit_cautions(frf: FRF, fit: Fit, modes: Modes | None) -> list[str]:
+    """What a reader must know before trusting the fit."""
+    found = []
     if not fit.converged:
         found.append(
             "The solver stopped before it converged, so a better model may exist and the standard "

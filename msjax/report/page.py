@@ -18,9 +18,9 @@ from msjax._files import atomic_write
 from msjax._types import FilePath, PyTree, Scalar
 from msjax.fitting.modes import Modes
 from msjax.fitting.result import Fit, require_fit
-from msjax.frf.frf import FRF, require_frf
+from msjax.frf.frf import FRF
+from msjax.frf.joint import FRFs, joined, parts_of
 from msjax.models.modal import Modal
-from msjax.models.parametric import Parametric
 from msjax.models.state_space import StateSpace
 from msjax.report import canvas, findings
 from msjax.report.bode import bode_axes, plot_bode
@@ -39,7 +39,7 @@ _SMALL, _TINY = (5.6, 3.9), (3.9, 2.9)  # inches
 
 def write_report(
     path: FilePath,
-    frf: FRF,
+    frf: FRFs,
     fit: Fit | None = None,
     *,
     u: Multisine | None = None,
@@ -52,19 +52,20 @@ def write_report(
     """Workflow. Write one self-contained HTML page: warnings, facts, the modal table and plots.
 
     Args:
+        frf: one FRF, or the list that was fitted.
         u, dt: for the excitation plot. An FRF from `measure_frf` needs neither.
         study: what `monte_carlo` returned, for histograms of its first 12 real components.
         inputs, outputs: the channels' names.
     """
-    require_frf(frf)
-    canvas.require_concrete(frf, fit)
+    frf, *others = parts_of(frf)
+    canvas.require_concrete(frf, others, fit)
     if fit is not None:
         require_fit(fit)
     n_y, n_u = frf.response.shape[1:]
     inputs = canvas.names_of(inputs, n_u, "u", "inputs")
     outputs = canvas.names_of(outputs, n_y, "y", "outputs")
     histograms = [] if study is None else _histograms(study)
-    Report(title, frf, fit, inputs, outputs, u, dt, histograms).write(path)
+    Report(title, frf, fit, inputs, outputs, u, dt, histograms, others=others).write(path)
 
 
 class Picture(NamedTuple):
@@ -82,6 +83,7 @@ class Report:
         origin: facts about where the data came from.
         warned: warnings that were raised on the way.
         reword: applied to every warning and note.
+        others: further FRFs that were fitted along with `frf`.
     """
 
     title: str
@@ -95,38 +97,55 @@ class Report:
     origin: findings.Facts = field(default_factory=list)
     warned: Sequence[str] = ()
     reword: Callable[[str], str] = str
+    others: Sequence[FRF] = ()
+
+    @property
+    def frfs(self) -> list[FRF]:
+        return [self.frf, *self.others]
 
     @cached_property
     def modes(self) -> Modes | None:
-        rational = self.fit is not None and not isinstance(self.fit.model, Parametric)
+        rational = self.fit is not None and self.fit.model._is_rational()
         return self.fit.modes() if self.fit is not None and rational else None
 
     @cached_property
     def facts(self) -> findings.Facts:
         channels = [("inputs", ", ".join(self.inputs)), ("outputs", ", ".join(self.outputs))]
-        fitted = [] if self.fit is None else findings.fit_facts(self.frf, self.fit, self.modes)
-        return [*self.origin, *channels, *findings.frf_facts(self.frf), *fitted]
+        fitted = (
+            [] if self.fit is None else findings.fit_facts(joined(self.frfs), self.fit, self.modes)
+        )
+        measured = [
+            (f"FRF {k}: {name}" if self.others else name, text)
+            for k, frf in enumerate(self.frfs, 1)
+            for name, text in findings.frf_facts(frf)
+        ]
+        return [*self.origin, *channels, *measured, *fitted]
 
     @cached_property
     def cautions(self) -> list[str]:
-        found = [*self.warned, *findings.cautions(self.frf, self.fit, self.modes)]
+        found = [*self.warned, *(x for frf in self.frfs for x in findings.frf_cautions(frf))]
+        found += (
+            []
+            if self.fit is None
+            else findings.fit_cautions(joined(self.frfs), self.fit, self.modes)
+        )
         return [self.reword(text) for text in dict.fromkeys(found)]
 
     @property
     def notes(self) -> list[str]:
-        notes = () if self.frf.measurement is None else self.frf.measurement.notes
+        notes = [x for frf in self.frfs if frf.measurement for x in frf.measurement.notes]
         return [self.reword(note) for note in notes if note not in self.warned]
 
     @property
     def mode_rows(self) -> list[tuple[str, str, str]]:
-        return [] if self.modes is None else findings.mode_rows(self.frf, self.modes)
+        return [] if self.modes is None else findings.mode_rows(joined(self.frfs), self.modes)
 
     def bode(self, figure: "Figure") -> None:
         """Draw the FRF and the fit on an empty figure."""
-        results = [self.frf] if self.fit is None else [self.frf, self.fit]
+        results: list[Any] = [self.frfs] if self.fit is None else [self.frfs, self.fit]
         axes = bode_axes(figure, len(self.outputs), len(self.inputs))
         plot_bode(*results, axes=axes, inputs=self.inputs, outputs=self.outputs)
-        omega = to_host(self.frf.omega)
+        omega = to_host(joined(self.frfs).omega)
         peaks = omega if self.modes is None else self.modes.frequency[self.modes.pole.imag > 0]
         # A logarithmic axis would crowd these into its last tenth.
         if len(peaks) > 1 and np.median(peaks) > max(omega[-1] / 5, 100 * omega[0]):

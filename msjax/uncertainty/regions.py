@@ -20,12 +20,14 @@ from msjax._arrays import (
 )
 from msjax._pytree import pytree, static
 from msjax._types import ArrayLike, ParameterSelection, PyTree
+from msjax.fitting.balance import balanced
 from msjax.fitting.constraints import free_indices
 from msjax.fitting.cost import require_match
 from msjax.fitting.fit import fit, parameter_scale
 from msjax.fitting.objective import Objective
 from msjax.fitting.spread import Spread, spread_of
-from msjax.frf.frf import FRF, require_frf
+from msjax.frf.frf import FRF
+from msjax.frf.joint import FRFs, joined, parts_of
 from msjax.models.model import Model, without_holds
 from msjax.uncertainty.intervals import extent
 
@@ -95,7 +97,7 @@ class ConfidenceRegion:
 
 
 def confidence_region(
-    frf: FRF,
+    frf: FRFs,
     model: Model,
     level: float = 0.95,
     *,
@@ -105,6 +107,7 @@ def confidence_region(
     """Kernel. The parameters of the structure of `model` that the data do not reject.
 
     Args:
+        frf: one FRF, or a list of independent ones, as for `fit`.
         model: the structure. Its values are those of the fixed parameters, and the start of a fit
             where an estimate is needed: for the ellipsoid and for intervals.
         kind: "projected" tests the part of the whitened residual that the parameters can move,
@@ -113,8 +116,11 @@ def confidence_region(
             the usual asymptotic region from the noise model's covariance, and is never exact.
         fixed: parameters that are known, as for `fit`.
     """
-    require_frf(frf)
+    parts = parts_of(frf)
+    frf = joined(parts)
     require_match(frf, model)
+    if len(parts) > 1 and not frf.noise_level.has_scale:
+        _, frf = balanced(parts, lambda x: fit(x, model, fixed=fixed, errors="noise"))
     level = confidence_level(level)
     if kind not in _KINDS:
         raise ValueError(f"kind must be one of {', '.join(map(repr, _KINDS))}, but is {kind!r}")

@@ -10,8 +10,7 @@ import scipy.special
 from msjax._arrays import scalar, to_host
 from msjax._types import ArrayLike, Scalar
 from msjax.fitting.result import Fit
-from msjax.models.model import Model, require_model
-from msjax.models.parametric import Parametric
+from msjax.models.model import Model, model_of
 from msjax.records.intake import record_list
 from msjax.records.measure import hold_response
 from msjax.records.periods import NotPeriodicError, cut_periods, fold_lines
@@ -80,13 +79,12 @@ def validate(
     DFT bin of its mean period or from `lines`. Any other input is simulated whole, with the initial
     state that fits best, which takes a rational model.
     """
-    model = model.model if isinstance(model, Fit) else model
-    require_model(model)
+    model = model_of(model)
     dt = scalar(dt, "dt", positive=True)
     try:
         periods = cut_periods(u, y, None, dt, period, skip_periods, lines, keep_unsettled=False)
     except NotPeriodicError:
-        if isinstance(u, Multisine) or isinstance(model, Parametric) or skip_periods:
+        if isinstance(u, Multisine) or not model._is_rational() or skip_periods:
             raise
         measured, inputs = record_list(y, "y"), record_list(u, "u")
         simulated = [_whole(model, *pair, dt, hold) for pair in zip(inputs, measured, strict=True)]

@@ -10,7 +10,7 @@ FLAT = np.zeros(len(control.OMEGA))
 def test_the_differentiable_cost_is_the_h2_norm_and_instability_is_seen():
     gain = control.tune(control.as_batch(control.PLANT))
     assert np.exp(control.log_cost(gain, control.PLANT)) == pytest.approx(
-        control.true_cost(gain), rel=0.005
+        float(control.true_cost(gain)), rel=0.005
     )
     assert control.true_cost(gain) < 0.1 * control.true_cost(0 * gain)
     assert control.true_cost(3 * gain) == np.inf

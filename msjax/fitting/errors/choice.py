@@ -31,11 +31,11 @@ class Errors:
     exact: bool
 
 
-def errors_for(frf: FRF, kind: str) -> tuple[Errors, Any]:
-    """The request, and `Linearised.measured` for this FRF."""
+def errors_for(frf: FRF, kind: str) -> Errors:
+    """The request, checked."""
     if not isinstance(kind, str) or kind not in _KINDS:
         raise ValueError(f'errors must be "auto", "noise" or "robust", but is {kind!r}')
-    return Errors(kind, frf.noise_level, frf.exact), frf.scatter_ratio()
+    return Errors(kind, frf.noise_level, frf.exact)
 
 
 def chosen_spread(

@@ -47,7 +47,7 @@ def group_delays(target: Target, shape: tuple[int, int]) -> Any:
     floor = xp.minimum(xp.median(power, axis=2, keepdims=True), _noise_power(signal))
     signal = signal / xp.sqrt(power + floor + 1e-37)
     delays, lag = xp.zeros(len(signal), omega.dtype), 1
-    span = 2 * np.pi / xp.median(xp.diff(omega))
+    span = 2 * np.pi / xp.median(target.spacing(omega))
     while True:
         gaps = omega[lag:] - omega[:-lag]
         cycles = span * gaps.max()

@@ -63,7 +63,9 @@ class Request:
         return Form(holds, None, {}, self.structure, family.shape, order, direct)
 
 
-def on_host(frf: FRF, request: Request, progress: Progress) -> tuple[Fit, str | None]:
+def on_host(
+    frf: FRF, measured: Any, request: Request, progress: Progress
+) -> tuple[Fit, str | None]:
     """The fit with NumPy leaves, and anything that the caller must be warned of."""
     family, (target, units) = request.family, request.target(frf)
     rough, caution = target.simplified(_ROUGH_WEIGHTS), None
@@ -91,7 +93,7 @@ def on_host(frf: FRF, request: Request, progress: Progress) -> tuple[Fit, str | 
     if solved.status == Status.NOT_FINITE:
         raise ValueError("no model has a finite cost on these data: check the FRF and its std")
     form = request.form(model.order, family.feedthrough)
-    fit = result_of(solved, target, units, form, request.errors, frf.scatter_ratio())
+    fit = result_of(solved, target, units, form, request.errors, measured)
     if not _is_faithful(fit, frf, target, family):
         raise ValueError(
             f"a {request.structure.__name__} cannot hold the fit of order {model.order}: its "
@@ -103,10 +105,10 @@ def on_host(frf: FRF, request: Request, progress: Progress) -> tuple[Fit, str | 
     return replace(fit, _candidates=candidate_table(candidates)), caution
 
 
-def traced(frf: FRF, request: Request) -> Fit:
+def traced(frf: FRF, measured: Any, request: Request) -> Fit:
     """The fit of the lowest order, with NaN in a lane that failed."""
     target, units = request.target(frf)
-    fit = _in_lanes(target, units, request, frf.scatter_ratio())
+    fit = _in_lanes(target, units, request, measured)
     faithful = _is_faithful(*constant((fit, frf, target)), request.family)
     failed = jax.tree.map(lambda x: x * jnp.nan, constant((fit.model, fit.cost)))
     model, cost = chosen(faithful, (fit.model, fit.cost), failed)

@@ -22,7 +22,7 @@ def loewner_start(
     family: Family, target: Target, order: int, delay: np.ndarray | None
 ) -> Sections | None:
     """The start of this order at a known delay, or None if the family or the lines allow none."""
-    data = target.thinned(max(_LINES_A_STATE * order, _LEAST_LINES)).undelayed(delay)
+    data = target.distinct().thinned(max(_LINES_A_STATE * order, _LEAST_LINES)).undelayed(delay)
     n_u, s = family.layout[1], 1j * data.omega
     response = as_complex(data.response).reshape(*family.layout, -1)
     if family.modal or family.fixed_order or order + n_u > len(s) // 2 * 2 * n_u or not order:

@@ -13,6 +13,9 @@ from msjax.fitting.sections.weights import Weights, joined, split, weights_of
 from msjax.frf.frf import FRF
 from msjax.models.sections import Sections
 
+# Lines that differ by less than this share of themselves are one.
+_SAME = 1e-6
+
 
 @pytree
 class Units:
@@ -43,6 +46,7 @@ class Target:
         omega: (lines,).
         response: (n_y, n_u, 2·lines), real parts first.
         line_weight: (lines,) the square root of a typical precision, for the linear steps.
+        has_dc: how many of the lines are DC.
         unmixing: undoes a mixing of the outputs that only suits the average line; otherwise None.
     """
 
@@ -50,7 +54,7 @@ class Target:
     response: Any
     weights: Weights
     line_weight: Any
-    has_dc: bool = static()
+    has_dc: int = static()
     unmixing: Any = None
 
     @property
@@ -78,7 +82,14 @@ class Target:
     def spacing(self, omega: Any) -> Any:
         """The distance between the lines near each frequency."""
         lines = self.omega
-        gaps = namespace(lines).gradient(lines) if len(lines) > 1 else lines
+        xp, last = namespace(lines), len(lines) - 1
+        # Joined FRFs may have lines in common, so each line looks for the next different ones.
+        before = lines[xp.maximum(xp.searchsorted(lines, lines * (1 - _SAME)) - 1, 0)]
+        after = lines[xp.minimum(xp.searchsorted(lines, lines * (1 + _SAME), "right"), last)]
+        sides = (before < lines * (1 - _SAME)) * 1 + (after > lines * (1 + _SAME))
+        gaps = xp.where(sides > 0, (after - before) / xp.maximum(sides, 1), lines).astype(
+            lines.dtype
+        )
         return namespace(lines, omega).interp(omega, lines, gaps)
 
     def undelayed(self, delay: Any) -> "Target":
@@ -122,13 +133,22 @@ class Target:
         index = np.arange(total)
         share = 0.8 * index / (total - 1) + 0.2 * np.log1p(index) / np.log(total)
         keep = np.unique(np.round(np.interp(np.linspace(0, 1, n_lines), share, index)).astype(int))
-        response = self.response[..., np.concatenate([keep, total + keep])]
+        return self.at(keep)
+
+    def distinct(self) -> "Target":
+        """The first of any lines that coincide. The frequencies must be concrete."""
+        return self.at(np.flatnonzero(np.diff(self.omega, prepend=-1) > _SAME * self.omega))
+
+    def at(self, keep: np.ndarray) -> "Target":
+        """Some of the lines, the first among them, taken as independent."""
+        response = self.response[..., np.concatenate([keep, len(self.omega) + keep])]
         return replace(
             self,
             line_weight=self.line_weight[keep],
             omega=self.omega[keep],
             response=response,
             weights=self.weights.at(keep),
+            has_dc=int((keep < self.has_dc).sum()),
         )
 
 

@@ -1,0 +1,129 @@
+"""Several independent FRFs of one plant as one, with all their lines in ascending order."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from msjax._arrays import constant, host_where_concrete, namespace
+from msjax._pair import Pair
+from msjax._pytree import pytree, replace, static
+from msjax._types import AnyArray
+from msjax.frf.frf import FRF, require_frf
+from msjax.frf.noise_level import NoiseLevel
+from msjax.frf.whitener import LineWeights, Separable, Whitener
+
+# One FRF, or a list of independent ones.
+FRFs: TypeAlias = FRF | Sequence[FRF]
+
+
+@pytree
+class JointWhitener:
+    """What a `Whitener` does for a fit, by one for each FRF. Lines may coincide, DC too.
+
+    Attributes:
+        order: the joint line k is line order[k] of the FRFs' lines, put one after another.
+        sizes: each FRF's number of lines.
+    """
+
+    parts: tuple[Whitener, ...]
+    order: Any
+    sizes: tuple[int, ...] = static()
+    left = None  # No one matrix whitens the outputs.
+
+    @property
+    def dc(self) -> int:
+        return sum(part.dc for part in self.parts)
+
+    def apart(self, values: Any, axis: int) -> list[Any]:
+        """Values by joint line, as those of each FRF."""
+        xp = namespace(values, self.order)
+        values = xp.take(values, namespace(self.order).argsort(self.order), axis=axis)
+        return xp.split(values, np.cumsum(self.sizes)[:-1], axis=axis)
+
+    def together(self, parts: Sequence[Any], axis: int = 0) -> Any:
+        """The inverse of `apart`."""
+        xp = namespace(parts, self.order)
+        return xp.take(xp.concatenate(parts, axis=axis), self.order, axis=axis)
+
+    def whiten(self, error: AnyArray) -> Any:
+        each = [x.whiten(e) for x, e in zip(self.parts, self.apart(error, -3), strict=True)]
+        return namespace(each).concatenate(each, axis=-1)
+
+    def whiten_parts(self, error: Pair) -> tuple[Any, ...]:
+        pairs = map(Pair, self.apart(error.real, -1), self.apart(error.imag, -1))
+        blocks = [b for x, e in zip(self.parts, pairs, strict=True) for b in x.whiten_parts(e)]
+        return (namespace(blocks).concatenate(blocks, axis=-1),)
+
+    def weigh(self, error: AnyArray) -> Any:
+        each = [x.weigh(e) for x, e in zip(self.parts, self.apart(error, -3), strict=True)]
+        return self.together(each, -3)
+
+    def line_weights(self) -> LineWeights:
+        each = [part.line_weights() for part in self.parts]
+
+        def merged(name: str) -> Any:
+            parts = [getattr(x, name) for x in each]
+            if parts[0] is None:
+                return None
+            xp, sizes = namespace(parts), zip(parts, self.sizes, strict=True)
+            return self.together([xp.broadcast_to(x, (n, *x.shape[1:])) for x, n in sizes])
+
+        rough = any(x.coupled for x in each)
+        return LineWeights(merged("outputs"), merged("inputs"), merged("entries"), rough)
+
+    def separable(self) -> Separable | None:
+        return self.line_weights().separable()
+
+    def in_units(self, outputs: AnyArray, inputs: AnyArray) -> "JointWhitener":
+        return replace(self, parts=tuple(x.in_units(outputs, inputs) for x in self.parts))
+
+
+def parts_of(frfs: FRFs) -> list[FRF]:
+    """The FRFs of a list, checked; or the one FRF."""
+    parts: list[Any] = list(frfs) if isinstance(frfs, list | tuple) else [frfs]
+    if not parts:
+        raise ValueError("the list of FRFs is empty")
+    for part in parts:
+        require_frf(part)
+    if len(shapes := {part.response.shape[1:] for part in parts}) > 1:
+        raise ValueError(
+            f"the FRFs differ in (outputs, inputs): {sorted(shapes)}. To be fitted together they "
+            "must have the same channels, in the same units"
+        )
+    if len({id(part.response) for part in parts}) < len(parts):
+        raise ValueError("one FRF is in the list twice, but they must be independent measurements")
+    return parts
+
+
+def joined(frfs: FRFs, variances: Sequence[Any] | None = None) -> FRF:
+    """One FRF to fit in the place of several. `variances` multiply their covariances."""
+    parts = parts_of(frfs)
+    if len(parts) == 1:
+        return parts[0]
+    level = NoiseLevel.of_sum(
+        [(x.noise_level, x.n_values) for x in parts], parts[0].response.shape[1]
+    )
+    exact = all(x.exact for x in parts) and level == NoiseLevel()
+    parts = [host_where_concrete(x.bare()) for x in parts]
+    whiteners = [x._noise for x in parts]
+    if variances is not None:
+        whiteners = [x.scaled(v) for x, v in zip(whiteners, variances, strict=True)]
+    if any(x.weight is None for x in whiteners):
+        whiteners = [x.in_factors() for x in whiteners]
+    omega = namespace([x.omega for x in parts]).concatenate([x.omega for x in parts])
+    order = namespace(omega).argsort(constant(omega), stable=True)
+    noise: Any = JointWhitener(tuple(whiteners), order, tuple(len(x.omega) for x in parts))
+    omega, response = (
+        noise.together([getattr(x, n) for x in parts]) for n in ("omega", "response")
+    )
+    return FRF(omega, response, noise, level, exact)
+
+
+def scatter_ratio(frfs: FRFs, joint: FRF) -> Any:
+    """`FRF.scatter_ratio` by joint line, if every FRF has one."""
+    ratios = [part.scatter_ratio() for part in parts_of(frfs)]
+    if len(ratios) == 1 or any(x is None for x in ratios):
+        return ratios[0] if len(ratios) == 1 else None
+    noise: Any = joint._noise
+    return noise.together(ratios)

@@ -1,0 +1,1 @@
+"""Connections, norms, margins and time responses, with every delay exact."""

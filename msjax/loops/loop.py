@@ -1,0 +1,333 @@
+"""A plant and a controller in negative feedback."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from msjax._arrays import count, frequencies, is_traced, scalar, to_device
+from msjax._compiling import kernel
+from msjax._linalg import small_product
+from msjax._pytree import Stackable, over_stack, pytree, set_fields, static
+from msjax._types import ArrayLike, Scalar
+from msjax.frf.frf import FRF, require_frf
+from msjax.loops import margins, stability
+from msjax.loops.connections import (
+    Feedback,
+    Series,
+    System,
+    closed_by,
+    feedback,
+    matched,
+    require_well_posed,
+    series,
+    system_of,
+)
+from msjax.loops.margins import Margins, identity_like
+from msjax.loops.measured import Measured
+from msjax.loops.norms import decided, response
+from msjax.loops.panels import searching, summit
+from msjax.loops.peaks import exact_gain, highest, of_stable
+from msjax.loops.survey import Sample, sample, sensitivity, survey_of
+from msjax.models.model import Model
+
+
+@pytree
+class Loop(Stackable):
+    """A plant G under the control u = K·(r − y), with every delay exact. All members are kernels.
+
+    The open loop L is G·K, or K·G if it is opened at the plant's inputs. The sensitivity is
+    S = (I + L)⁻¹, and the complementary sensitivity T = I − S. With a stack of plants or of
+    controllers, such as `sample_models` gives, every member has the stack's leading axes.
+
+    Args:
+        plant: a model, a fit, a measured `FRF`, or a stack. Print a loop on an FRF to see what its
+            lines cannot show.
+        controller: a model, a stack, or a gain: one number or a matrix.
+        at: where the loop is opened: at the plant's "outputs" or "inputs".
+        unstable_poles, rigid_body, integrators: for an FRF, how many poles the plant has in the
+            right half plane, and how many double and single poles at zero.
+
+    Raises:
+        ValueError: if the two do not fit each other, or the loop is ill-posed.
+
+    Example:
+        >>> from msjax import TransferFunction
+        >>> loop = Loop(TransferFunction(1, [1, 0], delay=1.0), 0.5)
+        >>> bool(loop.stable), round(float(loop.margins().gain), 4)
+        (True, 3.1416)
+    """
+
+    plant: Any
+    controller: Model
+    _closed: Feedback
+    at: Literal["outputs", "inputs"] = static()
+
+    def __init__(
+        self,
+        plant: System | FRF,
+        controller: System | ArrayLike,
+        *,
+        at: Literal["outputs", "inputs"] = "outputs",
+        unstable_poles: int = 0,
+        rigid_body: int = 0,
+        integrators: int = 0,
+    ) -> None:
+        if at not in ("outputs", "inputs"):
+            raise ValueError(f'at must be "outputs" or "inputs", but is {at!r}')
+        given = {"unstable_poles": unstable_poles, "rigid_body": rigid_body}
+        poles = [
+            count(n, name, minimum=0) for name, n in {**given, "integrators": integrators}.items()
+        ]
+        model: Any = plant
+        if isinstance(plant, FRF):
+            if plant.response.ndim == 3:
+                require_frf(plant)
+            model = Measured.of(plant, *poles)
+        elif any(poles):
+            raise ValueError("a model knows its own poles: give their numbers only with an FRF")
+        closed = Feedback(*matched(system_of(model), controller, loop=True))
+        require_well_posed(closed)
+        set_fields(self, plant=plant, controller=closed.second, _closed=closed, at=at)
+        if isinstance(model, Measured) and not is_traced(closed) and not closed._depth:
+            for doubt in model.doubts(np.asarray(_open(closed, at).response(model.lines))):
+                warnings.warn(doubt, stacklevel=2)
+
+    @property
+    def _depth(self) -> int:
+        return self._closed._depth
+
+    def __len__(self) -> int:
+        return len(self._closed)
+
+    def __getitem__(self, index: Any) -> "Loop":
+        loop, closed = object.__new__(Loop), self._closed[index]
+        set_fields(loop, plant=closed.first, controller=closed.second, _closed=closed, at=self.at)
+        return loop
+
+    @property
+    def stable(self) -> Bool[Array, "..."]:
+        """Whether every root of the closed loop is in the left half plane, cancelled ones too."""
+        verdict = decided(_stable(self._closed))
+        return verdict == 1 if is_traced(verdict) else to_device(np.asarray(verdict) == 1)
+
+    def sensitivity(self, omega: ArrayLike | None = None) -> Complex[Array, "... lines n n"]:
+        """S at `omega` in rad/s. For an FRF that is by default its lines, without DC."""
+        return _responses(self._closed, self._frequencies(omega), self.at, "S")
+
+    def complementary_sensitivity(
+        self, omega: ArrayLike | None = None
+    ) -> Complex[Array, "... lines n n"]:
+        """T at `omega`, likewise."""
+        return _responses(self._closed, self._frequencies(omega), self.at, "T")
+
+    @property
+    def sensitivity_peak(self) -> Float[Array, "..."]:
+        """The H∞ norm of S: infinite if the loop is unstable, and then with zero derivatives."""
+        return decided(_peak(self._closed, self.at, "S"))
+
+    @property
+    def complementary_sensitivity_peak(self) -> Float[Array, "..."]:
+        """The H∞ norm of T, likewise."""
+        return decided(_peak(self._closed, self.at, "T"))
+
+    def margins(self) -> Margins:
+        """The gain, phase, delay and disk margins. They are differentiable, for `propagate` too."""
+        found = _margins(self._closed, self.at)
+        decided(found.phase)
+        return found
+
+    @property
+    def closed_loop(self) -> Model:
+        """T from the reference to the output as a model, for `step_response` and the norms."""
+        if isinstance(self._closed.first, Measured):
+            raise ValueError(
+                "an FRF gives no model of the closed loop: use identify's fit as plant"
+            )
+        return feedback(series(self.controller, self._closed.first))
+
+    def _frequencies(self, omega: ArrayLike | None) -> Any:
+        plant = self._closed.first
+        if not isinstance(plant, Measured):
+            if omega is None:
+                raise ValueError("give omega: only a loop on an FRF has lines of its own")
+            return frequencies(omega)
+        if omega is None:
+            return None
+        omega = frequencies(omega)
+        if not is_traced(omega, plant.lines):
+            lines = np.asarray(plant.lines)
+            if omega.min() < lines.min() * (1 - 1e-6) or omega.max() > lines.max() * (1 + 1e-6):
+                raise ValueError(
+                    f"the plant was measured from {lines.min():.6g} to {lines.max():.6g} rad/s: "
+                    "keep omega within that, or use a fitted model"
+                )
+        return omega
+
+    def __repr__(self) -> str:
+        return f"Loop({self.plant!r}, {self.controller!r})"
+
+    def __str__(self) -> str:
+        if is_traced(self) or self._depth:
+            return repr(self)
+        lines = [f"{self!r}: {'stable' if self.stable else 'UNSTABLE'}"]
+        if self.stable:
+            peaks, m = (self.sensitivity_peak, self.complementary_sensitivity_peak), self.margins()
+            lines += [
+                "peaks          S {:.4g}, T {:.4g}".format(*map(float, peaks)),
+                f"gain margin    {float(m.gain):.4g}{_where(m.gain_frequency)}",
+                f"phase margin   {float(m.phase):.4g}°{_where(m.phase_frequency)}",
+                f"delay margin   {float(m.delay):.4g} s",
+                f"disk margin    {float(m.disk):.4g}",
+            ]
+        if isinstance(self._closed.first, Measured):
+            lines.append(self._closed.first.blind_spots())
+        return "\n".join(lines)
+
+
+def _where(omega: Array) -> str:
+    hz = float(omega) / (2 * np.pi)
+    return "" if np.isnan(hz) else f" at {float(omega):.4g} rad/s ({hz:.4g} Hz)"
+
+
+def spectral_abscissa(system: Loop | System, smoothing: Scalar = 0.0) -> Float[Array, "..."]:
+    """Kernel. The largest real part of any pole in rad/s, which is negative if all are stable.
+
+    Unlike a norm, it stays finite for an unstable system, so its gradient leads an optimiser back
+    to stability. With a delay inside a loop, the poles are roots of the exact equation. Second
+    derivatives are NaN.
+
+    Args:
+        system: a model, a fit, a `Loop` on a model, or a stack.
+        smoothing: a width w in rad/s. The result is then w · log Σ exp(Re p / w), which lies above
+            the abscissa by at most w · log(poles), and has no kink where two poles change places.
+    """
+    model = system._closed if isinstance(system, Loop) else system_of(system)
+    if isinstance(model, Feedback) and isinstance(model.first, Measured):
+        raise ValueError("an FRF does not show where the poles are: use identify's fit as plant")
+    smoothing = scalar(smoothing, "smoothing")
+    if not is_traced(smoothing) and smoothing < 0:
+        raise ValueError(f"smoothing must be 0 or more, but is {smoothing:g}")
+    return decided(_abscissa(model, smoothing))
+
+
+def frequency_grid_of(loop: Loop) -> np.ndarray:
+    """Frequencies at which to draw a concrete loop: an FRF's lines, or enough to miss no peak."""
+    closed = jax.tree.map(lambda x: x[(0,) * loop._depth], loop._closed)
+    if isinstance(closed.first, Measured):
+        return np.asarray(closed.first.lines)
+    edges, *poles = map(np.asarray, _survey(closed))
+    sizes = np.abs(np.concatenate(poles))
+    sizes = sizes[sizes > 1e-7 * sizes.max(initial=0)]
+    low, high = (
+        (sizes.min() / 10, sizes.max() * 5) if len(sizes) else np.quantile(edges, [0.3, 0.6])
+    )
+    edges = np.unique(np.clip(np.r_[edges, np.geomspace(low, high, 200)], low, high))
+    return np.interp(np.arange(0, len(edges) - 1, 1 / 6), np.arange(len(edges)), edges)
+
+
+@kernel()
+def _survey(closed: Feedback) -> tuple[Array, ...]:
+    return survey_of(closed)[:3]
+
+
+def _open(closed: Feedback, at: str) -> Series:
+    plant, controller = closed.first, closed.second
+    return Series(controller, plant) if at == "outputs" else Series(plant, controller)
+
+
+def _exact(closed: Feedback, omega: Array, at: str, name: str) -> Array:
+    """S, T, or the function whose peak sets the disk margin."""
+    loop = response(_open(closed, at), omega)
+    identity = identity_like(loop)
+    values = closed_by(loop, loop if name == "T" else identity)
+    return margins.balanced(values - identity / 2) if name == "disk" else values
+
+
+def _sampled(closed: Feedback, at: str, name: str) -> Callable[[Array], Sample]:
+    """The same for the search."""
+
+    def function(omega: Array) -> Sample:
+        loop = sample(_open(closed, at), omega)
+        rest = sensitivity(loop)
+        if name == "T":
+            value, bound = (small_product(loop[k], rest[k]) for k in (0, 1))
+            return rest._replace(value=value, bound=bound)
+        return margins.for_disk(rest) if name == "disk" else rest
+
+    return function
+
+
+def _highest(closed: Feedback, found: Any, at: str, name: str) -> Array:
+    """The peak at the nodes that `highest` found, or else over a measured plant's lines."""
+    if isinstance(closed.first, Measured):
+        return exact_gain(_exact(closed, closed.first.lines, at, name)).max()
+    return jnp.where(found[1], summit(exact_gain(_exact(closed, found[0], at, name)), 2.0), np.nan)
+
+
+@kernel()
+def _stable(closed: Feedback) -> Array:
+    def one(closed: Feedback) -> Array:
+        return searching(lambda x: stability.verdict(x, survey_of(x)), closed)
+
+    return over_stack(one, closed, closed._depth)
+
+
+@kernel()
+def _abscissa(model: Model, smoothing: Array) -> Array:
+    return over_stack(lambda x: stability.abscissa(x, smoothing), model, model._depth)
+
+
+@kernel("at", "name")
+def _responses(closed: Feedback, omega: Array | None, at: str, name: str) -> Array:
+    def one(closed: Feedback) -> Array:
+        plant = closed.first
+        if not isinstance(plant, Measured):
+            return _exact(closed, omega, at, name)  # type: ignore[arg-type]
+        lines = plant.lines if omega is None else omega
+        inside = (lines >= plant.lines[0] * (1 - 1e-6)) & (lines <= plant.lines[-1] * (1 + 1e-6))
+        return jnp.where(inside[:, None, None], _exact(closed, lines, at, name), np.nan)
+
+    return over_stack(one, closed, closed._depth)
+
+
+@kernel("at", "name")
+def _peak(closed: Feedback, at: str, name: str) -> Array:
+    def search(closed: Feedback) -> tuple[Array, Any]:
+        survey, measured = survey_of(closed), isinstance(closed.first, Measured)
+        found = None if measured else highest(_sampled(closed, at, name), survey)
+        return stability.verdict(closed, survey), found
+
+    def one(closed: Feedback) -> Array:
+        stable, found = searching(search, closed)
+        return of_stable(stable, _highest(closed, found, at, name))
+
+    return over_stack(one, closed, closed._depth)
+
+
+@kernel("at")
+def _margins(closed: Feedback, at: str) -> Margins:
+    def search(closed: Feedback) -> tuple[Array, Any, Any, Array]:
+        survey, plant, loop = survey_of(closed), closed.first, _open(closed, at)
+        stable, disk, lasting = stability.verdict(closed, survey), None, jnp.asarray(False)
+        if isinstance(plant, Measured):
+            survey = survey._replace(edges=jnp.clip(survey.edges, plant.lines[0], plant.lines[-1]))
+        else:
+            disk = highest(_sampled(closed, at, "disk"), survey)
+            # A gain that stays above one makes any delay too much.
+            lasting = (jnp.abs(margins.each_loop(loop, survey.edges[-1:])) >= 1).any()
+        return stable, disk, margins.crossovers(loop, survey, disk is not None), lasting
+
+    def one(closed: Feedback) -> Margins:
+        stable, disk, (*nodes, resolved), lasting = searching(search, closed)
+        gain, phase, delay, *where = margins.classical(_open(closed, at), *nodes)
+        delay = of_stable(stable, jnp.where(lasting, 0, delay), 0.0)
+        disk = of_stable(stable, 1 / _highest(closed, disk, at, "disk"), 0.0)
+        found = Margins(gain, phase, delay, disk, *where)
+        return jax.tree.map(lambda x: jnp.where(resolved & ~jnp.isnan(disk), x, np.nan), found)
+
+    return over_stack(one, closed, closed._depth)

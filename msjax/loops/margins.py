@@ -1,0 +1,175 @@
+"""Gain, phase, delay and disk margins."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from msjax._arrays import epsilon, is_traced
+from msjax._linalg import diagonal, small_product
+from msjax._pytree import pytree
+from msjax.loops.connections import Series, closed_by
+from msjax.loops.norms import response
+from msjax.loops.panels import Panels, parabola, refined, sag, stride
+from msjax.loops.survey import RESOLVED, Sample, Survey, sample, sensitivity
+
+# Sweeps of Osborne's balancing, which two loops need only one of.
+_SWEEPS = 6
+
+
+@pytree
+class Margins:
+    """How far a loop is from instability, from `Loop.margins`.
+
+    With several loops, the first three are the least over the loops, each opened in turn with the
+    others closed. A margin with no crossover is infinite, and its frequency NaN. An unstable loop
+    has no delay or disk margin, and its other two say only how far away the boundary is.
+
+    Attributes:
+        gain: the factor nearest to 1 that takes the loop through −1; below 1 if it is a reduction.
+        phase: the least turn in degrees that does so; negative if it is a lead.
+        delay: the least further delay in seconds that makes the loop unstable.
+        disk: α, such that the loop stays stable with each channel multiplied by its own
+            (1 + δ/2)/(1 − δ/2), for any complex |δ| < α. With three loops or more it errs on the
+            safe side.
+        gain_frequency, phase_frequency: in rad/s, where the gain and the phase margin are taken.
+    """
+
+    gain: Float[Array, "..."]
+    phase: Float[Array, "..."]
+    delay: Float[Array, "..."]
+    disk: Float[Array, "..."]
+    gain_frequency: Float[Array, "..."]
+    phase_frequency: Float[Array, "..."]
+
+    def __repr__(self) -> str:
+        if is_traced(self) or getattr(self.gain, "shape", None) != ():
+            return f"Margins(shape={getattr(self.gain, 'shape', ())})"
+        cells = (f"{name}={float(value):.4g}" for name, value in vars(self).items())
+        return f"Margins({', '.join(cells)})"
+
+
+def one_at_a_time(loop: Array, rest: Array) -> Array:
+    """(lines, loops): each loop's response with the others closed, from L and (I + L)⁻¹."""
+    if loop.shape[1] == 1:
+        return loop[:, 0]
+    return diagonal(small_product(loop, rest)) / diagonal(rest)
+
+
+def each_loop(loop: Series, omega: Array) -> Array:
+    """`one_at_a_time` for an open loop."""
+    values = response(loop, omega)
+    return one_at_a_time(values, closed_by(values, identity_like(values)))
+
+
+def identity_like(values: Array) -> Array:
+    return jnp.broadcast_to(jnp.eye(values.shape[1], dtype=values.dtype), values.shape)
+
+
+def crossovers(loop: Series, survey: Survey, from_dc: bool) -> tuple[Array, Array, Array, Array]:
+    """For the gain, phase and delay margins: nodes (3, 3), the loop, and whether there is one.
+
+    The last result says whether the search has ended.
+    """
+    # A gain this far from 1, as a logarithm, is lost in rounding.
+    close, farthest = epsilon() ** 0.25, -0.6 * np.log(epsilon())
+
+    def evaluate(omega: Array) -> tuple[Array, Array]:
+        found = sample(loop, omega)
+        rest = sensitivity(found)
+        bound = jnp.log(jnp.maximum(one_at_a_time(found.bound, rest.bound + 1e-37), 1e-37))
+        log = jnp.log(1e-37 - one_at_a_time(found.value, rest.value))
+        return log, jnp.where(rest.quiet[:, None], bound, np.inf)
+
+    def crossing(panels: Panels, values: Array) -> Array:
+        """Whether a part of the logarithm changes sign, in a panel that resolves it."""
+        changes = (values > 0).any(axis=1) & (values <= 0).any(axis=1)
+        seen = ~survey.is_wide(panels)[:, None] & (stride(panels.values[0]) <= RESOLVED)
+        return changes & seen & (jnp.abs(values).max(axis=1) < np.pi / 2)
+
+    def distance(panels: Panels) -> Array:
+        """At each phase crossover, how far the gain is from 1 at the most."""
+        log = panels.values[0]
+        size = jnp.abs(log.real).max(axis=1)
+        return jnp.where(crossing(panels, log.imag) & (size < farthest), size, np.inf)
+
+    def urgency(panels: Panels) -> Array:
+        log, bound = panels.values
+        best, step, size = jnp.minimum(distance(panels).min(), farthest), stride(log), log.real
+        matters = jnp.abs(size).min(axis=1) - step < best
+        near = []
+        for values in (log.real, log.imag):
+            grazing = (jnp.abs(values).min(axis=1) < 2 * sag(values)) & (sag(values) > close**2)
+            near.append(crossing(panels, values) | grazing)
+        narrow = ((near[0] | (near[1] & matters)) & (step > close)) | (
+            (step > RESOLVED) & (size.max(axis=1) > -farthest)
+        )
+        wide = bound.max(axis=1) > close**1.5 - best
+        return (
+            jnp.where(survey.is_wide(panels)[:, None], wide, narrow).any(axis=1)
+            / panels.omega[:, 1]
+        )
+
+    panels, resolved = refined(evaluate, survey.edges, urgency, 96)
+    log, omega = panels.values[0], panels.omega
+    gain = jnp.where(jnp.isfinite(distance(panels)), jnp.abs(log.real[:, 1]), np.inf)
+    if from_dc:
+        # A loop that starts on the negative real axis has a phase crossover at DC.
+        lowest = (omega[:, 0] == omega.min()) & (panels.width > close * omega[:, 0])
+        flat = (jnp.abs(log.imag[:, 0]) < close**0.5) & (stride(log) < close**0.5)
+        gain = jnp.where(lowest[:, None] & flat, jnp.abs(log.real[:, 0]), gain)
+    through, phase = crossing(panels, log.real), log.imag[:, 1]
+    turns = (
+        jnp.where(through, x, np.inf) for x in (jnp.abs(phase), phase % (2 * np.pi) / omega[:, 1:2])
+    )
+    sizes = jnp.stack([gain, *turns]).reshape(3, -1)
+    panel, channel = jnp.divmod(sizes.argmin(axis=1), log.shape[2])
+    return omega[panel], channel, jnp.isfinite(sizes.min(axis=1)), resolved
+
+
+def classical(loop: Series, omega: Array, channel: Array, exists: Array) -> tuple[Array, ...]:
+    """The gain, phase and delay margins and two frequencies, from what `crossovers` found."""
+    values = each_loop(loop, omega.ravel()).reshape(3, 3, -1)
+    values = jnp.take_along_axis(values, channel[:, None, None], axis=2)[:, :, 0]
+    # About the middle node, so that no angle wraps between the nodes.
+    values = jnp.where(exists[:, None], -values, 1).T
+    log = jnp.log(values[1])[None] + jnp.log(values / values[1][None])
+    crossed = jnp.where(np.array([[True, False, False]]), log.imag, log.real)
+    found = jax.lax.stop_gradient((crossed > 0).any(axis=0) & (crossed <= 0).any(axis=0))
+    slope = jnp.where(found, (crossed[2] - crossed[0]) / 2, 1)
+    t = jnp.zeros_like(slope)
+    for _ in range(3):
+        t = t - parabola(crossed, t) / slope
+    t = jnp.where(found, t, -1)
+    log, at = parabola(log, t), jnp.where(found, parabola(omega.T, t), 0)
+    delay = log.imag[2] % (2 * np.pi) / jnp.where(exists[2], at[2], 1)
+    margins = jnp.stack([jnp.exp(-log.real[0]), jnp.degrees(log.imag[1]), delay])
+    return *jnp.where(exists, margins, np.inf), *jnp.where(exists, at, np.nan)[:2]
+
+
+def balanced(values: Array) -> Array:
+    """D · values · D⁻¹ with the diagonal D that makes it least, by Osborne's iteration.
+
+    Its largest singular value bounds the structured one, and equals it for two loops.
+    """
+    n = values.shape[1]
+    if n == 1:
+        return values
+    power = values.real**2 + values.imag**2
+    floor = epsilon() ** 1.5 * diagonal(power).sum(axis=1)[:, None, None] + 1e-30
+    power = (power + floor) * ~np.eye(n, dtype=bool)[None]
+
+    def sweep(_: int, scale: Array) -> Array:
+        for k in range(n):
+            into, out = (power[:, :, k] * scale).sum(axis=1), (power[:, k] / scale).sum(axis=1)
+            scale = jnp.where((np.arange(n) == k)[None], jnp.sqrt(into / out)[:, None], scale)
+        return scale
+
+    scale = jnp.sqrt(jax.lax.fori_loop(0, 1 if n == 2 else _SWEEPS, sweep, 1 + 0 * power[:, 0]))
+    return values * (scale[:, :, None] / scale[:, None, :])
+
+
+def for_disk(rest: Sample) -> Sample:
+    """(S − T)/2, balanced: the reciprocal of the disk margin at each frequency."""
+    half = identity_like(rest.bound) / 2
+    return rest._replace(value=balanced(rest.value - half), bound=balanced(rest.bound - half))

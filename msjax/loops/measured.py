@@ -1,0 +1,123 @@
+"""A measured FRF as a plant, with what must be assumed between and beyond its lines."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from msjax._arrays import einsum, to_host
+from msjax._pair import Pair
+from msjax._pytree import pytree, static
+from msjax.frf.frf import FRF
+from msjax.models.model import Model
+
+# A gain that falls faster than this power of frequency at the lowest lines suggests a pole at zero.
+_FALLING = -0.6
+
+
+@pytree
+class Measured(Model):
+    """Straight lines between the FRF's values, their asymptote below, and 1/ω² above.
+
+    The strongest directions of the lowest line belong to the poles at zero.
+    """
+
+    lines: Array  # above DC
+    values: Array
+    unstable_poles: int = static()
+    rigid_body: int = static()
+    integrators: int = static()
+    delay: None = None
+
+    @staticmethod
+    def of(frf: FRF, unstable_poles: int, rigid_body: int, integrators: int) -> "Measured":
+        dc, (n_y, n_u) = int(frf.has_dc), frf.response.shape[-2:]
+        if frf.omega.shape[-1] - dc < 2:
+            raise ValueError("a loop on a measured FRF needs at least two lines: fit a model to it")
+        if rigid_body + integrators > min(n_y, n_u):
+            raise ValueError(
+                f"with (outputs, inputs) = {(n_y, n_u)}, rigid_body and integrators can come to at "
+                f"most {min(n_y, n_u)}"
+            )
+        lines, values = (frf.omega[..., dc:], frf.response[..., dc:, :, :])
+        return Measured(lines, values, unstable_poles, rigid_body, integrators)
+
+    @property
+    def _depth(self) -> int:
+        return self.lines.ndim - 1
+
+    def _is_rational(self) -> bool:
+        return False
+
+    def _poles(self) -> Array:
+        return jnp.zeros(2 * self.rigid_body + self.integrators, self.values.dtype)
+
+    def _at(self, omega: Array) -> Pair:
+        lines, values = self.lines, self.values
+        k = jnp.clip(jnp.searchsorted(lines, omega), 1, len(lines) - 1)
+        share = jnp.clip((omega - lines[k - 1]) / (lines[k] - lines[k - 1]), 0, 1)[:, None, None]
+        within = values[k - 1] * (1 - share) + values[k] * share
+        above = jnp.minimum(lines[-1] / omega, 1)[:, None, None] ** 2
+        x = jnp.minimum(omega / lines[0], 1)[:, None, None]
+        below = sum(
+            ((term * 1j**order).real[None] + 1j * x * (term * 1j**order).imag[None])
+            / (1j * x) ** order
+            for order, term in self._asymptotes()
+        )
+        return Pair.lines_last(jnp.where(x < 1, below, within * above))
+
+    def _asymptotes(self) -> list[tuple[int, Array]]:
+        """The lowest line as a sum of terms, each with its number of poles at zero."""
+        lowest = jax.lax.stop_gradient(self.values[0])
+        orders = np.repeat([2, 1], [self.rigid_body, self.integrators])
+        if not len(orders):
+            return [(0, lowest)]
+        left, sizes, right = jnp.linalg.svd(lowest, full_matrices=False)
+        terms, found = einsum("ik,k,kj->kij", left, sizes, right), []
+        for order, term in zip(orders.tolist(), terms, strict=False):
+            # A pole at zero has a real residue of rank one.
+            left, sizes, right = jnp.linalg.svd((term * 1j**order).real, full_matrices=False)
+            found.append((order, sizes[0] * jnp.outer(left[:, 0], right[0]) / 1j**order))
+        return [*found, (0, lowest - sum(term for _, term in found))]
+
+    def _describe(self) -> str:
+        return f"lines={self.lines.shape[-1]}"
+
+    def blind_spots(self) -> str:
+        """What the lines cannot show, in words."""
+        hz = to_host(self.lines) / (2 * np.pi)
+        damping = np.diff(hz) / (hz[1:] + hz[:-1])
+        return (
+            f"The plant is known at {len(hz)} lines from {hz[0]:.4g} to {hz[-1]:.4g} Hz. Peaks are "
+            "those at the lines, and margins are interpolated between them. A resonance can hide "
+            f"between two lines if its damping is below {100 * damping[0]:.2g} % at the lowest or "
+            f"{100 * damping[-1]:.2g} % at the highest. Stability assumes "
+            f"unstable_poles={self.unstable_poles}, rigid_body={self.rigid_body}, "
+            f"integrators={self.integrators}, and no resonance outside the band."
+        )
+
+    def doubts(self, loop: np.ndarray) -> list[str]:
+        """Signs that those assumptions fail, given the loop's response at the lines."""
+        (lines, values), found = to_host((self.lines, self.values)), []
+        difference = np.linalg.det(np.eye(loop.shape[1])[None] + loop)
+        turns = np.abs(np.angle(difference[1:] * difference[:-1].conj()))
+        if turns.max() > np.pi / 2:
+            found.append(
+                f"det(I + L) turns by {np.degrees(turns.max()):.0f}° between two lines near "
+                f"{lines[turns.argmax()] / (2 * np.pi):.4g} Hz, so the peak there may be higher "
+                "and the verdict on stability wrong. Measure more lines, or use a fitted model."
+            )
+        if np.abs(np.linalg.eigvals(loop[-1])).max() >= 1:
+            found.append(
+                "The loop's gain is above one at the highest line, so its stability is decided "
+                "where nothing was measured. Measure a wider band, or lower the gain."
+            )
+        few = max(2, min(len(lines) // 4, int(np.searchsorted(lines, 3 * lines[0]))))
+        sizes = np.linalg.norm(values[:few], axis=(1, 2)) + np.finfo(float).tiny
+        falling = np.polyfit(np.log(lines[:few]), np.log(sizes), 1)[0] < _FALLING
+        if falling and not self.rigid_body + self.integrators:
+            found.append(
+                "The plant's gain is still falling at the lowest lines. If it has poles at zero, "
+                "give rigid_body or integrators; otherwise measure lower lines."
+            )
+        return found

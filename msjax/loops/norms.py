@@ -1,0 +1,157 @@
+"""The H2 and H∞ norms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from msjax._arrays import epsilon, is_traced, matmul
+from msjax._compiling import kernel
+from msjax._linalg import solve_stack
+from msjax._pytree import over_stack, replace
+from msjax.loops.connections import Connection, System, system_of, undelayed
+from msjax.loops.panels import Panels, refined, sag, searching
+from msjax.loops.peaks import of_stable, peak
+from msjax.loops.stability import verdict
+from msjax.loops.survey import Survey, sample, survey_of
+from msjax.models.model import Model, respond
+
+# An integral takes more panels than a peak does.
+_ROUNDS = 128
+
+
+def h2_norm(model: System) -> Float[Array, "..."]:
+    """Kernel. The H2 norm: the RMS of the output when the inputs are unit white noise.
+
+    It is infinite if the model is unstable or has a feedthrough, and then has zero derivatives.
+    A delay at the inputs or outputs does not change it. With a delay inside a loop it is an
+    integral of the exact response, to about six digits.
+
+    Args:
+        model: a model, a fit, or a stack of them, which gives one norm for each.
+    """
+    return decided(_h2(system_of(model)))
+
+
+def hinf_norm(model: System) -> Float[Array, "..."]:
+    """Kernel. The H∞ norm: the largest singular value of the response over all frequencies.
+
+    The search starts from the poles, so it finds a peak however sharp, and the derivatives are
+    those at the peak. The norm is infinite if the model is unstable, and then has zero derivatives.
+
+    Args:
+        model: a model, a fit, or a stack of them, which gives one norm for each.
+    """
+    return decided(_hinf(system_of(model)))
+
+
+def decided(value: Array) -> Array:
+    """The value, unless it is one concrete NaN."""
+    if not is_traced(value) and not value.ndim and np.isnan(np.asarray(value)):
+        raise ValueError(
+            "the search over frequency did not end. Either the model is not finite, or a delay "
+            "lies in a loop whose gain does not fall off: give the controller a roll-off"
+        )
+    return value
+
+
+def response(model: Model, omega: Array) -> Array:
+    """`model.response`, within a kernel."""
+    return respond(model, omega).lines_first()
+
+
+@kernel()
+def _hinf(model: Model) -> Array:
+    def one(model: Model) -> Array:
+        if not isinstance(model, Connection):
+            model._realize()  # Raises for an improper model, whose norm no search would reach.
+        return peak(undelayed(model), sample, response)
+
+    return over_stack(one, model, model._depth)
+
+
+@kernel()
+def _h2(model: Model) -> Array:
+    function = _by_integral if isinstance(model, Connection) else _by_gramian
+    return over_stack(function, undelayed(model), model._depth)
+
+
+def _root(square: Array) -> Array:
+    return jnp.where(square <= 0, 0, jnp.sqrt(jnp.where(square <= 0, 1, square)))
+
+
+def _by_gramian(model: Model) -> Array:
+    """Cayley's transform makes the Gramian a series, which each step sums twice as far."""
+
+    def search(model: Model) -> tuple[Array, Array]:
+        survey = survey_of(model)
+        return verdict(model, survey), jnp.sqrt(survey.edges[0] * survey.edges[-1])
+
+    (stable, rate), system = searching(search, model), model._realize()
+    identity = jnp.eye(len(system.A), dtype=rate.dtype)
+    back = solve_stack(identity - jnp.where(stable == 1, system.A / rate, -identity), identity)
+    gain = matmul(back, system.B)
+
+    def doubled(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        gramian, step = state
+        return gramian + matmul(matmul(step, gramian), step.T), matmul(step, step)
+
+    start = 2 / rate * matmul(gain, gain.T), 2 * back - identity
+    gramian, _ = jax.lax.fori_loop(0, round(-np.log2(epsilon())) + 4, doubled, start)
+    norm = _root((matmul(system.C, gramian) * system.C).sum())
+    return of_stable(stable, jnp.where(system.D.any(), np.inf, norm))
+
+
+def _by_integral(model: Model) -> Array:
+    stable, omega, weights, wide, resolved, direct = searching(_quadrature, model)
+
+    def integral(model: Model, weights: Array) -> Array:
+        values = response(model, omega)
+        return (weights * (values.real**2 + values.imag**2).sum(axis=(1, 2))).sum()
+
+    # Over many turns a delay has no effect, though at single nodes it has a great one.
+    square = integral(model, weights * ~wide) + integral(_with_fixed_delays(model), weights * wide)
+    norm = jnp.where(resolved, _root(square / np.pi), np.nan)
+    return of_stable(stable, jnp.where(direct, np.inf, norm))
+
+
+def _with_fixed_delays(model: Model) -> Model:
+    if isinstance(model, Connection):
+        first, second = map(_with_fixed_delays, (model.first, model.second))
+        return replace(model, first=first, second=second)
+    return replace(model, delay=jax.lax.stop_gradient(model.delay))
+
+
+def _quadrature(model: Model) -> tuple[Array, ...]:
+    """The verdict, nodes and weights by Simpson's rule, and what else `_by_integral` needs."""
+    survey: Survey = survey_of(model)
+
+    def evaluate(omega: Array) -> tuple[Array, Array]:
+        found = sample(model, omega)
+        power, bound = ((jnp.abs(x) ** 2).sum(axis=(1, 2)) for x in found[:2])
+        return power, jnp.where(found.quiet, bound, np.inf)
+
+    def weights(panels: Panels) -> Array:
+        return panels.width[:, None] * np.array([[1, 4, 1]], panels.omega.dtype) / 6
+
+    def errors(panels: Panels) -> Array:
+        """As shares of the integral. Simpson's rule errs by about the square of the sag."""
+        power, bound = panels.values
+        smooth = sag(power) ** 2 / (power.max(axis=1) + 1e-37)
+        # A change of sign of the sag can hide it, but not the slope.
+        smooth += 1e-2 * (power[:, 2] - power[:, 0]) ** 4 / (power.max(axis=1) ** 3 + 1e-37)
+        error = jnp.where(survey.is_wide(panels), (bound - power).max(axis=1), smooth)
+        return panels.width * error / ((weights(panels) * power).sum() + 1e-37)
+
+    least = epsilon() ** 0.6
+    panels, _ = refined(evaluate, survey.edges, lambda x: errors(x) - least, _ROUNDS)
+    (power, bound), omega = panels.values, panels.omega
+    # Below the first node the power is constant, and beyond the last it falls as 1/ω² or faster.
+    ends = np.arange(omega.size)[:, None] == jnp.stack([omega.argmin(), omega.argmax()])[None]
+    beyond = ends.any(axis=1) * omega.ravel()
+    top, before = omega.argmax(), jnp.abs(omega - omega.max() / 4).argmin()
+    direct = jnp.minimum(bound, 1e30).ravel()[top] > 0.5 * power.ravel()[before] + 1e-37
+    resolved = errors(panels).sum() < epsilon() ** 0.25
+    wide = jnp.repeat(survey.is_wide(panels) | (omega[:, 0] >= survey.edges[-1] / 2), 3)
+    nodes = omega.ravel(), weights(panels).ravel() + beyond
+    return verdict(model, survey), *nodes, wide, resolved, direct

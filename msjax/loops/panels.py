@@ -1,0 +1,117 @@
+"""Searching the frequency axis by splitting the panels in which something may still hide.
+
+A panel is an interval with the values at its ends and at its middle. Peaks, crossings, windings and
+integrals differ only in which panels they find urgent. The search is a constant to autodiff: each
+result is computed anew from the nodes that it has found.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from msjax._arrays import epsilon
+from msjax._types import PyTree
+
+# So many panels are split in a round, for at most so many rounds.
+_SPLITS, _ROUNDS = 24, 64
+
+
+class Panels(NamedTuple):
+    """In no order. Those that were not needed have no width."""
+
+    omega: Array  # (panels, 3)
+    values: Any  # a tree of (panels, 3, ...)
+
+    @property
+    def width(self) -> Array:
+        return self.omega[:, 2] - self.omega[:, 0]
+
+    @property
+    def divisible(self) -> Array:
+        return self.width > epsilon() ** 0.65 * self.omega[:, 2]
+
+
+def refined(
+    evaluate: Callable[[Array], PyTree],
+    edges: Array,
+    urgency: Callable[[Panels], Array],
+    rounds: int = _ROUNDS,
+) -> tuple[Panels, Array]:
+    """The panels between `edges` once none has a positive urgency, and whether it came to that."""
+    n = len(edges) - 1
+    omega = jnp.concatenate([edges, (edges[1:] + edges[:-1]) / 2])
+    nodes = np.pad(
+        np.arange(n)[:, None] + np.array([[0, n + 1, 1]]), ((0, rounds * _SPLITS), (0, 0))
+    )
+    start = jax.tree.map(lambda x: x[nodes], Panels(omega, evaluate(omega)))
+
+    def with_scores(panels: Panels, done: Any) -> tuple[Panels, Any, Array]:
+        # Single precision has the faster selection, and only the order matters.
+        scores = jnp.where(panels.divisible, urgency(panels), 0)
+        # A round with room to spare spends it on panels that have no width.
+        idle = -1.0 * (panels.width > 0)
+        return panels, done, jnp.where(scores > 0, jnp.clip(scores, 1e-30, 1e30), idle).astype("f4")
+
+    def split(state: tuple[Panels, Any, Array]) -> tuple[Panels, Any, Array]:
+        panels, done, scores = state
+        chosen = jax.lax.top_k(scores, _SPLITS)[1]
+        old = panels.omega[chosen]
+        omega = ((old[:, 1:] + old[:, :-1]) / 2).ravel()
+
+        def halves(whole: Array, new: Array) -> Array:
+            old, new = whole[chosen], new.reshape(_SPLITS, 2, *new.shape[1:])
+            low, high = (jnp.stack([old[:, k], new[:, k], old[:, k + 1]], axis=1) for k in (0, 1))
+            whole = whole.at[chosen].set(low)
+            return jax.lax.dynamic_update_slice_in_dim(whole, high, n + done * _SPLITS, 0)
+
+        return with_scores(jax.tree.map(halves, panels, Panels(omega, evaluate(omega))), done + 1)
+
+    panels, _, scores = jax.lax.while_loop(
+        lambda state: (state[2] > 0).any() & (state[1] < rounds), split, with_scores(start, 0)
+    )
+    finite = [~jnp.isnan(x).any() for x in jax.tree.leaves(panels)]
+    return panels, ~(scores > 0).any() & jnp.stack(finite).all()
+
+
+def sag(values: Array) -> Array:
+    """How far the middle of each panel is from the straight line between its ends."""
+    return jnp.abs(values[:, 1] - (values[:, 0] + values[:, 2]) / 2)
+
+
+def parabola(values: Array, t: Array) -> Array:
+    """Through three values at t = −1, 0 and 1, which are the first axis."""
+    slope, bend = (values[2] - values[0]) / 2, (values[2] + values[0]) / 2 - values[1]
+    return values[1] + t * (slope + t * bend)
+
+
+def summit(values: Array, reach: float) -> Array:
+    """The highest point of that parabola within |t| ≤ `reach`, or the highest of the values."""
+    slope, bend = (values[2] - values[0]) / 2, (values[2] + values[0]) / 2 - values[1]
+    curved = bend < -1e3 * epsilon() * values[1]
+    t = jnp.clip(-slope / (2 * jnp.where(curved, bend, -1)), -reach, reach)
+    return jnp.where(curved, parabola(values, t), values.max(axis=0))
+
+
+def wrapped(angle: Array) -> Array:
+    """The same angle between −π and π."""
+    return angle - 2 * np.pi * jnp.round(angle / (2 * np.pi))
+
+
+def stride(logarithm: Array) -> Array:
+    """The larger change of a complex logarithm over the two halves of each panel."""
+    change = logarithm[:, 1:] - logarithm[:, :-1]
+    return jnp.sqrt((change.real**2 + wrapped(change.imag) ** 2).max(axis=1))
+
+
+def searching(function: Callable[..., PyTree], *models: PyTree) -> PyTree:
+    """`function(*models)` as a constant to autodiff, and on a CPU one lane after another.
+
+    Each lane then stops when it is done, and no batch of eigenvalues waits for XLA's threads.
+    """
+    if jax.default_backend() == "cpu":
+        function = jax.custom_batching.sequential_vmap(function)
+    return function(*jax.lax.stop_gradient(models))

@@ -1,0 +1,78 @@
+"""The largest gain over all frequencies."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from msjax._arrays import epsilon
+from msjax.loops.panels import Panels, refined, sag, searching, stride, summit
+from msjax.loops.stability import verdict
+from msjax.loops.survey import RESOLVED, Sample, Survey, largest_gain, survey_of
+from msjax.models.model import Model
+
+# The gain at the peak itself takes so many squarings.
+_SQUARINGS = 26
+
+
+def peak(
+    model: Model, sampled: Callable[[Model, Array], Sample], exact: Callable[[Model, Array], Array]
+) -> Array:
+    """The supremum of a largest singular value: infinite if `model` is unstable.
+
+    It is the summit of the parabola through three close nodes, so its derivatives follow the peak
+    as that moves.
+
+    Args:
+        sampled, exact: the function of the model and the frequencies, to search and to
+            differentiate.
+    """
+
+    def search(model: Model) -> tuple[Array, Array, Array]:
+        survey = survey_of(model)
+        return verdict(model, survey), *highest(lambda omega: sampled(model, omega), survey)
+
+    stable, omega, resolved = searching(search, model)
+    value = summit(exact_gain(exact(model, omega)), 2.0)
+    return of_stable(stable, jnp.where(resolved, value, np.nan))
+
+
+def exact_gain(values: Array) -> Array:
+    """The largest singular value at each line."""
+    return largest_gain(values, _SQUARINGS)
+
+
+def of_stable(stable: Array, value: Array, otherwise: float = np.inf) -> Array:
+    """A value that only a stable system has, given the `verdict`."""
+    return jnp.where(stable == 1, value, jnp.where(stable == 0, otherwise, np.nan))
+
+
+def highest(sampled: Callable[[Array], Sample], survey: Survey) -> tuple[Array, Array]:
+    """The three nodes around the highest peak, and whether no higher one can be hidden."""
+    tolerance = epsilon() ** 0.45
+
+    def evaluate(omega: Array) -> tuple[Array, ...]:
+        found = sampled(omega)
+        gain = largest_gain(found.value)
+        if survey.lag is None:
+            return (gain,)
+        bound = jnp.where(found.quiet, largest_gain(found.bound), np.inf)
+        return gain, bound, survey.characteristic(found, omega)
+
+    def urgency(panels: Panels) -> Array:
+        gain = panels.values[0]
+        best, error = gain.max(), sag(gain)
+        score = (gain.max(axis=1) + 2 * error >= best) * (error / best - tolerance)
+        if survey.lag is None:
+            return score
+        # A delay's roots are not among the edges, but show in the characteristic function.
+        _, bound, characteristic = panels.values
+        unseen = survey.is_wide(panels) | (stride(characteristic) > RESOLVED)
+        limit = bound.max(axis=1) + jnp.nan_to_num(sag(bound)) / 2
+        return jnp.where(unseen, (limit > best * (1 + 10 * tolerance)) / panels.omega[:, 1], score)
+
+    panels, resolved = refined(evaluate, survey.edges, urgency)
+    gain = panels.values[0]
+    heights = jnp.where(survey.is_wide(panels), 0, summit(gain.T, 1.0))
+    return panels.omega[jnp.argmax(heights)], resolved

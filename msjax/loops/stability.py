@@ -1,0 +1,164 @@
+"""Whether a model is stable, and how far from it."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from msjax._arrays import einsum, epsilon
+from msjax._linalg import solve_stack
+from msjax.loops import delayed
+from msjax.loops.connections import parts_of, realized
+from msjax.loops.delayed import Delayed
+from msjax.loops.measured import Measured
+from msjax.loops.panels import Panels, refined, searching, stride, wrapped
+from msjax.loops.survey import RESOLVED, Survey, has_loop_delay, sample, survey_of
+from msjax.models.discrete import pade_element
+from msjax.models.model import Model
+from msjax.models.state_space import StateSpace
+
+# Roots start from this order of Padé's approximation, and take so many steps on the exact equation.
+_PADE, _STEPS = 6, 8
+
+
+def verdict(model: Model, survey: Survey) -> Array:
+    """1 if the model is stable, 0 if it is not, and NaN if that cannot be decided."""
+    measured = [part for part in parts_of(model) if isinstance(part, Measured)]
+    if measured or has_loop_delay(model):
+        return _by_winding(model, survey, sum(part.unstable_poles for part in measured))
+    poles = survey.closed
+    stable = (poles.real < -8 * epsilon() * jnp.abs(poles).max(initial=0)).all()
+    return jnp.where(jnp.isnan(poles).any(), np.nan, stable).astype(survey.edges.dtype)
+
+
+def _by_winding(model: Model, survey: Survey, unknown_poles: int) -> Array:
+    """Nyquist's criterion: the phase of det(I + L) · Π(s − p) counts the unstable roots."""
+
+    def evaluate(omega: Array) -> tuple[Array, Array, Array]:
+        found = sample(model, omega)
+        return survey.characteristic(found, omega), found.log.imag, found.quiet
+
+    def skipped(panels: Panels) -> Array:
+        return survey.is_wide(panels) & panels.values[2].all(axis=1)
+
+    def rough(panels: Panels) -> Array:
+        return (survey.is_wide(panels) | (stride(panels.values[0]) > RESOLVED)) & ~skipped(panels)
+
+    panels, resolved = refined(evaluate, survey.edges, lambda x: rough(x) / x.omega[:, 1])
+    (log, own, quiet), last = panels.values, jnp.argmax(panels.omega[:, 2])
+    turns, known = jnp.diff(log.imag, axis=1), jnp.diff(own, axis=1) * skipped(panels)[:, None]
+    turns = (known + wrapped(turns - known)).sum(axis=1)
+    poles, ends = survey.moved()[None], survey.edges[np.array([0, -1]), None]
+    by_poles = jnp.arctan2(ends - poles.imag, jnp.abs(poles.real)) * jnp.where(
+        poles.real > 0, -1, 1
+    )
+    total = turns.sum() + (by_poles[1] - by_poles[0]).sum() - own[last, 2] * quiet[last, 2]
+    unstable = poles.size / 2 - total / np.pi + unknown_poles
+    # A panel that stays rough however it is split holds a root on the axis.
+    stable = (jnp.abs(unstable) < 0.25) & ~rough(panels).any()
+    found = jnp.where(resolved & (unstable > -0.25), stable, np.nan)
+    if survey.lag is None:
+        return found
+    # A determinant that still winds far above all poles does so for ever.
+    endless = (turns * (panels.omega[:, 0] >= survey.far)).sum() < -1.5 * np.pi
+    return jnp.where(endless & ~quiet[last, 2], 0, found)
+
+
+def abscissa(model: Model, smoothing: Any) -> Array:
+    """The soft maximum of the real parts of the roots, with its first derivatives."""
+    system = realized(model)
+    roots, counted, residues = searching(_roots, system)
+    if not len(roots):
+        return jnp.asarray(-np.inf, system.A.dtype)
+    largest = jnp.where(counted, roots.real, -np.inf).max()
+    width = jnp.maximum(jax.lax.stop_gradient(smoothing), epsilon() * jnp.abs(roots).max() + 1e-30)
+    below = jnp.where(counted, roots.real - largest, 0)
+    shares = counted * jnp.exp(below / width)
+    value = largest + width * jnp.log(shares.sum())
+    shares = shares / shares.sum()
+    entropy = (value - largest - (shares * below).sum()) / width
+    # Each root moves by −tr(residue · dM).
+    matrices = jax.vmap(lambda s: _pencil(_first_order(system), s))(roots)
+    moving = -einsum("kij,kji->", residues * shares[:, None, None], matrices).real
+    moving = moving + smoothing * entropy
+    value = value + (moving - jax.lax.stop_gradient(moving))
+    if not has_loop_delay(model):
+        return value
+    stable = searching(lambda model: verdict(model, survey_of(model)), model)
+    missed = (stable == 0) & (largest < -(epsilon() ** 0.5) * jnp.abs(roots).min())
+    return jnp.where(missed, np.nan, value)
+
+
+def _pencil(system: Delayed, s: Array) -> Array:
+    """M(s), which is singular at each root of the characteristic equation."""
+    (n_y, n_u), (A, B, C, D, lags) = system.shape, system
+    late = jnp.exp(-s * lags)[None]
+    return jnp.block([
+        [s * np.eye(len(A), dtype=bool) - A, -B[:, n_u:] * late],
+        [-C[n_y:], np.eye(len(lags), dtype=bool) - D[n_y:, n_u:] * late],
+    ])  # fmt: skip
+
+
+def _roots(system: Delayed) -> tuple[Array, Array, Array]:
+    """The roots, which of them count, and the residue of M⁻¹ at each."""
+    eps, k, A = epsilon(), len(system.lags), system.A
+    if k:
+        scale = jnp.abs(_eigenvalues(system.without_lags().A)).max(initial=0)
+        rates = jnp.diag(1 / jnp.maximum(system.lags, eps**0.25 / jnp.where(scale > 0, scale, 1)))
+        parts: Any = zip((rates, rates, np.eye(k), np.eye(k)), pade_element(_PADE), strict=True)
+        a, b, c, d = (jnp.kron(x, y).astype(A.dtype) for x, y in parts)
+        A = delayed.with_elements(system, Delayed(a, b, c, d, system.lags[:0])).A
+    starts = _eigenvalues(A)
+    if not len(starts):
+        return starts, starts != 0, starts[:, None, None]
+    floor = eps**0.5 * jnp.abs(starts).max() + 1e-30
+
+    def newton(root: Array) -> tuple[Array, Array]:
+        """One step of Schröder's method, which converges at a multiple root too."""
+        s = root + (1 + 1j) * eps**0.6 * (jnp.abs(root) + floor)
+        matrix, slope = jax.jvp(functools.partial(_pencil, system), (s,), (jnp.ones_like(s),))
+        inverse = solve_stack(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+        ratio = einsum("ij,jk->ik", inverse, slope)
+        return s - jnp.trace(ratio) / (ratio * ratio.T).sum(), inverse / jnp.trace(ratio)
+
+    roots = starts
+    if k:
+        roots = jax.lax.fori_loop(0, _STEPS, lambda _, x: jax.vmap(newton)(x)[0], starts)
+    again, residues = jax.vmap(newton)(roots)
+    close = eps**0.4 * (jnp.abs(roots) + floor)
+    sound = jnp.isfinite(residues).all(axis=(1, 2))
+    found, last = jnp.isfinite(roots), jnp.abs(again - roots)
+    if k:
+        found = sound & (last <= close)
+        # Of the starts that have come to one root, the nearest stands for it.
+        same = (jnp.abs(roots[:, None] - roots[None]) <= close[None]) & found[None]
+        found &= jnp.where(same, last[None], np.inf).argmin(axis=1) == np.arange(len(roots))
+    residues = jnp.where((found & sound)[:, None, None], residues, 0)
+    return jnp.where(found, roots, 0), found, residues
+
+
+def _eigenvalues(A: Array) -> Array:
+    return StateSpace(A, A[:, :1], A[:1])._poles() if len(A) else jnp.zeros(0) + 0j
+
+
+@jax.custom_jvp
+def _first_order(system: Delayed) -> Delayed:
+    """The system, for a result whose second derivatives would be wrong: they become NaN."""
+    return system
+
+
+@_first_order.defjvp
+def _(primals: tuple[Delayed], tangents: tuple[Delayed]) -> tuple[Delayed, Delayed]:
+    one = _spoiling(sum(x.sum() for x in primals[0]))
+    return primals[0], jax.tree.map(lambda x: x * one, tangents[0])
+
+
+@jax.custom_jvp
+def _spoiling(x: Array) -> Array:
+    return jnp.ones_like(x)
+
+
+_spoiling.defjvps(lambda tangent, value, x: tangent * np.nan)

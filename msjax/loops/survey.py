@@ -1,0 +1,196 @@
+"""What a search along the frequency axis must know of a model: where to look, and what it sees.
+
+Delays turn the response without end, so no grid can follow them. Where a panel is too wide for
+that, a bound that holds for any phase of the delays decides whether it has to be looked into.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from msjax._arrays import epsilon
+from msjax._linalg import adjoint, diagonal, small_product
+from msjax.loops.connections import Connection, Feedback, Series, parts_of, realized
+from msjax.loops.measured import Measured
+from msjax.loops.panels import Panels
+from msjax.models.model import Model, respond
+from msjax.models.state_space import StateSpace
+from msjax.models.transfer_function import TransferFunction
+
+# Edges on either side of a pole, in units of its half width, and across the whole range.
+_AROUND_POLE, _ACROSS = np.array([0.37, 1.1, 3.0, 9.0, 30.0]), 128
+# Edges over one turn of the delays, far above all poles.
+_FAR = 32
+# A complex logarithm is resolved if it changes by less than this from one node to the next.
+RESOLVED = 0.7
+
+
+class Sample(NamedTuple):
+    """A model at some frequencies."""
+
+    value: Array  # (lines, n_y, n_u)
+    bound: Array  # on each entry's modulus, whatever the phases of the delays, if `quiet`
+    log: Array  # of the product of det(I + L) over all loops; continuous wherever it is quiet
+    quiet: Array  # whether every loop's gain is below one, whatever those phases
+
+
+def sample(model: Model, omega: Array) -> Sample:
+    """The model at `omega`."""
+    if not isinstance(model, Connection):
+        value = respond(model, omega).lines_first()
+        return Sample(value, jnp.abs(value), 0j * omega, jnp.ones(omega.shape, bool))
+    first, second = (sample(x, omega) for x in (model.first, model.second))
+    if isinstance(model, Series):
+        return _in_series(model, first, second)
+    # Seen from where the delays are, the moduli of the loop's entries do not depend on them.
+    if Series(model.first, model.second)._outer_delay()[0]:
+        rest = sensitivity(_in_series(Series(model.first, model.second), first, second))
+        value, bound = (small_product(first[k], rest[k]) for k in (0, 1))
+    else:
+        rest = sensitivity(_in_series(Series(model.second, model.first), second, first))
+        value, bound = (small_product(rest[k], first[k]) for k in (0, 1))
+    return rest._replace(value=value, bound=bound)
+
+
+def _in_series(model: Series, first: Sample, second: Sample) -> Sample:
+    value = small_product(second.value, first.value)
+    bound = jnp.abs(value) if model._outer_delay()[0] else small_product(second.bound, first.bound)
+    return Sample(value, bound, first.log + second.log, first.quiet & second.quiet)
+
+
+def sensitivity(loop: Sample) -> Sample:
+    """(I + L)⁻¹.
+
+    If I − |L| has positive pivots, its inverse bounds the result, and those of I + L stay in the
+    right half plane, where their logarithms are continuous.
+    """
+    value, pivots = _inverted(loop.value)
+    bound, margins = _inverted(-loop.bound)
+    quiet = loop.quiet & (margins > 0).all(axis=1)
+    bound = jnp.where(quiet[:, None, None], bound, 0)
+    return Sample(value, bound, loop.log + jnp.log(pivots).sum(axis=1), quiet)
+
+
+def _inverted(loop: Array) -> tuple[Array, Array]:
+    """(I + loop)⁻¹ and its pivots, by elimination with no exchanges."""
+    index, pivots = np.arange(loop.shape[1]), []
+    matrix = loop + (index[:, None] == index[None])[None]
+    for k in index:
+        pivots.append(matrix[:, k, k])
+        here, column = index == k, matrix[:, :, k : k + 1]
+        row = jnp.where(here[None, None], 1, matrix[:, k : k + 1]) / matrix[:, k : k + 1, k : k + 1]
+        rest = jnp.where(here[None, None], 0, matrix) - column * row
+        matrix = jnp.where(here[None, :, None], row, rest)
+    return matrix, jnp.stack(pivots, axis=1)
+
+
+def largest_gain(values: Array, squarings: int = 12) -> Array:
+    """The largest singular value at each line, to 2^−squarings of itself at the worst.
+
+    Powers of the Gram matrix have finite derivatives where singular values meet, and no LAPACK.
+    """
+    values = values if values.shape[1] <= values.shape[2] else adjoint(values)
+    size = jax.lax.stop_gradient(jnp.abs(values).max(axis=(1, 2), keepdims=True))
+    values = values / jnp.where(size > 0, size, 1)
+    gram = small_product(values, adjoint(values)) + (size == 0) * np.eye(values.shape[1])[None]
+
+    def normalized(power: Array) -> Array:
+        return power * (1 / diagonal(power).real.sum(axis=1))[:, None, None]
+
+    power = normalized(gram)
+    if gram.shape[1] > 1:
+        power = jax.lax.fori_loop(0, squarings, lambda _, x: normalized(small_product(x, x)), power)
+    return size[:, 0, 0] * jnp.sqrt((gram * power.conj()).real.sum(axis=(1, 2)))
+
+
+class Survey(NamedTuple):
+    """Where a model's response has its features."""
+
+    edges: Array
+    poles: Array  # of its parts
+    closed: Array  # of the whole, if its delays were zero; none for a measured plant
+    lag: Array | None  # no delay turns a determinant faster than this, in radians per rad/s
+
+    @property
+    def far(self) -> Array:
+        """Where the last turn of the delays starts."""
+        return self.edges[-1 - _FAR]
+
+    def is_wide(self, panels: Panels) -> Array:
+        """Whether the delays turn too far within each panel for its nodes to follow."""
+        return panels.width * (0 if self.lag is None else self.lag) > 2
+
+    def moved(self) -> Array:
+        """The poles, with any that lie on the imaginary axis moved far to the left."""
+        on_axis = jnp.abs(self.poles.real) < epsilon() ** 0.5 * jnp.abs(self.poles)
+        return self.poles - on_axis * jnp.abs(self.poles)
+
+    def characteristic(self, found: Sample, omega: Array) -> Array:
+        """`found.log`, for a function with the same zeros and with the `moved` poles."""
+        s, moved = 1j * omega[:, None], self.moved()[None]
+        ratio = jnp.where(moved == self.poles[None], 1, (s - self.poles[None]) / (s - moved))
+        return found.log + jnp.log(ratio.prod(axis=1))
+
+
+def survey_of(model: Model) -> Survey:
+    """Edges that resolve every pole, from far below the slowest to far above the fastest."""
+    parts, eps = parts_of(model), epsilon()
+    poles = jnp.concatenate([_state_poles(part) for part in parts])
+    lines = [part.lines for part in parts if isinstance(part, Measured)]
+    closed, known = poles, [poles]
+    if lines:
+        closed = poles[:0]
+    elif isinstance(model, Connection):
+        A = realized(model).without_lags().A
+        closed = StateSpace(jnp.nan_to_num(A), A[:, :1], A[:1])._poles() if len(A) else poles
+        closed = jnp.where(jnp.isfinite(A).all(), closed, np.nan)
+        known.append(jnp.nan_to_num(closed))
+    # Rounding splits a multiple pole at zero by far more than it moves a single one.
+    sizes = [jnp.abs(x) for x in known] + [x[np.array([0, -1])] for x in lines]
+    fastest = jnp.concatenate(sizes).max(initial=0)
+    least = [eps**0.45 if x is sizes[0] and len(sizes) > 1 else 8 * eps for x in sizes]
+    slow = [
+        jnp.where(x > share * fastest, x, np.inf) for x, share in zip(sizes, least, strict=True)
+    ]
+    slowest = jnp.concatenate(slow).min(initial=np.inf) * (eps**0.15 if lines else 1)
+
+    lag: Any = None
+    rate = jnp.where(fastest > 0, fastest, 1)
+    if any(part.delay is not None for part in parts):
+        total = sum(jnp.max(part.delay) for part in parts if part.delay is not None)
+        lag = total * max(min(part._shape()) for part in parts)
+        rate = jnp.where(total > 0, 1 / total, rate)
+        rate = jnp.where(fastest > 0, jnp.minimum(rate, fastest / eps**0.5), rate)
+    low, high = jnp.minimum(slowest, rate) * eps**0.25, jnp.maximum(fastest, rate) / eps**0.25
+
+    features = jnp.concatenate(known)[:, None]
+    width = jnp.maximum(jnp.abs(features.real), eps**0.4 * jnp.abs(features))
+    # Of a pair, each pole takes one side.
+    near = (
+        jnp.abs(features.imag) + jnp.where(features.imag < 0, -0.9, 1) * width * _AROUND_POLE[None]
+    )
+    across = low * (high / low) ** np.linspace(0, 1, _ACROSS)
+    edges = jnp.sort(jnp.clip(jnp.concatenate([near.ravel(), across, *lines]), low, high))
+    if lag is not None:
+        edges = jnp.concatenate(
+            [edges, edges[-1] + 2 * np.pi * rate * np.arange(1, _FAR + 1) / _FAR]
+        )
+    return Survey(edges.astype(fastest.dtype), poles, closed, lag)
+
+
+def _state_poles(model: Model) -> Array:
+    """The poles, each as often as the model's state space has it."""
+    copies = min(model._shape()) if isinstance(model, TransferFunction) else 1
+    return jnp.tile(model._poles(), copies)
+
+
+def has_loop_delay(model: Model) -> bool:
+    """Whether a delay lies within a loop, so that there is no finite set of poles."""
+    if isinstance(model, Feedback):
+        return not model._outer_delay()[0]
+    return isinstance(model, Series) and (
+        has_loop_delay(model.first) or has_loop_delay(model.second)
+    )

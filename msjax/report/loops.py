@@ -1,0 +1,175 @@
+"""Nyquist and sensitivity plots of loops, with the uncertainty of their plants."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from msjax._arrays import confidence_level, frequencies
+from msjax._pytree import replace
+from msjax._types import ArrayLike
+from msjax.fitting.result import Fit
+from msjax.frf.frf import FRF
+from msjax.loops.loop import Loop, frequency_grid_of
+from msjax.report import canvas
+from msjax.uncertainty.propagation import sample_models
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# A band rests on so many draws of the plant.
+_DRAWS = 200
+# A Nyquist plot shows this much of the plane on each side of −1/2.
+_VIEW = 2.0
+
+
+def plot_sensitivity(
+    *loops: Loop,
+    omega: ArrayLike | None = None,
+    ax: "Axes | None" = None,
+    level: float | None = 0.95,
+    labels: Sequence[str] | None = None,
+    hz: bool = True,
+) -> "Axes":
+    """Workflow. The largest singular values of S and T, with a band for an uncertain plant.
+
+    Args:
+        loops: the band of a loop on a fit comes from its covariance, and of one on an FRF from its
+            noise. A stack of loops is drawn as its median and its spread.
+        omega: in rad/s. By default the FRF's lines, or a grid that misses no resonance.
+        ax: the axes to draw on; by default those of a new figure.
+        level: the share of the plants that the band holds at each frequency; None for no band.
+        labels: a name for each loop.
+        hz: label frequency in Hz, or else in rad/s.
+
+    Returns:
+        The axes.
+    """
+    names, (scale, unit) = _names(loops, labels), canvas.frequency_unit(hz)
+    entries: list[Any] = []
+    ax, highest = canvas.one_axes(ax), 0.0
+    for k, (loop, name) in enumerate(zip(loops, names, strict=True)):
+        grid, nominal, drawn = _sensitivities(loop, omega, level)
+        style: dict[str, Any] = {"color": _color(k), "rasterized": len(grid) > 1000}
+        for letter, shift, line in [("S", 0, "-"), ("T", 1, "--")]:
+            offset = shift * np.eye(nominal.shape[-1])[None, None]
+            centre = np.median(_decibels(nominal - offset), axis=0)
+            (curve,) = ax.plot(scale * grid, centre, line, linewidth=1.2 - 0.3 * shift, **style)
+            entries.append((curve, f"{letter}{name}"))
+            highest = max(highest, centre.max())
+            if drawn is not None and level is not None:
+                band = np.quantile(_decibels(drawn - offset), [(1 - level) / 2, (1 + level) / 2], 0)
+                shade = ax.fill_between(scale * grid, *band, alpha=0.25, linewidth=0, **style)
+                entries += [(shade, f"{100 * level:g} % of the plants")] * shift
+    ax.axhline(0, color=canvas.GREY, linewidth=0.6)
+    ax.set(xscale="log", xlabel=f"frequency ({unit})", ylabel="largest gain (dB)")
+    ax.set_ylim(max(ax.get_ylim()[0], -40), min(highest, 60) + 5)
+    ax.margins(x=0)
+    canvas.legend(ax, entries)
+    return ax
+
+
+def plot_nyquist(
+    *loops: Loop,
+    omega: ArrayLike | None = None,
+    ax: "Axes | None" = None,
+    level: float | None = 0.95,
+    labels: Sequence[str] | None = None,
+) -> "Axes":
+    """Workflow. The open loop around −1 for positive frequencies, with a band if it is uncertain.
+
+    With several loops each is opened in turn with the others closed, as for `Loop.margins`. The
+    band is made of a disc at each frequency. The arguments are those of `plot_sensitivity`.
+    """
+    from matplotlib.collections import EllipseCollection
+    from matplotlib.colors import to_rgb
+    from matplotlib.patches import Patch
+
+    names = _names(loops, labels)
+    entries: list[Any] = []
+    ax, bands = canvas.one_axes(ax), []
+    for loop, name in zip(loops, names, strict=True):
+        _, nominal, drawn = _sensitivities(loop, omega, level)
+        opened = _opened(nominal)
+        centres = np.median(opened.real, axis=0) + 1j * np.median(opened.imag, axis=0)
+        for k, curve in enumerate(centres.T):
+            color = _color(len(entries))
+            (line,) = ax.plot(curve.real, curve.imag, color=color, linewidth=1)
+            entries.append((line, f"{'L' if len(centres.T) == 1 else f'loop {k + 1}'}{name}"))
+            _arrow(ax, curve, color)
+            if drawn is not None and level is not None:
+                size = 2 * np.quantile(np.abs(_opened(drawn)[:, :, k] - curve[None]), level, axis=0)
+                # Opaque, since thousands of discs overlap.
+                style = {
+                    "color": 0.75 + 0.25 * np.array(to_rgb(color)),
+                    "zorder": 0,
+                    "linewidth": 0,
+                }
+                place = {"offsets": np.c_[curve.real, curve.imag], "offset_transform": ax.transData}
+                discs = EllipseCollection(
+                    size, size, 0, units="xy", rasterized=True, **style, **place
+                )
+                ax.add_collection(discs)
+                bands = [(Patch(color=canvas.GREY, alpha=0.3), f"{100 * level:g} % of the plants")]
+    circle = np.exp(2j * np.pi * np.linspace(0, 1, 200))
+    ax.plot(circle.real, circle.imag, ":", color=canvas.GREY, linewidth=0.8)
+    ax.plot(-1, 0, "k+", markersize=10)
+    ax.set(xlim=(-0.5 - _VIEW, _VIEW - 0.5), ylim=(-_VIEW, _VIEW), aspect="equal")
+    ax.set(xlabel="real part", ylabel="imaginary part")
+    canvas.legend(ax, entries + bands, loc="upper left")
+    return ax
+
+
+def _names(loops: Sequence[Loop], labels: Sequence[str] | None) -> list[str]:
+    """What follows each curve's letter in the legend. It says if the loop is unstable."""
+    if not loops or not all(isinstance(loop, Loop) for loop in loops):
+        raise ValueError("pass one or more loops, such as Loop(fit, controller)")
+    canvas.require_concrete(loops)
+    names = canvas.names_of(labels, len(loops), "", "labels")
+    names = [f", {name}" if labels is not None or len(loops) > 1 else "" for name in names]
+    for k, loop in enumerate(loops):
+        if share := 1 - np.mean(np.asarray(loop.stable)):
+            names[k] += ", UNSTABLE" if share == 1 else f", {100 * share:.2g} % unstable"
+    return names
+
+
+def _sensitivities(
+    loop: Loop, omega: ArrayLike | None, level: float | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """The frequencies, then S of the loop and of its drawn plants, as (plants, lines, n, n)."""
+    grid = frequency_grid_of(loop) if omega is None else np.sort(frequencies(omega))
+    nominal, plant = np.asarray(loop.sensitivity(grid)), loop.plant
+    nominal = nominal.reshape(-1, *nominal.shape[-3:])
+    if level is None or not confidence_level(level) or loop._depth:
+        return grid, nominal, nominal if loop._depth else None
+    if isinstance(plant, Fit):
+        plants: Any = sample_models(0, plant, _DRAWS)
+    elif isinstance(plant, FRF) and plant.noise_level.has_scale:
+        keys, frf = jax.random.split(jax.random.key(0), _DRAWS), plant.bare()
+        plants = jax.jit(
+            jax.vmap(lambda k: replace(frf, response=frf.response + frf.draw_error(k)))
+        )(keys)
+    else:
+        return grid, nominal, None
+    return grid, nominal, np.asarray(Loop(plants, loop.controller, at=loop.at).sensitivity(grid))
+
+
+def _opened(sensitivity: np.ndarray) -> np.ndarray:
+    return 1 / sensitivity.diagonal(axis1=-2, axis2=-1) - 1
+
+
+def _decibels(values: np.ndarray) -> np.ndarray:
+    gram = np.nan_to_num(values @ values.conj().swapaxes(-1, -2))
+    return 10 * np.log10(np.maximum(np.linalg.eigvalsh(gram)[..., -1], 1e-30))
+
+
+def _color(k: int) -> str:
+    return canvas.COLORS[k % len(canvas.COLORS)]
+
+
+def _arrow(ax: "Axes", curve: np.ndarray, color: str) -> None:
+    """Point towards higher frequencies, where the curve first comes within the unit circle."""
+    for k in np.flatnonzero((abs(curve[:-1]) > 1) & (abs(curve[1:]) <= 1))[:1]:
+        tail, head = ((z.real, z.imag) for z in curve[k : k + 2])
+        ax.annotate("", head, tail, arrowprops={"arrowstyle": "-|>", "color": color, "shrinkB": 0})
