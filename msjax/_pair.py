@@ -44,6 +44,9 @@ class Pair:
     def map(self, function: Callable[[AnyArray], AnyArray]) -> "Pair":
         return Pair(function(self.real), function(self.imag))
 
+    def conjugate(self) -> "Pair":
+        return Pair(self.real, -self.imag)
+
     def __sub__(self, other: "Pair") -> "Pair":
         return Pair(self.real - other.real, self.imag - other.imag)
 

@@ -49,17 +49,19 @@ def from_moments(
         return values.map(lambda x: x * metric if entries == 1 else einsum("ab,bl->al", metric, x))
 
     def inner(a: Pair, b: Pair) -> Pair:
-        return (_bar(a) * b).map(lambda x: x.sum(axis=0, keepdims=True))
+        return (a.conjugate() * b).map(lambda x: x.sum(axis=0, keepdims=True))
 
     below, data = rows(polynomial(den[::-1, None, None], omega)), Pair.lines_last(frf.response)
-    size = 1 / (below.real**2 + below.imag**2)
-    over = _bar(below) * size
-    fitted = rows(polynomial(num.transpose(2, 0, 1)[::-1], omega)) * over
+    # XLA keeps the result of a division, whereas it would repeat a product in each of its uses.
+    modulus = below.real**2 + below.imag**2
+    over = below.conjugate().map(lambda x: x / modulus)
+    fitted = rows(polynomial(num.transpose(2, 0, 1)[::-1], omega)) * below.conjugate()
+    fitted, size = fitted.map(lambda x: x / modulus), over.real**2 + over.imag**2
     if model.delay is not None:
-        data = data * _bar(delay_factor(model, omega))
+        data = data * delay_factor(model, omega).conjugate()
     error = rows(data) - fitted
-    response, misfit = weighed(fitted), _bar(weighed(error))
-    power, pull = inner(fitted, response).real, inner(_bar(misfit), fitted)
+    response, misfit = weighed(fitted), weighed(error).conjugate()
+    power, pull = inner(fitted, response).real, inner(misfit.conjugate(), fitted)
     squares = (misfit * error).real.sum(axis=0, keepdims=True)
     once, twice, zero = over * w, over * over * w, 0 * w
     # The first letters name the slopes: n and d for the polynomials, t for the delay, e for none.
@@ -74,7 +76,7 @@ def from_moments(
         "dd curved": pull * twice,
     }
     if model.delay is not None:
-        functions |= {"nt": response * _bar(once), "dt": _bar(once) * power}
+        functions |= {"nt": response * once.conjugate(), "dt": once.conjugate() * power}
         functions |= {"tt": Pair(w * power, zero), "te": pull * w}
     count = 2 * max(num.shape[2], len(den), 2) - 1
     # Re c·sʲ takes the real part of c for an even j, and the imaginary part for an odd one.
@@ -117,10 +119,6 @@ def from_moments(
     curvature = curvature * np.vectorize(lambda name: factors.get(name, 0.0))(pair)
     gradient = picked(np.array(["ne", "de", "te"])[kind], entry, degree)
     return hessian, gradient * np.where(kind == 0, -1.0, 1.0), picked("ee", 0, 0), curvature
-
-
-def _bar(values: Pair) -> Pair:
-    return Pair(values.real, -values.imag)
 
 
 def _roles(model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

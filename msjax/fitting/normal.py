@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from msjax._arrays import matmul
+from msjax._arrays import matmul, take
 from msjax._linalg import gram, small_product
 from msjax._pair import Pair
 from msjax._types import AnyArray
@@ -23,7 +23,7 @@ from msjax.fitting.sections.weights import joined
 from msjax.frf.frf import FRF
 from msjax.frf.whitener import Separable
 from msjax.models.jacobian import slopes_of, with_free
-from msjax.models.model import Model, Separated, respond
+from msjax.models.model import Model, Separated, delay_factor, respond
 
 
 class Normal(NamedTuple):
@@ -67,10 +67,9 @@ def _structured(
     """By `theta[free]`, without forming J, if the model and the weights allow that."""
     if weights is not None and has_moments(model):
         return Normal(*from_moments(frf, weights, model, free))
-    if weights is None and frf.output_factor is None:
-        return None
-    if (slopes := model._separated_slopes(frf.omega)) is None:
-        return None
+    slopes = model._separated_slopes(frf.omega)
+    if slopes is None or (weights is None and frf.output_factor is None):
+        return _from_outer(frf, model, free)
     response = respond(model, frf.omega)
     if weights is None:
         hessian, gradient, squares = _from_functions(frf, response, slopes)
@@ -119,3 +118,63 @@ def _from_functions(frf: FRF, response: Pair, slopes: Separated) -> tuple[Array,
     flat = mixed.reshape(n_terms, -1)
     hessian = matmul(matmul(mixed.reshape(n_terms, n_y, -1), products).reshape(flat.shape), flat.T)
     return hessian, -(flat * pulled.reshape(1, -1)).sum(axis=1), squares
+
+
+def _from_outer(frf: FRF, model: Model, free: np.ndarray) -> Normal | None:
+    """Two slopes of rank one meet in the product of their columns times that of their rows."""
+    outputs, inputs, _, coupled = frf.line_weights()
+    by_channel = model.delay is not None and model.delay.ndim > 0
+    if (
+        outputs is None
+        or coupled
+        or by_channel
+        or (outer := model._outer_slopes(frf.omega)) is None
+    ):
+        return None
+    outputs, inputs, data = map(Pair.lines_last, (outputs, inputs, frf.response))
+    (left, right, rows, columns), fitted = outer, model._at(frf.omega)
+    if model.delay is not None:
+        data = data * delay_factor(model, frf.omega).conjugate()
+
+    def inner(a: Pair, b: Pair) -> Pair:
+        """(vectors of a, vectors of b, lines): Σ a·b over the middle axis."""
+        terms = [
+            a.map(lambda x, k=k: x[:, None, k]) * b.map(lambda x, k=k: x[None, :, k])  # type: ignore[misc]
+            for k in range(a.real.shape[1])
+        ]
+        return jax.tree.map(lambda *parts: sum(parts[1:], parts[0]), *terms)
+
+    def real_sums(a: Pair, b: Pair) -> Array:
+        a, b = (x.map(lambda part: part.reshape(len(part), -1)) for x in (a, b))
+        return matmul(a.real, b.real.T) - matmul(a.imag, b.imag.T)
+
+    def flat(products: Pair) -> Pair:
+        return products.map(lambda x: x.reshape(-1, len(frf.omega)))
+
+    weighed_left = inner(left, outputs).conjugate()
+    weighed_right = inner(right, inputs.conjugate()).conjugate()
+    sums = real_sums(flat(inner(weighed_left, left)), flat(inner(weighed_right, right)))
+    hessian = sums[
+        rows[:, None] * len(left.real) + rows[None],
+        columns[:, None] * len(right.real) + columns[None],
+    ]
+
+    def pulled(error: Pair) -> Array:
+        turned = error.map(lambda x: x.swapaxes(0, 1))
+        return real_sums(inner(weighed_left, turned), weighed_right)[rows, columns]
+
+    def meeting(a: Pair, b: Pair) -> Array:
+        a, b = inner(outputs, a.map(lambda x: x.swapaxes(0, 1))), inner(b, inputs.conjugate())
+        return (a.real * b.real + a.imag * b.imag).sum()
+
+    error = data - fitted
+    gradient = -pulled(error)
+    if model.delay is not None:
+        slope = Pair(fitted.imag, -fitted.real) * frf.omega[None, None]
+        last = jnp.append(pulled(slope), meeting(slope, slope))
+        hessian = jnp.concatenate(
+            [jnp.concatenate([hessian, last[None, :-1]]), last[:, None]], axis=1
+        )
+        gradient = jnp.append(gradient, -meeting(slope, error))
+    hessian = take(take(hessian, free).T, free)
+    return Normal(hessian, take(gradient, free), meeting(error, error))

@@ -27,8 +27,10 @@ def linearize(
 def slopes_of(model: Model, omega: Array, free: np.ndarray) -> tuple[Pair, Pair]:
     """The response (n_y, n_u, lines), and its derivative by each of `theta[free]`."""
     n_own = len(model.theta) - (0 if model.delay is None else model.delay.size)
-    if (own := model._slopes(omega, free[free < n_own])) is not None:
-        response = respond(model, omega)
+    if (outer := model._outer_slopes(omega)) is not None:
+        response, rows, columns = respond(model, omega), *(x[free[free < n_own]] for x in outer[2:])
+        own = outer.left.map(lambda x: x[rows][:, :, None])
+        own = own * outer.right.map(lambda x: x[columns][:, None])
         if model.delay is None:
             return response, own
         channels = np.eye(model.delay.size, dtype=bool)[free[free >= n_own] - n_own]

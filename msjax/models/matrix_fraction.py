@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from msjax._arrays import constant, local, namespace, numeric, take
+from msjax._arrays import constant, local, namespace, numeric
 from msjax._linalg import solve_stack
 from msjax._pair import Pair, polynomial, reciprocal
 from msjax._pytree import pytree, replace
 from msjax._types import ArrayLike
 from msjax.models.holds import Holds
-from msjax.models.model import Model, pinned_if_zero, shown
+from msjax.models.model import Model, Outer, pinned_if_zero, shown
 from msjax.models.state_space import StateSpace, observer_form
 
 _FIRST = np.array([True, False])[:, None, None]
@@ -71,7 +71,7 @@ class MatrixFraction(Model):
             return _by_cramer(den, values)
         return Pair.lines_last(solve_stack(den.lines_first(), values.lines_first()))
 
-    def _slopes(self, omega: Array, free: np.ndarray) -> Pair:
+    def _outer_slopes(self, omega: Array) -> Outer:
         # Each is a column of den⁻¹ times a row of [−sG; −s²G; …; I; sI; …].
         (n_y, n_u), lines = self.num.shape[1:], jnp.ones_like(omega)[None, None]
         left, unit = (Pair.of(np.eye(n, dtype=omega.dtype)[:, :, None] * lines) for n in (n_y, n_u))
@@ -82,8 +82,10 @@ class MatrixFraction(Model):
         for _ in range(len(self.num) - 1):
             rows.append(Pair(-rows[-1].imag, rows[-1].real) * omega[None, None])
         right = jax.tree.map(lambda *parts: jnp.concatenate(parts), *rows[1:])
-        slopes = left.map(lambda x: x[:, None, :, None]) * right.map(lambda x: x[None, :, None])
-        return slopes.map(lambda x: take(x.reshape(-1, n_y, n_u, len(omega)), free))
+        return Outer(left, right, *np.indices((n_y, len(right.real))).reshape(2, -1))
+
+    def _shape(self) -> tuple[int, ...]:
+        return self.num.shape[-2:]
 
     def _ratio(self) -> tuple[Array, Array] | None:
         if self.num.shape[1] > 1:
@@ -131,4 +133,5 @@ def _by_cramer(den: Pair, num: Pair) -> Pair:
     other = den.map(lambda x: jnp.where(_FIRST, x[:1, 1:], x[1:, :1]))
     opposite, swapped = own.map(lambda x: x[::-1]), other.map(lambda x: x[::-1])
     determinant = (own * opposite - other * swapped).map(lambda x: x[:1])
-    return (opposite * num - other * num.map(lambda x: x[::-1])) * reciprocal(determinant)
+    above = (opposite * num - other * num.map(lambda x: x[::-1])) * determinant.conjugate()
+    return above.map(lambda x: x / (determinant.real**2 + determinant.imag**2))

@@ -90,6 +90,9 @@ class Modal(Model):
     def _depth(self) -> int:
         return self.frequencies.ndim - 1
 
+    def _shape(self) -> tuple[int, ...]:
+        return self.output_shapes.shape[-1], self.input_shapes.shape[-1]
+
     def _gains(self, omega: Array) -> Pair:
         """(terms, lines): a row for each mode, then for the rigid body and the feedthrough."""
         x = omega[None] * (1 / self.frequencies[:, None])

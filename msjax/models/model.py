@@ -43,6 +43,15 @@ class Separated(NamedTuple):
     matrices: Array  # (terms, n_y, n_u)
 
 
+class Outer(NamedTuple):
+    """The slope by parameter p is left[rows[p]] times right[columns[p]], as column and row."""
+
+    left: Pair  # (vectors, n_y, lines)
+    right: Pair  # (vectors, n_u, lines)
+    rows: np.ndarray
+    columns: np.ndarray
+
+
 class Model(Stackable):
     """A continuous-time linear system G(s)·e^{−s·delay}; the base of every structure.
 
@@ -70,8 +79,8 @@ class Model(Stackable):
         """num (n_y, n_u, k) and den (n,) in ascending powers, if G is their ratio. Optional."""
         return None
 
-    def _slopes(self, omega: Float[Array, " lines"], free: np.ndarray) -> Pair | None:
-        """∂G/∂theta[free] without the delay, (free, n_y, n_u, lines), if that beats autodiff."""
+    def _outer_slopes(self, omega: Float[Array, " lines"]) -> Outer | None:
+        """∂G/∂theta without the delay, if each is of rank one at every line. Optional."""
         return None
 
     def _own_entries(self) -> list[Array] | None:

@@ -14,7 +14,7 @@ from msjax._pytree import pytree, replace
 from msjax._types import AnyArray, ArrayLike
 from msjax.models.blocks import resolved, sections_of
 from msjax.models.holds import Holds
-from msjax.models.model import Model, pinned_if_zero
+from msjax.models.model import Model, Outer, pinned_if_zero
 from msjax.models.sections import LEAST_COEFFICIENT
 
 
@@ -58,11 +58,14 @@ class StateSpace(Model):
     def _depth(self) -> int:
         return self.A.ndim - 2
 
+    def _shape(self) -> tuple[int, ...]:
+        return self.D.shape[-2:]
+
     def _at(self, omega: Array) -> Pair:
         states = resolved(self.A, omega, self.B).map(lambda x: einsum("ik,kjl->ijl", self.C, x))
         return Pair(states.real + self.D[:, :, None], states.imag)
 
-    def _slopes(self, omega: Array, free: np.ndarray) -> Pair:
+    def _outer_slopes(self, omega: Array) -> Outer:
         # Each is a column of [C·R, I] times a row of [R·B; I], with R = (sI − A)⁻¹.
         def with_identity(states: Pair) -> Pair:
             size, lines = states.real.shape[1:]
@@ -75,8 +78,7 @@ class StateSpace(Model):
         right = with_identity(resolved(self.A, omega, self.B))
         n, places = len(self.A), np.indices((len(left.real), len(right.real)))
         parts = [places[:, :n, :n], places[:, :n, n:], places[:, n:, :n], places[:, n:, n:]]
-        rows, columns = np.concatenate([part.reshape(2, -1) for part in parts], axis=1)[:, free]
-        return left.map(lambda x: x[rows][:, :, None]) * right.map(lambda x: x[columns][:, None])
+        return Outer(left, right, *np.concatenate([x.reshape(2, -1) for x in parts], axis=1))
 
     def _redundancy(self, free: np.ndarray) -> int:
         return max(

@@ -51,6 +51,9 @@ class TransferFunction(Model):
         den = polynomial(self.den[:, None, None], omega)
         return polynomial(jnp.moveaxis(self.num, -1, 0), omega) * reciprocal(den)
 
+    def _shape(self) -> tuple[int, ...]:
+        return self.num.shape[-3:-1]
+
     def _ratio(self) -> tuple[Array, Array]:
         return self.num[:, :, ::-1], self.den[::-1]
 

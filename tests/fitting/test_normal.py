@@ -16,6 +16,7 @@ MODELS = {
     "ratio, MIMO": ms.TransferFunction(RNG.normal(size=(2, 2, 2)), [1, 0.6, 4], delay=0.1),
     "fraction, one output": ms.MatrixFraction([0.3, 0.2], RNG.normal(size=(2, 1, 2))),
     "fraction": ms.MatrixFraction(RNG.normal(size=(2, 2, 2)), RNG.normal(size=(2, 2, 2)), 0.1),
+    "state space": ms.StateSpace(*(RNG.normal(size=x) for x in [(3, 3), (3, 2), (3, 3)]), 0, 0.1),
     "modal": ms.Modal(*MODES, feedthrough=0.2, delay=0.1),
     "modal, rigid": ms.Modal(*MODES, rigid_output_shapes=[1, 2], rigid_input_shapes=[0.5, -1]),
 }
@@ -36,7 +37,12 @@ def data(model, weights):
 @pytest.mark.parametrize(
     ("name", "weights"),
     [(name, "orthogonal") for name in MODELS]
-    + [("ratio, MIMO", "Bode"), ("modal", "any phases"), ("fraction", "any phases")],
+    + [
+        ("ratio, MIMO", "Bode"),
+        ("modal", "any phases"),
+        ("fraction", "any phases"),
+        ("state space", "Bode"),
+    ],
 )
 def test_against_autodiff(name, weights):
     model = MODELS[name]

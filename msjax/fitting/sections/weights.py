@@ -96,7 +96,7 @@ class Weights:
             return replace(self, lag=lag)
         if self.entries is not None or lag.real.shape[:2] == (1, 1):
             return self
-        turn = _conjugate(lag) * lag.map(lambda x: x.swapaxes(0, 1))
+        turn = lag.conjugate() * lag.map(lambda x: x.swapaxes(0, 1))
         if len(lag.real) == 1:
             return self if self.inputs is None else replace(self, inputs=self.inputs * turn)
         return self if self.outputs is None else replace(self, outputs=self.outputs * turn)
@@ -106,7 +106,7 @@ class Weights:
         if self.coupled is not None:
             values = split(error) if self.lag is None else split(error) * self.lag
             values = Pair.lines_last(self.coupled.weigh(values.lines_first()))
-            return joined(values if self.lag is None else values * _conjugate(self.lag))
+            return joined(values if self.lag is None else values * self.lag.conjugate())
         if self.entries is not None:
             return error * namespace(self).concatenate([self.entries] * 2, axis=-1)
         values = split(error) if self.inputs is None else _product(split(error), self.inputs)
@@ -181,10 +181,6 @@ def split(signal: Any) -> Pair:
 def joined(values: Pair) -> Any:
     """The inverse of `split`."""
     return namespace(values).concatenate([values.real, values.imag], axis=-1)
-
-
-def _conjugate(values: Pair) -> Pair:
-    return Pair(values.real, -values.imag)
 
 
 def _product(a: Pair, b: Pair) -> Pair:
