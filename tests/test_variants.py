@@ -10,6 +10,8 @@ import msjax as ms
 from tests import kernels
 from tests.kernels import KERNELS
 
+SLOW = ("fit ", "Loop", "h2_norm", "step_response", "spectral_abscissa")
+
 
 @pytest.fixture(autouse=True)
 def fresh_counts():
@@ -33,7 +35,7 @@ def compilations():
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * n.startswith("fit ")) for n in KERNELS]
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * n.startswith(SLOW)) for n in KERNELS]
 )
 def test_eager_and_jitted_agree_and_other_values_reuse_the_programs(name, compilations):
     eager, jitted = KERNELS[name](1.1), jax.jit(KERNELS[name])(1.1)

@@ -230,6 +230,8 @@ def matched(first: Any, second: Any, *, loop: bool) -> tuple[Model, Model]:
 
 
 def _gain(values: ArrayLike, size: int) -> Model:
+    if (library := type(values).__module__.partition(".")[0]) in ("control", "scipy"):
+        raise ValueError(f"this system is {library}'s own: convert it with from_{library}")
     gain = numeric(values, "a gain (or else pass a model)")
     if gain.ndim not in (0, 2):
         raise ValueError(f"a gain is one number or a matrix, but this has shape {gain.shape}")

@@ -315,12 +315,12 @@ def _margins(closed: Feedback, at: str) -> Margins:
         survey, plant, loop = survey_of(closed), closed.first, _open(closed, at)
         stable, disk, lasting = stability.verdict(closed, survey), None, jnp.asarray(False)
         if isinstance(plant, Measured):
-            survey = survey._replace(edges=jnp.clip(survey.edges, plant.lines[0], plant.lines[-1]))
+            survey = survey._replace(edges=jnp.minimum(survey.edges, plant.lines[-1]))
         else:
             disk = highest(_sampled(closed, at, "disk"), survey)
             # A gain that stays above one makes any delay too much.
             lasting = (jnp.abs(margins.each_loop(loop, survey.edges[-1:])) >= 1).any()
-        return stable, disk, margins.crossovers(loop, survey, disk is not None), lasting
+        return stable, disk, margins.crossovers(loop, survey), lasting
 
     def one(closed: Feedback) -> Margins:
         stable, disk, (*nodes, resolved), lasting = searching(search, closed)

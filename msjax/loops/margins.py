@@ -66,7 +66,7 @@ def identity_like(values: Array) -> Array:
     return jnp.broadcast_to(jnp.eye(values.shape[1], dtype=values.dtype), values.shape)
 
 
-def crossovers(loop: Series, survey: Survey, from_dc: bool) -> tuple[Array, Array, Array, Array]:
+def crossovers(loop: Series, survey: Survey) -> tuple[Array, Array, Array, Array]:
     """For the gain, phase and delay margins: nodes (3, 3), the loop, and whether there is one.
 
     The last result says whether the search has ended.
@@ -113,11 +113,13 @@ def crossovers(loop: Series, survey: Survey, from_dc: bool) -> tuple[Array, Arra
     panels, resolved = refined(evaluate, survey.edges, urgency, 96)
     log, omega = panels.values[0], panels.omega
     gain = jnp.where(jnp.isfinite(distance(panels)), jnp.abs(log.real[:, 1]), np.inf)
-    if from_dc:
-        # A loop that starts on the negative real axis has a phase crossover at DC.
-        lowest = (omega[:, 0] == omega.min()) & (panels.width > close * omega[:, 0])
-        flat = (jnp.abs(log.imag[:, 0]) < close**0.5) & (stride(log) < close**0.5)
-        gain = jnp.where(lowest[:, None] & flat, jnp.abs(log.real[:, 0]), gain)
+    # A loop that starts on the negative real axis has a phase crossover at DC.
+    lowest = (omega[:, 0] == omega.min()) & (panels.width > close * omega[:, 0])
+    flat = (jnp.abs(log.imag[:, 0]) < close**0.5) & (stride(log) < close**0.5)
+    flat &= lowest[:, None] & (jnp.abs(log.real[:, 0]) < farthest)
+    gain = jnp.where(flat, jnp.abs(log.real[:, 0]), gain)
+    # Of equal margins, the one at the lowest frequency is taken.
+    gain = gain + 64 * epsilon() * jnp.log(omega[:, 1:2] / omega.min())
     through, phase = crossing(panels, log.real), log.imag[:, 1]
     turns = (
         jnp.where(through, x, np.inf) for x in (jnp.abs(phase), phase % (2 * np.pi) / omega[:, 1:2])

@@ -89,8 +89,9 @@ class Measured(Model):
         damping = np.diff(hz) / (hz[1:] + hz[:-1])
         return (
             f"The plant is known at {len(hz)} lines from {hz[0]:.4g} to {hz[-1]:.4g} Hz. Peaks are "
-            "those at the lines, noise included, and margins are interpolated. A resonance can "
-            f"hide between two lines if its damping is below {100 * damping[0]:.2g} % at the lowest or "
+            "those at the lines, noise included. Crossovers are interpolated between the lines, "
+            "extrapolated below them, and missed above them. A resonance can hide between two "
+            f"lines if its damping is below {100 * damping[0]:.2g} % at the lowest or "
             f"{100 * damping[-1]:.2g} % at the highest. Stability assumes "
             f"unstable_poles={self.unstable_poles}, rigid_body={self.rigid_body}, "
             f"integrators={self.integrators}, and no resonance outside the band."

@@ -49,8 +49,10 @@ def decided(value: Array) -> Array:
     """The value, unless it is one concrete NaN."""
     if not is_traced(value) and not value.ndim and np.isnan(np.asarray(value)):
         raise ValueError(
-            "the search over frequency did not end. Either the model is not finite, or a delay "
-            "lies in a loop whose gain does not fall off: give the controller a roll-off"
+            "the loop could not be resolved. With a delay, its gain must fall below one at high "
+            "frequencies: give the controller a roll-off. With an FRF as the plant, check "
+            "unstable_poles, rigid_body and integrators. Otherwise check the model for NaN, and "
+            "use float64"
         )
     return value
 

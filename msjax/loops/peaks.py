@@ -70,7 +70,9 @@ def highest(sampled: Callable[[Array], Sample], survey: Survey) -> tuple[Array, 
         _, bound, characteristic = panels.values
         unseen = survey.is_wide(panels) | (stride(characteristic) > RESOLVED)
         limit = bound.max(axis=1) + jnp.nan_to_num(sag(bound)) / 2
-        return jnp.where(unseen, (limit > best * (1 + 10 * tolerance)) / panels.omega[:, 1], score)
+        # Known peaks are sharpened first, since their heights rule out the unseen panels.
+        order = jnp.where(survey.is_wide(panels), survey.edges[0] / panels.omega[:, 1], 1)
+        return jnp.where(unseen, (limit > best * (1 + 10 * tolerance)) * order, score + (score > 0))
 
     panels, resolved = refined(evaluate, survey.edges, urgency)
     gain = panels.values[0]

@@ -151,10 +151,9 @@ def survey_of(model: Model) -> Survey:
     # Rounding splits a multiple pole at zero by far more than it moves a single one.
     sizes = [jnp.abs(x) for x in known] + [x[np.array([0, -1])] for x in lines]
     fastest = jnp.concatenate(sizes).max(initial=0)
-    least = [eps**0.45 if x is sizes[0] and len(sizes) > 1 else 8 * eps for x in sizes]
-    slow = [
-        jnp.where(x > share * fastest, x, np.inf) for x, share in zip(sizes, least, strict=True)
-    ]
+    slow = [jnp.where(fastest > 0, jnp.maximum(x, eps**1.5 * fastest), np.inf) for x in sizes]
+    least = eps**0.45 if len(sizes) > 1 else 8 * eps
+    slow[0] = jnp.where(sizes[0] > least * fastest, sizes[0], np.inf)
     slowest = jnp.concatenate(slow).min(initial=np.inf) * (eps**0.15 if lines else 1)
 
     lag: Any = None

@@ -142,3 +142,21 @@ def test_a_stack_gives_the_chance_of_instability():
     assert loops.stable.tolist() == [True, True, True, False]
     assert np.isinf(loops.sensitivity_peak).tolist() == [False, False, False, True]
     assert len(loops) == 4 and loops[2].margins().delay == pytest.approx(np.pi / 2 - 1.5)
+
+
+def test_a_supremum_at_infinite_frequency():
+    loop = ms.Loop(lag(1.0, 2.0), ms.TransferFunction([0.5, 0.5, 0.15], [1, 0.0]))
+    steep = ms.Loop(lag(1.0, 2.0), ms.TransferFunction([0.99, 0.5, 0.05], [1, 0.0]))
+    assert steep.sensitivity_peak == pytest.approx(100, rel=1e-5)
+    margins = loop.margins()
+    assert [loop.sensitivity_peak, margins.gain, margins.disk] == pytest.approx([2, 2, 2 / 3])
+    assert ms.Loop(
+        ms.TransferFunction([1.0], [1.0], 1.0), 0.5
+    ).margins().gain_frequency == pytest.approx(np.pi)
+
+
+def test_a_very_weak_controller_is_stable():
+    assert (
+        ms.Loop(integrator(), 1e-17).stable and ms.Loop(lag(1.0, 0.1), 0.0).margins().gain == np.inf
+    )
+    assert ms.Loop(lag(1.0, 0.1), ms.TransferFunction([0.1, 1e-16], [1, 0])).stable

@@ -70,6 +70,7 @@ def test_a_sharp_peak_has_its_first_and_second_derivatives():
     assert np.isinf(unstable[0]).all() and not unstable[1].any()
 
 
+@pytest.mark.slow
 def test_margins_through_the_fit_and_their_errors():
     plant, controller = ms.TransferFunction([9.0], [1, 2, 9], 0.1), pi([[0.8]], 1.0)
     frf = bode_data(plant, OMEGA[:200:4], 0.02)
@@ -139,7 +140,7 @@ def test_the_margins_of_two_loops_are_where_stability_ends(at):
 @pytest.mark.parametrize(
     ("plant", "controller", "poles"),
     [
-        (two_modes(delay=0.1), pi(2 * GAIN), {}),
+        pytest.param(two_modes(delay=0.1), pi(2 * GAIN), {}, marks=pytest.mark.slow),
         (
             ms.TransferFunction([1.0], [1, -1], 0.2),
             ms.TransferFunction([2, 0.5], [1, 0]),
@@ -165,6 +166,17 @@ def test_a_measured_plant_gives_what_its_model_gives(plant, controller, poles):
         other = ms.TransferFunction(factor * controller.num, controller.den)
         with warnings.catch_warnings(action="ignore"):
             assert ms.Loop(frf, other, **poles).stable == ms.Loop(plant, other).stable
+
+
+def test_a_crossover_below_the_band_follows_the_asymptote():
+    plant, controller = (
+        ms.TransferFunction([1.0], [1, 1], 0.2),
+        ms.TransferFunction([0.1, 0.01], [1, 0]),
+    )
+    frf = ms.FRF.from_response(OMEGA, plant.response(OMEGA))
+    crossover = 0.01 / np.sqrt(1 - 0.1**2)
+    phase = 90 + np.degrees(np.arctan(10 * crossover) - 1.2 * crossover)
+    assert ms.Loop(frf, controller).margins().phase == pytest.approx(phase, abs=0.05)
 
 
 def test_a_measured_plant_says_what_its_lines_cannot_show():
