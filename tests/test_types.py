@@ -18,6 +18,7 @@ ROOT = Path(ms.__file__).parent.parent
 ANY_PARAMETERS = {
     "Parametric.__init__(theta)",
     "Parametric.with_theta(theta)",
+    "GreyBox.__init__(theta)",
     "write_report(study)",
     "from_control(system)",
     "from_scipy(system)",

@@ -6,6 +6,7 @@ import numpy as np
 
 import msjax as ms
 from msjax.frf.frf import whitener_of
+from msjax.studies import batches
 
 
 def with_msjax(study):
@@ -32,9 +33,12 @@ def with_scipy(study):
     return lambda: np.array([least_squares(residual, start, args=d, method="lm").x for d in draws])
 
 
-def with_optimistix(study):
-    """Vmapped, batched and spread over the cores by the same engine."""
+def with_optimistix(study, plain=False):
+    """On all cores, by the same engine. Small batches by `plain` vmap can suit it better."""
     import optimistix
+
+    if plain:
+        batches.FEWEST_LANES, batches.CPU_BATCHES = np.inf, ((2**17, 256), (2**20, 8), (2**22, 2))
 
     def residual(theta, frf):
         error = frf.response - study.response(jnp, theta, 1j * frf.omega)

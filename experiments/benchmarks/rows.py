@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from experiments.benchmarks import fits, frfs, problems
 
@@ -18,6 +19,7 @@ class Row:
 def _fit_row(title, problem):
     ours = {"fit": fits.with_msjax}
     peers = {"SciPy": fits.with_scipy, "optimistix": fits.with_optimistix}
+    peers["optimistix, plain batches"] = partial(fits.with_optimistix, plain=True)
     return Row(title, problem, fits.agreement, ours, peers)
 
 

@@ -39,7 +39,7 @@ class Parametric(Model):
     ) -> None:
         if not callable(fn) or not _is_hashable(fn):
             raise ValueError(
-                "fn must be a plain function of theta, and comes before it. To fit a module, pass "
+                "fn must be a plain function, and comes before theta. To fit a module, pass "
                 "it as theta, with a function that calls it"
             )
         params = _as_arrays(theta)

@@ -76,7 +76,10 @@ def _apply(eqn: Equation, inputs: list[_Value], size: int, info: Any) -> list[_V
     suited = all(x.axis != 0 or _is_small(v) for x, v in zip(inputs, eqn.invars, strict=True))
     suited &= name == "concatenate" or all(map(_is_small, eqn.outvars))
     if any(varying) and name in _RULES and suited:
-        result = _RULES[name](eqn, inputs, size)
+        try:
+            result = _RULES[name](eqn, inputs, size)
+        except (KeyError, TypeError):  # A later JAX may give an operation other parameters.
+            result = None
         if result is not None:
             return [_Value(x, -1) for x in (result if eqn.primitive.multiple_results else [result])]
     atoms = [core.Var(v.aval) for v in eqn.invars]

@@ -92,7 +92,7 @@ def test_the_delayed_integrator_in_closed_form():
         closed.poles()
 
 
-@pytest.mark.parametrize("shape", [(2, 1), (1, 2)])
+@pytest.mark.parametrize("shape", [(2, 1), pytest.param((1, 2), marks=pytest.mark.slow)])
 def test_delays_by_channel_against_a_fine_discretisation(shape):
     delay, dt = np.reshape([0.13, 0.3], shape), 2e-3
     plant = ms.StateSpace([[-1, 3], [-3, -1]], np.eye(2), [[1, 0.3], [-0.2, 1]], delay=delay)
@@ -144,6 +144,7 @@ def test_a_stack_gives_the_chance_of_instability():
     assert len(loops) == 4 and loops[2].margins().delay == pytest.approx(np.pi / 2 - 1.5)
 
 
+@pytest.mark.slow
 def test_a_supremum_at_infinite_frequency():
     loop = ms.Loop(lag(1.0, 2.0), ms.TransferFunction([0.5, 0.5, 0.15], [1, 0.0]))
     steep = ms.Loop(lag(1.0, 2.0), ms.TransferFunction([0.99, 0.5, 0.05], [1, 0.0]))

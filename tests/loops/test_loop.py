@@ -41,7 +41,9 @@ def assert_gradient(function, x, step=1e-6):
     np.testing.assert_allclose(slopes.T, expected, rtol=1e-5, atol=1e-7 * np.abs(value).max())
 
 
-@pytest.mark.parametrize("name", QUANTITIES)
+@pytest.mark.parametrize(
+    "name", ["peaks", "margins", pytest.param("others", marks=pytest.mark.slow)]
+)
 def test_gradients_by_the_controller_and_the_delay(name):
     def function(x):
         loop = ms.Loop(two_modes(delay=x[2]), pi(GAIN * x[0] + np.eye(2)[::-1] * x[1]))
@@ -137,10 +139,11 @@ def test_the_margins_of_two_loops_are_where_stability_ends(at):
     assert margins.disk == pytest.approx(-1 / best.fun, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("plant", "controller", "poles"),
     [
-        pytest.param(two_modes(delay=0.1), pi(2 * GAIN), {}, marks=pytest.mark.slow),
+        (two_modes(delay=0.1), pi(2 * GAIN), {}),
         (
             ms.TransferFunction([1.0], [1, -1], 0.2),
             ms.TransferFunction([2, 0.5], [1, 0]),

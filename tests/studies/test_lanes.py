@@ -43,3 +43,15 @@ def test_agrees_with_vmap(function):
     theirs = jax.tree.leaves(jax.jit(jax.vmap(function, (None, 0)))(shared, each))
     chex.assert_trees_all_equal_shapes_and_dtypes(ours, theirs)
     chex.assert_trees_all_close(ours, theirs, rtol=1e-13, atol=1e-14)
+
+
+def test_small_arrays_do_have_their_lanes_last():
+    shared, each = np.ones((4, 14)), np.ones((9, 6))
+    program = jax.make_jaxpr(arithmetic)(shared, each[0])
+    eqns = jax.make_jaxpr(lambda x: batched(program, [shared], x))(each).eqns
+    first = {
+        eqn.primitive.name
+        for eqn in eqns
+        if eqn.outvars[0].aval.shape[:1] == (9,) != eqn.outvars[0].aval.shape[-1:]
+    }
+    assert first <= {"transpose", "broadcast_in_dim", "slice"}, first
