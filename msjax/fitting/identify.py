@@ -15,6 +15,7 @@ from msjax.fitting.errors.choice import errors_for
 from msjax.fitting.result import Fit
 from msjax.fitting.search.family import Family
 from msjax.fitting.search.identification import Request, on_host, traced
+from msjax.fitting.search.pool import SMALL_ORDER, Progress
 from msjax.frf.frf import FRF
 from msjax.frf.joint import FRFs, joined, parts_of, scatter_ratio
 from msjax.models.matrix_fraction import MatrixFraction
@@ -111,6 +112,17 @@ def identify(
     shape = shapes[delay if isinstance(delay, str) else bool(delay)]
     cautions: list[str | None] = [None]
 
+    def needs_delay(frf: FRF, fit: Fit, show: Progress) -> bool:
+        if _clearly_delayed(frf, fit):
+            return True
+        chosen = min(fit.candidates, key=lambda x: x.criterion).order if fit.candidates else 0
+        if chosen <= SMALL_ORDER:
+            return False
+        # A second search over all orders is dear, so a large model is first tried at its own.
+        same = dataclasses.replace(request(None), lowest=chosen, highest=None)
+        other, _ = on_host(frf, None, same, show)
+        return float(other.cost - fit.cost) > _price(frf, fit) * int(other.dof - fit.dof)
+
     def estimate(frf: FRF) -> Fit:
         measured = scatter_ratio(parts, frf)
         if is_traced(frf):
@@ -123,7 +135,7 @@ def identify(
             if delay == "auto":
                 # A delay within its standard error may still be real: to first order, other
                 # residues can mimic it. Only a fit without it tells.
-                if not found or not _clearly_delayed(frf, found[0][0]):
+                if not found or not needs_delay(frf, found[0][0], show):
                     found.insert(0, on_host(frf, measured, request(None), show))
                 price = min(_price(frf, fit) for fit, _ in found)
                 found.sort(key=lambda x: float(x[0].cost) - price * int(x[0].dof))

@@ -127,3 +127,9 @@ def test_a_search_shows_its_progress(capsys):
     assert capsys.readouterr().err == ""
     ms.identify(frf, 4, progress=True)
     assert "models tried, now of order 4" in capsys.readouterr().err
+
+
+def test_a_large_model_without_a_delay_is_given_none():
+    plant = ms.Modal(np.geomspace(2, 60, 9), 0.02, np.cos(np.arange(9)) + 1.5, np.ones(9))
+    fit = ms.identify(bode_data(plant, np.geomspace(1, 80, 300), 0.02), delay="auto")
+    assert fit.model.delay is None and len(fit.model.A) == 18 and fit.candidates
