@@ -15,10 +15,9 @@ from msjax.loops.connections import parts_of, realized
 from msjax.loops.delayed import Delayed
 from msjax.loops.measured import Measured
 from msjax.loops.panels import Panels, refined, searching, stride, wrapped
-from msjax.loops.survey import RESOLVED, Survey, has_loop_delay, sample, survey_of
+from msjax.loops.survey import RESOLVED, Survey, eigenvalues, has_loop_delay, sample, survey_of
 from msjax.models.discrete import pade_element
 from msjax.models.model import Model
-from msjax.models.state_space import StateSpace
 
 # Roots start from this order of Padé's approximation, and take so many steps on the exact equation.
 _PADE, _STEPS = 6, 8
@@ -106,12 +105,12 @@ def _roots(system: Delayed) -> tuple[Array, Array, Array]:
     """The roots, which of them count, and the residue of M⁻¹ at each."""
     eps, k, A = epsilon(), len(system.lags), system.A
     if k:
-        scale = jnp.abs(_eigenvalues(system.without_lags().A)).max(initial=0)
+        scale = jnp.abs(eigenvalues(system.without_lags().A)).max(initial=0)
         rates = jnp.diag(1 / jnp.maximum(system.lags, eps**0.25 / jnp.where(scale > 0, scale, 1)))
         parts: Any = zip((rates, rates, np.eye(k), np.eye(k)), pade_element(_PADE), strict=True)
         a, b, c, d = (jnp.kron(x, y).astype(A.dtype) for x, y in parts)
         A = delayed.with_elements(system, Delayed(a, b, c, d, system.lags[:0])).A
-    starts = _eigenvalues(A)
+    starts = eigenvalues(A)
     if not len(starts):
         return starts, starts != 0, starts[:, None, None]
     floor = eps**0.5 * jnp.abs(starts).max() + 1e-30
@@ -138,10 +137,6 @@ def _roots(system: Delayed) -> tuple[Array, Array, Array]:
         found &= jnp.where(same, last[None], np.inf).argmin(axis=1) == np.arange(len(roots))
     residues = jnp.where((found & sound)[:, None, None], residues, 0)
     return jnp.where(found, roots, 0), found, residues
-
-
-def _eigenvalues(A: Array) -> Array:
-    return StateSpace(A, A[:, :1], A[:1])._poles() if len(A) else jnp.zeros(0) + 0j
 
 
 @jax.custom_jvp

@@ -145,8 +145,7 @@ def survey_of(model: Model) -> Survey:
         closed = poles[:0]
     elif isinstance(model, Connection):
         A = realized(model).without_lags().A
-        closed = StateSpace(jnp.nan_to_num(A), A[:, :1], A[:1])._poles() if len(A) else poles
-        closed = jnp.where(jnp.isfinite(A).all(), closed, np.nan)
+        closed = jnp.where(jnp.isfinite(A).all(), eigenvalues(jnp.nan_to_num(A)), np.nan)
         known.append(jnp.nan_to_num(closed))
     # Rounding splits a multiple pole at zero by far more than it moves a single one.
     sizes = [jnp.abs(x) for x in known] + [x[np.array([0, -1])] for x in lines]
@@ -178,6 +177,11 @@ def survey_of(model: Model) -> Survey:
             [edges, edges[-1] + 2 * np.pi * rate * np.arange(1, _FAR + 1) / _FAR]
         )
     return Survey(edges.astype(fastest.dtype), poles, closed, lag)
+
+
+def eigenvalues(A: Array) -> Array:
+    """Of a state matrix, which may be empty."""
+    return StateSpace(A, A[:, :1], A[:1])._poles() if len(A) else jnp.zeros(0) + 0j
 
 
 def _state_poles(model: Model) -> Array:
