@@ -184,9 +184,9 @@ def _advance(
     if secant:
         trial = _extrapolated(state, x, step, local.gradient, near, bounds, trial)
 
-    # The last step is taken unchecked, and leaves what the rate of the one before foretells. That
-    # is of no use to a caller who takes its result from the last point evaluated.
-    steady = accept & (state.steps >= 0) & (newton == state.newton) & (new.extra is None)
+    # The last step is taken unchecked. Newton's gains more than the rate of the one before says,
+    # whereas a secant step may gain far less.
+    steady = newton & state.newton
     steady &= (decrement < state.decrement) & (decrement < eps**0.5 * local.squares)
     rate = xp.where(steady, decrement / state.decrement, 1)
     arrived = decrement * rate <= tol * local.squares + rate * local.rounding()
