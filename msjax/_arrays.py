@@ -136,15 +136,15 @@ def repeat(step: Callable[[T], T], state: T, times: int) -> T:
 
 def to_device(tree: T) -> T:
     """A tree with JAX leaves in the working precision. Concrete leaves stay concrete."""
-
-    def convert(leaf: ArrayLike) -> Array:
-        if isinstance(leaf, jax.Array):
-            return leaf
-        # A copy, since the device may share memory that the caller goes on to change.
-        leaf = np.asarray(leaf)
-        return outside_trace(jax.device_put, leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype)))
-
-    return jax.tree.map(convert, tree)
+    leaves, structure = jax.tree.flatten(tree)
+    hosted = {k: np.asarray(x) for k, x in enumerate(leaves) if not isinstance(x, jax.Array)}
+    # Copies, since the device may share memory that the caller goes on to change.
+    copies = [x.astype(jax.dtypes.canonicalize_dtype(x.dtype)) for x in hosted.values()]
+    if copies:
+        with jax.core.eval_context():
+            for k, leaf in zip(hosted, jax.device_put(copies), strict=True):
+                leaves[k] = leaf
+    return jax.tree.unflatten(structure, leaves)
 
 
 @functools.cache

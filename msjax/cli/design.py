@@ -30,6 +30,7 @@ _MAX_VALUES = 2**28
     option("--fs", type=POSITIVE, required=True, metavar="HZ", help="The recorder's sample rate."),
     option("--inputs", type=COUNT, default=1, help="How many the plant has."),
     option("--experiments", type=COUNT, help="By default one an input; more show distortion."),
+    option("--zippered", is_flag=True, help="Give each input its own lines, in one experiment."),
     options.listed("--rms", parse=options.numbers, metavar="RMS,...", help="By default 1."),
     option("--lines", type=COUNT, help=f"How many; by default up to {_LINES}."),
     option("--spacing", type=click.Choice(["linear", "log"]), default="linear", help="Of lines."),
@@ -54,7 +55,7 @@ _MAX_VALUES = 2**28
 def design(
     band: tuple[float, float], fs: float, inputs: int, experiments: int | None, rms: list[float],
     periods: int, phases: str, seed: int, generator_fs: float | None, formats: list[str], out: Path,
-    **grid: Any,
+    zippered: bool, **grid: Any,
 ) -> None:  # fmt: skip
     """Make orthogonal multisines: signal files for a generator, and design.json for identify.
 
@@ -68,7 +69,7 @@ def design(
     omega, period = _lines(band, fs, seed, **grid)
     top = omega[-1] / (2 * np.pi)
     rate, length = _generator(top, fs, period, generator_fs)
-    if length * periods * inputs * (experiments or inputs) > _MAX_VALUES:
+    if length * periods * inputs * (experiments or (1 if zippered else inputs)) > _MAX_VALUES:
         raise ValueError(
             f"{periods} periods of {length} samples are above the limit of {_MAX_VALUES} values in "
             "all: lower `periods`, `period` or the rates"
@@ -76,8 +77,9 @@ def design(
     formats = _formats(formats, rate)
     start = "schroeder" if phases == "schroeder" else "random"
     u = design_multisine(
-        omega, inputs, n_experiments=experiments, rms=rms or 1.0, phases=start, key=seed
-    )
+        omega, inputs, n_experiments=experiments, rms=rms or 1.0, phases=start, key=seed,
+        zippered=zippered,
+    )  # fmt: skip
     if phases == "low-crest":
         with console.stage("Lowering the crest factor"):
             u = minimize_crest_factor(u)
@@ -92,6 +94,7 @@ def design(
 
     above = int((omega > np.pi * fs).sum())
     aliased = f"; {above} above the Nyquist frequency" * bool(above)
+    aliased += "; dealt to the inputs in turn" * (zippered and inputs > 1)
     facts = [
         ("lines", f"{len(omega)}, from {omega[0] / (2 * np.pi):.6g} to {top:.6g} Hz{aliased}"),
         ("period", f"{period} samples at {fs:.9g} Hz ({period / fs:.6g} s)"),

@@ -19,7 +19,7 @@ from msjax.frf.frf import FRF
 @options.records
 @options.out("msjax-result")
 def frf(out: Path, **records: Any) -> None:
-    """Estimate the frequency response from records of a periodic input.
+    """Estimate the frequency response from records of a multisine, a sweep or noise.
 
     Each of FILES is one experiment, or holds arrays whose --axes are named: CSV or other text, NPY,
     NPZ, MAT, WAV, TDMS, UFF or LVM. Writes frf.csv, frf.json and report.html.

@@ -14,8 +14,10 @@ from msjax.io.bode_table import read_bode_table
 from msjax.io.readers import Recording
 from msjax.io.readers.experiments import Experiments, read_experiments
 from msjax.io.saved.files import load_with_about
-from msjax.records.measure import hold_response, measure_frf
-from msjax.records.periods import NotPeriodicError
+from msjax.records.estimation import hold_response
+from msjax.records.measure import measure_frf
+from msjax.records.named_lines import lines_of, period_of
+from msjax.records.stretches import NotPeriodicError
 from msjax.report.canvas import names_of, plain
 from msjax.report.findings import Facts
 from msjax.signals.multisine import Multisine, host_omega, lines, phasors, sampling
@@ -50,13 +52,15 @@ class Request:
     time_unit: str | None
     decimal: str | None
     encoding: str | None
-    period: int | None
+    period: float | None
+    span: tuple[float, float] | None
     skip_periods: int | None
     lines: list[float]
     start: float | None
     noise: str
     transient: str
     hold: bool
+    keep_interference: bool
 
     @property
     def is_response(self) -> bool:
@@ -126,9 +130,11 @@ def measure(request: Request) -> Measured:
             u, signals["y"], runs.dt, period=request.period or (None if designed else runs.period),
             skip_periods=request.skip_periods, noise=request.noise, reference=signals.get("r"),
             lines=omega, hold=request.hold and not designed, transient=request.transient,
+            span=request.span, interference="keep" if request.keep_interference else "remove",
         )  # fmt: skip
     except NotPeriodicError:
-        if not designed or "r" in signals:
+        periodic = designed and period_of(lines_of(u), runs.dt, signals["y"].shape[1])
+        if not designed or periodic or "r" in signals:
             raise
         frf = _with_leakage(u, signals["y"], runs.dt, request)
         origin.append(("sample rate", f"{1 / runs.dt:.9g} Hz"))
@@ -184,10 +190,15 @@ def _as_played(u: Multisine, start: np.ndarray, held: float | None) -> Multisine
 
 def _with_leakage(u: Multisine, y: np.ndarray, dt: float, request: Request) -> FRF:
     """The exact estimate for records that hold no whole period of the design."""
-    if request.skip_periods or request.lines or request.noise not in ("auto", "white"):
+    if (
+        request.skip_periods
+        or request.lines
+        or request.span
+        or request.noise not in ("auto", "white")
+    ):
         raise ValueError(
-            "the records hold no whole period of the design, which `skip_periods`, `lines` and "
-            "`noise` need: record for longer at the design's rate, or leave those out"
+            "the records hold no whole period of the design, which `skip_periods`, `lines`, `span` "
+            "and `noise` need: record for longer at the design's rate, or leave those out"
         )
     warnings.warn(
         f"At {1 / dt:.9g} Hz the records hold no whole period of the design. The estimate allows "

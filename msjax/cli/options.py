@@ -101,7 +101,11 @@ records = together(
     option("--time-unit", metavar="UNIT", help="s, ms, us or ns, if the time column has no unit."),
     option("--decimal", type=click.Choice([".", ","]), help="If a table leaves the mark open."),
     option("--encoding", help="A code page other than Windows-1252, such as cp1251."),
-    option("--period", type=COUNT, help="In samples. By default it is detected."),
+    option("--period", type=POSITIVE, help="In samples. By default it is detected."),
+    option(
+        "--span", type=FINITE, nargs=2, metavar="START STOP",
+        help="The seconds to use, from each record's first sample. By default all that is steady.",
+    ),
     option("--skip-periods", type=WHOLE, help="Periods of transient. By default detected."),
     listed("--lines", parse=numbers, metavar="HZ,...", help="Excited lines. By default detected."),
     option(
@@ -118,4 +122,5 @@ records = together(
         help="auto drops periods, or estimates the transient in a short record.",
     ),
     option("--hold", is_flag=True, help="The input is what a converter held between samples."),
+    option("--keep-interference", is_flag=True, help="Leave hum and spurs, and their lines, in."),
 )  # fmt: skip

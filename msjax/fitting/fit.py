@@ -212,7 +212,7 @@ def _fit(
     cost, data = (error**2).sum(), objective.data
     if objective.joint and not isinstance(data, FRF):
         cost = jnp.full_like(cost, error.size)
-    n_values: Any = error.size
+    n_values: Any = data.n_values if isinstance(data, FRF) else error.size
     if isinstance(data, FRF) and len(error) > 1:
         n_values -= _exactly_matched(frozen, jax.lax.stop_gradient(x))
     found = sensitivities(objective, x, pinned, axes, with_signals)

@@ -122,7 +122,7 @@ def _from_functions(frf: FRF, response: Pair, slopes: Separated) -> tuple[Array,
 
 def _from_outer(frf: FRF, model: Model, free: np.ndarray) -> Normal | None:
     """Two slopes of rank one meet in the product of their columns times that of their rows."""
-    outputs, inputs, _, coupled = frf.line_weights()
+    outputs, inputs, _, coupled, _ = frf.line_weights()
     by_channel = model.delay is not None and model.delay.ndim > 0
     if (
         outputs is None

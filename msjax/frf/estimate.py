@@ -32,6 +32,7 @@ from msjax.frf.information import Design, design_of, pooled_level, sinusoid_ener
 from msjax.frf.noise_level import NoiseLevel
 from msjax.frf.whitener import from_reals, to_reals
 from msjax.signals.multisine import Multisine, require_multisine
+from msjax.signals.pattern import masked
 from msjax.signals.sampling import expand, project, sum_over_spans
 
 
@@ -51,6 +52,8 @@ def estimate_frf(
     Any frequencies will do, with leakage and above the Nyquist frequency, as long as they do not
     overlap after aliasing. Whole periods take one FFT. Anything else takes a dense factorisation,
     of side 2M with as many experiments as inputs and 2M·n_u with more, up to 10,000.
+
+    A zippered multisine measures one column at each line, and the other entries are NaN.
 
     Args:
         y: (m, n_samples, n_y) outputs in steady state, sample k taken at `t0 + k·dt`.
@@ -123,7 +126,8 @@ def _assemble(
     noise = design.noise(cov)
     response = small_product(scaled, design.right_inverse)
     sound = jnp.isfinite(noise.left).all() & jnp.isfinite(response).all()
-    return FRF(design.omega, response * jnp.where(sound, 1, jnp.nan), noise, level)
+    response = masked(response * jnp.where(sound, 1, jnp.nan), noise.mask, np.nan)
+    return FRF(design.omega, response, noise, level)
 
 
 def _scatter(residual: Array) -> Array:

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from msjax._arrays import epsilon, is_traced, local, namespace, scalar, to_device
 from msjax._types import AnyArray, Scalar
-from msjax.frf.frf import FRF, require_frf
+from msjax.frf.frf import FRF, require_complete
 from msjax.frf.interpolation import lagrange_basis, signed_lines, tap_index
 from msjax.frf.whitener import to_reals
 from msjax.models.model import Model
@@ -39,7 +39,7 @@ def equivalent_fir(
             raise ValueError("a model's equivalent FIR depends on the lines: give the multisine u=")
         response, omega, dc = excited_response(frf, u), lines(u), u.offset is not None
     else:
-        require_frf(frf)
+        require_complete(frf, "an equivalent FIR")
         if u is not None:
             raise ValueError("an FRF has its own lines: leave u out")
         response, omega, dc = frf.response, frf.omega, frf.has_dc

@@ -9,22 +9,20 @@ from jaxtyping import Array, Bool, Complex, Float
 from msjax._arrays import (
     band_of,
     dot,
-    frequencies,
     is_traced,
     local,
-    measured,
     namespace,
-    numeric,
     to_device,
 )
 from msjax._linalg import adjoint, inverse, small_product
 from msjax._pair import Pair
 from msjax._pytree import over_stack, pytree, replace, static
 from msjax._types import AnyArray, ArrayLike, Scalar
-from msjax.frf.bode_weights import WEIGHTS, error_shape
+from msjax.frf.bode_data import bode_parts
 from msjax.frf.measurement import Measurement
 from msjax.frf.noise_level import NoiseLevel
 from msjax.frf.whitener import LineWeights, Separable, Whitener
+from msjax.signals.pattern import masked
 
 # A dense complex covariance of this side takes 1 GB.
 _MAX_DENSE_COVARIANCE = 8192
@@ -40,7 +38,7 @@ class FRF:
 
     Attributes:
         omega: (lines,) in rad/s, with 0 first if DC was excited.
-        response: (lines, n_y, n_u).
+        response: (lines, n_y, n_u); NaN at any entries that were not `measured`.
         exact: whether the covariance is exact at this record length under the noise model (up to
             the estimate of Σ), as opposed to an approximation.
         measurement: what `measure_frf` found in the records; otherwise None.
@@ -60,6 +58,7 @@ class FRF:
         std: ArrayLike | None = None,
         *,
         weight: Literal["absolute", "relative", "auto"] | None = None,
+        measured: ArrayLike | None = None,
     ) -> "FRF":
         """Kernel. An FRF from Bode data, with errors taken as independent and circular.
 
@@ -73,52 +72,20 @@ class FRF:
                 alike, with the channels scaled to a common size. "relative" takes the errors as
                 proportional to the response. "auto" estimates a mixture of the two from what
                 local fits of one pole leave of the data.
+            measured: concrete flags shaped like `response`, if only some entries were measured.
+                The others are ignored, and may be NaN.
         """
-        if weight is not None and (std is not None or weight not in WEIGHTS):
-            raise ValueError(
-                f'give either std, or weight="absolute", "relative" or "auto"; weight is {weight!r}'
-            )
-        omega = frequencies(omega)
-        given = measured(response, "response", dtype=complex)
-        if given.ndim > 3 or (given.shape or (1,))[0] != len(omega):
-            raise ValueError(
-                f"response has shape {given.shape}, but its axes must be (lines, outputs, inputs) "
-                f"with {len(omega)} lines; are they swapped?"
-            )
-        values = given.reshape(given.shape + (1,) * (3 - given.ndim))
-        dc = False
-        if not is_traced(omega):
-            if omega[0] < 0 or (np.diff(omega) <= 0).any():
-                raise ValueError(
-                    "omega must be non-negative and strictly ascending: sort the lines"
-                )
-            dc = bool(omega[0] == 0)
-        if dc:
-            values = namespace(values).concatenate([values[:1].real, values[1:]])
-        if std is None:
-            spread, level = error_shape(omega, values, weight or "absolute"), NoiseLevel("unknown")
-        else:
-            spread, level = numeric(std, "std"), NoiseLevel()
-            if spread.shape not in [
-                (),
-                (len(omega),),
-                (len(omega), 1, 1),
-                given.shape,
-                values.shape,
-            ]:
-                raise ValueError(
-                    f"std has shape {spread.shape}: give one number, one a line, or {given.shape}"
-                )
-            if not is_traced(spread) and (spread <= 0).any():
-                raise ValueError("std must be positive everywhere; leave it out if it is unknown")
-            spread = spread.reshape(spread.shape + (1,) * (3 - spread.ndim))
-        parts = np.where(np.arange(len(omega)) < dc, 1.0, 2.0)[:, None, None]
-        factors = namespace(spread).broadcast_to(np.sqrt(parts) / spread, values.shape)
-        return to_device(FRF(omega, values, Whitener(weight=factors, dc=dc), level, exact=False))
+        omega, values, whitener, level = bode_parts(omega, response, std, weight, measured)
+        return to_device(FRF(omega, values, whitener, level, exact=False))
+
+    @property
+    def measured(self) -> np.ndarray:
+        """Which entries were measured, (lines, n_y, n_u): all, unless the inputs were zippered."""
+        return np.broadcast_to(True if self.mask is None else self.mask, self.response.shape[-3:])
 
     @property
     def std(self) -> Float[Array, "lines n_y n_u"]:
-        """√E|error|² of each entry; NaN for Bode data that came without one."""
+        """√E|error|² of each entry; NaN if not measured, or for Bode data that came without one."""
         variance, _ = over_stack(Whitener.moments, self._noise, self.response.ndim - 3)
         scale = 1.0 if self._level.has_scale else np.nan
         return to_device(scale * namespace(variance).sqrt(variance))
@@ -144,7 +111,7 @@ class FRF:
     def valid(self) -> Bool[Array, ""]:
         """False in a traced lane whose input was bad, where `response` is NaN."""
         xp = namespace(self.response)
-        return to_device(xp.isfinite(xp.asarray(self.response)).all(axis=(-3, -2, -1)))
+        return to_device(xp.isfinite(xp.asarray(self.filled().response)).all(axis=(-3, -2, -1)))
 
     def stacked(self) -> Complex[Array, "rows n_y"]:
         """Kernel. The paper's stacking [G(0), G(−iω₁), G(iω₁), …]ᵀ, without G(0) if no DC."""
@@ -154,18 +121,20 @@ class FRF:
         """Kernel. The covariance of the column-major vec of `stacked()`: Σ ⊗ Z⁻¹ if white.
 
         That is Theorem 2 of the paper, with Σ the `noise_cov` and Z set by the input alone.
+        The rows and columns of entries that were not measured are NaN.
         """
         if self.response.ndim > 3:
             return over_stack(FRF.covariance, self, self.response.ndim - 3)
-        size, n_y = self.n_values, self.response.shape[1]
+        n_lines, n_y, n_u = self.response.shape
+        size = n_y * n_u * (2 * n_lines - self.has_dc)
         if size > _MAX_DENSE_COVARIANCE:
             raise ValueError(
                 f"the covariance would be {size}×{size}, above the limit of "
                 f"{_MAX_DENSE_COVARIANCE}: use frf.std, or ml_cost to weigh a residual"
             )
-        unit = namespace(self._noise).eye(size, dtype=self.omega.dtype)
-        errors = self._noise.color(unit.reshape(size, n_y, -1))
-        columns = stack(errors, self._noise.dc).swapaxes(1, 2).reshape(size, size)
+        unit = namespace(self._noise).eye(n_y * self._n_normals, dtype=self.omega.dtype)
+        errors = masked(self._noise.color(unit.reshape(len(unit), n_y, -1)), self.mask, np.nan)
+        columns = stack(errors, self._noise.dc).swapaxes(1, 2).reshape(len(unit), size)
         scale = 1.0 if self._level.has_scale else np.nan
         return to_device(scale * dot(columns.T, columns.conj()))
 
@@ -179,8 +148,25 @@ class FRF:
     @property
     def n_values(self) -> int:
         """How many real numbers were measured: d = n_u·n_y·(2M + 1), or with 2M if no DC."""
-        n_lines, n_y, n_u = self.response.shape[-3:]
-        return n_y * n_u * (2 * n_lines - self.has_dc)
+        return self._noise.n_values(*self.response.shape[-3:])
+
+    @property
+    def mask(self) -> Any:
+        """`measured` as (lines, 1 or n_y, n_u), or None if every entry was."""
+        return self._noise.mask
+
+    @property
+    def _n_normals(self) -> int:
+        """The length of each output's whitened error."""
+        return self._noise.rank * (2 * len(self.omega) - self.has_dc)
+
+    def filled(self) -> "FRF":
+        """The same with zeros for the NaN of unmeasured entries, as every sum over them needs."""
+        if self.mask is None:
+            return self
+        response = local(self.response)
+        xp, mask = namespace(response, self.mask), self.mask[(None,) * (response.ndim - 3)]
+        return replace(self, response=xp.where(mask | ~xp.isnan(response), response, 0))
 
     @property
     def noise_level(self) -> NoiseLevel:
@@ -217,7 +203,7 @@ class FRF:
     def draw_error(self, key: Array) -> Array:
         """A random error with this covariance, (lines, n_y, n_u)."""
         n_y = self.response.shape[1]
-        white = jax.random.normal(key, (n_y, self.n_values // n_y), self.omega.dtype)
+        white = jax.random.normal(key, (n_y, self._n_normals), self.omega.dtype)
         return self._noise.color(white)
 
     @property
@@ -246,7 +232,8 @@ class FRF:
             return None
         noise, distortion = local(found.noise_std), local(found.distortion_std)
         stated = self.error_moments()[0] ** 0.5
-        return ((noise / stated) ** 2 + (distortion / stated) ** 2).mean(axis=(1, 2))
+        ratio = masked((noise / stated) ** 2 + (distortion / stated) ** 2, self.mask, 0)
+        return ratio.sum(axis=(1, 2)) / self.measured.sum(axis=(1, 2))
 
     def in_units(self, omega: Scalar, outputs: AnyArray, inputs: AnyArray) -> "FRF":
         """The same evidence, with ω = `omega` · ω' and G = `outputs` · G' · diag(`inputs`).
@@ -265,8 +252,9 @@ class FRF:
         if getattr(self.response, "ndim", 0) < 3:
             return "FRF(...)"
         n_lines, n_y, n_u = self.response.shape[-3:]
+        share = "" if self.mask is None else f"{100 * self.measured.mean():.0f} % measured, "
         return (
-            f"FRF(lines={n_lines}{band_of(self.omega)}, outputs={n_y}, inputs={n_u}, noise "
+            f"FRF(lines={n_lines}{band_of(self.omega)}, outputs={n_y}, inputs={n_u}, {share}noise "
             f"{self._level.describe(briefly=True)}, "
             f"{'exact' if self.exact else 'approximate'} covariance)"
         )
@@ -283,6 +271,16 @@ def require_frf(frf: object) -> None:
         raise ValueError("this FRF is a stack of several: use jax.vmap, or pick one of them")
     if not is_traced(frf.response) and not frf.valid:
         raise ValueError("the FRF holds NaN: estimate it outside jit to see the cause")
+
+
+def require_complete(frf: FRF, purpose: str) -> None:
+    """`require_frf`, for what needs the whole matrix at every line."""
+    require_frf(frf)
+    if frf.mask is not None:
+        raise ValueError(
+            f"{purpose} needs every entry at every line, but this FRF has gaps, as zippered inputs "
+            "leave them: get a model from identify or fit, and use that"
+        )
 
 
 def whitener_of(frf: FRF) -> Whitener:
@@ -306,9 +304,16 @@ def from_parts(
         raise ValueError("there must be a response, and either a weight or both factors")
     if not by_entry and len(whitener.left) not in (1, n_lines):
         raise ValueError(f"output_factor must have 1 or {n_lines} matrices")
-    rows = frf.n_values // n_y
-    if whitener.coupling is not None and len(whitener.coupling) not in (rows, rows // n_u):
-        raise ValueError(f"coupling must have {rows // n_u} or {rows} rows")
+    mask, zippered = whitener.mask, not by_entry and whitener.pattern is not None
+    if mask is not None and mask.shape[1] not in (1, n_y):
+        raise ValueError(f"measured must have 1 or {n_y} outputs")
+    if zippered and (mask is None or (mask.sum(axis=(1, 2)) != 1).any()):
+        raise ValueError("with an input_factor, measured must give each line to one input")
+    if whitener.rank != (rank := 1 if zippered else n_u):
+        raise ValueError(f"input_factor must have {rank} columns")
+    rows = frf._n_normals
+    if whitener.coupling is not None and len(whitener.coupling) not in (rows, rows // rank):
+        raise ValueError(f"coupling must have {rows // rank} or {rows} rows")
     return frf
 
 

@@ -19,11 +19,11 @@ from jaxtyping import Array, Bool
 
 from msjax._arrays import epsilon, is_traced, matmul, outside_trace
 from msjax._compiling import kernel
-from msjax._linalg import adjoint, cholesky, diagonal, inverse, solve_lower
-from msjax._pytree import pytree
+from msjax._linalg import adjoint, cholesky, diagonal, inverse, small_product, solve_lower
+from msjax._pytree import pytree, static
 from msjax._types import AnyArray, Scalar
 from msjax.frf.noise_level import NoiseLevel
-from msjax.frf.whitener import Whitener
+from msjax.frf.whitener import Whitener, right_inverse
 from msjax.signals.conditions import (
     close_pairs,
     dependence_threshold,
@@ -31,7 +31,8 @@ from msjax.signals.conditions import (
     overlap_message,
     shortages,
 )
-from msjax.signals.multisine import Multisine, host_omega, lines, phasors, sampling
+from msjax.signals.multisine import Multisine, host_omega, lines, phasors, sampling, zipper
+from msjax.signals.pattern import Pattern, own_input
 from msjax.signals.sampling import Sampling, Turns
 
 # The side of the largest dense matrix factored under leakage: 0.8 GB in float64.
@@ -43,21 +44,22 @@ class Design:
     """An experiment's information about the FRF.
 
     At each line the input phasors factor as `right · mixing`, up to a scale, so the output phasors
-    are `(G · right) · mixing`.
+    are `(G · right) · mixing`. The rank r is n_u, or 1 for a zippered multisine.
     """
 
     sampling: Sampling
     omega: Array
-    right: Array  # (lines, n_u, n_u)
+    right: Array  # (lines, n_u, r)
     right_inverse: Array
-    mixing: Array  # (lines, n_u, m), with orthonormal rows
+    mixing: Array  # (lines, r, m), with orthonormal rows
     coupling: Array | None  # see Whitener
     valid: Bool[Array, ""]
+    pattern: Pattern | None = static()
 
     def noise(self, noise_cov: AnyArray) -> Whitener:
         """The whitener of Σ ⊗ Z⁻¹."""
         left = inverse(cholesky(noise_cov))[None]
-        return Whitener(left=left, right=self.right, coupling=self.coupling, dc=self.sampling.dc)
+        return Whitener(left, self.right, None, self.coupling, self.sampling.dc, self.pattern)
 
 
 def design_of(u: Multisine, dt: Scalar, n_samples: int, t0: Scalar = 0.0) -> Design:
@@ -91,7 +93,7 @@ _UNRESOLVED = (
 
 
 def _require_tractable(u: Multisine) -> None:
-    columns = 1 if u.n_experiments == u.n_inputs else u.n_inputs
+    columns = 1 if u.n_experiments == u.n_inputs or zipper(u) else u.n_inputs
     size = columns * (2 * len(u.omega) + (u.offset is not None))
     if size > MAX_DENSE:
         raise ValueError(
@@ -124,10 +126,12 @@ def sinusoid_energy(n_lines: int, n_samples: float, dc: bool) -> np.ndarray:
 @kernel()
 def _factor(grid: Sampling, u: Multisine) -> Design:
     inputs = phasors(u) * grid.start[:, None, None]
-    n_lines, n_u, m = inputs.shape
     if grid.period is None:
         # Seen from the middle of the record, the cosines are orthogonal to the sines.
         inputs = inputs * jnp.exp(1j * grid.angles(grid.n_samples - 1))[0, :, None, None]
+    pattern, played = zipper(u), inputs
+    inputs = own_input(played, pattern)
+    n_lines, n_u, m = inputs.shape
     right, mixing = _orthonormalize(inputs)
     norms = jnp.sqrt((right * right.conj()).real.sum(axis=2))
     valid = (jnp.abs(diagonal(right)) > dependence_threshold() * norms).all()
@@ -142,9 +146,13 @@ def _factor(grid: Sampling, u: Multisine) -> Design:
         else:
             coupling = cholesky(_information(cosines, sines, mixing, grid.dc))
         valid &= _smallest_eigenvalue(coupling) > 64 * epsilon()
+    if pattern is not None:
+        right = small_product(played, adjoint(mixing))
     right = right * np.sqrt(sinusoid_energy(n_lines, grid.n_samples, grid.dc))
     right = jnp.where(valid, right, jnp.nan)
-    return Design(grid, lines(u), right, inverse(right), mixing, coupling, valid)
+    return Design(
+        grid, lines(u), right, right_inverse(right, pattern), mixing, coupling, valid, pattern
+    )
 
 
 def _orthonormalize(inputs: Array) -> tuple[Array, Array]:

@@ -20,7 +20,7 @@ from msjax._arrays import (
 from msjax._linalg import inverse
 from msjax._pytree import pytree, replace
 from msjax._types import AnyArray, ArrayLike, Scalar
-from msjax.frf.frf import FRF, require_frf
+from msjax.frf.frf import FRF, require_complete
 from msjax.frf.whitener import Whitener
 from msjax.signals.conditions import close_pairs, overlap_message
 
@@ -65,7 +65,7 @@ def interpolate_frf(
         dt: the FIR's sampling period.
         first_tap: the lag of its first tap, which changes the response between the lines only.
     """
-    require_frf(frf)
+    require_complete(frf, "interpolate_frf")
     omega, dt = frequencies(omega), scalar(dt, "dt", positive=True)
     first_tap, dc = tap_index(first_tap), frf.has_dc
     nodes = signed_lines(frf.omega, dc, dt)

@@ -35,6 +35,19 @@ class JointWhitener:
     def dc(self) -> int:
         return sum(part.dc for part in self.parts)
 
+    @property
+    def mask(self) -> Any:
+        masks = [part.mask for part in self.parts]
+        if not (shapes := [x.shape[1:] for x in masks if x is not None]):
+            return None
+        return self.together([
+            np.broadcast_to(True if x is None else x, (n, *max(shapes)))
+            for x, n in zip(masks, self.sizes, strict=True)
+        ])  # fmt: skip
+
+    def n_values(self, n_lines: int, n_y: int, n_u: int) -> int:
+        return sum(x.n_values(n, n_y, n_u) for x, n in zip(self.parts, self.sizes, strict=True))
+
     def apart(self, values: Any, axis: int) -> list[Any]:
         """Values by joint line, as those of each FRF."""
         xp = namespace(values, self.order)
@@ -53,6 +66,7 @@ class JointWhitener:
     def whiten_parts(self, error: Pair) -> tuple[Any, ...]:
         pairs = map(Pair, self.apart(error.real, -1), self.apart(error.imag, -1))
         blocks = [b for x, e in zip(self.parts, pairs, strict=True) for b in x.whiten_parts(e)]
+        blocks = [b.reshape(*b.shape[:-2], 1, -1) for b in blocks]
         return (namespace(blocks).concatenate(blocks, axis=-1),)
 
     def weigh(self, error: AnyArray) -> Any:
@@ -70,7 +84,7 @@ class JointWhitener:
             return self.together([xp.broadcast_to(x, (n, *x.shape[1:])) for x, n in sizes])
 
         rough = any(x.coupled for x in each)
-        return LineWeights(merged("outputs"), merged("inputs"), merged("entries"), rough)
+        return LineWeights(merged("outputs"), merged("inputs"), merged("entries"), rough, self.mask)
 
     def separable(self) -> Separable | None:
         return self.line_weights().separable()
@@ -80,7 +94,7 @@ class JointWhitener:
 
 
 def parts_of(frfs: FRFs) -> list[FRF]:
-    """The FRFs of a list, checked; or the one FRF."""
+    """The FRFs of a list, or the one FRF, checked and `filled`."""
     parts: list[Any] = list(frfs) if isinstance(frfs, list | tuple) else [frfs]
     if not parts:
         raise ValueError("the list of FRFs is empty")
@@ -93,7 +107,7 @@ def parts_of(frfs: FRFs) -> list[FRF]:
         )
     if len({id(part.response) for part in parts}) < len(parts):
         raise ValueError("one FRF is in the list twice, but they must be independent measurements")
-    return parts
+    return [part.filled() for part in parts]
 
 
 def joined(frfs: FRFs, variances: Sequence[Any] | None = None) -> FRF:

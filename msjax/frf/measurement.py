@@ -13,9 +13,9 @@ class Measurement:
 
     Attributes:
         dt: the sampling period in seconds.
-        period: in samples.
+        period: in whole samples.
         n_periods: how many periods of each experiment were used.
-        skipped_periods: how many were dropped from the start of each.
+        skipped_periods: how many were dropped from the start of each, at most.
         noise: the model behind `frf.std`: "white", "colored" or "total".
         estimator: "least_squares", or "instrumental_variables" with a reference.
         transient: "none", "dropped", or "estimated" by the local polynomial method.
@@ -29,6 +29,13 @@ class Measurement:
             nonlinearities and the others show the even ones.
         detection_amplitude: of each output there, less its response to any input there.
         detection_noise: the amplitude that noise alone would give; None from one period.
+        exact_period: in samples, which two clocks make a fraction; None if the input has none.
+        stretches: for each experiment the record that it came from, and its start and stop in
+            seconds from the first sample of that record.
+        interference: in rad/s, the frequencies that were removed or set aside as hum or spurs.
+        durations: of the records, in seconds.
+        envelope: the size of each record's input over its duration, relative to the largest; or
+            of its outputs, if the input was given as a `Multisine`.
     """
 
     dt: float = static()
@@ -46,6 +53,11 @@ class Measurement:
     detection_odd: Bool[Array, " k"]
     detection_amplitude: Float[Array, "k n_y"]
     detection_noise: Float[Array, "k n_y"] | None
+    exact_period: float | None = static(default=None)
+    stretches: tuple[tuple[int, float, float], ...] = static(default=())
+    interference: tuple[float, ...] = static(default=())
+    durations: tuple[float, ...] = static(default=())
+    envelope: Float[Array, "records times"] | None = None
 
     def __repr__(self) -> str:
         used = self.n_periods[0] if len(set(self.n_periods)) == 1 else self.n_periods

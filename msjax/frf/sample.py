@@ -15,6 +15,7 @@ from msjax.frf.noise_level import NoiseLevel
 from msjax.models.model import Model
 from msjax.models.simulate import excited_response
 from msjax.signals.multisine import Multisine
+from msjax.signals.pattern import masked
 
 
 def sample_frf(
@@ -61,4 +62,4 @@ def _draw(key: Array, truth: FRF, dof: float | None) -> tuple[Array, Array | Non
         below = jnp.tril(jax.random.normal(normal_key, (n_y, n_y)), -1)
         factor = (jnp.diag(jnp.sqrt(squares)) + below) / dof**0.5
         stated = matmul(inverse(factor), truth.output_factor)
-    return truth.response + truth.draw_error(error_key), stated
+    return masked(truth.response + truth.draw_error(error_key), truth.mask, np.nan), stated

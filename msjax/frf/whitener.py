@@ -15,6 +15,7 @@ from msjax._linalg import adjoint, cholesky, inverse, small_product, solve_lower
 from msjax._pair import Pair
 from msjax._pytree import pytree, replace, static
 from msjax._types import AnyArray
+from msjax.signals.pattern import Pattern, masked, own_input
 
 # Beyond so many entries a line, one dense matrix for them all is no longer cheap.
 _SEPARABLE_ENTRIES = 64
@@ -30,15 +31,16 @@ class LineWeights(NamedTuple):
     inputs: Any  # (lines, n_u, n_u), or None
     entries: Any  # (lines, n_y, n_u), or None
     coupled: bool  # these weights are approximate, as when leakage correlates the lines
+    mask: Any = None  # (lines, 1 or n_y, n_u) flags of the measured entries; None if all are
 
     def separable(self) -> "Separable | None":
         """The weights as a `Separable`, if their shapes or their concrete values allow that.
 
         It does for white noise on whole periods, with one input or an orthogonal design.
         """
-        outputs, inputs, entries, coupled = self
+        outputs, inputs, entries, coupled, mask = self
         n_y, n_u = (outputs.shape[1], inputs.shape[1]) if entries is None else entries.shape[1:]
-        if coupled or n_y * n_u > _SEPARABLE_ENTRIES:
+        if coupled or mask is not None or n_y * n_u > _SEPARABLE_ENTRIES:
             return None
         if entries is not None:
             lines, varying = entries[:, 0, 0], entries.reshape(len(entries), -1)
@@ -82,11 +84,13 @@ class Whitener:
 
     Attributes:
         left: the inverse Cholesky factor of the output covariance, (1 or lines, n_y, n_y).
-        right: a factor of the input information, (lines, n_u, n_u).
+        right: a factor of the input information, (lines, n_u, n_u). If each line has one input of
+            its own, it is the one column (lines, n_u, 1) of all the inputs there.
         weight: (lines, n_y, n_u), for errors that are independent between entries.
         coupling: with leakage, a lower Cholesky factor of the information across lines. It is
             shared by the columns of `E · right`, or spans all of them.
         dc: the first line is DC, whose error is real.
+        pattern: the entries that were measured, if not all. `weight` is zero at the others.
     """
 
     left: Any = None
@@ -94,6 +98,24 @@ class Whitener:
     weight: Any = None
     coupling: Any = None
     dc: bool = static(default=False)
+    pattern: Pattern | None = static(default=None)
+
+    @property
+    def mask(self) -> np.ndarray | None:
+        """The pattern as flags (lines, 1 or n_y, n_u), or None if every entry was measured."""
+        return None if self.pattern is None else self.pattern.mask
+
+    @property
+    def rank(self) -> int:
+        """The columns of a whitened error at each line."""
+        return (self.weight if self.right is None else self.right).shape[-1]
+
+    def n_values(self, n_lines: int, n_y: int, n_u: int) -> int:
+        """How many real numbers an FRF of this shape holds."""
+        if self.mask is None:
+            return n_y * n_u * (2 * n_lines - self.dc)
+        each = np.broadcast_to(self.mask, (n_lines, n_y, n_u)).sum(axis=(1, 2))
+        return int(2 * each.sum() - self.dc * each[0])
 
     def whiten(self, error: AnyArray) -> Any:
         """(..., lines, n_y, n_u) complex → (..., n_y, n_u · reals) real; see `to_reals`."""
@@ -123,17 +145,20 @@ class Whitener:
 
     def color(self, white: AnyArray) -> Any:
         """The inverse of `whiten`: an error with this covariance, from unit normals."""
-        n_u = (self.weight if self.right is None else self.right).shape[-1]
-        shape = (*white.shape[:-1], n_u, -1)
+        shape = (*white.shape[:-1], self.rank, -1)
         if self.coupling is not None:
             columns = white.reshape(-1, len(self.coupling)).T
             white = solve_lower(self.coupling, columns, transposed=True).T
         error = from_reals(white.reshape(shape), self.dc)
         if self.weight is not None:
-            error = error / local(self.weight)[(None,) * (error.ndim - 3)]
+            error = (
+                error / masked(local(self.weight), self.mask, np.inf)[(None,) * (error.ndim - 3)]
+            )
         if self.left is not None:
             error = small_product(inverse(self.left), error)
-        return error if self.right is None else small_product(error, inverse(self.right))
+        if self.right is None:
+            return error
+        return small_product(error, right_inverse(self.right, self.pattern))
 
     def weigh(self, error: AnyArray) -> Any:
         """`whiten` followed by its transpose: the inverse covariance applied to an error."""
@@ -141,7 +166,7 @@ class Whitener:
         if self.coupling is not None:
             rows = white.reshape(-1, len(self.coupling))
             white = dot(rows, local(self.coupling).T).reshape(white.shape)
-        weighed = from_reals(white.reshape(*white.shape[:-1], error.shape[-1], -1), self.dc)
+        weighed = from_reals(white.reshape(*white.shape[:-1], self.rank, -1), self.dc)
         if self.weight is not None:
             weighed = weighed * local(self.weight)[lead]
         if self.left is not None:
@@ -151,17 +176,16 @@ class Whitener:
     def line_weights(self) -> LineWeights:
         """The weights within each line. With leakage they give each line its true variance."""
         if self.right is None:
-            return LineWeights(None, None, local(self.weight) ** 2, False)
+            return LineWeights(None, None, local(self.weight) ** 2, False, self.mask)
         left, right = None if self.left is None else local(self.left), local(self.right)
         outputs = None if left is None else small_product(adjoint(left), left)
         inputs = small_product(right, adjoint(right))
         if self.coupling is not None:
             one = replace(self, left=np.ones((1, 1, 1), self.coupling.dtype))
-            alone = replace(one, coupling=None).moments()[0]
-            inputs = inputs * (alone / one.moments()[0]).mean(axis=(1, 2), keepdims=True)
-        return LineWeights(
-            outputs, inputs, None, self.coupling is not None or self.weight is not None
-        )
+            ratio = replace(one, coupling=None).moments()[0] / one.moments()[0]
+            inputs = inputs * (masked(ratio, self.mask, 0).sum(axis=2, keepdims=True) / self.rank)
+        rough = self.coupling is not None or self.weight is not None
+        return LineWeights(outputs, inputs, None, rough, self.mask)
 
     def separable(self) -> Separable | None:
         """See `LineWeights.separable`."""
@@ -176,13 +200,20 @@ class Whitener:
         """The same with a `left` and a `right`. A weight keeps only what those cannot hold."""
         if self.right is not None:
             return self
-        rows, columns = self.weight[:, :, :1], self.weight[:, :1] / self.weight[:, :1, :1]
-        left, right = (x * np.eye(max(x.shape[1:]), dtype=bool)[None] for x in (rows, columns))
-        rest = self.weight / (rows * columns)
-        whole = 1 in rest.shape[1:] or not (
-            is_traced(rest) or (abs(rest - 1) > 64 * epsilon()).any()
+        weight, mask = self.weight, np.ones((1, 1, 1), bool) if self.mask is None else self.mask
+        if self.mask is not None:
+            weight = weight + ~mask * weight.max(axis=2, keepdims=True)
+            weight = weight + (weight == 0) * weight.max(axis=1, keepdims=True)
+        rows, columns = weight[:, :, :1], weight[:, :1] / weight[:, :1, :1]
+        excited = mask.any(axis=1, keepdims=True)
+        left, right = (
+            x * np.eye(max(x.shape[1:]), dtype=bool)[None] for x in (rows, columns * excited)
         )
-        return Whitener(left, right, None if whole else rest, dc=self.dc)
+        rest = self.weight / (rows * columns)
+        whole = (1 in rest.shape[1:] and mask.shape[1] == 1) or not (
+            is_traced(rest) or (abs(rest - excited) > 64 * epsilon()).any()
+        )
+        return replace(self, left=left, right=right, weight=None if whole else rest)
 
     def in_units(self, outputs: AnyArray, inputs: AnyArray) -> "Whitener":
         """The whitener of errors in other units; see `FRF.in_units`."""
@@ -194,20 +225,20 @@ class Whitener:
         return replace(self, left=left, right=self.right * inputs[None, :, None])
 
     def moments(self) -> tuple[Any, Any]:
-        """E|e|² and E e² of each entry, both (lines, n_y, n_u)."""
+        """E|e|² and E e² of each entry, both (lines, n_y, n_u); NaN where none was measured."""
         xp = namespace(self)
         if self.weight is not None:
             power, pseudo = self._line_moments(len(self.weight), 1)
-            variance = 1 / xp.asarray(self.weight) ** 2
+            variance = 1 / masked(xp.asarray(self.weight), self.mask, np.nan) ** 2
             return power * variance, pseudo * variance + 0j
-        output, back = inverse(xp.asarray(self.left)), inverse(xp.asarray(self.right))
+        output = inverse(xp.asarray(self.left))
+        back = right_inverse(xp.asarray(self.right), self.pattern)
         power, pseudo = self._line_moments(len(back), back.shape[1])
         power = (back * small_product(power, back.conj())).sum(axis=1).real
         pseudo = (back * small_product(pseudo, back)).sum(axis=1)
-        return (
-            (output * output.conj()).real.sum(axis=2)[:, :, None] * power[:, None, :],
-            (output**2).sum(axis=2)[:, :, None] * pseudo[:, None, :],
-        )
+        power = (output * output.conj()).real.sum(axis=2)[:, :, None] * power[:, None, :]
+        pseudo = (output**2).sum(axis=2)[:, :, None] * pseudo[:, None, :]
+        return masked(power, self.mask, np.nan), masked(pseudo, self.mask, np.nan)
 
     def _line_moments(self, n_lines: int, n_u: int) -> tuple[AnyArray, AnyArray]:
         """E xᵀ x̄ and E xᵀ x at each line, for a row x of `left · E · right`."""
@@ -222,6 +253,11 @@ class Whitener:
         power, pseudo = dot(draws, adjoint(draws)), dot(draws, draws.swapaxes(-1, -2))
         shared = draws.shape[1] < n_u
         return (power * identity, pseudo * identity) if shared else (power, pseudo)
+
+
+def right_inverse(right: AnyArray, pattern: Pattern | None) -> Any:
+    """What turns G · `right` into G, with zeros for the inputs that do not own the line."""
+    return inverse(right) if pattern is None else pattern.mask / own_input(right, pattern)
 
 
 def to_reals(values: AnyArray, dc: bool) -> Any:
@@ -244,7 +280,7 @@ def _joined(values: Pair, dc: bool) -> AnyArray:
 
 def _mixed(values: Pair, matrices: AnyArray, axis: int) -> Pair:
     """Apply matrices (lines, a, b) to the outputs (axis −3) or the inputs (axis −2)."""
-    if matrices.shape[1] == 1:
+    if matrices.shape[1:] == (1, 1):
         entries = matrices.transpose(1, 2, 0)[(None,) * (values.real.ndim - 3)]
         return values * (Pair.of(entries) if entries.dtype.kind == "c" else entries)
     # A true product: written out, fusion would compute each entry anew for every use.

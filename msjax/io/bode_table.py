@@ -60,7 +60,7 @@ def write_bode_table(
     for i, j in np.ndindex(response.shape[1:]):
         value, entry = response[:, i, j], f"{outputs[i]} / {inputs[j]}"
         parts = {"real": value.real, "imag": value.imag, "std": std[:, i, j]}
-        columns |= {f"{k} {entry} (abs)": x for k, x in parts.items() if np.isfinite(x).all()}
+        columns |= {f"{k} {entry} (abs)": x for k, x in parts.items() if np.isfinite(x).any()}
         columns[f"magnitude {entry} (dB)"] = 20 * np.log10(np.maximum(np.abs(value), 1e-300))
         columns[f"phase {entry} (deg)"] = np.degrees(np.angle(value))
     write_csv(path, list(columns), np.column_stack(list(columns.values())))

@@ -8,7 +8,7 @@ import numpy as np
 from msjax._arrays import frequencies, is_traced
 from msjax._types import ArrayLike
 from msjax.fitting.result import Fit
-from msjax.frf.frf import FRF, require_frf
+from msjax.frf.frf import FRF, require_complete
 from msjax.models.discrete import (
     DiscreteSystem,
     delay_of,
@@ -42,7 +42,7 @@ def to_control(
     if isinstance(result, DiscreteSystem):
         return control.ss(*map(np.array, result[:4]), float(result.dt))
     if isinstance(result, FRF):
-        require_frf(result)
+        require_complete(result, "python-control")
         omega, response = result.omega, result.response
     elif omega is not None:
         if pade is not None:

@@ -11,7 +11,7 @@ _ROWS_AT_ONCE = 20_000
 
 
 def write_csv(path: FilePath, header: Sequence[str], rows: np.ndarray) -> None:
-    """Write a header and numbers that read back exactly.
+    """Write a header and numbers that read back exactly. NaN leaves its cell empty.
 
     No name may start with a channel's name, which a spreadsheet could take for a formula.
     """
@@ -21,7 +21,11 @@ def write_csv(path: FilePath, header: Sequence[str], rows: np.ndarray) -> None:
         stream.write(f"{text}\n".encode("ascii" if text.isascii() else "utf-8-sig"))
         for first in range(0, len(rows), _ROWS_AT_ONCE):
             block = rows[first : first + _ROWS_AT_ONCE].tolist()
-            stream.write("".join(",".join(map(repr, row)) + "\n" for row in block).encode())
+            stream.write(
+                "".join(",".join(map(repr, row)) + "\n" for row in block)
+                .replace("nan", "")
+                .encode()
+            )
 
 
 def _quoted(name: str) -> str:

@@ -14,7 +14,7 @@ from msjax._compiling import kernel
 from msjax._linalg import small_product
 from msjax._pytree import Stackable, over_stack, pytree, set_fields, static
 from msjax._types import ArrayLike, Scalar
-from msjax.frf.frf import FRF, require_frf
+from msjax.frf.frf import FRF, require_complete
 from msjax.loops import margins, stability
 from msjax.loops.connections import (
     Feedback,
@@ -86,7 +86,7 @@ class Loop(Stackable):
         model: Any = plant
         if isinstance(plant, FRF):
             if plant.response.ndim == 3:
-                require_frf(plant)
+                require_complete(plant, "a loop")
             model = Measured.of(plant, *poles)
         elif any(poles):
             raise ValueError("a model knows its own poles: give their numbers only with an FRF")

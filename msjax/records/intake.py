@@ -1,18 +1,114 @@
-"""Taking in measured records: their axes, their drift and their stray samples."""
+"""Taking in measured records: their axes, and the span that the caller wants."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.fft
-import scipy.special
 
-from msjax._arrays import is_traced, measured, require_finite
+from msjax._arrays import is_traced, measured, numeric, require_finite
+from msjax._text import some
+from msjax._types import ArrayLike
+from msjax.signals.multisine import Multisine
 
-# A stray sample is this many standard deviations of the noise off, which Gaussian noise never is,
-# and this share of the signal's range, which the flicker of a converter's last bit is not.
-_STRAY_SIGMAS, _STRAY_SHARE = 12.0, 5e-3
-# A drift is judged against the noise in so many bins above DC, at this chance of a false alarm.
-_LOW_BINS, _FALSE_DRIFT = 8, 1e-6
+
+@dataclass(frozen=True)
+class Records:
+    """The checked arguments: one (samples, channels) array an experiment, or a `Multisine`.
+
+    Attributes:
+        offsets: how many samples were cut from the start of each record, as the caller asked.
+        one_period: the length of a reference that is one period, to be repeated; otherwise None.
+        uncut: the `measured_drive` or else the outputs, before that cut.
+    """
+
+    u: Multisine | list[np.ndarray]
+    y: list[np.ndarray]
+    reference: Multisine | list[np.ndarray] | None
+    dt: float
+    offsets: list[int]
+    one_period: int | None
+    uncut: list[np.ndarray]
+
+    @property
+    def lengths(self) -> list[int]:
+        return list(map(len, self.y))
+
+    @property
+    def drive(self) -> Multisine | list[np.ndarray]:
+        """The reference if there is one, and otherwise the inputs."""
+        return self.u if self.reference is None else self.reference
+
+    @property
+    def measured_drive(self) -> list[np.ndarray] | None:
+        """The reference or else the inputs, if they were recorded along with the outputs."""
+        options = [self.u] if self.one_period else [self.reference, self.u]
+        return next((x for x in options if isinstance(x, list)), None)
+
+
+def take_in(
+    u: Multisine | ArrayLike,
+    y: ArrayLike,
+    reference: Multisine | ArrayLike | None,
+    dt: float,
+    span: ArrayLike | None,
+) -> Records:
+    """Check the records, and cut them to a span in seconds."""
+    outputs = record_list(y, "y")
+    inputs, one_period = _source(u, "u", outputs), None
+    external = None if reference is None else _source(reference, "reference", outputs)
+    if isinstance(external, list) and len(external[0]) < len(outputs[0]):
+        one_period = len(external[0])
+    whole = Records(inputs, outputs, external, dt, [0] * len(outputs), one_period, [])
+    ranges = [slice(0, None)] * len(outputs) if span is None else _ranges(span, dt, whole.lengths)
+
+    def within(source: Any) -> Any:
+        if not isinstance(source, list):
+            return source
+        return [x[part] for x, part in zip(source, ranges, strict=True)]
+
+    return Records(
+        within(inputs), within(outputs), external if one_period else within(external), dt,
+        [part.start for part in ranges], one_period, whole.measured_drive or outputs,
+    )  # fmt: skip
+
+
+def _source(value: Any, name: str, outputs: list[np.ndarray]) -> Multisine | list[np.ndarray]:
+    if isinstance(value, Multisine) and not is_traced(value):
+        if value.n_experiments != len(outputs):
+            raise ValueError(
+                f"{name} has {some(value.n_experiments, 'experiment')}, but y has {len(outputs)}: "
+                "its axes must be (experiments, samples, outputs); are they swapped?"
+            )
+        return value
+    records = record_list(value, name)
+    lengths = list(map(len, records))
+    short = name == "reference" and len(set(lengths)) == 1 and len(records) in (1, len(outputs))
+    if short and 3 <= 2 * lengths[0] <= min(map(len, outputs)) + lengths[0] // 2:
+        records = records * (len(outputs) // len(records))
+    elif lengths != list(map(len, outputs)):
+        raise ValueError(
+            f"{name} has {_described(records)} and y has {_described(outputs)}, but they must have "
+            "the same experiments and samples; are the axes swapped?"
+        )
+    if not any((x[:64] != x[:1]).any() or (x != x[:1]).any() for x in records):
+        raise ValueError(f"{name} is constant, so it excites nothing: is it the right channel?")
+    return records
+
+
+def _ranges(span: ArrayLike, dt: float, lengths: list[int]) -> list[slice]:
+    seconds = numeric(span, "span", finite=False)
+    if seconds.shape not in [(2,), (len(lengths), 2)] or np.isnan(seconds).any():
+        raise ValueError("span must be (start, stop) in seconds, or one such pair for each record")
+    ranges = []
+    for (start, stop), n in zip(np.broadcast_to(seconds, (len(lengths), 2)), lengths, strict=True):
+        first, last = np.round(np.clip([start / dt, stop / dt], 0, n)).astype(int).tolist()
+        if start < 0 or last - first < 3:
+            raise ValueError(
+                f"span is {start:g} to {stop:g} s, but it counts from the first sample of a record "
+                f"that lasts {n * dt:g} s: give a range within that"
+            )
+        ranges.append(slice(first, last))
+    return ranges
 
 
 def record_list(value: Any, name: str) -> list[np.ndarray]:
@@ -45,87 +141,6 @@ def record_list(value: Any, name: str) -> list[np.ndarray]:
     return records
 
 
-def require_same_samples(records: list[np.ndarray], name: str, y: list[np.ndarray]) -> None:
-    """Raise unless `records` has the experiments and samples of the outputs."""
-    if list(map(len, records)) != list(map(len, y)):
-        raise ValueError(
-            f"{name} has {_described(records)} and y has {_described(y)}, but they must have the "
-            "same experiments and samples; are the axes swapped?"
-        )
-
-
 def _described(records: list[np.ndarray]) -> str:
     shapes = ", ".join(dict.fromkeys(str(x.shape) for x in records))
     return f"{len(records)} record{'s' * (len(records) != 1)} of shape {shapes}"
-
-
-def detrend(periods: np.ndarray) -> np.ndarray:
-    """Take any steady drift out of (periods, samples, channels); a copy only if there is one.
-
-    A ramp leaks into every line, and equally in each period, so no noise estimate would show it.
-    It lifts a whole period, whereas noise and fast transients have as much power just above DC.
-    """
-    n_periods, period, _ = periods.shape
-    apart = n_periods // 2
-    if not apart or period <= 2 * _LOW_BINS:
-        return periods
-    change = periods[-1] - periods[-1 - apart]
-    if not change.any():
-        return periods
-    low = scipy.fft.rfft(change, axis=0, norm="forward")[: 1 + _LOW_BINS]
-    rise, noise = low[0].real / apart, np.sqrt((np.abs(low[1:]) ** 2).mean(axis=0))
-    limit = scipy.special.stdtrit(2 * _LOW_BINS, 1 - _FALSE_DRIFT)
-    drifting = np.abs(rise) * apart > limit * noise
-    if not drifting.any():
-        return periods
-    drifting &= np.abs(rise) > 1e-10 * np.abs(periods[-1]).max(axis=0)
-    # A slow transient has flattened by the end, and a random walk keeps to no direction.
-    steps = np.diff(periods[-1 - apart :].mean(axis=1), axis=0)
-    drifting &= np.abs(steps[-1] - rise) <= 0.1 * np.abs(rise) + 4 * noise
-    drifting &= np.abs(rise) * np.sqrt(apart) > 3 * steps.std(axis=0)
-    if not drifting.any():
-        return periods
-    time = np.linspace(-0.5, 0.5, n_periods * period, endpoint=False) * n_periods
-    return periods - np.outer(time, rise * drifting).reshape(periods.shape)
-
-
-def mend(periods: np.ndarray) -> tuple[np.ndarray, int, bool]:
-    """Replace lone wild samples of (periods, samples, channels) from the other periods.
-
-    Returns the periods, copied if they changed, the number replaced, and whether all periods are
-    then the same.
-    """
-    n_periods, period, _ = periods.shape
-    if all(np.array_equal(x, periods[0]) for x in periods[1:]):
-        return periods, 0, True
-    high, low = periods.max(axis=0), periods.min(axis=0)
-    spread = high - low
-    some = slice(None, None, max(1, period // 256) | 1)
-    expected_range = 2 * scipy.special.ndtri((n_periods - 0.375) / (n_periods + 0.25))
-    sigma = np.median(spread[some], axis=0) / expected_range
-    limit = np.maximum(_STRAY_SIGMAS * sigma, _STRAY_SHARE * np.ptp(low[some], axis=0))
-    sample, channel = np.divmod(np.flatnonzero(spread > limit), len(limit))
-    beside = np.maximum(spread[sample - 1, channel], spread[(sample + 1) % period, channel])
-    lone = spread[sample, channel] > 4 * beside
-    # Any more than a few are the nature of that channel's noise.
-    few = np.bincount(channel[lone], minlength=len(limit)) <= 3 + n_periods * period // 2000
-    mended, count = periods, 0
-    for k, c in zip(sample[lone & few[channel]], channel[lone & few[channel]], strict=True):
-        values = periods[:, k, c]
-        if n_periods == 2:
-            culprit = _less_sparse(periods[:, :, c], k)
-        else:
-            culprit = int(np.argmax(np.abs(values - np.median(values))))
-        if culprit == 0 and k == 0:
-            continue  # The very first sample may be a short transient.
-        mended = mended if count else periods.copy()
-        mended[culprit, k, c] = np.median(np.delete(values, culprit))
-        count += 1
-    return mended, count, bool(count) and bool((mended == mended[:1]).all())
-
-
-def _less_sparse(pair: np.ndarray, k: int) -> int:
-    """Which of two periods is wrong at sample k: the one whose value fills the empty bins."""
-    trials = np.tile(pair.mean(axis=0), (2, 1))
-    trials[:, k] = pair[:, k]
-    return int(np.argmax(np.log(np.abs(scipy.fft.rfft(trials)) + 1e-300).sum(axis=1)))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.fft
+import scipy.ndimage
 import scipy.special
 
 from msjax._linalg import adjoint, diagonal
@@ -92,6 +93,15 @@ def between_periods(signals: list[list[np.ndarray]], bins: np.ndarray, n_y: int)
     return Scatter(sites, sums / period, dof)
 
 
+def widened(scatter: Scatter, factor: int) -> Scatter:
+    """The scatter of so many times as many neighbouring residuals, if there are enough."""
+    width = round(factor * scatter.overlap)
+    if len(scatter.sites) < 4 * width:
+        return scatter
+    sums = scipy.ndimage.convolve1d(scatter.sums, np.full(width, factor / width), axis=0)
+    return Scatter(scatter.sites, sums, factor * scatter.dof, factor * scatter.overlap)
+
+
 def smooth(scatter: Scatter, bins: np.ndarray, response: np.ndarray | None, n_y: int) -> Estimate:
     """The covariance of Y − G·U at each line, or of all the channels if `response` is None."""
     sums = scatter.sums
@@ -125,14 +135,16 @@ def discrepancy(one: Estimate, other: Estimate, floor: np.ndarray) -> tuple[floa
     log_ratio = np.log((diagonal(one.cov).real + floor) / (diagonal(other.cov).real + floor))
     for sign, estimate in ((1, one), (-1, other)):
         log_ratio -= sign * (scipy.special.digamma(estimate.dof) - np.log(estimate.dof))
-    n_lines, found = len(log_ratio), [0.0]
-    for n_bands in (1, 4, 16):
-        for band in np.array_split(log_ratio, min(n_bands, n_lines)):
-            variance = sum(
-                scipy.special.zeta(2, e.dof) / max(1, e.n_estimates * len(band) / n_lines)
-                for e in (one, other)
-            )
-            mean = band.mean(axis=0)
-            # Five standard deviations, and enough to move a standard error by a tenth.
-            found += list(mean[np.abs(mean) > max(5 * np.sqrt(variance), 0.2)])
-    return float(np.exp(min(found))), float(np.exp(max(found)))
+    n_lines = len(log_ratio)
+    # The whole band, its quarters and its sixteenths, the longer ones first.
+    counts = [min(n, n_lines) for n in (1, 4, 16)]
+    sizes = np.concatenate([n_lines // n + (np.arange(n) < n_lines % n) for n in counts])
+    sums = np.add.reduceat(np.tile(log_ratio, (3, 1)), np.cumsum(sizes) - sizes)
+    variance = sum(
+        scipy.special.zeta(2, e.dof) / np.maximum(1, e.n_estimates * sizes / n_lines)
+        for e in (one, other)
+    )
+    means = sums / sizes[:, None]
+    # Five standard deviations, and enough to move a standard error by a tenth.
+    found = means[np.abs(means) > np.maximum(5 * np.sqrt(variance), 0.2)[:, None]]
+    return float(np.exp(found.min(initial=0))), float(np.exp(found.max(initial=0)))

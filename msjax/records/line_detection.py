@@ -16,9 +16,9 @@ _FALSE_FELLOW = 1e-3
 # that fills every other bin, and one that parts them from anything.
 _STEP, _WIDE_STEP, _CLIFF = 3.0, 30.0, 300.0
 # The fewest bins whose amplitudes can be called erratic.
-_CROWD = 8
+CROWD = 8
 # The roughness of a design is near 0, and that of noise or distortion 0.5 or more.
-_ERRATIC = 0.2
+ERRATIC = 0.2
 # Fewer empty bins than this share may be the zeros of a pulse's spectrum.
 _MIN_EMPTY = 0.05
 # The noise only sets a threshold, so a few periods of each record, and this many bins, will do.
@@ -33,7 +33,7 @@ _OWN_NOISE_SHARE = 1 / 2
 # A possible floor is judged by its bins that reach this share of its top.
 _LEADER_SHARE = 1 / 4
 # Noise roughens a weak design too. So a floor must be rougher than this many times the relative
-# noise of its bins, a limit that is kept between `_ERRATIC` and `_SURELY_ERRATIC`.
+# noise of its bins, a limit that is kept between `ERRATIC` and `_SURELY_ERRATIC`.
 _NOISE_ROUGHNESS, _SURELY_ERRATIC = 2.5, 0.35
 # A floor whose top is less than this many times its median is flat, and so is not leakage.
 _FLAT_FLOOR = 6
@@ -71,7 +71,7 @@ def find_lines(periods: list[np.ndarray], *, exact: bool = False) -> np.ndarray:
         # One period and no step: the floor, if there is one, is the typical bin.
         ratio = scipy.special.chdtri(terms, [chance, 0.5])
         limit = np.median(amplitude) * np.sqrt(ratio[0] / ratio[1])
-        if amplitude.max() > limit and _roughness(parts[amplitude <= limit]) > _ERRATIC:
+        if amplitude.max() > limit and roughness(parts[amplitude <= limit]) > ERRATIC:
             floor = limit
     return 1 + np.flatnonzero(clear & (amplitude > (floor or 0.0)))
 
@@ -132,13 +132,13 @@ def _floor(spectrum: _Spectrum, clear: np.ndarray, *, filled: bool = True) -> fl
         leaders = (amplitude <= top) & (amplitude >= _LEADER_SHARE * top)
         if not clear[below].any():
             return float(top)
-        if leaders.sum() < _CROWD:
+        if leaders.sum() < CROWD:
             # Too few to judge by their look. If they are all that is left, they are just noise.
-            last = len(below) < _CROWD <= i and not dof
+            last = len(below) < CROWD <= i and not dof
             found = ranked[i] > (_WIDE_STEP if last else _CLIFF) * top
         else:
             blur = _NOISE_ROUGHNESS * np.median(np.sqrt(noise[leaders]) / amplitude[leaders])
-            found = _roughness(parts[leaders]) > np.clip(blur, _ERRATIC, _SURELY_ERRATIC)
+            found = roughness(parts[leaders]) > np.clip(blur, ERRATIC, _SURELY_ERRATIC)
             # A stray sample adds the same amount to every bin.
             found |= filled and leaders.sum() == len(below) and ranked[i] > _WIDE_STEP * top
         if found:
@@ -146,9 +146,9 @@ def _floor(spectrum: _Spectrum, clear: np.ndarray, *, filled: bool = True) -> fl
     return None
 
 
-def _roughness(parts: np.ndarray) -> float:
+def roughness(parts: np.ndarray) -> float:
     """The typical second difference of the strongest channel's log amplitude."""
-    if len(parts) < _CROWD:
+    if len(parts) < CROWD:
         return 0.0
     power = np.maximum(parts[:, parts.sum(axis=0).argmax()], np.finfo(float).tiny)
     return float(np.median(np.abs(np.diff(np.log(power) / 2, 2))))

@@ -1,5 +1,6 @@
 """The noise models of measured records, and the choice between them."""
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -49,6 +50,7 @@ class Evidence:
             found = _per_line(name, estimate) if estimate else None
         return found and replace(found, cov=floor_covariance(found.cov, self.power))
 
+    @functools.cached_property
     def color(self) -> float:
         """The largest factor by which the white model has a variance wrong, beyond chance."""
         if self.white is None or self.witness is None:
@@ -56,11 +58,18 @@ class Evidence:
         dof = self.white.level.dof / (2 if self.white.level.is_pooled else 1)
         return max(self._ratios(self.witness, Estimate(self.white.cov, dof, 1.0)))
 
+    @functools.cached_property
     def distortion(self) -> float:
         """The largest ratio of the total variance to that of the noise, beyond chance."""
         if self.total is None or self.colored is None:
             return 1.0
         return self._ratios(self.total, self.colored)[1]
+
+    @property
+    def simplest(self) -> str:
+        """The name of the simplest model that the records do not reject."""
+        plain = self.color == 1 and self.white is not None
+        return "total" if self.distortion > 1 else "white" if plain else "colored"
 
     def _ratios(self, one: Estimate, other: Estimate) -> tuple[float, float]:
         floor = (10 * ROUNDING) ** 2 * self.power + np.finfo(float).tiny
@@ -70,10 +79,8 @@ class Evidence:
 
 def choose(evidence: Evidence, noise: str) -> tuple[NoiseModel, list[str]]:
     """The model asked for, or for "auto" the simplest that holds, and the warnings it deserves."""
-    color, distortion = evidence.color(), evidence.distortion()
-    if noise == "auto":
-        plain = color == 1 and evidence.white is not None
-        noise = "total" if distortion > 1 else "white" if plain else "colored"
+    color, distortion = evidence.color, evidence.distortion
+    noise = evidence.simplest if noise == "auto" else noise
     model = evidence.model(noise)
     if model is None or model.level.dof < model.cov.shape[-1]:
         raise ValueError(_MISSING[noise])
@@ -117,7 +124,7 @@ def white_output_noise(
         parts = np.where(spectra.bins > 0, 2, 1)
         scatter += 2 * _gram(spectra.y[spectra.empty])
         scatter += _gram(solution.misfit * np.sqrt(parts)[:, None, None])
-        dof += 2 * m * len(spectra.empty) + int(parts.sum()) * (m - solution.right.shape[1])
+        dof += 2 * m * len(spectra.empty) + int(parts.sum()) * (m - solution.mixing.shape[1])
         # The real bins count as noise unless they hold an offset, or its like at Nyquist.
         for k in [0] * bool(spectra.bins[0]) + [period // 2] * (period % 2 == 0):
             extra = _gram(spectra.y[k : k + 1])

@@ -13,6 +13,7 @@ from msjax.records.line_covariance import (
     smooth,
     surround,
     wanted_dof,
+    widened,
 )
 from msjax.records.line_detection import ROUNDING
 from msjax.records.local_polynomial import fit_transient, stands_out
@@ -29,6 +30,9 @@ from msjax.records.transient import leaks
 
 # So many lines are enough to notice a transient.
 _TESTED_LINES = 400
+# Among the thousands of lines of a sweep, some variances would by chance come out so low that a
+# false mode fits there. So they are averaged over so many times as many.
+_BROADBAND_SMOOTHING = 6
 
 
 @dataclass(frozen=True)
@@ -69,14 +73,16 @@ def analyse(periods: Periods, spectra: Spectra, noise: str, estimate_transient: 
         enough = 1 + -(-wanted_dof(n_y) // m) if noise == "white" and not noisy else None
         scatter = between_periods([[x[:enough] for x in s] for s in signals], bins, n_y)
     repeated = scatter is not None and max(map(len, periods.y)) > 1
-    solution = solve(y, u, drive, spectra.omega)
+    solution = solve(y, u, drive, spectra)
     scatter = scatter or _within_one_period(periods, spectra, solution, signals)
+    if scatter and not periods.periodic:
+        scatter = widened(scatter, _BROADBAND_SMOOTHING)
 
     input_noise = np.zeros(len(bins))
     if noisy and scatter is not None and scatter.sums.shape[1] > n_y:
         joint = smooth(scatter, bins, None, n_y).cov
         input_noise = noise_to_signal(solution, joint[:, n_y:, n_y:])
-        if least_squares and m > u.shape[1]:
+        if least_squares and m > solution.mixing.shape[1]:
             solution = replace(solution, response=without_input_bias(solution, joint))
     response = solution.response
 
@@ -129,7 +135,7 @@ def _within_one_period(
     periods: Periods, spectra: Spectra, solution: Solution, signals: list[list[np.ndarray]]
 ) -> Scatter | None:
     """Without repeats, noise shows in empty bins, in surplus experiments or as roughness in G."""
-    (_, n_y, m), n_u, empty = solution.misfit.shape, solution.right.shape[1], spectra.empty
+    (_, n_y, m), n_u, empty = solution.misfit.shape, solution.mixing.shape[1], spectra.empty
     if surround(empty, spectra.bins):
         return _at_empty(spectra)
     if m > n_u:

@@ -1,228 +1,201 @@
-"""The period of a sampled input."""
+"""The period of a sampled input, which may be no whole number of samples and fill only a part."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
-import scipy.special
 
+from msjax.records.clock import Period, measure_period, pooled
+from msjax.records.lag_statistics import Lags
 from msjax.records.line_detection import find_lines, floor_of_one_period
+from msjax.records.named_lines import MAX_CLOCK_OFFSET
+from msjax.records.repetition import (
+    IDLE,
+    MAX_APERIODIC,
+    MAX_APERIODIC_ONCE,
+    TOLERANCE,
+    Match,
+    change,
+    match,
+)
+from msjax.records.resampling import resample
 
-# An input is periodic if no more than this share of its power fails to repeat.
-MAX_APERIODIC = 0.5
-# With under two periods a chance match is likelier, so the match must be closer.
-_MAX_APERIODIC_ONCE = 0.02
-# Lines that turn by more than this, in radians, only come close to repeating.
-_MAX_DRIFT = 0.02
-# A share of the power that a few lines off the harmonics may have, and still be hum.
-_HUM = 2e-3
-
-# The thresholds below are empirical. A misfit is the share of the power that does not repeat.
-
-# The fewest samples in which a line fits between DC and the Nyquist frequency.
-_MIN_PERIOD = 3
-# A period may take up this share of the longest record, which leaves the rest to compare it with.
-_MAX_PERIOD_SHARE = 7 / 8
-# A misfit this small is an exact repeat, and two that differ by `_TIE` are equal but for rounding.
-_EXACT, _TIE = 1e-9, 1e-12
-# A lag is as good as the best if its misfit is larger by no more than this share, divided by the
-# root of the number of samples compared.
-_MISFIT_SCATTER = 4
-# A period that is seen less than twice must fit this many times better than one that is seen twice.
-_RIVAL_MARGIN = 10
-# When the records are whole periods, a period that divides them may fit this many times worse than
-# a match found within them. To be one period themselves, they must fit this many times better.
-_WHOLE_RECORD_MARGIN = 1.5
-# A period that was corrected from the phases of its lines may fit this many times worse.
-_SLIP_MARGIN = 1.1
-# A divisor of a period may fit this many times worse, if less than this share of the lines are not
-# its harmonics.
-_DIVISOR_MARGIN, _STRAY_LINES = 2, 0.1
-# A sample is wild if it lies this many times the record's range from the median. The range is that
-# between the outer two of these quantiles.
-_WILD, _RANGE_QUANTILES = 1.5, (0.01, 0.5, 0.99)
-
-# Drift is measured on at most so many periods, at lines above this share of the largest amplitude.
-_DRIFT_PERIODS, _DRIFT_LINE_SHARE = 8, 0.1
-# The lines drift if their phases vary more than their amplitudes do, by an F test with this chance
-# of a false alarm, and by at least this ratio of mean squares.
-_FALSE_DRIFT, _MIN_DRIFT_RATIO = 1e-4, 4.0
-# In squared radians: a smaller turn is taken for rounding.
-_DRIFT_ROUNDING = 1e-10
-
-# What fails to repeat is compared with its median over bands of so many bins. The test is skipped
-# if fewer samples than `_MIN_BEAT_SAMPLES` can be compared.
-_BEAT_BINS = 32
-_MIN_BEAT_SAMPLES = 4 * _BEAT_BINS
-# A bin beats if that power is so many times the median, and the input there has more than this
-# share of the power of its strongest bin.
-_BEAT_HEIGHT, _BEAT_LINE_SHARE = 100, 0.1
-# Such bins must hold more than this share of all that fails to repeat.
-_BEAT_SHARE = 1 / 4
+# A misfit is the share of the power that does not repeat. One this small is an exact repeat.
+_EXACT = 1e-9
+# A lag is as good as the best if its misfit is at most so many times that one's, plus this much
+# for hum and for the error of interpolation. Of such lags, the one that repeats longest wins.
+_MARGIN, _HUM = 2, 2e-3
+# Above the first misfit, a period that is known but for the clocks is searched for anew. Below the
+# second, a lag may be right but for a fraction of a sample.
+_ROUGH, _NEARLY = 1e-2, 0.1
+# A divisor of a period is the true one if it explains these shares of the lines and of their power.
+_MOST_LINES, _MOST_POWER = 0.9, 0.95
+# With so many lines, a signal does not repeat by chance in any part of a record.
+_RICH = 8
+# The clock is read from so many stretches, and the lines from so many periods of each.
+_STRETCHES, _PERIODS = 4, 64
+# What fails to repeat is compared with its median over so many bins. Lines beat if it is so many
+# times that, at bins which hold this share of the signal.
+_BEAT_BINS, _BEAT_HEIGHT, _BEAT_SHARE = 32, 100, 0.2
 
 
-def find_period(records: list[np.ndarray]) -> int | None:
-    """The period in samples that (samples, channels) records share, or None if they have none."""
-    records = list(map(_tamed, records))
-    misfit, longest = _folding_misfit(records), max(map(len, records))
-    shortest = min(map(len, records))
-    twice, once = min(longest // 2, shortest), min(int(longest * _MAX_PERIOD_SHARE), shortest)
-    period = _best(misfit, _MIN_PERIOD, twice, longest)
-    rival = _best(misfit, twice + 1, once, longest)
-    level = misfit[period] if period else np.inf
-    rival_wins = rival and misfit[rival] < min(level / _RIVAL_MARGIN - _EXACT, _MAX_APERIODIC_ONCE)
-    if rival_wins and not (level < MAX_APERIODIC and rival % period == 0):
-        period, level = rival, misfit[rival]
-    if (
-        level > _EXACT
-        and shortest == longest
-        and (floor := floor_of_one_period(records)) is not None
-    ):
-        # The records hold whole periods, which outweighs a chance match within them.
-        whole = _fundamental(records, longest, np.append(misfit, floor))
-        margin = _WHOLE_RECORD_MARGIN
-        if whole and (
-            misfit[whole] < margin * level if whole < longest else floor < level / margin
-        ):
-            return whole
-    found = _fundamental(records, period, misfit) if level < MAX_APERIODIC else None
-    if found is None or level <= _EXACT:
+class Repeat(NamedTuple):
+    """A period in samples, and how each signal repeats after it."""
+
+    period: float
+    matches: list[Match]
+
+    @property
+    def repeats(self) -> int:
+        return sum(x.repeats for x in self.matches)
+
+    @property
+    def misfit(self) -> float:
+        seen = [x for x in self.matches if x.repeats]
+        return sum(x.repeats * x.misfit for x in seen) / self.repeats if seen else np.inf
+
+    def pieces(self, signals: list[np.ndarray]) -> list[np.ndarray]:
+        """The samples of the stretches, longest first."""
+        pairs = zip(signals, self.matches, strict=True)
+        return sorted((x[a:b] for x, m in pairs for a, b in m.stretches), key=len, reverse=True)
+
+
+def find_period(signals: list[np.ndarray]) -> Repeat | None:
+    """The period that these `probes` share, or None if they have none."""
+    lags, lengths = Lags(signals), set(map(len, signals))
+    tried: list[Repeat] = []
+    for lag in lags.candidates():
+        whole = [x.period for x in tried if sum(map(len, x.pieces(signals))) == lags.n_samples]
+        # Only a shorter lag that correlates better can repeat for longer than throughout.
+        if not any(lag > x or lags.correlation(lag) < 0.8 * lags.correlation(x) for x in whole):
+            tried.append(_at(signals, lag))
+    # Under two periods match too easily by chance.
+    tried = [x for x in tried if x.repeats >= x.period or x.misfit < MAX_APERIODIC_ONCE]
+    # A fade or another signal pulls a peak aside, so a lag that nearly repeats is measured first.
+    for k, x in enumerate(tried):
+        if _HUM < x.misfit < _NEARLY and x.period != round(x.period):
+            tried[k] = min(x, _with_clock(signals, x), key=lambda x: x.misfit)
+    level = min((x.misfit for x in tried), default=np.inf)
+    good = [x for x in tried if x.misfit <= _MARGIN * level + _HUM]
+    best = max(good, key=lambda x: (x.repeats, -x.period), default=None)
+    found = best and _confirmed(signals, _with_clock(signals, best))
+    if len(lengths) == 1 and (found is None or found.misfit > max(_EXACT, _HUM * _often(found))):
+        # Records of whole periods have sharp lines, which outweigh a chance match within them.
+        floor = floor_of_one_period([x[:, None] for x in signals])
+        if floor is not None and (found is None or _MARGIN * floor < found.misfit):
+            return _confirmed(signals, _at(signals, max(lengths)))
+    return found
+
+
+def near_period(
+    signals: list[np.ndarray],
+    nominal: float,
+    tolerance: float = TOLERANCE,
+    aliases: np.ndarray | None = None,
+) -> Repeat:
+    """The period within the reach of two clocks from a known one. It may have no stretch."""
+    found, reach = _at(signals, nominal, tolerance), MAX_CLOCK_OFFSET * nominal + 0.6
+    if found.misfit > _ROUGH and nominal + reach < max(map(len, signals)) and aliases is None:
+        other = _at(signals, Lags(signals).best_near(nominal, reach), tolerance)
+        found = other if _MARGIN * other.misfit < found.misfit else found
+    exact = _with_clock(signals, found, nominal, tolerance, aliases)
+    return exact if abs(exact.period - nominal) <= reach else found
+
+
+def _at(signals: list[np.ndarray], lag: float, tolerance: float = TOLERANCE) -> Repeat:
+    return Repeat(lag, [match(x, lag, tolerance) for x in signals])
+
+
+def _often(found: Repeat) -> bool:
+    return found.repeats >= 2 * found.period * len(found.matches)
+
+
+def _with_clock(
+    signals: list[np.ndarray],
+    found: Repeat,
+    nominal: float | None = None,
+    tolerance: float = TOLERANCE,
+    aliases: np.ndarray | None = None,
+) -> Repeat:
+    """The same at the exact period, or at the simplest one that the data allow."""
+    pieces, period = found.pieces(signals)[:_STRETCHES], found.period
+    if not found.repeats or (found.misfit < _EXACT**2 and period == round(period)):
         return found
-    periods = [cut(record, found) for record in records]
-    bins = find_lines(periods)
-    better = found + _slip(periods, bins)
-    slipped = better != found and _MIN_PERIOD <= better <= once
-    if slipped and misfit[better] < _SLIP_MARGIN * misfit[found]:
-        found, periods = better, [cut(record, better) for record in records]
-    nearly = phase_drift(periods, bins) > _MAX_DRIFT or _lines_beat(records, found)
-    return None if nearly else found
+    measured = pooled([measure_period(x, period, found.misfit, aliases) for x in pieces])
+    period = _simplest(measured, nominal, len(pieces[0]))
+    return found if period == found.period else _at(signals, period, tolerance)
 
 
-def phase_drift(periods: list[np.ndarray], bins: np.ndarray) -> float:
-    """The RMS angle by which lines turn from the first period to the last; 0 if noise explains it.
-
-    Noise changes amplitudes as much as phases, whereas a period that is slightly wrong does not.
-    """
-    turns, swells = [], []
-    for x in periods:
-        some = np.linspace(0, len(x) - 1, min(len(x), _DRIFT_PERIODS)).astype(int)
-        lines = scipy.fft.rfft(x[some], axis=1)[:, bins]
-        size = np.abs(lines).min(axis=0)
-        lines = lines[:, size > _DRIFT_LINE_SHARE * size.max(axis=0, initial=0, keepdims=True)]
-        if len(lines) > 1:
-            steps = np.log(lines[1:] / lines[:-1])
-            turns.append(steps.imag.sum(axis=0))
-            swells.append(steps.real.ravel())
-    if not sum(map(len, turns)):
-        return 0.0
-    turn, swell = np.concatenate(turns), np.concatenate(swells)
-    limit = max(_MIN_DRIFT_RATIO, scipy.special.fdtri(len(turn), len(swell), 1 - _FALSE_DRIFT))
-    power = (turn**2).mean()
-    return math.sqrt(power) if power > limit * (swell**2).mean() + _DRIFT_ROUNDING else 0.0
+def _simplest(measured: Period, nominal: float | None, n_samples: int) -> float:
+    """The nominal period, or whole samples for one period or several, or else the measured one."""
+    if nominal is not None and measured.allows(nominal):
+        return nominal
+    counts = np.arange(1, 2 if nominal else int(n_samples / measured.samples + 0.01) + 1)
+    whole = np.round(counts * measured.samples)
+    left = n_samples % whole
+    fitting = (counts == 1) | (left == 0) | ((2 * whole <= n_samples) & (4 * left <= n_samples))
+    allowed = whole[fitting & measured.allows(whole / counts)]
+    return int(allowed[0]) if len(allowed) else measured.samples
 
 
-def cut(record: np.ndarray, period: int) -> np.ndarray:
-    """The whole periods of a record, as a view of shape (periods, samples, channels)."""
-    return record[: len(record) // period * period].reshape(-1, period, record.shape[1])
-
-
-def _tamed(record: np.ndarray) -> np.ndarray:
-    """The record without samples far outside its range. Any that recur do so in every period."""
-    low, middle, high = np.quantile(record, _RANGE_QUANTILES, axis=0, keepdims=True)
-    wild = (np.abs(record - middle) > _WILD * (high - low)) & (high > low)
-    return np.where(wild, middle, record) if wild.any() else record
-
-
-def _fundamental(records: list[np.ndarray], period: int, misfit: np.ndarray) -> int | None:
-    """The period of the lines that a multiple of it shows, leaving aside a little hum."""
-    bins = find_lines([cut(record, period) for record in records])
-    if not len(bins):
+def _confirmed(signals: list[np.ndarray], found: Repeat) -> Repeat | None:
+    """The fundamental period of the lines that a repeat shows; None if it is mere chance."""
+    pieces, period = found.pieces(signals), found.period
+    if not pieces or period < 3:
         return None
-    repeats = np.arange(max(1, min(bins[-1], period // _MIN_PERIOD)), 0, -1)
-    for n in repeats[period % repeats == 0]:
-        harmonic = np.mean(bins % n > 0) < _STRAY_LINES
-        if harmonic and misfit[period // n] <= _DIVISOR_MARGIN * misfit[period] + _HUM:
-            break
-    return period // int(n)
+    periods = [
+        resample(x[:, None], 0, min(int(len(x) / period), _PERIODS), period, round(period))
+        for x in pieces[: _STRETCHES if found.repeats else None]
+    ]
+    bins = find_lines(periods)
+    if not len(bins) or (found.misfit > _EXACT and _by_chance(signals, found, periods, len(bins))):
+        return None
+    power = sum(np.abs(scipy.fft.rfft(x[..., 0].mean(axis=0))[bins]) ** 2 for x in periods)
+    strongest = int(bins[np.argmax(power)])
+    divisors = np.arange(min(strongest, int(period / 3)), 1, -1)
+    for n in divisors[strongest % divisors == 0]:
+        own = bins % n == 0
+        if own.mean() > _MOST_LINES and own @ power > _MOST_POWER * np.sum(power):
+            shorter = _with_clock(signals, _at(signals, period / n))
+            return shorter if shorter.repeats and shorter.period < period + 0.5 else found
+    return found
 
 
-def _slip(periods: list[np.ndarray], bins: np.ndarray) -> int:
-    """The samples to add to a period, from the phases of its lines, which noise blurs least."""
-    x = max(periods, key=len)
-    apart, bins = len(x) // 2, bins[2 * bins < x.shape[1]]
-    if not apart or not len(bins):
-        return 0
-    lines = scipy.fft.rfft(x, axis=1)[:, bins]
-    turn = (lines[apart:] * lines[:-apart].conj()).sum(axis=(0, 2))
-    weight = np.abs(turn) * bins
-    if not weight.any():
-        return 0
-    return round(-(weight @ np.angle(turn)) / (weight @ bins) * x.shape[1] / (2 * np.pi * apart))
-
-
-def _lines_beat(records: list[np.ndarray], period: int) -> bool:
-    """Whether what fails to repeat is the input's own strong lines, as opposed to noise or hum."""
-    x = max(records, key=len)
-    n, width = len(x) - period, _BEAT_BINS
-    if n < _MIN_BEAT_SAMPLES:
+def _by_chance(
+    signals: list[np.ndarray], found: Repeat, periods: list[np.ndarray], n_lines: int
+) -> bool:
+    """Sweeps, smooth noise and sines with no common period all come close to repeating."""
+    if not found.repeats:
         return False
-    x, window = x - x.mean(axis=0), np.hanning(n)[:, None]
-    used = slice(n // 2 // width * width)
-    signal, change = (
-        np.abs(scipy.fft.rfft(window * z, axis=0)[used]) ** 2
-        for z in (x[period:], x[period:] - x[:-period])
-    )
-    around = np.median(change.reshape(-1, width, x.shape[1]), axis=1).repeat(width, axis=0)
-    strong = signal > _BEAT_LINE_SHARE * signal.max(axis=0, keepdims=True)
-    tones = (change > _BEAT_HEIGHT * around) & strong
-    limit = np.maximum(_MAX_DRIFT**2 * signal.sum(axis=0), _BEAT_SHARE * change.sum(axis=0))
-    return bool(((change * tones).sum(axis=0) > limit).any())
+    several = [x for x in periods if len(x) > 1]
+    scatter = sum(x.var(axis=0, ddof=1).mean() for x in several)
+    if scatter > MAX_APERIODIC * sum(x.var() for x in several):
+        return True
+    pieces = found.pieces(signals)
+    if _lines_beat(pieces[0], found.period):
+        return True
+    covered = sum(map(len, pieces))
+    if covered > _MOST_LINES * sum(map(len, signals)):
+        return False
+    if not several:
+        sharp = floor_of_one_period([x[0] for x in periods]) is not None
+        return not sharp and found.misfit > TOLERANCE
+    if n_lines >= _RICH:
+        return False
+    busy = sum((x**2 > IDLE * pieces[0].var()).sum() for x in signals)
+    return found.misfit > MAX_APERIODIC_ONCE or 2 * covered < busy or not _often(found)
 
 
-def _best(misfit: np.ndarray, first: int, last: int, n_samples: int) -> int:
-    """The shortest lag in a range that is as good as the best, given their scatter; or 0."""
-    lags = np.arange(first, last + 1)
-    if not len(lags):
-        return 0
-    limit = (misfit[lags] * (1 + _MISFIT_SCATTER / np.sqrt(n_samples - lags))).min() + _TIE
-    lag = int(lags[np.argmax(misfit[lags] <= limit)])
-    while lag < last and misfit[lag + 1] < misfit[lag]:
-        lag += 1
-    return lag
-
-
-def _folding_misfit(records: list[np.ndarray]) -> np.ndarray:
-    """For each trial period, the share of the power that does not repeat.
-
-    It compares all pairs of samples a multiple of the trial apart, so a near miss adds up.
-    """
-    n = max(map(len, records))
-    squares, pairs = np.zeros(n), np.zeros(n)
-    for record in records:
-        x = np.ascontiguousarray(record.T)
-        x = x[np.ptp(x, axis=1) > 0]
-        if not len(x):
-            continue
-        x -= x.mean(axis=1, keepdims=True)
-        x /= x.std(axis=1, keepdims=True)
-        length = x.shape[1]
-        size = scipy.fft.next_fast_len(2 * length, real=True)
-        power = (np.abs(scipy.fft.rfft(x, size)) ** 2).sum(axis=0)
-        energy = (x**2).sum(axis=0)
-        ends = energy.cumsum()[::-1] + energy[::-1].cumsum()[::-1]
-        squares[:length] += ends - 2 * scipy.fft.irfft(power, size)[:length]
-        pairs[:length] += 2 * len(x) * np.arange(length, 0, -1)
-    squares, pairs = _sum_over_multiples(squares), _sum_over_multiples(pairs)
-    return np.divide(np.maximum(squares, 0), pairs, out=np.ones(n), where=pairs > 0)
-
-
-def _sum_over_multiples(values: np.ndarray) -> np.ndarray:
-    """Entry τ is the sum of values[τ], values[2τ], …, in 2√n vector operations."""
-    n, root = len(values), math.isqrt(len(values)) + 1
-    total = np.zeros(n)
-    for k in range(1, root + 1):
-        multiples = values[::k]
-        total[: len(multiples)] += multiples
-    for lag in range(1, min(root, n)):
-        total[lag] = values[lag::lag].sum()
-    return total
+def _lines_beat(x: np.ndarray, period: float) -> bool:
+    """Whether what fails to repeat is the input's own strong lines, as opposed to noise or hum."""
+    d, first = change(x[: math.ceil(_PERIODS * max(period, 64))], period)
+    if len(d) < 4 * _BEAT_BINS:
+        return False
+    n = scipy.fft.prev_fast_len(len(d), real=True)
+    both = np.stack([x[first : first + n], d[:n]])
+    both = np.abs(scipy.fft.rfft(np.hanning(n) * (both - both.mean(axis=1, keepdims=True)))) ** 2
+    signal, left = both[:, : n // 2 // _BEAT_BINS * _BEAT_BINS].reshape(2, -1, _BEAT_BINS)
+    tones = left > _BEAT_HEIGHT * np.sort(left)[:, _BEAT_BINS // 2, None]
+    total = signal.sum()
+    return bool(signal[tones].sum() > _BEAT_SHARE * total and left[tones].sum() > _HUM / 5 * total)

@@ -1,27 +1,24 @@
-"""From raw records to whole periods, and the lines that they excite."""
+"""From raw records to whole periods in steady state."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy.fft
 
-from msjax._arrays import count, frequencies, is_traced, to_host
+from msjax._arrays import count, frequencies, scalar, to_host
 from msjax._text import some
-from msjax._types import ArrayLike
-from msjax.records.intake import detrend, mend, record_list, require_same_samples
-from msjax.records.period_detection import cut, find_period
+from msjax._types import ArrayLike, Scalar
+from msjax.records import named_lines, stretches
+from msjax.records.intake import Records
+from msjax.records.repairs import detrend, mend
+from msjax.records.resampling import resample
+from msjax.records.stretches import Layout, NotPeriodicError, Stretch
 from msjax.records.transient import count_transient_periods
-from msjax.signals.conditions import close_pairs, overlap_message
-from msjax.signals.grid import common_period, is_whole
-from msjax.signals.multisine import Multisine, host_omega, phasors
+from msjax.signals.grid import is_whole
+from msjax.signals.multisine import Multisine, phasors
 
-# A line typed with a few digits still names its bin.
-_BIN_TOLERANCE = 0.05
-
-
-class NotPeriodicError(ValueError):
-    """The input has no period of whole samples within the records."""
+Signals = dict[str, list[np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -29,177 +26,249 @@ class Periods:
     """Records cut into (periods, samples, channels), one array an experiment.
 
     Attributes:
-        drive: the reference if there is one, and otherwise the inputs.
+        reference: in closed loop; otherwise None.
+        dt: between these samples. It differs from the records' own if they were resampled.
         omega: the lines, if the caller or a `Multisine` names them.
+        stretches: where in the records each experiment lies.
         repeats: the inputs are the same in every period.
         unsettled: a transient lasts into these periods.
-        altered: drift or stray samples were taken out.
+        altered: the samples were changed, so that no error is exactly as the theory has it.
+        periodic: false if each array is a record of a sweep or of noise, taken as one period.
+        spoiled: the bins that interference has made useless.
     """
 
     u: list[np.ndarray]
     y: list[np.ndarray]
-    drive: list[np.ndarray]
+    reference: list[np.ndarray] | None
+    dt: float
     omega: np.ndarray | None
-    skipped: int
-    repeats: bool
-    unsettled: bool
-    altered: bool
-    notes: tuple[str, ...]
+    stretches: list[Stretch]
+    skipped: int = 0
+    repeats: bool = False
+    unsettled: bool = False
+    altered: bool = False
+    periodic: bool = True
+    spoiled: tuple[int, ...] = ()
+    notes: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
 
     @property
     def period(self) -> int:
         return self.y[0].shape[1]
 
+    @property
+    def drive(self) -> list[np.ndarray]:
+        """The reference if there is one, and otherwise the inputs."""
+        return self.reference or self.u
+
 
 def cut_periods(
-    u: Multisine | ArrayLike,
-    y: ArrayLike,
-    reference: Multisine | ArrayLike | None,
-    dt: float,
-    period: int | None,
+    records: Records,
+    period: Scalar | None,
     skip_periods: int | None,
     lines: ArrayLike | None,
     *,
     keep_unsettled: bool,
 ) -> Periods:
-    """Check the records, find the period, and remove drift, strays and transient periods.
+    """Find the clock and the steady stretches, and remove drift, strays and transient periods.
 
     If a transient lasts until the last period, `keep_unsettled` keeps all but the first fifth of
     the record: a slow transient is best estimated where it is still strong.
     """
-    outputs = record_list(y, "y")
-    given = {"u": u} if reference is None else {"u": u, "reference": reference}
-    sources = {name: _source(x, name, outputs) for name, x in given.items()}
-    drive = sources.get("reference", sources["u"])
-    period = _period(drive, dt, period, min(map(len, outputs)))
-    omega = None if lines is None else _named_lines(lines, dt, period)
-    if omega is None and isinstance(drive, Multisine):
-        omega = _lines_of(drive)
+    dt, skip = records.dt, count(skip_periods or 0, "skip_periods", minimum=0)
+    omega = None if lines is None else np.sort(frequencies(lines, "lines"))
+    if omega is None and isinstance(records.drive, Multisine):
+        omega = named_lines.lines_of(records.drive)
+    layout, nominal = _find_layout(records, period, skip, omega)
+    n, harmonics, cautions = round(layout.period), None, list(layout.cautions)
+    if omega is not None:
+        harmonics, nominal = named_lines.harmonics_of(omega, dt, layout.period)
+        aliased = 2 * harmonics[-1] >= n
+        # Aliases keep the bins that they were designed for.
+        n = round(nominal) if aliased and is_whole(np.array(nominal)) else n
+        named_lines.require_separate(harmonics * (2 * np.pi / (n * dt)), dt, n)
+        if lines is not None or layout.period != n or nominal != n:
+            omega = harmonics * (2 * np.pi / (layout.period * dt))
+        if aliased and layout.period != n:
+            shortest = min(x.n_periods for x in layout.stretches) * n
+            cautions += named_lines.require_separate(omega, dt, shortest)
+        harmonics = harmonics if aliased else None
 
-    notes, repeats, signals = [], {}, {}
-    for name, source in {**sources, "y": outputs}.items():
-        if isinstance(source, Multisine):
-            signals[name], repeats[name] = _sampled(source, dt, period, outputs), True
-            continue
-        raw = [cut(x, period) for x in source]
-        level = list(map(detrend, raw))
-        if any(a is not b for a, b in zip(raw, level, strict=True)):
-            notes.append(f"Removed a steady drift from {name}.")
-        mended, counts, same = zip(*map(mend, level), strict=True)
-        signals[name], repeats[name] = list(mended), all(same)
-        if n := sum(counts):
-            notes.append(f"Replaced {some(n, 'stray sample')} of {name} from the other periods.")
-    altered = bool(notes)
-    if any(len(x) % period for x in outputs):
-        notes.append("The partial period at the end was left out.")
+    def take(chosen: list[Stretch]) -> tuple[Signals, bool, list[str]]:
+        return _take(records, chosen, n, harmonics, layout)
 
-    fewest, most = (f(map(len, signals["y"])) for f in (min, max))
-    unsettled = False
+    signals, repeats, repairs = take(layout.stretches)
+    notes = stretches.describe(layout, records.offsets, records.lengths, dt)
+    fewest, unsettled = min(x.n_periods for x in layout.stretches), False
     if skip_periods is None:
-        varying = [signals["y"]] + [signals["u"]] * (not repeats["u"])
-        skip = count_transient_periods(varying)
-        unsettled = skip > 0 and (skip == most - 1 or skip >= fewest)
-        if unsettled:
-            skip = fewest // 5 if keep_unsettled else fewest - 1
-        if skip:
-            notes.append(f"Dropped {some(skip, 'period')} of transient from each record.")
-    elif (skip := count(skip_periods, "skip_periods", minimum=0)) >= fewest:
+        varying = [signals["y"]] + [signals["u"]] * (not repeats)
+        skips, unsettled = _transients(varying, layout, keep_unsettled)
+        notes += _transient_notes(skips, layout)
+    elif skip >= fewest:
         raise ValueError(
-            f"skip_periods is {skip}, but the shortest record has only "
-            f"{some(fewest, 'whole period')} of {period} samples: skip fewer"
+            f"skip_periods is {skip}, but the shortest steady stretch has only "
+            f"{some(fewest, 'whole period')} of {n} samples: skip fewer"
         )
-    kept = {name: [x[skip:] for x in records] for name, records in signals.items()}
+    else:
+        skips = [skip] * len(layout.stretches)
+    kept = [(i, k) for i, k in enumerate(skips) if k < layout.stretches[i].n_periods]
+    used = [layout.stretches[i].after(k) for i, k in kept]
+    if layout.period != n and any(skips):
+        # Interpolation is not exact, so the least squares must not see the transient.
+        signals, repeats, repairs = take(used)
+    else:
+        signals = {name: [each[i][k:] for i, k in kept] for name, each in signals.items()}
+    repairs = _clock_note(layout.period, n, nominal, dt) + repairs
     return Periods(
-        kept["u"], kept["y"], kept.get("reference", kept["u"]), omega, skip, repeats["u"],
-        unsettled, altered, tuple(notes),
+        signals["u"], signals["y"], signals.get("reference"), dt * (layout.period / n), omega, used,
+        max(k for _, k in kept), repeats, unsettled, bool(repairs), notes=(*repairs, *notes),
+        cautions=tuple(cautions),
     )  # fmt: skip
 
 
-def fold_lines(omega: np.ndarray, dt: float, period: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each line's bin in a one-sided DFT, and whether aliasing has mirrored it."""
-    bins = np.round(omega * dt * period / (2 * np.pi)).astype(np.int64) % period
-    mirrored = 2 * bins > period
-    return np.where(mirrored, period - bins, bins), mirrored
-
-
-def _source(value: Any, name: str, outputs: list[np.ndarray]) -> Multisine | list[np.ndarray]:
-    if not isinstance(value, Multisine) or is_traced(value):
-        records = record_list(value, name)
-        require_same_samples(records, name, outputs)
-        if not any((x != x[:1]).any() for x in records):
-            raise ValueError(f"{name} is constant, so it excites nothing: is it the right channel?")
-        return records
-    if value.n_experiments != len(outputs):
-        raise ValueError(
-            f"{name} has {some(value.n_experiments, 'experiment')}, but y has {len(outputs)}: its "
-            "axes must be (experiments, samples, outputs); are they swapped?"
-        )
-    return value
-
-
-def _period(
-    drive: Multisine | list[np.ndarray], dt: float, given: int | None, shortest: int
-) -> int:
+def _find_layout(
+    records: Records, given: Scalar | None, skip: int, omega: np.ndarray | None
+) -> tuple[Layout, float | None]:
+    """The layout, from the best evidence that there is, and the period that was expected."""
+    dt, shortest, nominal = records.dt, min(records.lengths), None
+    designs = [x for x in (records.u, records.reference) if isinstance(x, Multisine)]
     if given is not None:
-        period = count(given, "period (in samples)", minimum=3)
-        if period > shortest:
+        nominal = scalar(given, "period (in samples)")
+        if not 3 <= nominal <= shortest:
             raise ValueError(
-                f"period is {period} samples, but the shortest record has only {shortest}: "
-                "record at least one whole period"
+                f"period is {nominal:.8g} and counts in samples. It must be at least 3, and the "
+                f"shortest record, of {shortest}, must hold at least one whole period"
             )
-        return period
-    if isinstance(drive, Multisine):
-        found = common_period(_lines_of(drive) * dt / (2 * np.pi), shortest)
+    elif records.one_period is not None:
+        nominal = records.one_period
+    elif designs:
+        nominal = named_lines.period_of(named_lines.lines_of(designs[-1]), dt, shortest)
+        if nominal is None:
+            raise NotPeriodicError(
+                "the multisine is not periodic within these records. estimate_frf needs no whole "
+                "periods, if the records are in steady state"
+            )
+    for design in designs if nominal else []:
+        named_lines.require_repeating(design, dt, nominal or 0)
+    aliased = omega is not None and omega[-1] * dt > np.pi
+    aliases = omega * dt / (2 * np.pi) if aliased and omega is not None else None
+    if aliased and nominal is None and omega is not None:
+        # Aliases cannot be interpolated, which the search for a fractional period needs.
+        nominal = _period_of_aliases(records, omega, skip)
+    measured = records.measured_drive
+    if measured is None:
+        assert nominal is not None
+        return stretches.from_output(records.y, nominal, dt, aliases), nominal
+    layout = stretches.from_input(measured, nominal, skip, aliases, sure=bool(designs))
+    return replace(layout, exact=layout.exact and measured is records.u), nominal
+
+
+def _period_of_aliases(records: Records, omega: np.ndarray, skip: int) -> float | None:
+    nominal = named_lines.period_of(omega, records.dt, min(records.lengths))
+    assert records.measured_drive is not None
+    try:
+        found = stretches.from_input(records.measured_drive, None, skip, None, sure=False).period
+    except NotPeriodicError:
+        return nominal
+    return found if nominal is None or found % nominal == 0 else nominal
+
+
+def _take(
+    records: Records, chosen: list[Stretch], n: int, harmonics: np.ndarray | None, layout: Layout
+) -> tuple[Signals, bool, list[str]]:
+    """The periods of every signal, whether the inputs are the same in all, and the repairs."""
+    signals: Signals = {}
+    repeats, notes = {}, []
+    for name, source in (("u", records.u), ("reference", records.reference), ("y", records.y)):
+        if isinstance(source, Multisine) or (name == "reference" and records.one_period):
+            assert source is not None
+            each = [_played(source, records, x, n, layout.period) for x in chosen]
+            if name == "reference" and not (layout.whole and isinstance(source, Multisine)):
+                each = [_aligned(*pair) for pair in zip(each, signals["u"], strict=True)]
+            shapes = [(x.n_periods, *one.shape) for x, one in zip(chosen, each, strict=True)]
+            signals[name], repeats[name] = list(map(np.broadcast_to, each, shapes)), True
+        elif source is not None:
+            raw = [resample(source[k], *where, n, harmonics) for k, *where in chosen]  # type: ignore[call-arg, arg-type]
+            signals[name], repeats[name] = raw, True
+            if name == "u" and layout.exact:
+                continue
+            level = list(map(detrend, raw))
+            if any(a is not b for a, b in zip(raw, level, strict=True)):
+                notes.append(f"Removed a steady drift from {name}.")
+            mended, counts, same = zip(*map(mend, level), strict=True)
+            signals[name], repeats[name] = list(mended), all(same)
+            if total := sum(counts):
+                strays = some(total, "stray sample")
+                notes.append(f"Replaced {strays} of {name} from the other periods.")
+    return signals, repeats["u"], notes
+
+
+def _played(source: Any, records: Records, stretch: Stretch, n: int, period: float) -> np.ndarray:
+    """(n, channels): one period of a known signal, from the start of a stretch."""
+    if isinstance(source, Multisine):
+        harmonics, _ = named_lines.harmonics_of(named_lines.lines_of(source), records.dt, period)
+        values = phasors(to_host(source))[:, :, stretch.record]
+        values = values * np.where(harmonics > 0, 0.5, 1)[:, None]
     else:
-        found = find_period(drive)
-    if found is None:
-        raise NotPeriodicError(
-            "the input is not periodic: it does not repeat after any whole number of samples in "
-            "these records. Do the generator and the recorder share a clock? If a record is "
-            "exactly one period, give period. For a known multisine that leaks, use estimate_frf"
+        values = scipy.fft.rfft(source[stretch.record], axis=0, norm="forward")[: (n + 1) // 2]
+        harmonics = np.arange(len(values))
+    turns = (records.offsets[stretch.record] + stretch.start) / stretch.period % 1
+    values = values * np.exp(2j * np.pi * turns * harmonics)[:, None]
+    bins, mirrored = named_lines.fold_harmonics(harmonics, n)
+    spectrum = np.zeros((n // 2 + 1, values.shape[1]), complex)
+    spectrum[bins] = np.where(mirrored[:, None], values.conj(), values)
+    return scipy.fft.irfft(spectrum, n, axis=0, norm="forward")
+
+
+def _aligned(reference: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """One period of a reference whose timing is unknown, shifted to where the inputs follow it."""
+    own, other = (scipy.fft.rfft(x - x.mean(axis=0), axis=0) for x in (reference, u.mean(axis=0)))
+    if own.shape != other.shape:
+        return reference
+    lags = scipy.fft.irfft(other * own.conj(), len(reference), axis=0)
+    return np.roll(reference, (lags**2).sum(axis=1).argmax(), axis=0)
+
+
+def _transients(
+    varying: list[list[np.ndarray]], layout: Layout, keep_unsettled: bool
+) -> tuple[list[int], bool]:
+    """The periods to drop from each stretch, and whether a transient outlasts them."""
+    sizes = np.array([x.n_periods for x in layout.stretches])
+    if not layout.whole and len(sizes) > 1:
+        # After a lost sample there is no transient, and after a change of signal there is one.
+        skips = np.array([
+            count_transient_periods([[each[i]] for each in varying]) for i in range(len(sizes))
+        ])  # fmt: skip
+        settled = skips < sizes - 1
+        if sizes[settled].sum() > sizes[~settled].sum():
+            return np.where(settled, skips, sizes).tolist(), False
+    skip, fewest = count_transient_periods(varying), int(sizes.min())
+    unsettled = skip > 0 and (skip == sizes.max() - 1 or skip >= fewest)
+    if unsettled:
+        skip = fewest // 5 if keep_unsettled else fewest - 1
+    return [skip] * len(sizes), bool(unsettled)
+
+
+def _transient_notes(skips: list[int], layout: Layout) -> list[str]:
+    kept = [k for k, x in zip(skips, layout.stretches, strict=True) if k < x.n_periods]
+    notes = []
+    if short := len(skips) - len(kept):
+        notes.append(f"Left out {short} of the stretches, as too short to be seen to settle.")
+    if any(kept):
+        periods = "up to " * (min(kept) < max(kept)) + some(max(kept), "period")
+        notes.append(
+            f"Dropped {periods} of transient from each {('stretch', 'record')[layout.whole]}."
         )
-    return found
+    return notes
 
 
-def _lines_of(u: Multisine) -> np.ndarray:
-    omega = host_omega(u)
-    assert omega is not None
-    return np.concatenate([np.zeros(int(u.offset is not None)), omega])
-
-
-def _named_lines(lines: ArrayLike, dt: float, period: int) -> np.ndarray:
-    omega, spacing = np.sort(frequencies(lines, "lines")), 2 * np.pi / (period * dt)
-    bins = np.round(omega / spacing)
-    off = (np.abs(omega / spacing - bins) > _BIN_TOLERANCE) | (omega < 0)
-    if off.any():
-        raise ValueError(
-            f"lines must be non-negative multiples of {spacing:.6g} rad/s, the fundamental of a "
-            f"period of {period} samples, but {omega[off][0]:.6g} is not; are they in Hz?"
-        )
-    return _separate(bins * spacing, dt, period)
-
-
-def _separate(omega: np.ndarray, dt: float, period: int) -> np.ndarray:
-    exact = np.round(omega * dt * period / (2 * np.pi)) * (2 * np.pi / (period * dt))
-    if collisions := close_pairs(exact, dt, period)[0]:
-        raise ValueError(overlap_message(collisions))
-    return omega
-
-
-def _sampled(u: Multisine, dt: float, period: int, outputs: list[np.ndarray]) -> list[np.ndarray]:
-    """One period of each experiment, repeated without copying."""
-    omega = _lines_of(u)
-    if not is_whole(omega * dt * period / (2 * np.pi)).all():
-        raise ValueError(
-            f"the multisine does not repeat after {period} samples of {dt:g} s: check dt and "
-            "period, or use estimate_frf, which needs no whole periods"
-        )
-    bins, mirrored = fold_lines(_separate(omega, dt, period), dt, period)
-    values = phasors(to_host(u)) * np.where(bins > 0, 0.5, 1)[:, None, None]
-    spectrum = np.zeros((period // 2 + 1, *values.shape[1:]), complex)
-    spectrum[bins] = np.where(mirrored[:, None, None], values.conj(), values)
-    samples = scipy.fft.irfft(spectrum.transpose(2, 0, 1), period, axis=1, norm="forward")
-    return [
-        np.broadcast_to(x, (len(y) // period, *x.shape))
-        for x, y in zip(samples, outputs, strict=True)
-    ]
+def _clock_note(period: float, n: int, nominal: float | None, dt: float) -> list[str]:
+    if period == n and nominal in (None, n):
+        return []
+    note = f"The period is {period:.9g} samples"
+    if nominal is not None and abs(ppm := 1e6 * (nominal / period - 1)) > 0.05:
+        note += f", so the generator runs {abs(ppm):.1f} ppm {'fast' if ppm > 0 else 'slow'}"
+        note += " by the recorder's clock"
+    if period != n:
+        note += ". The lines were estimated by least squares under leakage"
+    return [note + "."]

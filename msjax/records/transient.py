@@ -23,12 +23,20 @@ def count_transient_periods(signals: list[list[np.ndarray]]) -> int:
     be compared with, so it is never counted.
     """
 
-    def unsettled(first: int) -> bool:
-        rests = ([x[first:] for x in records if len(x) > first + 1] for records in signals)
-        return any(map(_starts_unsettled, rests))
+    def first_settled(against_next: bool) -> int:
+        for first in range(last):
+            rests = ([x[first:] for x in records if len(x) > first + 1] for records in signals)
+            if not any(_starts_unsettled(rest, against_next) for rest in rests):
+                return first
+        return last
 
     last = max(map(len, signals[0])) - 1
-    seen = next((first for first in range(last) if not unsettled(first)), last)
+    seen = first_settled(False)
+    if seen > 1:
+        # Hum and a warming plant also set the first periods apart from the last. But they change
+        # as much between neighbours at the end as at the start, whereas a transient dies out.
+        dying = first_settled(True)
+        seen = min(seen, max(dying + 1, 2 * dying - 1)) if dying else 0
     # The slowest mode is loudest at the start, and clearest once the others have gone.
     starts = {0, max(0, seen - 2)}
     return min(last, max(seen, *(k + _ringing(x[k:]) for x in signals[0] for k in starts)))
@@ -76,18 +84,19 @@ def _ringing(periods: np.ndarray) -> int:
     return longest
 
 
-def _starts_unsettled(records: list[np.ndarray]) -> bool:
+def _starts_unsettled(records: list[np.ndarray], against_next: bool) -> bool:
     """Compare the spectrum of the first period's start with that of later stretches of noise.
 
     Both have the same window, so the test holds for noise of any colour. Windows of several
-    lengths suit slow and fast transients.
+    lengths suit slow and fast transients. The start is what sets the first period apart from the
+    last ones, or from the next.
     """
     period = records[0].shape[1]
     starts, noises = [], []
     for x in records:
         late = x[-min(_LATE_PERIODS, max(2, len(x) // 2), len(x) - 1) :]
         n, steady = len(late), late.mean(axis=0)
-        start = (x[0] - steady).T / np.sqrt(1 + 1 / n)
+        start = (x[0] - x[1]).T / 2**0.5 if against_next else (x[0] - steady).T / np.sqrt(1 + 1 / n)
         starts.append(start)
         if n == 1:
             noises.append(start[:, None, period // 2 :])

@@ -199,7 +199,8 @@ def _draw(
     centre = _phase_centre(curves[0].response[entry])
     entries, heights = [], []
     for curve in floors + curves:
-        x, value = scale * curve.omega, curve.response[entry]
+        known = ~np.isnan(curve.response[entry])
+        x, value = scale * curve.omega[known], curve.response[entry][known]
         size, phase = np.abs(value), _wrapped(value, centre)
         few, is_floor = len(x) <= _FEW_LINES, any(curve is floor for floor in floors)
         style = {"color": curve.color, "rasterized": len(x) > 1000}
@@ -219,7 +220,7 @@ def _draw(
             ax.plot(np.insert(x, wraps, np.nan), np.insert(phase, wraps, np.nan), **style)
         if curve.radius is None:
             continue
-        ratio = np.minimum(curve.radius[entry] / np.where(size > 0, size, np.nan), 1e6)
+        ratio = np.minimum(curve.radius[entry][known] / np.where(size > 0, size, np.nan), 1e6)
         swing = np.where(ratio < 1, np.degrees(np.arcsin(np.minimum(ratio, 1))), 360)
         bands = [
             (_decibels(size * np.maximum(1 - ratio, 1e-6)), _decibels(size * (1 + ratio))),
@@ -283,4 +284,5 @@ def _wrapped(value: np.ndarray, centre: int) -> np.ndarray:
 
 def _phase_centre(value: np.ndarray) -> int:
     """The middle of the range of 360° in which the phase wraps least often."""
+    value = value[~np.isnan(value)]
     return min((0, -90, -180, 90), key=lambda c: (abs(np.diff(_wrapped(value, c))) > 180).sum())

@@ -43,16 +43,25 @@ def frf_facts(frf: FRF) -> Facts:
             "dropped": f"{some(found.skipped_periods, 'period')} dropped",
             "estimated": "estimated by the local polynomial method",
         }
+        used, period = some(len(found.n_periods), "experiment"), "none: a sweep or noise"
+        if found.exact_period is not None:
+            period = f"{found.exact_period:.9g} samples ({found.exact_period * found.dt:.6g} s)"
+            used += f" of {periods}"
+        if found.stretches:
+            seconds = sum(stop - start for _, start, stop in found.stretches)
+            used += f", {seconds:.4g} of {sum(found.durations):.4g} s"
         facts += [
             ("sample rate", f"{1 / found.dt:.9g} Hz"),
-            ("period", f"{found.period} samples ({found.period * found.dt:.6g} s)"),
-            ("used", f"{some(len(found.n_periods), 'experiment')} of {periods}"),
+            ("period", period),
+            ("used", used),
             ("transient", transient[found.transient]),
         ]
         if above := int((hz > 0.5 / found.dt).sum()):
             band += f"; {above} above the Nyquist frequency"
         if found.estimator == "instrumental_variables":
             facts.append(("estimator", "instrumental variables, with the reference"))
+    if frf.mask is not None:
+        band += f"; {100 * frf.measured.mean():.0f} % of the entries were measured"
     noise = frf.noise_level.describe() if found is None else _NOISES[found.noise]
     if frf.noise_level.has_scale:
         noise += f"; the covariance is {'exact' if frf.exact else 'approximate'}"
@@ -74,7 +83,7 @@ def fit_facts(frf: FRF, fit: Fit, modes: Modes | None) -> Facts:
     if not delays and (inner := model._plain().delay) is not None:
         delays = [("delay", f"{shown(inner)} s, by the parameters")]
     measured = to_host(frf.response)
-    missed = np.abs(measured - to_host(model.response(frf.omega))) ** 2
+    missed = np.abs(measured - to_host(model.response(frf.omega))) ** 2 * frf.measured
     power = (np.abs(measured) ** 2).sum(axis=(0, 2))
     shares = np.sqrt(missed.sum(axis=(0, 2)) / np.where(power > 0, power, np.inf))
     residual = ", ".join(f"{100 * share:.3g} %" for share in shares)
@@ -121,7 +130,7 @@ def frf_cautions(frf: FRF) -> list[str]:
             "The data came without standard errors, so the fit cannot be tested, and all "
             "uncertainty is judged from the residual."
         )
-    elif (share := np.mean(np.abs(response) < 2 * std)) > 0.25:
+    elif (share := np.mean((np.abs(response) < 2 * std)[frf.measured])) > 0.25:
         found.append(
             f"{100 * share:.0f} % of the response is within twice its noise floor. Unless those "
             "entries are meant to be zero, raise the amplitude or record more periods."

@@ -27,6 +27,7 @@ from msjax.report.bode import bode_axes, plot_bode
 from msjax.report.excitation import plot_excitation
 from msjax.report.histogram import plot_histogram
 from msjax.report.poles import plot_orders, plot_poles
+from msjax.report.stretches import plot_stretches
 from msjax.signals.multisine import Multisine
 from msjax.studies import Summary
 
@@ -57,7 +58,8 @@ def write_report(
         study: what `monte_carlo` returned, for histograms of its first 12 real components.
         inputs, outputs: the channels' names.
     """
-    frf, *others = parts_of(frf)
+    parts_of(frf)
+    frf, *others = frf if isinstance(frf, Sequence) else [frf]
     canvas.require_concrete(frf, others, fit)
     if fit is not None:
         require_fit(fit)
@@ -185,6 +187,8 @@ class Report:
                 _SMALL,
                 _EXCITATION,
             )
+        if (found := self.frf.measurement) is not None and found.stretches:
+            yield _picture(lambda f: plot_stretches(found, f.subplots()), _SMALL, _STRETCHES)
 
 
 _MEASURED = "The measured response. The noise floor is its standard error."
@@ -194,6 +198,7 @@ _BODE = (
 )
 _POLES = "The poles, divided by 2π. Each complex pole has a mirror image below the real axis."
 _ORDERS = "The orders tried. The criterion weighs the misfit against the number of parameters."
+_STRETCHES = "The parts of the records that were used. Each box is one experiment."
 _EXCITATION = "The amplitude of the inputs at each line."
 
 

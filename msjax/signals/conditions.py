@@ -8,7 +8,8 @@ import numpy as np
 from msjax._arrays import count, epsilon, is_traced, scalar, to_host
 from msjax._linalg import adjoint
 from msjax._types import Scalar
-from msjax.signals.multisine import Multisine, host_omega, phasors, require_multisine
+from msjax.signals.multisine import Multisine, host_omega, phasors, require_multisine, zipper
+from msjax.signals.pattern import own_input
 from msjax.signals.sampling import whole_periods
 
 # Two lines a quarter of a DFT bin apart have five times the variance of two that are resolved.
@@ -29,7 +30,8 @@ class ExperimentCheck:
     Lines are named by their frequency in rad/s, with 0 for DC.
 
     Attributes:
-        independent: the inputs are linearly independent at every line (Assumption 1).
+        independent: the inputs are linearly independent at every line (Assumption 1). Of a
+            zippered multisine only the input that owns the line counts.
         no_overlap: no two lines share a frequency after aliasing (Assumption 2).
         leakage_free: the record holds whole periods (Assumption 3, which is optional).
         enough_samples: there are at least 2M samples, or 2M + 1 with DC.
@@ -92,7 +94,7 @@ def examine(u: Multisine, dt: Scalar, n_samples: int) -> tuple[ExperimentCheck, 
     dt, n_samples = scalar(dt, "dt", positive=True), count(n_samples, "n_samples")
     dc = u.offset is not None
     lines = np.concatenate([[0.0], omega]) if dc else omega
-    margin, coherence, norms = independence(phasors(to_host(u)))
+    margin, coherence, norms = independence(own_input(phasors(to_host(u)), zipper(u)))
     dependent = tuple(lines[margin <= dependence_threshold()].tolist())
     collisions, near = close_pairs(lines, dt, n_samples)
     shortage = shortages(u, n_samples)
@@ -139,10 +141,11 @@ def examine(u: Multisine, dt: Scalar, n_samples: int) -> tuple[ExperimentCheck, 
 def shortages(u: Multisine, n_samples: int) -> dict[str, str]:
     """What the shapes alone show to be too few: "experiments", "samples" or both."""
     found = {}
-    if u.n_experiments < u.n_inputs:
+    if u.n_experiments < u.n_inputs and zipper(u) is None:
         found["experiments"] = (
             f"too few experiments: {u.n_inputs} inputs need at least {u.n_inputs}, "
-            f"but there are {u.n_experiments}"
+            f"but there are {u.n_experiments}; or give each input its own lines, as "
+            "design_multisine does with zippered=True"
         )
     needed = 2 * len(u.omega) + (u.offset is not None)
     if n_samples < needed:

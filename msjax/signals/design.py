@@ -13,7 +13,7 @@ from msjax._arrays import (
     prng_key,
 )
 from msjax._types import AnyArray, ArrayLike, KeyLike
-from msjax.signals.multisine import Multisine
+from msjax.signals.multisine import Multisine, as_zippered
 
 
 def design_multisine(
@@ -26,6 +26,7 @@ def design_multisine(
     key: KeyLike | None = None,
     spectrum: ArrayLike = 1.0,
     offset: ArrayLike | None = None,
+    zippered: bool = False,
 ) -> Multisine:
     """Kernel. A multisine whose inputs are orthogonal across the experiments at every line.
 
@@ -41,27 +42,37 @@ def design_multisine(
         spectrum: relative amplitudes, (M,) or (M, n_u); flat by default.
         offset: the size of a DC line, one number or (n_u,); its sign and size vary over the
             experiments to keep them orthogonal.
+        zippered: deal the lines to the inputs in turn, so that one experiment is enough, which is
+            then the default. The FRF holds one column at each line.
     """
     omega = frequencies(omega)
     n_u = count(n_inputs, "n_inputs")
-    m = n_u if n_experiments is None else count(n_experiments, "n_experiments")
-    if m < n_u:
+    size = 1 if zippered else n_u
+    m = size if n_experiments is None else count(n_experiments, "n_experiments")
+    if m < size:
         raise ValueError(
-            f"too few experiments: {n_u} inputs need at least {n_u}, but n_experiments is {m}"
+            f"too few experiments: {n_u} inputs need at least {n_u}, but n_experiments is {m}. "
+            "With zippered=True one is enough"
         )
-    amplitude = _amplitudes(spectrum, _per_input(rms, "rms", n_u), len(omega))
-    block = np.minimum(np.arange(m) // n_u, m // n_u - 1)
+    excited = np.arange(len(omega))[:, None] % (n_u // size) == np.arange(n_u) // size
+    if not excited.any(axis=0).all() or (size < n_u and offset is not None):
+        raise ValueError(
+            f"a zippered multisine gives each line to one input: it needs at least {n_u} lines "
+            "and no offset"
+        )
+    amplitude = _amplitudes(spectrum, _per_input(rms, "rms", n_u), excited)
+    block = np.minimum(np.arange(m) // size, m // size - 1)
+    place = np.arange(m) - size * block
     # Columns of each block's DFT matrix, which are orthogonal and of equal modulus.
-    position = (np.arange(m) - n_u * block) / np.bincount(block)[block]
-    shift = 2 * np.pi * np.outer(position, np.arange(n_u))
+    shift = 2 * np.pi * np.outer(place / np.bincount(block)[block], np.arange(n_u))
     if phases == "random":
         key = prng_key(0 if key is None else key)
         draws = outside_trace(
-            lambda k: jax.random.uniform(k, (m // n_u, len(omega), 2 * n_u + m % n_u)), key
+            lambda k: jax.random.uniform(k, (m // size, len(omega), n_u + size + m % size)), key
         )
         draws = 2 * np.pi * namespace(draws).asarray(draws)
         # A phase for each input, and one for each experiment, which keeps the orthogonality.
-        phase = draws[block, :, :n_u] + draws[block, :, n_u + np.arange(m) - n_u * block][..., None]
+        phase = draws[block, :, :n_u] + draws[block, :, n_u + place][..., None]
     elif phases == "schroeder":
         phase = _schroeder(amplitude)[None]
     else:
@@ -69,7 +80,8 @@ def design_multisine(
     if offset is not None:
         # The real counterpart of the DFT matrix, by Hartley.
         offset = _per_input(offset, "offset", n_u)[None] * (np.cos(shift) + np.sin(shift))
-    return Multisine(omega, amplitude[None], phase + shift[:, None, :], offset)
+    u = Multisine(omega, amplitude[None], phase + shift[:, None, :], offset)
+    return as_zippered(u, excited) if zippered else u
 
 
 def _per_input(value: ArrayLike, name: str, n_u: int) -> AnyArray:
@@ -81,8 +93,8 @@ def _per_input(value: ArrayLike, name: str, n_u: int) -> AnyArray:
     return namespace(array).broadcast_to(array, (n_u,))
 
 
-def _amplitudes(spectrum: ArrayLike, rms: AnyArray, n_lines: int) -> AnyArray:
-    shape = numeric(spectrum, "spectrum")
+def _amplitudes(spectrum: ArrayLike, rms: AnyArray, excited: np.ndarray) -> AnyArray:
+    shape, n_lines = numeric(spectrum, "spectrum"), len(excited)
     if shape.shape not in [(), (n_lines,), (n_lines, 1), (n_lines, len(rms))]:
         raise ValueError(
             f"spectrum has shape {shape.shape}, but must be (lines,) or (lines, inputs) = "
@@ -92,6 +104,7 @@ def _amplitudes(spectrum: ArrayLike, rms: AnyArray, n_lines: int) -> AnyArray:
         raise ValueError("spectrum must be positive at every line: leave the others out of omega")
     xp = namespace(shape, rms)
     shape = xp.broadcast_to(shape[:, None] if shape.ndim == 1 else shape, (n_lines, len(rms)))
+    shape = shape * excited
     return shape * (rms / xp.sqrt((shape**2).sum(axis=0) / 2))[None]
 
 

@@ -14,8 +14,9 @@ from msjax._arrays import (
     numeric,
     to_device,
 )
-from msjax._pytree import pytree, set_fields, static
+from msjax._pytree import pytree, replace, set_fields, static
 from msjax._types import AnyArray, ArrayLike, Scalar
+from msjax.signals.pattern import Pattern, zipper_of
 from msjax.signals.sampling import Sampling, sampling_of, synthesize
 
 
@@ -32,6 +33,9 @@ class Multisine:
     To change or differentiate the frequencies, build a new `Multisine` from them. One built from
     concrete frequencies remembers them through `jit`, which is how whole periods are recognised
     there.
+
+    If concrete amplitudes give each line to one input alone, the multisine is zippered. One
+    experiment is then enough, and measures one column of the response at each line.
     """
 
     omega: Float[Array, " M"]
@@ -39,6 +43,7 @@ class Multisine:
     phase: Float[Array, "m M n_u"]
     offset: Float[Array, "m n_u"] | None
     _known_omega: bytes | None = static(default=None)
+    _zipper: Pattern | None = static(default=None)
 
     def __init__(
         self,
@@ -64,7 +69,9 @@ class Multisine:
         if offset is not None:
             offset = _per_experiment(numeric(offset, "offset"), shape[0], shape[2])
         leaves = {"omega": omega, "amplitude": amplitude, "phase": phase, "offset": offset}
-        set_fields(self, **to_device(leaves), _known_omega=known)
+        set_fields(
+            self, **to_device(leaves), _known_omega=known, _zipper=_zipper(amplitude, offset)
+        )
 
     @property
     def n_experiments(self) -> int:
@@ -89,6 +96,23 @@ class Multisine:
             f"Multisine(lines={self.omega.shape[-1]}{band_of(self.omega)}, inputs={self.n_inputs}, "
             f"experiments={self.n_experiments}, dc={self.offset is not None})"
         )
+
+
+def zipper(u: Multisine) -> Pattern | None:
+    """Which input owns each of `lines(u)`, if the multisine is zippered."""
+    return u._zipper
+
+
+def as_zippered(u: Multisine, excited: np.ndarray) -> Multisine:
+    """Declare (lines, n_u) flags for amplitudes that may be traced, and so cannot show them."""
+    return replace(u, _zipper=zipper_of(excited))
+
+
+def _zipper(amplitude: AnyArray, offset: AnyArray | None) -> Pattern | None:
+    if is_traced(amplitude, offset):
+        return None
+    rows = [amplitude] if offset is None else [offset[:, None], amplitude]
+    return zipper_of(abs(np.concatenate(rows, axis=1)).sum(axis=0) > 0)
 
 
 def require_multisine(u: object) -> None:

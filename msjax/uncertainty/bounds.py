@@ -112,16 +112,18 @@ def _worst_variance(
     n_y = count((cov.shape or (1,))[0] if n_outputs is None else n_outputs, "n_outputs")
     cov, design = noise_covariance(cov, n_y), design_of(u, dt, n_samples)
     dc, n_lines = design.sampling.dc, len(design.omega)
-    size = u.n_inputs * (2 * n_lines - dc)
+    size = design.mixing.shape[1] * (2 * n_lines - dc)
     copies = np.where(np.arange(n_lines) < dc, 1, 2)[:, None, None]
     if design.coupling is None:
         factor = local(design.right_inverse)
-        blocks = dot(adjoint(factor), factor) * copies
+        blocks = dot(factor, adjoint(factor)) * copies
     else:
-        noise = Whitener(right=design.right, coupling=design.coupling, dc=dc)
+        noise = Whitener(
+            right=design.right, coupling=design.coupling, dc=dc, pattern=design.pattern
+        )
         errors = noise.color(np.eye(size, dtype=design.coupling.dtype)[:, None])
-        factor = to_reals(errors * np.sqrt(copies)[None], dc).reshape(size, size)
-        blocks = dot(factor.T, factor)
+        factor = to_reals(errors * np.sqrt(copies)[None], dc).reshape(size, -1)
+        blocks = dot(factor, factor.T)
     spectra = [namespace(x).linalg.eigvalsh(x) for x in (cov, blocks)]
     positive = namespace(cov).where(spectra[0][0] > 0, spectra[0][-1], np.nan)
     return positive * spectra[1].max(), n_y * size

@@ -76,7 +76,7 @@ def frf_ellipses(frf: FRF, level: float = 0.95, *, simultaneous: bool = False) -
     require_frf(frf)
     frf.noise_level.require_scale("a confidence ellipse")
     parts = np.where(np.arange(len(frf.omega)) < frf.has_dc, 1, 2)[:, None, None]
-    at_once = frf.response.size if simultaneous else 1
+    at_once = int(frf.measured.sum()) if simultaneous else 1
     squared_radius = frf.noise_level.entry_quantile(parts, confidence_level(level), at_once)
     major, minor, angle = _axes(frf, squared_radius)
     return to_device(Ellipses(frf.response, major, minor, angle, _is_exact(frf)))

@@ -11,13 +11,16 @@ from msjax._arrays import scalar, to_host
 from msjax._types import ArrayLike, Scalar
 from msjax.fitting.result import Fit
 from msjax.models.model import Model, model_of
-from msjax.records.intake import record_list
-from msjax.records.measure import hold_response
-from msjax.records.periods import NotPeriodicError, cut_periods, fold_lines
-from msjax.records.spectra import require_repetition
+from msjax.records.estimation import hold_response
+from msjax.records.intake import take_in
+from msjax.records.named_lines import fold_lines
+from msjax.records.periods import cut_periods
+from msjax.records.stretches import NotPeriodicError
 from msjax.signals.multisine import Multisine
 
 _LAGS = 50
+# Records are simulated whole if less than this share of them is periodic.
+_MOSTLY = 2 / 3
 # One channel in a hundred with a white residual is said not to have one.
 SIGNIFICANCE = 0.01
 
@@ -68,10 +71,11 @@ def validate(
     y: ArrayLike,
     dt: Scalar,
     *,
-    period: int | None = None,
+    period: float | None = None,
     skip_periods: int | None = None,
     lines: ArrayLike | None = None,
     hold: bool = False,
+    span: ArrayLike | None = None,
 ) -> Validation:
     """Workflow. Simulate the outputs of other records, and compare them with those measured.
 
@@ -81,15 +85,21 @@ def validate(
     """
     model = model_of(model)
     dt = scalar(dt, "dt", positive=True)
+    records = take_in(u, y, None, dt, span)
+    simulable = isinstance(records.u, list) and model._is_rational() and not skip_periods
     try:
-        periods = cut_periods(u, y, None, dt, period, skip_periods, lines, keep_unsettled=False)
+        periods = cut_periods(records, period, skip_periods, lines, keep_unsettled=False)
+        # Up to a period is left over at either end, and the transient was periodic input too.
+        covered = sum((x.n_periods + periods.skipped + 2) * x.period for x in periods.stretches)
+        whole = simulable and period is None and covered < _MOSTLY * sum(records.lengths)
     except NotPeriodicError:
-        if isinstance(u, Multisine) or not model._is_rational() or skip_periods:
+        if not simulable or period is not None:
             raise
-        measured, inputs = record_list(y, "y"), record_list(u, "u")
-        simulated = [_whole(model, *pair, dt, hold) for pair in zip(inputs, measured, strict=True)]
-        return _compare(measured, simulated, np.full(measured[0].shape[1], np.nan), dt, None, 0)
-    require_repetition(periods.u)
+        whole = True
+    if whole and isinstance(records.u, list):
+        simulated = [_whole(model, *x, dt, hold) for x in zip(records.u, records.y, strict=True)]
+        return _compare(records.y, simulated, np.full(records.y[0].shape[1], np.nan), dt, None, 0)
+    dt = periods.dt
     means = np.stack([x.mean(axis=0) for x in periods.y])
     inputs = [x.mean(axis=0) for x in periods.u]
     steady = _steady_state(model, np.stack(inputs), means, dt, periods.omega, hold)

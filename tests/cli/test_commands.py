@@ -14,7 +14,7 @@ import msjax as ms
 from msjax.cli.console import as_flags
 from msjax.cli.main import main
 from msjax.report.page import Report
-from tests import plants
+from tests import plants, rig
 
 HZ, DAMPING = np.array([11.0, 83.0]), np.array([0.05, 0.02])
 FS, RATE, PERIOD = 100, 1200, 256
@@ -130,6 +130,37 @@ def test_other_ways_to_the_response(designed, no_page, step, options):
     assert ("no whole period" in result.stderr) == (step == 7)
 
 
+@pytest.mark.parametrize("options", ["-u u1", ""])
+def test_a_design_played_by_another_clock(no_page, options):
+    run("design --band 5 200 --fs 1000 --lines 60 --phases random --format csv --out sig")
+    u, rng = ms.load("sig/design.json"), np.random.default_rng(0)
+    hz, time = np.asarray(u.omega) / (2 * np.pi) * 1.0001, np.arange(8000) / 1000
+    waves = np.exp(2j * np.pi * np.outer(time, hz)) * np.ravel(u.amplitude * np.exp(1j * u.phase))
+    rows = np.c_[time, *rig.noisy(rng, waves.real.sum(axis=1), (waves @ rig.plant(hz)).real)]
+    np.savetxt("run.csv", rows, delimiter=",", header="time (s),u1,y1", comments="")
+    result = run(f"frf run.csv --design sig/design.json -y y1 --span 0 7.5 {options}")
+    assert "100.0 ppm fast" in result.stdout and "Warning" not in result.output
+    rig.assert_right(ms.load("msjax-result/frf.json"), hz)
+
+
+def test_a_zippered_design_takes_one_record():
+    run("design --band 5 200 --fs 1000 --inputs 2 --zippered --lines 60 --phases random --out sig")
+    played = np.loadtxt("sig/experiment1.csv", delimiter=",", skiprows=1)
+    y = rig.both_from_rest(played[:, 1:]) + np.random.default_rng(0).normal(
+        0, 0.01, (len(played), 2)
+    )
+    np.savetxt(
+        "run.csv", np.c_[played, y], delimiter=",", header="time (s),u1,u2,y1,y2", comments=""
+    )
+    result = run("identify run.csv --design sig/design.json -y y1,y2 --max-order 6 --runs 0")
+    assert "50 % of the entries" in result.stdout and not Path("sig/experiment2.csv").exists()
+    assert "nan" not in Path("msjax-result/frf.csv").read_text() + result.output
+    rig.assert_two_modes(ms.load("msjax-result/frf.json"))
+    assert "parts of the records that were used" in Path("msjax-result/report.html").read_text(
+        "utf-8"
+    )
+
+
 def test_a_bode_table_over_decades(no_page):
     hz, rng = np.geomspace(0.1, 1000, 80), np.random.default_rng(0)
     truth = ms.TransferFunction([1e4], np.convolve([1, 3.0], [1, 100, 1e6]))
@@ -184,7 +215,7 @@ def test_the_demo_in_a_process_of_its_own(pytestconfig):
         ("identify no.csv -u u -y y", 1, "no.csv: no such file"),
         ("identify x.csv -u u -y z --fs 9", 1, "no channel 'z'; the channels are 'u', 'y'"),
         ("identify x.csv -u u -y y", 1, "give --fs"),
-        ("identify x.csv -u u -y y --fs 9", 1, "give --period"),
+        ("identify x.csv -u u -y y --fs 9", 1, "is it the right channel"),
         ("identify x.csv -u u -y u --fs 9", 1, "both an input and an output"),
         ("identify x.csv -y y", 1, "--input or --design"),
         ("identify x.csv", 1, "give --input and --output"),

@@ -2,10 +2,18 @@ import numpy as np
 import pytest
 
 from msjax.records.line_detection import find_lines
-from msjax.records.period_detection import cut, find_period
+from msjax.records.period_detection import find_period
+from msjax.records.repetition import probes
+from msjax.records.resampling import cut
 from msjax.signals.grid import common_period
 from tests import laboratory as lab
 from tests.laboratory import BINS
+
+
+def period_of(records):
+    found = find_period(probes(records))
+    return found and found.period
+
 
 ODD = np.arange(1, 100, 2)
 CASES = {
@@ -33,7 +41,7 @@ def test_period_and_lines_in_spite_of_noise_an_offset_and_a_stray(case, n_period
         found = find_lines([cut(x, period) for x in u])
         np.testing.assert_array_equal(found, design.get("bins", BINS))
         u[0, 400, 0] = 0
-        assert find_period(list(u)) == period
+        assert period_of(list(u)) == period
 
 
 @pytest.mark.parametrize("n_samples", [256, 330, 512])
@@ -41,7 +49,7 @@ def test_period_and_lines_in_spite_of_noise_an_offset_and_a_stray(case, n_period
 def test_few_periods(n_samples, noise):
     rng = np.random.default_rng(0)
     u = lab.multisine(rng)[0, :n_samples] + noise * rng.normal(size=(n_samples, 1))
-    assert find_period([u]) == 256
+    assert period_of([u]) == 256
     np.testing.assert_array_equal(find_lines([cut(u, 256)]), BINS)
 
 
@@ -62,8 +70,8 @@ def test_a_few_empty_bins_in_one_period():
 def test_hum_and_a_soft_start_leave_the_period():
     rng, time = np.random.default_rng(0), np.arange(8 * 256)[:, None]
     u = lab.multisine(rng, n_periods=8)[0] + 0.01 * rng.normal(size=time.shape)
-    assert find_period([u + 0.02 * np.sin(2.0 * time)]) == 256
-    assert find_period([u * np.minimum(time / 200, 1)]) == 256
+    assert period_of([u + 0.02 * np.sin(2.0 * time)]) == 256
+    assert period_of([u * np.minimum(time / 200, 1)]) == 256
 
 
 TIME = np.arange(2000)
@@ -82,7 +90,7 @@ TIME = np.arange(2000)
 )
 def test_signals_without_a_period(signal):
     rng = np.random.default_rng(0)
-    assert [find_period([signal(rng)[:, None]]) for _ in range(20)] == [None] * 20
+    assert [period_of([signal(rng)[:, None]]) for _ in range(20)] == [None] * 20
 
 
 def test_common_period():

@@ -198,15 +198,6 @@ def test_a_held_input(rng):
     assert np.abs(plain.response[:, 0, 0] / truth - 1).max() > 0.25
 
 
-def test_a_clock_that_slips_is_reported(rng):
-    angles = np.outer(np.arange(4 * PERIOD), 2 * np.pi * BINS / (PERIOD + 0.05))
-    u = np.cos(angles + rng.uniform(0, 7, (1, len(BINS)))).sum(axis=1)
-    with pytest.raises(ValueError, match="not periodic"):
-        ms.measure_frf(u, u, DT)
-    with pytest.warns(UserWarning, match="phases drift"):
-        ms.measure_frf(u, 2 * u, DT, period=PERIOD, skip_periods=0, lines=omega_of(BINS))
-
-
 def test_inputs_that_differ_only_by_noise_are_reported(rng):
     u = lab.multisine(rng, m=2).repeat(2, axis=2)
     y = Plant(2).steady(u) + 0.01 * rng.normal(size=u.shape)
@@ -275,7 +266,10 @@ def with_nan(x):
         (lambda u, y: {"u": u * [1, 0]}, "dependent or zero"),
         (lambda u, y: {"u": 0 * u + 1}, "constant"),
         (lambda u, y: {"u": np.random.default_rng(0).normal(size=u.shape)}, "not periodic"),
-        (lambda u, y: {"u": ms.design_multisine([1.0, 2.0], 2)}, "not periodic"),
+        (lambda u, y: {"u": ms.design_multisine([1.0, 2.1], 2)}, "not periodic"),
+        (lambda u, y: {"span": (50, 60)}, "lasts 10.24 s"),
+        (lambda u, y: {"span": 3}, r"\(start, stop\) in seconds"),
+        (lambda u, y: {"interference": False}, "interference must be one of"),
         (lambda u, y: {"u": ms.design_multisine([1.0], 2), "period": 256}, "does not repeat"),
         (lambda u, y: {"u": ms.design_multisine([1.0], 3)}, "3 experiments"),
         (lambda u, y: {"reference": u[:, :, :1]}, "one for each"),

@@ -25,27 +25,29 @@ def is_rejected(at: Linearised, level: NoiseLevel, cost: Any, dof: Any) -> Any:
     rejected = (chance < _FALSE_ALARM / 2) | (chance > 1 - _FALSE_ALARM / 2)
     error, fitted = at.whitened(at.weights.roots()[0])
     if n_lines >= FEWEST_LINES and at.weights.coupled is None:
-        unit = at.error.size / (cost + 1e-30)
-        shares = (error**2).reshape(-1, 2, n_lines).sum(axis=1) * unit / 2 - 1
-        neighbours = (error[..., 1:] * error[..., :-1]).sum() * unit
+        counts = at.weights.measured(xp.ones_like(error))
+        n_values, counts = counts.sum(), counts.reshape(-1, 2, n_lines)[:, 0]
+        unit, packed = n_values / (cost + 1e-30), at.weights.packed(error)
+        shares = (error**2).reshape(-1, 2, n_lines).sum(axis=1) * unit / 2 - counts
+        neighbours = (packed[..., 1:] * packed[..., :-1]).sum() * unit
         # Weights that were estimated line by line have their own scatter, alike in neighbours.
         slack = 1 + 2 * n_y * n_lines / (level.dof * level.n_estimates) * level.varies_by_line
-        rejected |= neighbours > _SIGMAS * (slack * at.error.size) ** 0.5
-        rejected |= _excess(_trends(fitted, shares) / slack) | _excess(
-            shares.sum(axis=1) / (n_lines * slack) ** 0.5
+        rejected |= neighbours > _SIGMAS * (slack * n_values) ** 0.5
+        rejected |= _excess(_trends(fitted, shares, counts) / slack) | _excess(
+            shares.sum(axis=1) / (xp.maximum(counts.sum(axis=1), 1) * slack) ** 0.5
         )
     # Where the data are a model's own response, only the stated noise has a meaning.
     return rejected & ((error**2).sum() > (1e3 * epsilon(error)) ** 2 * (fitted**2).sum())
 
 
-def _trends(fitted: Any, shares: Any) -> Any:
+def _trends(fitted: Any, shares: Any, counts: Any) -> Any:
     """Unit normals, for sound data: the slopes of the squares across the band and with the gain."""
     xp, (entries, n) = namespace(shares, fitted), shares.shape
     cosines = np.cos(np.pi * np.outer(np.arange(1, _TRENDS + 1), (np.arange(n) + 0.5) / n))
-    across = dot(cosines.astype(shares.dtype), shares.sum(axis=0)) * (2 / shares.size) ** 0.5
+    across = dot(cosines.astype(shares.dtype), shares.sum(axis=0)) * (2 / counts.sum()) ** 0.5
     power = (fitted**2).reshape(entries, 2, n).sum(axis=1)
     gain = xp.log(power / (power.mean() + 1e-30) + 1e-4)
-    gain = gain - gain.mean()
+    gain = (gain - (gain * counts).sum() / counts.sum()) * counts
     return xp.append(across, (gain * shares).sum() / xp.sqrt((gain**2).sum() + 1e-12))
 
 

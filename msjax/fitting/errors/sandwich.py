@@ -47,14 +47,20 @@ def draws(at: Linearised) -> Any:
     xp, n_lines, (down, up) = namespace(at.error), len(at.omega), at.weights.roots()
     error, lost = _without_bias(at)
     white, fitted = at._replace(error=error).whitened(down)
-    level = xp.tile(constant(_profile(white, fitted, at.measured)), (1, 1, 2))
-    width = constant(_block_width(white / level))
+    present = split(at.weights.measured(xp.ones_like(white))).real
+    level = xp.tile(constant(_profile(white, fitted, at.measured, present)), (1, 1, 2))
+    width = constant(_block_width(at.weights.packed(white / level), present.mean()))
     rng, count = np.random.default_rng(0), n_draws(error.size)
     neighbours = int(min(_NEIGHBOURS, max(_NEIGHBOURHOOD * n_lines, 2)))
     shifts = np.arange(count + _BATCH) % neighbours - neighbours // 2
     # Mirrored at the ends of the band.
     source = abs(np.arange(n_lines)[None] + shifts[:, None])
     source = np.minimum(source, 2 * n_lines - 1 - source).reshape(-1, _BATCH, n_lines)
+    lent = level
+    if at.weights.mask is not None:
+        # Neighbours that were not measured lend nothing, for which the others make up.
+        share = present[..., source.reshape(-1, n_lines)[:neighbours]].mean(axis=2)
+        lent = level * xp.tile(present / xp.sqrt(xp.maximum(share, 1 / neighbours)), (1, 1, 2))
     angles = 2 * np.pi * rng.random((len(source), _BATCH, n_lines + 1))
     turns = Pair(np.cos(angles), np.sin(angles)).map(lambda x: x.astype(error.dtype))
     offsets = rng.random((len(source), _BATCH, 1)).astype(error.dtype)
@@ -64,7 +70,7 @@ def draws(at: Linearised) -> Any:
         block = (np.arange(n_lines)[None] / width + offsets).astype(np.int32)
         turns = turns.map(lambda x: xp.take_along_axis(x, block, axis=1)[:, None, None])
         moved = split(copies).map(lambda x: _rows_at(x, source))
-        return at.influence(mapped(up.weigh, joined(moved * turns) * level[None]))
+        return at.influence(mapped(up.weigh, joined(moved * turns) * lent[None]))
 
     first = scrambled((white / level)[None], source[0], turns.map(lambda x: x[0]), offsets[0])
     absorbed = mapped(lambda x: down.weigh(at.weights.weigh(x)), at.effect(first))
@@ -85,19 +91,21 @@ def _rows_at(copies: AnyArray, source: AnyArray) -> Any:
 def _without_bias(at: Linearised) -> tuple[Any, float]:
     """The residual of the model with smooth terms added to each entry, and the share they take."""
     xp, omega, n = namespace(at.error, at.omega), at.omega / at.omega[-1], len(at.omega)
-    if n < _LINES_A_FUNCTION * (len(_ABOVE) + len(_BELOW) + 2):
+    stride = 1 if at.weights.mask is None else at.error.shape[1]
+    if n < stride * _LINES_A_FUNCTION * (len(_ABOVE) + len(_BELOW) + 2):
         return at.error, 0.0
     lowest = xp.where(omega[0] > 0, omega[0], -omega[1])
     poles = [*_ABOVE, *(lowest * x for x in _BELOW)]
     smooth = xp.stack([1 + 0 * omega, omega, *(1 / (omega - pole) for pole in poles)])
-    weight = xp.exp(xp.log(at.weights.precision()).mean(axis=(0, 1)) / 2)[None]
+    weight = xp.exp(at.weights.mean_log((0, 1)) / 2)[None]
     weight = weight / weight.max()
     basis = preconditioned(constant(smooth * weight)[None])[0][0, :, :n]
     basis = constant(basis / weight)
     functions = xp.concatenate([xp.pad(basis, ((0, 0), x)) for x in [(0, n), (n, 0)]])
     gram = constant(at.weights).gram(functions, at.error.shape[1])
     gram = gram.reshape(len(gram), *(len(functions) * gram.shape[2],) * 2)
-    inverted = inverse(gram * (1 + ridge(gram) * np.eye(gram.shape[1], dtype=gram.dtype))[None])
+    identity = np.eye(gram.shape[1], dtype=gram.dtype)[None]
+    inverted = inverse(gram * (1 + ridge(gram) * identity) + identity * (gram == 0))
 
     def sweep(error: AnyArray) -> Any:
         sums = dot(at.weights.weigh(error).reshape(-1, 2 * n), functions.T)
@@ -106,10 +114,10 @@ def _without_bias(at: Linearised) -> tuple[Any, float]:
         fitted = dot(sizes.reshape(-1, len(functions)), functions)
         return at.unexplained(error - fitted.reshape(error.shape))
 
-    return repeat(sweep, at.error, _SWEEPS), len(basis) / n
+    return repeat(sweep, at.error, _SWEEPS), stride * len(basis) / n
 
 
-def _profile(white: AnyArray, fitted: AnyArray, measured: Any) -> Any:
+def _profile(white: AnyArray, fitted: AnyArray, measured: Any, present: AnyArray) -> Any:
     """(n_y, n_u, lines): the likeliest shape of the residual's size, relative to the weights.
 
     Distortion and relative noise follow the response into peaks that are narrower than any window.
@@ -124,9 +132,12 @@ def _profile(white: AnyArray, fitted: AnyArray, measured: Any) -> Any:
     shapes += [] if measured is None else [measured[None, None] + 0 * power]
     shapes = xp.stack(shapes)
     tiny = 1e-8 * shapes.mean(axis=3, keepdims=True) + 1e-30
-    shapes = shapes / xp.exp(xp.log(shapes + tiny).mean(axis=3, keepdims=True))
+    logs = (xp.log(shapes + tiny) * present[None]).sum(axis=3, keepdims=True)
+    shapes = (
+        shapes * present[None] / xp.exp(logs / xp.maximum(present.sum(axis=2), 1)[None, ..., None])
+    )
     bands = np.arange(n_lines)[:, None] * _BANDS // n_lines == np.arange(_BANDS)[None]
-    counts = bands.sum(axis=0)[None, None].astype(white.dtype)
+    counts = dot(present, bands.astype(white.dtype))
 
     def variance(option: AnyArray) -> Any:
         return (
@@ -137,18 +148,22 @@ def _profile(white: AnyArray, fitted: AnyArray, measured: Any) -> Any:
 
     def deviance(option: AnyArray) -> Any:
         assumed = variance(option)
-        levels = dot(squares / assumed, bands.astype(white.dtype)) / counts
+        levels = dot(squares / assumed, bands.astype(white.dtype)) / xp.maximum(counts, 1)
         return xp.log(assumed).sum() + (counts * xp.log(levels + 1e-30)).sum()
 
     options = xp.arange(len(shapes) * len(_SHARES)) + 0 * squares.argmax()
     return variance(mapped(deviance, options).argmin()) ** 0.5
 
 
-def _block_width(white: AnyArray) -> Any:
-    """Andrews's (1991) bandwidth for Bartlett's kernel, from the correlation between neighbours."""
+def _block_width(white: AnyArray, filled: Any) -> Any:
+    """Andrews's (1991) bandwidth for Bartlett's kernel, from the correlation between neighbours.
+
+    The residual is `packed`, and `filled` is the share of its entries that were measured.
+    """
     xp, n_lines = namespace(white), white.shape[-1] // 2
     rows = white.reshape(-1, n_lines)
     correlation = (rows[:, 1:] * rows[:, :-1]).sum() / ((rows**2).sum() + 1e-30)
-    correlation = xp.where(correlation > _SIGMAS / rows.size**0.5, xp.minimum(correlation, 0.99), 0)
-    width = 1.1447 * (n_lines * (2 * correlation / (1 - correlation**2)) ** 2) ** (1 / 3)
+    significant = correlation > _SIGMAS / (filled * rows.size) ** 0.5
+    correlation = xp.where(significant, xp.minimum(correlation, 0.99), 0)
+    width = 1.1447 * (n_lines * (2 * correlation / (1 - correlation**2) / filled) ** 2) ** (1 / 3)
     return xp.clip(xp.round(width), 1, max(_WIDEST * n_lines // 1, 1))

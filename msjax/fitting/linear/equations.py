@@ -6,13 +6,13 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from msjax._arrays import count, is_traced
-from msjax.frf.frf import FRF, require_frf
+from msjax.frf.frf import FRF, require_complete
 from msjax.models.matrix_fraction import MatrixFraction
 
 
 def degrees(frf: FRF, n_den: int, n_num: int) -> tuple[int, int, int]:
     """The checked degrees, and by how many the parameters of one output outnumber its data."""
-    require_frf(frf)
+    require_complete(frf, "a linear method")
     n_den, n_num = count(n_den, "n_den", minimum=0), count(n_num, "n_num", minimum=0)
     _, n_y, n_u = frf.response.shape
     return n_den, n_num, n_den * n_y + (n_num + 1) * n_u - frf.n_values // n_y

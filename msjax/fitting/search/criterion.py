@@ -18,14 +18,17 @@ _BAND = 16
 _SLACK, _SIGMAS, _BAND_SIGMAS = 0.1, 4, 10
 # The most that neighbouring lines of a residual are taken to be correlated.
 _MAX_CORRELATION = 0.9
+# A spare pole may lie anywhere, so at log(d) a few lines of noise would buy one too often.
+_LEAST_PRICE = 6.5
 
 
 class Judge:
     """The Bayesian information criterion of the models met, always on all the lines.
 
-    If some model reaches the noise level it is cost + parameters · log(d). If none does, or one
-    goes well below it, the level is taken as unknown in each band of lines, whose cost then enters
-    through its logarithm: fitting a distorted peak more closely earns little.
+    If some model reaches the noise level it is cost + parameters · log(d), or more for a small d.
+    If none does, or one goes well below it, the level is taken as unknown in each band of lines,
+    whose cost then enters through its logarithm: fitting a distorted peak more closely earns
+    little.
     """
 
     def __init__(
@@ -89,18 +92,19 @@ class Judge:
         d, plain, variance, found = self.target.n_values, self.noise_limited(), self.variance(), []
         for order, costs in sorted(self._band_costs.items()):
             size, ratio = self.family.n_parameters(order), costs / (variance * self._reals)
-            misfit, penalty = costs.sum() / variance, size * np.log(d)
+            misfit, penalty = costs.sum() / variance, size * max(np.log(d), _LEAST_PRICE)
             if not plain:
                 misfit = self._reals @ (np.minimum(ratio, 1) + np.log(np.maximum(ratio, 1)))
                 # Hurvich and Tsai's factor keeps a model from interpolating a few lines.
-                penalty *= d / max(d - size - 1, 0.5)
+                penalty = size * np.log(d) * d / max(d - size - 1, 0.5)
             found.append(Candidate(order, size, self.costs[order], float(misfit + penalty)))
         return tuple(found)
 
 
 def distortion_weighted(target: Target, model: Sections, variance: float) -> Target:
     """The target with each line's variance raised to what a good model leaves near that line."""
-    (error, weighed), per_line = target.residual(model), 2 * target.shape[0] * target.shape[1]
+    error, weighed = target.residual(model)
+    per_line = max(2, 2 * target.shape[0] * target.shape[1] // target.stride)
     window = np.ones(min(len(target.omega), 2 * (_BAND // per_line) + 3))
 
     def smoothed(values: np.ndarray) -> np.ndarray:
@@ -111,7 +115,8 @@ def distortion_weighted(target: Target, model: Sections, variance: float) -> Tar
     # Distortion follows the signal into peaks narrower than the window.
     level = np.maximum(level, signal * np.quantile(level / (smoothed(signal) + 1e-300), 0.25))
     weight = 1 / np.maximum(level / (per_line * variance), 1)
-    share = _independent_share(*(as_complex(x) * np.sqrt(weight) for x in (error, weighed)))
+    scaled = (x * np.tile(np.sqrt(weight), 2) for x in (error, weighed))
+    share = _independent_share(*(as_complex(target.weights.packed(x)) for x in scaled))
     return target.scaled(weight * share / variance)
 
 

@@ -36,7 +36,7 @@ def group_delays(target: Target, shape: tuple[int, int]) -> Any:
     then sharpen it. Resonances affect few of the slopes, and lose the vote.
     """
     xp, omega = namespace(target), target.omega
-    if len(omega) < 4:
+    if len(omega) < 4 * target.stride:
         return xp.zeros(shape, omega.dtype)
     signal = as_complex(target.response).reshape(*target.shape, -1) * xp.sqrt(
         target.weights.precision()
@@ -46,17 +46,17 @@ def group_delays(target: Target, shape: tuple[int, int]) -> Any:
     power = (xp.abs(signal) ** 2).sum(axis=1, keepdims=True)
     floor = xp.minimum(xp.median(power, axis=2, keepdims=True), _noise_power(signal))
     signal = signal / xp.sqrt(power + floor + 1e-37)
-    delays, lag = xp.zeros(len(signal), omega.dtype), 1
-    span = 2 * np.pi / xp.median(target.spacing(omega))
+    delays, lag = xp.zeros(len(signal), omega.dtype), target.stride
+    span = 2 * np.pi / (lag * xp.median(target.spacing(omega)))
     while True:
         gaps = omega[lag:] - omega[:-lag]
         cycles = span * gaps.max()
         if is_traced(omega):
-            size = _TRACED_GRID if lag == 1 else _DENSITY * _WIDENING**2
+            size = _TRACED_GRID if lag == target.stride else _DENSITY * _WIDENING**2
             span = span * xp.minimum(1, size / cycles)
         else:
             size = min(_MAX_GRID, 9 + int(_DENSITY * cycles))
-        grid = span * (np.linspace(0, 1, size) - (_NEGATIVE if lag == 1 else 0.5))
+        grid = span * (np.linspace(0, 1, size) - (_NEGATIVE if lag == target.stride else 0.5))
         votes = (signal[..., lag:] * signal[..., :-lag].conj()).sum(axis=1) * gaps[None]
         votes = votes * xp.exp(1j * delays[:, None] * gaps[None])
         scores = []

@@ -16,6 +16,8 @@ from msjax.models.sections import Sections
 _CLOSE = 0.2
 # Below this relative gap they count as one pole in two directions, which no pair can hold.
 _REPEATED = 1e-3
+# Rounds that fill in a residue of rank one where entries are missing.
+_COMPLETIONS = 30
 # No section's unit of frequency is below this share of the lowest line.
 _LEAST_SCALE = 0.1
 
@@ -101,14 +103,33 @@ class Family:
         )  # fmt: skip
 
 
-def with_inputs(model: Sections, numerators: AnyArray) -> Sections:
-    """The model with the B that suit numerators (K, 2, outputs, v) of any rank best."""
+def with_inputs(model: Sections, numerators: AnyArray, mask: Any) -> Sections:
+    """The model with the B that suit numerators (K, 2, outputs, v) of any rank best.
+
+    `mask` is that of the `Weights`: an entry that no line measured does not count.
+    """
     if model.inputs.shape[2] == 1:
         return model
     xp, (full, poles) = namespace(model, numerators), _distinct_poles(model)
     at_poles = numerators[:, :1] + (full[:, None] * poles)[:, :, None, None] * numerators[:, 1:]
     chosen = xp.where(model.paired[:, None, None, None], at_poles, numerators)
-    return with_input_rows(model, leading_row(chosen))
+    rows = leading_row(chosen)
+    if mask is not None and len(mask) > 1:
+        rows = _completed(chosen, mask.any(axis=2)[None, None], rows)
+    return with_input_rows(model, rows)
+
+
+def _completed(matrices: Any, seen: Any, rows: Any) -> Any:
+    """`leading_row` from the entries that were seen, by alternating least squares."""
+
+    def ratio(factor: Any, axis: int) -> Any:
+        size = (abs(factor) ** 2 * seen).sum(axis=axis, keepdims=True)
+        return (matrices * factor.conj() * seen).sum(axis=axis, keepdims=True) / (size + 1e-30)
+
+    rows = repeat(lambda row: ratio(ratio(row, -1), -2), rows[..., None, :], _COMPLETIONS)[
+        ..., 0, :
+    ]
+    return rows / ((abs(rows) ** 2).sum(axis=-1, keepdims=True) + 1e-30) ** 0.5
 
 
 def input_rows(model: Sections) -> Any:

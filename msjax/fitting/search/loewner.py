@@ -27,6 +27,8 @@ def loewner_start(
     response = as_complex(data.response).reshape(*family.layout, -1)
     if family.modal or family.fixed_order or order + n_u > len(s) // 2 * 2 * n_u or not order:
         return None
+    if target.weights.mask is not None:
+        return None
     # Divided differences between the even and the odd lines, with the former's conjugates too.
     left, right, weight = response[..., ::2, None], response[..., None, 1::2], data.line_weight
     plain = (left - right) / (s[::2, None] - s[None, 1::2])

@@ -31,6 +31,7 @@ def best_addition(
 ) -> tuple[Sections, Any]:
     """The one section of this degree that the residual asks for most, and the least it gains."""
     xp, (error, weighed) = namespace(model, target), target.residual(model)
+    error = target.weights.measured(error)
     poles = _candidates(family, model, target, line_costs(error, weighed), degree)
     # Each pole's partial fraction as a matched filter on the residual.
     omega, weight = target.omega[None], target.line_weight[None]
@@ -49,7 +50,8 @@ def best_addition(
     if family.layout[1] > 1:
         rows = section.functions(target.omega)[0, : 1 if family.modal else degree]
         found = free_gains(rows, replace(target, response=error))
-        section = with_inputs(section, xp.pad(found, ((0, 2 - len(found)), (0, 0), (0, 0)))[None])
+        found = xp.pad(found, ((0, 2 - len(found)), (0, 0), (0, 0)))[None]
+        section = with_inputs(section, found, target.weights.mask)
     return section, xp.where(xp.isfinite(gains), gains, 0).max()
 
 
@@ -86,12 +88,8 @@ def losses(model: Sections, root: AnyArray) -> Any:
         own = root[:, :, : 2 * n * g].reshape(*root.shape[:2], 2 * n * g // size, size)
         own = own.transpose(0, 2, 3, 1)
         covariance = dot(own, own.swapaxes(2, 3))
-        extra = (
-            64
-            * epsilon(root)
-            * diagonal(covariance)[..., None]
-            * np.eye(size, dtype=bool)[None, None]
-        )
+        sizes = diagonal(covariance)[..., None]
+        extra = (64 * epsilon(root) * sizes + (sizes == 0)) * np.eye(size, dtype=bool)[None, None]
         gains = values.reshape(len(root), -1, *own.shape[1:3]).transpose(0, 2, 3, 1)
         found.append((gains * xp.linalg.solve(covariance + extra, gains)).sum(axis=(0, 2, 3)))
     single = xp.where(model.moving & ~model.paired[:, None], found[0].reshape(n, 2), np.inf)

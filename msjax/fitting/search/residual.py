@@ -49,9 +49,11 @@ def is_explained(model: Sections, n_parameters: int, target: Target) -> Any:
     if n - n_parameters < _FEWEST or n_lines < 2:
         return exact
     size = xp.sqrt(xp.tile(target.weights.precision(), (1, 1, 2)))
-    a, b = (x.reshape(-1, n_lines) for x in (error * size, weighed / size))
-    variance, k = cost / n, len(a)
-    correlation = (a[:, 1:] * b[:, :-1]).sum()
+    a, b = error * size, weighed / xp.where(size > 0, size, np.inf)
+    first, second = (target.weights.packed(x).reshape(-1, n_lines) for x in (a, b))
+    correlation = (first[:, 1:] * second[:, :-1]).sum()
+    a, b = a.reshape(-1, n_lines), b.reshape(-1, n_lines)
+    variance, k = cost / n, len(a) / target.stride
     white = correlation <= (_CORRELATION * n**0.5 - n_parameters / 2) * variance
     # Wilson and Hilferty's quantile of χ² with k degrees of freedom.
     limit = k * (1 - 2 / (9 * k) + _PEAK * (2 / (9 * k)) ** 0.5) ** 3 * variance

@@ -54,31 +54,34 @@ def relocate(
 
     A traced iteration cannot stop early, and so does not spend a round on judging its last set.
     """
-    xp, data, fixed = namespace(target, poles), _weighted(target), _fixed_rows(family, target)
+    xp, groups, fixed = namespace(target, poles), _groups(target), _fixed_rows(family, target)
     constant = _fixed_rows(dataclasses.replace(_SCALAR, feedthrough=True), target)
 
     def advance(state: tuple) -> tuple:
         poles, best, least, previous = state
         sections = _free_sections(target, poles, n)
         moving = _rows(sections, target, n)
-        basis, root = _orthonormal(xp.concatenate([moving, fixed]), target)
-        misfit = ((data - dot(dot(data, basis.T), basis)) ** 2).sum()
+        spans = [_orthonormal(xp.concatenate([moving, fixed]), group) for group in groups]
+        bases = [basis for basis, _ in spans]
+        misfit = sum((x**2).sum() for x in map(_left_over, groups, bases))
         best, least = chosen(misfit < least, (poles, misfit), (best, least))
         if not n or (xp is np and abs(misfit - previous) <= _SETTLED * misfit):
             return None, best, least, misfit
-        clean = xp is np and misfit < _CLEAN * (data**2).sum()
-        own = basis, root
-        if family.fixed_order or not family.feedthrough:
+        clean = xp is np and misfit < _CLEAN * sum((_weighted(x) ** 2).sum() for x in groups)
+        own = spans[0]
+        if family.fixed_order or not family.feedthrough or len(groups) > 1:
             own = _orthonormal(xp.concatenate([moving, constant]), target)
-        zeros = zeros_of(sections, n, _weighting(*own, basis, target, clean))
+        zeros = zeros_of(sections, n, _weighting(*own, bases, groups, target, clean))
         sound = xp.isfinite(zeros).all()
         moved = admissible(in_rows(xp.where(sound, zeros, -1)), family, target)
         return xp.where(sound, moved, poles), best, least, misfit
 
-    worst = xp.full((), np.inf, data.dtype)
+    worst = xp.full((), np.inf, target.response.dtype)
     state: tuple = (poles, poles, worst, worst)
     if is_traced(target, poles) and n:
-        last, best, least, misfit = repeat(advance, (poles + 0 * data[0, 0], *state[1:]), rounds)
+        last, best, least, misfit = repeat(
+            advance, (poles + 0 * _weighted(target)[0, 0], *state[1:]), rounds
+        )
         return xp.where(misfit <= least, last, best), least
     for _ in range(rounds + 1):
         state = state if state[0] is None else advance(state)
@@ -88,8 +91,9 @@ def relocate(
 def misfits(family: Family, target: Target, poles: AnyArray, n: int) -> Any:
     """(n_y, n_u): what free residues at these poles leave of each entry."""
     rows = [_rows(_free_sections(target, poles, n), target, n), _fixed_rows(family, target)]
-    basis, data = _orthonormal(namespace(rows).concatenate(rows), target)[0], _weighted(target)
-    return ((data - dot(dot(data, basis.T), basis)) ** 2).sum(axis=1).reshape(target.shape)
+    stacked, groups = namespace(rows).concatenate(rows), _groups(target)
+    left = [(_left_over(x, _orthonormal(stacked, x)[0]) ** 2).sum(axis=1) for x in groups]
+    return _by_entry(left, target)
 
 
 def without_spare(family: Family, target: Target, poles: AnyArray, n: int, n_spare: int) -> Any:
@@ -102,30 +106,31 @@ def without_spare(family: Family, target: Target, poles: AnyArray, n: int, n_spa
     apart = poles.imag[:, 0] == 0
     den = xp.where(apart[:, None], -poles.real / sections.scale[:, None], sections.den)
     rows = _rows(replace(sections, paired=~apart, den=den), target, n)
-    basis, root = _orthonormal(xp.concatenate([rows, _fixed_rows(family, target)]), target)
-    root = root[:, :n]
+    rows, covariances, all_gains = xp.concatenate([rows, _fixed_rows(family, target)]), [], []
+    for group in _groups(target):
+        basis, root = _orthonormal(rows, group)
+        covariances.append(dot(root[:, :n].T, root[:, :n]))
+        all_gains.append(dot(dot(_weighted(group), basis.T), root[:, :n]))
     row = np.arange(n) // 2
     allowed = ((row[:, None] == row[None]) | (real[:, None] & real[None])) & ~np.eye(n, dtype=bool)
 
     def drop(state: tuple) -> tuple:
         covariance, gains, kept = state
-        squares, c = dot(gains.T, gains), diagonal(covariance)
-        own = c[None] * diagonal(squares)[:, None]
-        determinant = c[:, None] * c[None] - covariance**2
+        squares, c = dot(gains.swapaxes(1, 2), gains), diagonal(covariance)
+        own, both = c[:, None] * diagonal(squares)[:, :, None], c[:, :, None] * c[:, None]
         usable = allowed & kept[:, None] & kept[None]
-        determinant = xp.where(
-            usable, xp.maximum(determinant, epsilon(c) * c[:, None] * c[None]), 1
-        )
-        loss = xp.where(usable, (own + own.T - 2 * covariance * squares) / determinant, np.inf)
-        for k in xp.divmod(loss.argmin(), n):
-            share = covariance[k] / xp.where(covariance[k, k] > 0, covariance[k, k], np.inf)
-            gains = gains - gains[:, k, None] * share[None]
-            covariance = covariance - covariance[k, :, None] * share[None]
+        determinant = xp.where(usable[None], xp.maximum(both - covariance**2, epsilon(c) * both), 1)
+        loss = ((own + own.swapaxes(1, 2) - 2 * covariance * squares) / determinant).sum(axis=0)
+        for k in xp.divmod(xp.where(usable, loss, np.inf).argmin(), n):
+            pivot = covariance[:, k, k, None]
+            share = covariance[:, k] / xp.where(pivot > 0, pivot, np.inf)
+            gains = gains - gains[:, :, k, None] * share[:, None]
+            covariance = covariance - covariance[:, k, :, None] * share[:, None]
             kept = kept & (np.arange(n) != k)
         return covariance, gains, kept
 
-    gains = dot(dot(_weighted(target), basis.T), root)
-    _, _, kept = repeat(drop, (dot(root.T, root), gains, xp.ones(n, bool)), n_spare // 2)
+    state = xp.stack(covariances), xp.stack(all_gains), xp.ones(n, bool)
+    _, _, kept = repeat(drop, state, n_spare // 2)
     return in_rows(roots[xp.argsort(~kept)[: n - n_spare]]) if n > n_spare else poles[:0]
 
 
@@ -153,13 +158,41 @@ def with_residues(family: Family, target: Target, poles: AnyArray, n: int) -> Se
             numerators.append(xp.stack([left, 0 * left])[None])
             row = leading_row(left)
             left = left - dot(left, row)[:, None] * row[None]
-    return with_inputs(model.joined(held), xp.concatenate(numerators))
+    return with_inputs(model.joined(held), xp.concatenate(numerators), target.weights.mask)
 
 
 def free_gains(rows: AnyArray, target: Target) -> Any:
     """(rows, n_y, n_u): the real coefficients of these functions that match the data best."""
-    basis, root = _orthonormal(rows, target)
-    return dot(root.T, dot(basis, _weighted(target).T)).reshape(-1, *target.shape)
+    found = []
+    for group in _groups(target):
+        basis, root = _orthonormal(rows, group)
+        found.append(dot(root.T, dot(basis, _weighted(group).T)))
+    return _by_entry(found, target)
+
+
+def _groups(target: Target) -> list[Target]:
+    """The entries that were measured at the same lines, each lot with no weight at the others."""
+    mask, response = target.weights.mask, target.response
+    if mask is None:
+        return [target]
+    response = target.weights.measured(response).reshape(len(mask), -1, *response.shape[1:])
+    return [
+        replace(
+            target, response=response[i, :, j, None], line_weight=target.line_weight * mask[i, j]
+        )
+        for i, j in np.ndindex(mask.shape[:2])
+    ]
+
+
+def _by_entry(parts: list[Any], target: Target) -> Any:
+    """(..., n_y, n_u) from the (..., entries) of each of the `_groups`."""
+    values = namespace(parts).stack(parts, axis=-1)
+    return values.reshape(*values.shape[:-2], *target.shape)
+
+
+def _left_over(target: Target, basis: AnyArray) -> Any:
+    data = _weighted(target)
+    return data - dot(dot(data, basis.T), basis)
 
 
 def _weighted(target: Target) -> Any:
@@ -191,7 +224,9 @@ def _orthonormal(rows: AnyArray, target: Target) -> tuple[Any, Any]:
     total = None
     for _ in range(_PASSES):
         gram = dot(rows, rows.T)
-        root = invert_lower(cholesky(gram + xp.diag(4 * ridge(gram) * diagonal(gram)))[None])[0]
+        # An entry that was measured at no line leaves only zeros.
+        extra = 4 * ridge(gram) * diagonal(gram) + (diagonal(gram) == 0)
+        root = invert_lower(cholesky(gram + xp.diag(extra))[None])[0]
         rows, total = dot(root, rows), root if total is None else dot(root, total)
         # One pass loses the square of the condition number, which the host makes good.
         if xp is not np or not (root**2 * diagonal(gram)).max(initial=0) > _WELL_CONDITIONED:
@@ -200,27 +235,35 @@ def _orthonormal(rows: AnyArray, target: Target) -> tuple[Any, Any]:
 
 
 def _weighting(
-    functions: AnyArray, root: AnyArray, basis: AnyArray, target: Target, clean: bool
+    functions: AnyArray,
+    root: AnyArray,
+    bases: list[Any],
+    groups: list[Target],
+    target: Target,
+    clean: bool,
 ) -> Any:
-    """Coefficients, constant last, of the σ that brings σ·data nearest the span of `basis`.
+    """Coefficients, constant last, of the σ that brings σ·data nearest the span of its basis.
 
     `functions` and `root` are what `_orthonormal` gives for the terms of σ.
     """
     xp, n_lines = namespace(functions, target), len(target.omega)
-    data = split(target.response.reshape(-1, 1, 2 * n_lines))
     turned = xp.concatenate([-functions[:, n_lines:], functions[:, :n_lines]], axis=1)
-    real, imag = (xp.tile(part, (1, 1, 2)) for part in (data.real, data.imag))
-    products = real * functions[None] + imag * turned[None]
-    inside = dot(products.reshape(-1, 2 * n_lines), basis.T).reshape(*products.shape[:2], -1)
-    if clean:
-        rest = (products - inside @ basis).swapaxes(0, 1).reshape(len(functions), -1)
-        normal, tiny = rest @ rest.T, epsilon(root) ** 1.6
-    else:
+
+    def term(group: Target, basis: AnyArray) -> Any:
+        data = split(group.response.reshape(-1, 1, 2 * n_lines))
+        real, imag = (xp.tile(part, (1, 1, 2)) for part in (data.real, data.imag))
+        products = real * functions[None] + imag * turned[None]
+        inside = dot(products.reshape(-1, 2 * n_lines), basis.T).reshape(*products.shape[:2], -1)
+        if clean:
+            rest = (products - inside @ basis).swapaxes(0, 1).reshape(len(functions), -1)
+            return rest @ rest.T
         power = xp.tile((data.real**2 + data.imag**2).sum(axis=0), (1, 2))
         inside = inside.swapaxes(0, 1).reshape(len(functions), -1)
         whole = dot(functions * power, functions.T)
-        normal, tiny = whole - dot(inside, inside.T), 0.0
-        normal = normal + xp.diag(ridge(root) * diagonal(whole))
+        return whole - dot(inside, inside.T) + xp.diag(ridge(root) * diagonal(whole))
+
+    normal: Any = sum(map(term, groups, bases))
+    tiny = epsilon(root) ** 1.6 if clean else 0.0
     normal = normal + xp.diag(4 * epsilon(root) * diagonal(normal) + tiny * xp.trace(normal))
     # Relaxed: the mean of σ over the lines is 1, in place of its value at infinity.
     mean = (functions[:, :n_lines] / target.line_weight[None]).mean(axis=1)

@@ -160,6 +160,7 @@ class _Factored:
         self.functions = rows[0, :, : weight.size] / weight
         gram = data.weights.gram(self.functions, data.shape[1]).reshape(-1, basis.size, basis.size)
         size = diagonal(gram).reshape(len(gram), n, basis.e).max(axis=1)
+        size = xp.where(size > 0, size, epsilon(size) * size.max())  # An entry never measured.
         lower = cholesky(
             gram
             + ridge(gram) * xp.tile(size, (1, n))[:, None] * np.eye(basis.size, dtype=bool)[None]

@@ -1,5 +1,6 @@
 """An FRF in the units and the form in which sections are fitted to it."""
 
+import math
 from typing import Any
 
 import jax
@@ -47,6 +48,7 @@ class Target:
         response: (n_y, n_u, 2·lines), real parts first.
         line_weight: (lines,) the square root of a typical precision, for the linear steps.
         has_dc: how many of the lines are DC.
+        n_values: how many real numbers were measured.
         unmixing: undoes a mixing of the outputs that only suits the average line; otherwise None.
     """
 
@@ -55,6 +57,7 @@ class Target:
     weights: Weights
     line_weight: Any
     has_dc: int = static()
+    n_values: int = static()
     unmixing: Any = None
 
     @property
@@ -62,8 +65,9 @@ class Target:
         return self.response.shape[0], self.response.shape[1]
 
     @property
-    def n_values(self) -> int:
-        return (2 * len(self.omega) - self.has_dc) * self.shape[0] * self.shape[1]
+    def stride(self) -> int:
+        """How many lines apart the measurements of one entry typically are."""
+        return round((2 * len(self.omega) - self.has_dc) * math.prod(self.shape) / self.n_values)
 
     @property
     def lowest(self) -> Any:
@@ -132,8 +136,9 @@ class Target:
             return self
         index = np.arange(total)
         share = 0.8 * index / (total - 1) + 0.2 * np.log1p(index) / np.log(total)
-        keep = np.unique(np.round(np.interp(np.linspace(0, 1, n_lines), share, index)).astype(int))
-        return self.at(keep)
+        # Zippered lines are kept in runs, or the steps could pass over one input altogether.
+        starts = np.round(np.interp(np.linspace(0, 1, n_lines), share, index)).astype(int)
+        return self.at(np.unique(np.minimum(starts[:, None] + np.arange(self.stride), total - 1)))
 
     def distinct(self) -> "Target":
         """The first of any lines that coincide. The frequencies must be concrete."""
@@ -142,13 +147,17 @@ class Target:
     def at(self, keep: np.ndarray) -> "Target":
         """Some of the lines, the first among them, taken as independent."""
         response = self.response[..., np.concatenate([keep, len(self.omega) + keep])]
+        has_dc = int((keep < self.has_dc).sum())
         return replace(
             self,
             line_weight=self.line_weight[keep],
             omega=self.omega[keep],
             response=response,
             weights=self.weights.at(keep),
-            has_dc=int((keep < self.has_dc).sum()),
+            has_dc=has_dc,
+            n_values=self.n_values
+            * (2 * len(keep) - has_dc)
+            // (2 * len(self.omega) - self.has_dc),
         )
 
 
@@ -160,6 +169,7 @@ def target_of(frf: FRF, *, mixed: bool = True) -> tuple[Target, Units]:
     """
     tolerance = 256 * epsilon()
     frf = host_where_concrete(frf.with_response(frf.response))
+    mixed = mixed and (frf.mask is None or frf.mask.shape[1] == 1)
     back, unmixing, factor = None, None, frf.output_factor
     if mixed and factor is not None:
         back = inverse(factor)
@@ -173,7 +183,7 @@ def target_of(frf: FRF, *, mixed: bool = True) -> tuple[Target, Units]:
         frf = frf.in_units(1, back, np.ones(frf.response.shape[2], back.dtype))
     weights = weights_of(frf)
     xp, n_y, n_u = namespace(weights.precision()), *frf.response.shape[1:]
-    logs = xp.log(constant(weights.precision())).mean(axis=2) / 2
+    logs = weights.mean_log(2) / 2
     rows = xp.broadcast_to(xp.exp(-logs.mean(axis=1)), (n_y,))
     columns = xp.broadcast_to(xp.exp(logs.mean() - logs.mean(axis=0)), (n_u,))
     if back is not None:
@@ -181,10 +191,9 @@ def target_of(frf: FRF, *, mixed: bool = True) -> tuple[Target, Units]:
     top = constant(frf.omega[-1])
     frf = frf.in_units(top, rows, columns)
     weights = weights_of(frf).simplified(tolerance)
-    typical = xp.exp(xp.log(constant(weights.precision())).mean(axis=(0, 1)) / 2)
-    target = Target(
-        frf.omega, joined(Pair.lines_last(frf.response)), weights, typical, frf.has_dc, unmixing
-    )
+    typical = xp.exp(weights.mean_log((0, 1)) / 2)
+    response = joined(Pair.lines_last(frf.response))
+    target = Target(frf.omega, response, weights, typical, frf.has_dc, frf.n_values, unmixing)
     return target, Units(top, rows if back is None else back, columns)
 
 

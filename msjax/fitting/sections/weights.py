@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from msjax._arrays import constant, dot, epsilon, is_traced, namespace
-from msjax._linalg import cholesky, inverse
+from msjax._linalg import adjoint, cholesky, inverse, small_product
 from msjax._pair import Pair
 from msjax._pytree import pytree, replace
 from msjax.frf.frf import FRF
+from msjax.signals.pattern import masked
 
 # From so many weights on, multiplying pairs of functions first takes fewer operations.
 _MANY_WEIGHTS = 5
@@ -33,6 +34,7 @@ class Weights:
         coupled: under leakage, the FRF that holds the exact weights. The others then ignore the
             correlation between lines.
         lag: the delay that was taken out of the error, for `coupled`.
+        mask: (1 or n_y, n_u, lines) flags of the measured entries, or None if all are.
     """
 
     entries: Any = None
@@ -40,13 +42,38 @@ class Weights:
     inputs: Any = None
     coupled: FRF | None = None
     lag: Any = None
+    mask: Any = None
 
     def precision(self) -> Any:
         """The weight of each entry alone, (1 or n_y, 1 or n_u, lines)."""
         if self.entries is not None:
             return self.entries
         inputs = 1 if self.inputs is None else _diagonal(self.inputs)[None]
-        return inputs if self.outputs is None else _diagonal(self.outputs)[:, None] * inputs
+        both: Any = inputs if self.outputs is None else _diagonal(self.outputs)[:, None] * inputs
+        return masked(both, self.mask, 0)
+
+    def mean_log(self, axis: int | tuple[int, ...]) -> Any:
+        """The mean of the logarithm of `precision` over the measured entries along these axes."""
+        logs = masked(constant(self.precision()), self.mask, 1)
+        xp, logs = namespace(logs), namespace(logs).log(logs)
+        if self.mask is None:
+            return logs.mean(axis=axis)
+        counts = xp.broadcast_to(self.mask, logs.shape).sum(axis=axis).astype(logs.dtype)
+        return xp.where(
+            counts > 0, logs.sum(axis) / xp.maximum(counts, 1), logs.sum() / counts.sum()
+        )
+
+    def measured(self, signal: Any) -> Any:
+        """A signal with zeros where nothing was measured."""
+        return signal if self.mask is None else signal * namespace(self.mask).tile(self.mask, 2)
+
+    def packed(self, signal: Any) -> Any:
+        """A signal with each entry's measured lines first, so that they are neighbours."""
+        if self.mask is None:
+            return signal
+        order = namespace(self.mask).argsort(~self.mask, axis=2, stable=True)
+        xp, parts = namespace(signal, order), split(self.measured(signal))
+        return joined(parts.map(lambda x: xp.take_along_axis(x, order, axis=2)))
 
     def groups(self, shape: tuple[int, int]) -> tuple[int, int]:
         """How many different matrices `gram` gives for (n_y, n_u), and their entries e."""
@@ -63,15 +90,17 @@ class Weights:
         elif self.outputs is None or self.inputs is None:
             return self
         elif _is_scalar(self.inputs, tolerance):
-            return Weights(outputs=self.outputs * _diagonal(self.inputs).mean(axis=0)[None, None])
+            outputs = self.outputs * _diagonal(self.inputs).mean(axis=0)[None, None]
+            return replace(self, outputs=outputs, inputs=None)
         elif _is_scalar(self.outputs, tolerance):
-            return Weights(inputs=self.inputs * _diagonal(self.outputs).mean(axis=0)[None, None])
+            inputs = self.inputs * _diagonal(self.outputs).mean(axis=0)[None, None]
+            return replace(self, outputs=None, inputs=inputs)
         else:
             return self
         for axis in (0, 1):
             mean = entries.mean(axis=axis, keepdims=True)
             entries = mean if (abs(entries - mean) <= tolerance * mean).all() else entries
-        return Weights(entries)
+        return Weights(entries, mask=self.mask)
 
     def work(self) -> float:
         """How many sums over the lines `gram` takes for each two functions."""
@@ -87,7 +116,7 @@ class Weights:
 
     def at(self, lines: np.ndarray) -> "Weights":
         """The weights of some lines, taken as independent."""
-        parts = Weights(self.entries, self.outputs, self.inputs)
+        parts = Weights(self.entries, self.outputs, self.inputs, mask=self.mask)
         return jax.tree.map(lambda x: x if x.shape[-1] == 1 else x[..., lines], parts)
 
     def delayed(self, lag: Pair) -> "Weights":
@@ -115,15 +144,24 @@ class Weights:
     def roots(self) -> tuple["Weights", "Weights"]:
         """Factors whose `weigh` turns a weighed error into unit noise at each line, and back."""
         if self.entries is not None:
-            return Weights(self.entries**-0.5), Weights(self.entries**0.5)
+            return Weights(masked(self.entries, self.mask, np.inf) ** -0.5), Weights(
+                self.entries**0.5
+            )
         down, up = {}, {}
         for name in ("outputs", "inputs"):
             if (matrices := getattr(self, name)) is not None:
                 square = constant(matrices).lines_first()
                 ridge = 4 * epsilon(matrices.real) * np.eye(square.shape[1], dtype=square.dtype)
-                root = cholesky(square * (1 + ridge[None]))
+                full = square
+                if gaps := name == "inputs" and self.mask is not None:
+                    # The inputs that own a line carry all of its rank.
+                    own = self.mask.any(axis=0).T[:, :, None]
+                    full = square * (own & own.swapaxes(1, 2)) + ~own * (ridge > 0)[None]
+                root = cholesky(full * (1 + ridge[None]))
                 root = root if name == "outputs" else root.conj().swapaxes(1, 2)
-                down[name], up[name] = Pair.lines_last(inverse(root)), Pair.lines_last(root)
+                back = inverse(root) * own if gaps else inverse(root)
+                root = small_product(adjoint(back), square) if gaps else root
+                down[name], up[name] = Pair.lines_last(back), Pair.lines_last(root)
         return replace(Weights(), **down), replace(Weights(), **up)
 
     def gram(self, functions: Any, n_u: int) -> Any:
@@ -166,10 +204,10 @@ class Weights:
 
 def weights_of(frf: FRF) -> Weights:
     """The exact weights of an FRF."""
-    outputs, inputs, entries, coupled = frf.line_weights()
+    outputs, inputs, entries, coupled, mask = frf.line_weights()
     outputs, inputs = (None if x is None else Pair.lines_last(x) for x in (outputs, inputs))
-    entries = None if entries is None else entries.transpose(1, 2, 0)
-    return Weights(entries, outputs, inputs, frf if coupled else None)
+    entries, mask = (None if x is None else x.transpose(1, 2, 0) for x in (entries, mask))
+    return Weights(entries, outputs, inputs, frf if coupled else None, mask=mask)
 
 
 def split(signal: Any) -> Pair:
@@ -198,6 +236,7 @@ def _is_diagonal(matrices: Pair | None, tolerance: float) -> bool:
     if matrices is None:
         return True
     size = np.sqrt(_diagonal(matrices))
+    size = np.where(size > 0, size, 1)
     correlation = np.hypot(matrices.real, matrices.imag) / (size[:, None] * size[None])
     return bool((correlation.sum(axis=0) <= 1 + tolerance).all())
 

@@ -18,6 +18,7 @@ from msjax.io.readers.variables import ReadError, Variable
 # Below this a bare step is seconds, or else milliseconds at more than 20 kHz, which is rare.
 _LONGEST_BARE_STEP = 0.05
 _SCALAR_ROUNDING = 5e-6  # a rate or period that someone typed may have only six digits
+_LONGEST_SETTING = 64  # values; anything longer is a signal
 _RATE = re.compile(r"fs|f_s|sampl(e|ing)[ _]?(rate|freq|frequency)")
 _PERIOD = re.compile(r"dt|ts|sampl(e|ing)[ _]?(time|period|interval)")
 _TIME_WORD = re.compile(r"(?<![a-z])time(?![a-z])")
@@ -53,6 +54,13 @@ class TimeSources:
         self.ranks = ranks
         self.columns: dict[str, list[Variable]] = {}
         self.periods: dict[str, dict[str, float]] = {}
+        longest = max((x.values.shape[-1] for x in variables if x.values.ndim), default=0)
+        self.with_signals = {
+            scope
+            for x in variables
+            if x.values.size > max(1, min(_LONGEST_SETTING, longest // 2))
+            for scope in _scopes_around(x)
+        }
         for column in ranks:
             self.columns.setdefault(_scope(column), []).append(column)
         for variable in variables:
@@ -61,7 +69,7 @@ class TimeSources:
 
     def scopes(self, channel: Variable) -> tuple[str, ...]:
         """The structs or groups around a channel that say something of time, outermost first."""
-        around = ["", *(channel.name[: dot.end()] for dot in re.finditer(r"\.", channel.name))]
+        around = _scopes_around(channel)
         return tuple(scope for scope in around if scope in self.columns or scope in self.periods)
 
     def column(self, channel: Variable) -> Variable | None:
@@ -83,8 +91,12 @@ class TimeSources:
         return best[0] if best else None
 
     def scalars(self, channel: Variable) -> dict[str, float]:
-        """The sampling periods that scalars give a channel, by their names."""
-        found = (self.periods.get(scope, {}) for scope in self.scopes(channel))
+        """The sampling periods that scalars give a channel, by their names.
+
+        If there are none around it, those of structs that hold no signals serve, such as settings.
+        """
+        scopes = self.scopes(channel) or [x for x in self.periods if x not in self.with_signals]
+        found = (self.periods.get(scope, {}) for scope in scopes)
         return {name: period for periods in found for name, period in periods.items()}
 
 
@@ -230,6 +242,10 @@ class Timing:
 def _scope(variable: Variable) -> str:
     """The struct or group of a variable, with its dot. Columns of a table have none."""
     return "" if variable.lines is not None else "".join(variable.name.rpartition(".")[:2])
+
+
+def _scopes_around(variable: Variable) -> list[str]:
+    return ["", *(variable.name[: dot.end()] for dot in re.finditer(r"\.", variable.name))]
 
 
 def _own_name(variable: Variable) -> str:

@@ -1,7 +1,8 @@
 """The fields of each kind of result in the saved format."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,18 @@ from msjax.frf.frf import FRF, from_parts, whitener_of
 from msjax.frf.measurement import Measurement
 from msjax.frf.noise_level import NoiseLevel
 from msjax.frf.whitener import Whitener
-from msjax.io.saved.fields import Field, Maybe, Numbers, OneOf, Plain, Real, Record, Several, Sizes
+from msjax.io.saved.fields import (
+    Field,
+    Maybe,
+    Numbers,
+    OneOf,
+    Plain,
+    Real,
+    Record,
+    Several,
+    Sizes,
+    Type,
+)
 from msjax.models.holds import Holds
 from msjax.models.matrix_fraction import MatrixFraction
 from msjax.models.modal import Modal
@@ -20,6 +32,7 @@ from msjax.models.model import Model
 from msjax.models.state_space import StateSpace
 from msjax.models.transfer_function import TransferFunction
 from msjax.signals.multisine import Multisine, host_omega
+from msjax.signals.pattern import Pattern
 
 _TEXT, _WHOLE, _FLAG, _REAL = Plain(str), Plain(int), Plain(bool), Real()
 _ENTRIES = "lines outputs inputs"
@@ -129,19 +142,55 @@ _LEVEL = Record(
     },
 )
 
+
+def _whitener(mask: np.ndarray | None, **factors: Any) -> Whitener:
+    return Whitener(**factors, pattern=None if mask is None else Pattern.of(mask))
+
+
 _WHITENING = Record(
-    Whitener,
+    _whitener,
     {
         "dc": _FLAG,
         "output_factor": Field(Maybe(Numbers("_ outputs outputs", "fc")), "left"),
-        "input_factor": Field(Maybe(Numbers("lines inputs inputs", "fc")), "right"),
+        "input_factor": Field(Maybe(Numbers("lines inputs _", "fc")), "right"),
         "weight": Maybe(Numbers(_ENTRIES)),
         "coupling": Maybe(Numbers("couplings couplings")),
+        "measured": Field(Numbers("lines _ inputs", "b"), "mask", optional=True),
     },
 )
 
+
+class _Stretch(NamedTuple):
+    record: int
+    start: float
+    stop: float
+
+
+def _measurement(periodic: bool | None, **attributes: Any) -> Measurement:
+    """A field that a file leaves out has its usual value."""
+    if periodic is not False and attributes["exact_period"] is None:
+        attributes["exact_period"] = float(attributes["period"])
+    lists: dict[str, Any] = {
+        name: attributes[name] or () for name in ("stretches", "interference", "durations")
+    }
+    found = Measurement(**attributes | lists)
+    rows = 0 if found.envelope is None else len(found.envelope)
+    if rows != len(found.durations) or not all(0 <= x[0] < rows for x in found.stretches):
+        raise ValueError("the envelope, durations and stretches must be of the same records")
+    return found
+
+
+def _if_any(name: str, item: Type, convert: Callable[[Any], Any] = float) -> Field:
+    """A list that is left out if it is empty."""
+    return Field(Several(item), name, lambda x: list(map(convert, getattr(x, name))) or None, True)
+
+
+_STRETCH = Record(
+    lambda **fields: tuple(_Stretch(**fields)), {"record": _WHOLE, "start": _REAL, "stop": _REAL}
+)
+
 _MEASUREMENT = Record(
-    Measurement,
+    _measurement,
     {
         "dt": _REAL,
         "period": _WHOLE,
@@ -158,6 +207,17 @@ _MEASUREMENT = Record(
         "detection_odd": Numbers("detection_lines", "b"),
         "detection_amplitude": Numbers("detection_lines outputs"),
         "detection_noise": Maybe(Numbers("detection_lines outputs")),
+        "periodic": Field(_FLAG, "periodic", lambda x: None if x.exact_period else False, True),
+        "exact_period": Field(
+            _REAL,
+            "exact_period",
+            lambda x: None if x.exact_period == x.period else x.exact_period,
+            True,
+        ),
+        "stretches": _if_any("stretches", _STRETCH, _Stretch._make),
+        "interference": _if_any("interference", _REAL),
+        "durations": _if_any("durations", _REAL),
+        "envelope": Field(Numbers("records _"), "envelope", optional=True),
     },
 )
 
@@ -248,6 +308,5 @@ def least_version(result: dict[str, Any]) -> int:
     """The oldest version that can hold an encoded result, so that older releases may read it."""
     model = result.get("model", result)
     by_channel = model.get("delay") is not None and model["delay"]["shape"]
-    return (
-        2 if by_channel or "holds" in model or "directions" in result.get("uncertainty", ()) else 1
-    )
+    new = {*model, *result.get("uncertainty", ()), *result.get("whitening", ())}
+    return 2 if by_channel or new & {"holds", "directions", "measured"} else 1

@@ -135,6 +135,13 @@ def test_each_struct_has_its_own_time(tmp_path, write):
         read(path, "y")
 
 
+def test_the_rate_may_be_in_a_struct_of_settings_but_not_in_that_of_another_run(tmp_path):
+    run = {"u": np.arange(100.0) ** 2, "y": np.ones(100)}
+    write_mat5(tmp_path / "a.mat", {"clock": {"fs": 250.0, "gains": np.ones(3)}, "run": run})
+    write_mat5(tmp_path / "b.mat", {"other": {"fs": 250.0, "z": np.ones(80)}, "run": run})
+    assert [read(tmp_path / x, ["u", "y"]).dt for x in ("a.mat", "b.mat")] == [0.004, None]
+
+
 def test_a_struct_array_is_numbered(tmp_path):
     runs = np.array([(U,), (Y,)], dtype=[("y", object)])
     scipy.io.savemat(tmp_path / "old.mat", {"run": runs})

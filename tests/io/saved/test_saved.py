@@ -254,6 +254,7 @@ def test_every_attribute_of_a_result_has_a_field():
     ]:
         saved = {field.attribute for field in record.named().values()}
         saved = {held_as.get(name, name) for name in saved} if value is frf else saved
+        saved |= {"pattern"} if "mask" in saved else set()
         assert {field.name for field in dataclasses.fields(value)} - saved <= {
             "_n_outputs",
             "_candidates",

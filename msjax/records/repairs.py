@@ -1,0 +1,83 @@
+"""Taking drift and stray samples out of whole periods."""
+
+import numpy as np
+import scipy.fft
+import scipy.special
+
+# A stray sample is this many standard deviations of the noise off, which Gaussian noise never is,
+# and this share of the signal's range, which the flicker of a converter's last bit is not.
+_STRAY_SIGMAS, _STRAY_SHARE = 12.0, 5e-3
+# A drift is judged against the noise in so many bins above DC, at this chance of a false alarm.
+_LOW_BINS, _FALSE_DRIFT = 8, 1e-6
+
+
+def detrend(periods: np.ndarray) -> np.ndarray:
+    """Take any steady drift out of (periods, samples, channels); a copy only if there is one.
+
+    A ramp leaks into every line, and equally in each period, so no noise estimate would show it.
+    It lifts a whole period, whereas noise and fast transients have as much power just above DC.
+    """
+    n_periods, period, _ = periods.shape
+    apart = n_periods // 2
+    if not apart or period <= 2 * _LOW_BINS:
+        return periods
+    change = periods[-1] - periods[-1 - apart]
+    if not change.any():
+        return periods
+    low = scipy.fft.rfft(change, axis=0, norm="forward")[: 1 + _LOW_BINS]
+    rise, noise = low[0].real / apart, np.sqrt((np.abs(low[1:]) ** 2).mean(axis=0))
+    limit = scipy.special.stdtrit(2 * _LOW_BINS, 1 - _FALSE_DRIFT)
+    drifting = np.abs(rise) * apart > limit * noise
+    if not drifting.any():
+        return periods
+    drifting &= np.abs(rise) > 1e-10 * np.abs(periods[-1]).max(axis=0)
+    # A slow transient has flattened by the end, and a random walk keeps to no direction.
+    steps = np.diff(periods[-1 - apart :].mean(axis=1), axis=0)
+    drifting &= np.abs(steps[-1] - rise) <= 0.1 * np.abs(rise) + 4 * noise
+    drifting &= np.abs(rise) * np.sqrt(apart) > 3 * steps.std(axis=0)
+    if not drifting.any():
+        return periods
+    time = np.linspace(-0.5, 0.5, n_periods * period, endpoint=False) * n_periods
+    return periods - np.outer(time, rise * drifting).reshape(periods.shape)
+
+
+def mend(periods: np.ndarray) -> tuple[np.ndarray, int, bool]:
+    """Replace lone wild samples of (periods, samples, channels) from the other periods.
+
+    Returns the periods, copied if they changed, the number replaced, and whether all periods are
+    then the same.
+    """
+    n_periods, period, _ = periods.shape
+    if all(np.array_equal(x, periods[0]) for x in periods[1:]):
+        return periods, 0, True
+    high, low = periods.max(axis=0), periods.min(axis=0)
+    spread = high - low
+    some = slice(None, None, max(1, period // 256) | 1)
+    expected_range = 2 * scipy.special.ndtri((n_periods - 0.375) / (n_periods + 0.25))
+    sigma = np.median(spread[some], axis=0) / expected_range
+    limit = np.maximum(_STRAY_SIGMAS * sigma, _STRAY_SHARE * np.ptp(low[some], axis=0))
+    sample, channel = np.divmod(np.flatnonzero(spread > limit), len(limit))
+    beside = np.maximum(spread[sample - 1, channel], spread[(sample + 1) % period, channel])
+    lone = spread[sample, channel] > 4 * beside
+    # Any more than a few are the nature of that channel's noise.
+    few = np.bincount(channel[lone], minlength=len(limit)) <= 3 + n_periods * period // 2000
+    mended, count = periods, 0
+    for k, c in zip(sample[lone & few[channel]], channel[lone & few[channel]], strict=True):
+        values = periods[:, k, c]
+        if n_periods == 2:
+            culprit = _less_sparse(periods[:, :, c], k)
+        else:
+            culprit = int(np.argmax(np.abs(values - np.median(values))))
+        if culprit == 0 and k == 0:
+            continue  # The very first sample may be a short transient.
+        mended = mended if count else periods.copy()
+        mended[culprit, k, c] = np.median(np.delete(values, culprit))
+        count += 1
+    return mended, count, bool(count) and bool((mended == mended[:1]).all())
+
+
+def _less_sparse(pair: np.ndarray, k: int) -> int:
+    """Which of two periods is wrong at sample k: the one whose value fills the empty bins."""
+    trials = np.tile(pair.mean(axis=0), (2, 1))
+    trials[:, k] = pair[:, k]
+    return int(np.argmax(np.log(np.abs(scipy.fft.rfft(trials)) + 1e-300).sum(axis=1)))

@@ -1,0 +1,187 @@
+"""Where a signal repeats after a given lag, which need not be a whole number of samples."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.ndimage
+import scipy.special
+
+# A signal is periodic if no more than this share of its power fails to repeat.
+MAX_APERIODIC = 0.5
+# With under two periods a chance match is likelier, so the match must be closer.
+MAX_APERIODIC_ONCE = 0.02
+# A change of less than this share of the power ends no stretch, however low the noise is.
+TOLERANCE = 1e-4
+# A burst of noise may have this share of the energy of a period.
+_BURST = 1e-2
+# Below this share of the power of the loudest part that repeats, a signal is idle.
+IDLE = 1e-2
+# The change is averaged over windows of at least so many samples, and at most so many a period.
+_WINDOW, _WINDOWS_A_PERIOD = 16, 256
+# A fractional lag is interpolated from so many samples on either side, under Kaiser's window.
+REACH, _KAISER = 24, 8.0
+# Levels are judged from about so many samples. Up to `_STRAYS` far outside their range are ignored.
+_SAMPLED, _STRAYS = 2048, 10
+
+
+class Match(NamedTuple):
+    """How a signal repeats after one lag.
+
+    Attributes:
+        stretches: the first sample of each steady stretch and the one after its last, ascending.
+        repeats: how many samples are seen to repeat.
+        misfit: the share of their power that does not.
+    """
+
+    stretches: list[tuple[int, int]]
+    repeats: int
+    misfit: float
+
+
+def probes(records: list[np.ndarray]) -> list[np.ndarray]:
+    """One centred signal for each (samples, channels) record, to which all channels contribute.
+
+    Channels are scaled over all records together, so one that idles in a record stays small there.
+    """
+    sampled = [x[:: len(x) // _SAMPLED | 1] for x in records]
+    size = np.sqrt(sum(x.var(axis=0) for x in sampled))
+    if not size.all():
+        size = np.sqrt(sum(x.var(axis=0) for x in records))
+    # Unequal weights, so that the channels of an orthogonal design do not cancel.
+    weights = 1 / (np.where(size > 0, size, np.inf) * (1 + 0.37 * np.arange(len(size))))
+    signals = []
+    for record, some in zip(records, sampled, strict=True):
+        ranked = np.sort(some @ weights)
+        low, middle, high = ranked[[len(ranked) // 100, len(ranked) // 2, ~(len(ranked) // 100)]]
+        x = record @ weights if len(weights) > 1 else record[:, 0] * weights[0]
+        x -= middle
+        if max(x.max(), -x.min()) > (limit := 1.5 * (high - low)) > 0:
+            wild = np.flatnonzero(np.abs(x) > limit)
+            x[wild if len(wild) <= _STRAYS else []] = 0
+        signals.append(x)
+    return signals
+
+
+def sinc_taps(fraction: float | np.ndarray) -> np.ndarray:
+    """(..., 2·REACH) weights of the samples from 1 − REACH on, for the value at a fraction."""
+    offset = np.arange(1 - REACH, REACH + 1) - np.asarray(fraction)[..., None]
+    window = scipy.special.i0(_KAISER * np.sqrt(np.maximum(1 - (offset / REACH) ** 2, 0)))
+    return np.sinc(offset) * window / scipy.special.i0(_KAISER)
+
+
+def change(x: np.ndarray, lag: float) -> tuple[np.ndarray, int]:
+    """x(n + lag) − x(n), and the n at which it starts."""
+    whole = math.floor(lag)
+    if whole == lag:
+        return x[whole:] - x[: max(len(x) - whole, 0)], 0
+    first = max(REACH - 1 - whole, 0)
+    later = x[first + whole + 1 - REACH :]
+    if len(later) < 2 * REACH:
+        return x[:0], 0
+    later = np.correlate(later, sinc_taps(lag - whole), "valid")
+    return later - x[first : first + len(later)], first
+
+
+def match(x: np.ndarray, lag: float, tolerance: float = TOLERANCE) -> Match:
+    """The stretches within which x repeats, as closely as it does where it repeats best.
+
+    Idle samples, a fade, a change of level, another signal and a lost sample all show in one way:
+    what changes from one period to the next rises above the noise.
+    """
+    d, first = change(x, lag)
+    width = max(_WINDOW, int(lag) // _WINDOWS_A_PERIOD)
+    n = len(d) // width
+    if n < 2:  # Too little overlap to tell.
+        return Match([(0, len(x))] * (len(x) >= lag), 0, np.inf)
+    d = d[: n * width]
+    d -= np.sort(d[:: len(d) // _SAMPLED | 1])[len(d) // (len(d) // _SAMPLED | 1) // 2]  # A drift.
+    squares = np.square(d, out=d).reshape(n, width)
+    # Without its largest sample, so that a stray one splits nothing.
+    misfits = np.maximum(squares.sum(axis=1) - np.ascontiguousarray(squares.T).max(axis=0), 0)
+    misfits /= width - 1
+    ends = [x[k : k + n * width].reshape(n, width) for k in (first, first + int(lag))]
+    power = np.add(*(np.einsum("nw,nw->n", end, end) for end in ends)) / width
+    steady = _steady_windows(misfits, power, lag / width, tolerance)
+    runs, quiet = [], IDLE * (x @ x) / len(x)
+    for a, b in _runs(steady):
+        whole = b - a == n
+        variance = power.mean() / 2 if whole else ends[0][a:b].var() * (b - a > 1)
+        limit = MAX_APERIODIC if whole or (b - a + 2) * width >= lag else MAX_APERIODIC_ONCE
+        if (misfit := misfits[a:b].mean() / 2) < limit * variance and variance > quiet:
+            start = first + a * width + 1 if a else 0
+            stop = first + b * width + int(lag) - 1 if b < n else len(x)
+            runs.append(_Run(int(start), int(stop), int(b - a) * width, misfit, variance))
+    return _without_overlap(runs, lag, len(x))
+
+
+class _Run(NamedTuple):
+    start: int
+    stop: int
+    repeats: int
+    misfit: float
+    variance: float
+
+
+def _steady_windows(
+    misfits: np.ndarray, power: np.ndarray, per_period: float, tolerance: float
+) -> np.ndarray:
+    """Flags for the windows whose misfit is like that of the windows which clearly repeat."""
+    smooth = scipy.ndimage.uniform_filter1d
+    nearby = smooth(power, 4)
+    alike = (lasting := smooth(misfits, 4)) < MAX_APERIODIC * nearby
+    if not alike.any():
+        return alike
+    level = power[alike].mean()
+    harmless = tolerance * level
+    alike &= nearby > IDLE * nearby[alike].mean()
+    alike &= lasting <= 20 * abs(_quantiles(lasting[alike])[0]) + harmless
+    steady, span, typical = np.ones(len(misfits), bool), 1, _quantiles(misfits[alike])[1]
+    # Short spans place an edge sharply, and long ones see a change that noise hides in a short one.
+    while span == 1 or span <= per_period / 2:
+        values = smooth(np.where(steady, misfits, typical), span)
+        _, median, upper = _quantiles(values[alike]) + 1e-3 * harmless
+        steady &= values <= max(3 * median * (upper / median) ** 4, harmless)
+        span *= 8
+    # Another signal shows for a whole period. What is brief and small is a burst of noise.
+    for a, b in _runs(~steady):
+        share = misfits[a:b].sum() / (per_period * level)
+        at_end = a == 0 or b == len(steady)
+        steady[a:b] = b - a < per_period / 2 and share < (_BURST / 10 if at_end else _BURST)
+    return steady
+
+
+def _runs(flags: np.ndarray) -> np.ndarray:
+    """(runs, 2): where each run of true flags starts, and where it has ended."""
+    padded = np.concatenate([[False], flags, [False]])
+    return np.flatnonzero(padded[1:] != padded[:-1]).reshape(-1, 2)
+
+
+def _quantiles(values: np.ndarray) -> np.ndarray:
+    """The lowest decile, the median and the upper quartile."""
+    ranked = np.sort(values[:: len(values) // _SAMPLED | 1])
+    return ranked[np.array([2, 10, 15]) * len(ranked) // 20]
+
+
+def _without_overlap(runs: list[_Run], lag: float, n_samples: int) -> Match:
+    """A glitch spoils two comparisons a period apart, and the run between them is no evidence."""
+    loudest, kept = max((run.variance for run in runs), default=0.0), []
+    free = np.ones(n_samples if len(runs) > 1 else 0, bool)
+
+    def rank(run: _Run) -> tuple[bool, bool, int]:
+        return run.repeats >= lag, run.start == 0 or run.stop == n_samples, run.repeats
+
+    for run in sorted(runs, key=rank, reverse=True):
+        if run.variance < IDLE * loudest:
+            continue
+        if len(free):
+            own = run.start + np.flatnonzero(free[run.start : run.stop])
+            if len(own) < lag or own[-1] - own[0] >= len(own):
+                continue
+            run, free[own] = run._replace(start=int(own[0]), stop=int(own[-1]) + 1), False
+        kept.append(run)
+    if not kept:
+        return Match([], 0, np.inf)
+    _, _, repeats, misfit, variance = np.array(kept).T
+    stretches = sorted((run.start, run.stop) for run in kept)
+    return Match(stretches, int(repeats.sum()), float(repeats @ misfit / (repeats @ variance)))
