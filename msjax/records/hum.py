@@ -131,7 +131,7 @@ def _usual(power: np.ndarray, periods: np.ndarray) -> np.ndarray:
     )
     usual = np.full(power.shape, np.inf)
     usual[:, : n * width] = scipy.ndimage.maximum_filter1d(middle, 3).repeat(width, axis=1)
-    usual[:, : width // 2] = np.inf
+    usual[:, : width // 2] = usual[:, -max(width // 2, len(periods) * step) :] = np.inf
     return usual
 
 

@@ -15,6 +15,8 @@ from msjax.records.line_covariance import Scatter, outer, surround, wanted_dof, 
 _DEGREE = 2
 _REWEIGHTINGS = 2
 _FALSE_POLE = 1e-3
+# So many lines are fitted at once, which bounds the memory.
+_LOT = 1024
 
 
 @dataclass(frozen=True)
@@ -49,22 +51,40 @@ def fit_transient(
     for inputs, *records in zip(drive, *signals, strict=True):
         whole = np.concatenate(records, axis=2)
         spectrum = scipy.fft.rfft(whole.reshape(-1, whole.shape[2]), axis=0, norm="ortho")
-        near, offset, basis = _neighbourhoods(inputs, bins, empty, spare)
-        data = spectrum[near]
-        q, r = np.linalg.qr(_with_resonance(basis, offset, data))
-        # The constant term, which is the transient at the line, comes last: one division gives it.
-        projected, pivot = adjoint(q) @ data, r[:, -1, -1:]
-        if (np.abs(pivot) < 1e-8).any():
-            raise ValueError(
-                "the input's spectrum is too smooth to be told from a transient in one period: "
-                "record two periods or more, or use random phases"
-            )
-        values.append(projected[:, -1] / pivot)
-        inflation.append(1 + np.abs(pivot) ** -2)
-        sums = sums + outer((data - q @ projected).swapaxes(1, 2))
+        near, forcing = _neighbourhoods(inputs, bins, empty, spare)
+        lots = [
+            _fit(spectrum, forcing, near[k : k + _LOT], len(inputs) * bins[k : k + _LOT])
+            for k in range(0, len(bins), _LOT)
+        ]
+        value, factor, squares = map(np.concatenate, zip(*lots, strict=True))
+        values.append(value)
+        inflation.append(factor)
+        sums = sums + squares
         overlap = max(overlap, (np.bincount(near.ravel()) ** 2).sum() / near.size)
     scatter = Scatter(bins, np.asarray(sums), len(drive) * spare, overlap)
     return Transient(np.stack(values, axis=2), np.stack(inflation, axis=2), scatter)
+
+
+def _fit(
+    spectrum: np.ndarray, forcing: np.ndarray | None, near: np.ndarray, centres: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The transient at some lines, its inflation of their variance, and the residual's scatter."""
+    offset = near - centres[:, None]
+    offset = (offset / np.abs(offset).max(axis=1, keepdims=True))[:, :, None]
+    basis, data = offset ** np.arange(_DEGREE, -1, -1), spectrum[near]
+    if forcing is not None:
+        forced = (forcing[near][:, :, :, None] * basis[:, :, None, :]).reshape(*near.shape, -1)
+        basis = np.concatenate([forced, basis], axis=2)
+    q, r = np.linalg.qr(_with_resonance(basis, offset, data))
+    # The constant term, which is the transient at the line, comes last: one division gives it.
+    projected, pivot = adjoint(q) @ data, r[:, -1, -1:]
+    if (np.abs(pivot) < 1e-8).any():
+        raise ValueError(
+            "the input's spectrum is too smooth to be told from a transient in one period: "
+            "record two periods or more, or use random phases"
+        )
+    residual = (data - q @ projected).swapaxes(1, 2)
+    return projected[:, -1] / pivot, 1 + np.abs(pivot) ** -2, outer(residual)
 
 
 def stands_out(transient: Transient) -> bool:
@@ -78,8 +98,8 @@ def stands_out(transient: Transient) -> bool:
 
 def _neighbourhoods(
     inputs: np.ndarray, bins: np.ndarray, empty: np.ndarray, spare: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each line its bins, their scaled offsets (lines, bins, 1), and the regressors there."""
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """For each line its bins, and the spectrum of the inputs if those bins are excited."""
     n_periods, period, n_u = inputs.shape
     centres, sites = n_periods * bins, np.arange(1, (n_periods * period + 1) // 2)
     dense = n_periods == 1 and not surround(empty, bins)
@@ -97,14 +117,7 @@ def _neighbourhoods(
     if dense:
         order = np.argsort(near == centres[:, None], axis=1, kind="stable")
         near = np.take_along_axis(near, order[:, :-1], axis=1)
-    offset = near - centres[:, None]
-    offset = (offset / np.abs(offset).max(axis=1, keepdims=True))[:, :, None]
-    basis = offset ** np.arange(_DEGREE, -1, -1)
-    if dense:
-        forcing = scipy.fft.rfft(inputs[0], axis=0)[near]
-        forced = (forcing[:, :, :, None] * basis[:, :, None, :]).reshape(*near.shape, -1)
-        basis = np.concatenate([forced, basis], axis=2)
-    return near, offset, basis
+    return near, scipy.fft.rfft(inputs[0], axis=0) if dense else None
 
 
 def _with_resonance(basis: np.ndarray, offset: np.ndarray, data: np.ndarray) -> np.ndarray:
