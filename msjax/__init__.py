@@ -7,7 +7,7 @@ from msjax.fitting.fit import fit, fit_time_domain
 from msjax.fitting.identify import identify
 from msjax.fitting.linear.closed_form import LMFDFamily, interpolate_lmfd
 from msjax.fitting.linear.iterations import instrumental_variable, levy, sanathanan_koerner
-from msjax.fitting.modes import Modes
+from msjax.fitting.modes import Modes, mac
 from msjax.fitting.result import Fit
 from msjax.fitting.solver import Status
 from msjax.frf.estimate import estimate_frf
@@ -19,6 +19,7 @@ from msjax.io.export import to_control, to_scipy
 from msjax.io.importing import from_control, from_scipy
 from msjax.io.mat import save_mat
 from msjax.io.readers import Recording, read
+from msjax.io.responses import read_frf
 from msjax.io.saved import load, save
 from msjax.loops.connections import feedback, series
 from msjax.loops.loop import Loop, spectral_abscissa
@@ -41,6 +42,7 @@ from msjax.report.histogram import plot_histogram
 from msjax.report.loops import plot_nyquist, plot_sensitivity
 from msjax.report.page import write_report
 from msjax.report.poles import plot_orders, plot_poles
+from msjax.report.stabilization import plot_stabilization
 from msjax.report.sweep import plot_sweep
 from msjax.signals.conditions import ExperimentCheck, check_experiment
 from msjax.signals.crest import crest_factor, minimize_crest_factor
@@ -113,6 +115,7 @@ __all__ = [
     "lipschitz_constant",
     "lipschitz_radius",
     "load",
+    "mac",
     "mean_square_error_bound",
     "measure_frf",
     "minimize_crest_factor",
@@ -128,10 +131,12 @@ __all__ = [
     "plot_orders",
     "plot_poles",
     "plot_sensitivity",
+    "plot_stabilization",
     "plot_sweep",
     "prediction_error",
     "propagate",
     "read",
+    "read_frf",
     "response_std",
     "sample_frf",
     "sample_models",

@@ -26,6 +26,9 @@ _SPELLINGS = [
     (r"(?:(?<=give )|(?<=Check ))(period|lines)\b", "{0}"),
 ]
 _PHRASES = {
+    'use interference="keep"': "pass --keep-interference",
+    "as design_multisine does with zippered=True": "as msjax design --zippered does",
+    "design_multisine does either": "msjax design does either",
     "switch --time off": "pass --no-time",
     "ask for it with --channels": "name it in --input or --output",
     "use estimate_frf": "give --design",

@@ -1,6 +1,7 @@
 """`msjax frf` and `msjax identify`."""
 
 import dataclasses
+import math
 from pathlib import Path
 from typing import Any
 
@@ -17,41 +18,38 @@ from msjax.frf.frf import FRF
 
 @click.command(no_args_is_help=True, short_help="Estimate the frequency response from records.")
 @options.records
+@options.responses
 @options.out("msjax-result")
-def frf(out: Path, **records: Any) -> None:
+def frf(out: Path, **settings: Any) -> None:
     """Estimate the frequency response from records of a multisine, a sweep or noise.
 
     Each of FILES is one experiment, or holds arrays whose --axes are named: CSV or other text, NPY,
-    NPZ, MAT, WAV, TDMS, UFF or LVM. Writes frf.csv, frf.json and report.html.
+    NPZ, MAT, XLSX, WAV, TDMS, UFF or LVM. Writes frf.csv, frf.json and report.html.
 
     \b
     Example:
       msjax frf run1.csv run2.csv --input u1,u2 --output y1,y2 --out result
     """
-    request = Request(**records)
     warned: list[str] = []
     with console.collected_warnings(warned):
-        measured = _measured(request, [], None)
+        request, measured = _measured(settings)
     written = results.write_frf(out, measured, request.files)
     results.finish(out, results.report_of("Frequency response", measured, None, warned), written)
 
 
 @click.command(no_args_is_help=True, short_help="Identify a model from records or Bode data.")
 @options.records
+@options.responses
 @options.together(
-    options.listed(
-        "--columns",
-        help='For a Bode table with unclear names, such as "f (Hz),magnitude (dB),phase (deg)".',
-    ),
-    option(
-        "--weight", type=click.Choice(["relative", "absolute", "auto"]),
-        help="For a Bode table without std, the error to minimise. By default the relative one.",
-    ),
     option("--order", type=COUNT, help="The number of states. By default it is chosen."),
     option("--max-order", type=COUNT, default=60, help="The highest order to choose from."),
     option(
         "--structure", default="state-space", help="Of the model.",
         type=click.Choice(["state-space", "modal", "transfer-function", "matrix-fraction"]),
+    ),
+    option(
+        "--derivative", type=click.IntRange(0, 2), metavar="0|1|2",
+        help="A modal model's outputs: displacement, velocity or acceleration. By default detected.",
     ),
     click.option(
         "--delay/--no-delay", default=None,
@@ -71,14 +69,12 @@ def frf(out: Path, **records: Any) -> None:
     option("--runs", type=WHOLE, default=0, help="Monte Carlo refits, for the modes' histograms."),
 )  # fmt: skip
 @options.out("msjax-result")
-def identify(
-    out: Path, columns: list[str], weight: str | None, delay_per: str | None, runs: int, **rest: Any
-) -> None:
+def identify(out: Path, delay_per: str | None, runs: int, **rest: Any) -> None:
     """Identify a continuous-time model, and print its modes.
 
     Each of FILES is one experiment, or holds arrays whose --axes are named: CSV or other text, NPY,
-    NPZ, MAT, WAV, TDMS, UFF or LVM. One file with no channels named is a table of Bode data, or a
-    frf.json. Writes frf.csv, frf.json, model.json and report.html.
+    NPZ, MAT, XLSX, WAV, TDMS, UFF or LVM. One file with no channels named is a frequency response: a
+    table, UFF, Touchstone, MAT, NPZ or frf.json. Writes frf.csv, frf.json, model.json and report.html.
 
     \b
     Examples:
@@ -86,11 +82,11 @@ def identify(
       msjax identify run1.csv run2.csv --design design.json --output y1,y2
       msjax identify --input u.npy --output y.npy --axes sample,channel,experiment --fs 6400
       msjax identify bode.csv --order 4
+      msjax identify plate.uff --band 20 3000
     """
-    request = Request(**{field.name: rest.pop(field.name) for field in dataclasses.fields(Request)})
     warned: list[str] = []
     with console.collected_warnings(warned):
-        measured = _measured(request, columns, weight)
+        request, measured = _measured(rest)
     # Before the long part, so that a folder that cannot be written wastes no time.
     written = results.write_frf(out, measured, request.files)
     rest |= {"structure": rest["structure"].replace("-", "_"), "stable": not rest.pop("unstable")}
@@ -118,16 +114,33 @@ def _delay(wanted: bool | None, per: str | None) -> bool | str:
     return f"{per}s"
 
 
-def _measured(request: Request, columns: list[str], weight: str | None) -> Measured:
-    if not request.is_response:
-        if columns or weight:
-            raise ValueError("`columns` and `weight` are for a Bode table: leave them out")
+def _measured(settings: dict[str, Any]) -> tuple[Request, Measured]:
+    """The FRF, by the options of `records` and `responses`, which it takes out of `settings`."""
+    request = Request(**{x.name: settings.pop(x.name) for x in dataclasses.fields(Request)})
+    given = {name: settings.pop(name) for name in ("entries", "columns", "weight")}
+    band, choices = settings.pop("band"), {name: x for name, x in given.items() if x}
+    if request.is_response:
+        _require_no_record_options(request)
+        measured = load_response(request, **choices)
+    elif choices:
+        raise ValueError("`entries`, `columns` and `weight` are for response data: leave them out")
+    else:
         with console.stage("Reading the records and estimating the response"):
-            return measure(request)
+            measured = measure(request)
+    if band is None:
+        return request, measured
+    if band[0] > band[1]:
+        raise ValueError(f"`band` is {band[0]:g} to {band[1]:g} Hz: give the low end first")
+    return request, dataclasses.replace(
+        measured, frf=measured.frf.select([math.tau * x for x in band])
+    )
+
+
+def _require_no_record_options(request: Request) -> None:
     unused = [
         f"`{name}`"
         for name, value in dataclasses.asdict(request).items()
-        if name not in ("files", "decimal", "encoding") and value not in (None, [], "auto")
+        if name not in ("files", "decimal", "encoding", "table") and value not in (None, [], "auto")
         if value is not False
     ]
     if unused:
@@ -135,4 +148,3 @@ def _measured(request: Request, columns: list[str], weight: str | None) -> Measu
             f"with {', '.join(unused)} the file must hold time records: name the channels with "
             "`output`, and with `input` or `design`"
         )
-    return load_response(request, columns, weight or "relative")

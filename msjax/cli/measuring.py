@@ -10,9 +10,9 @@ import numpy as np
 from msjax._arrays import to_host
 from msjax.frf.estimate import estimate_frf
 from msjax.frf.frf import FRF
-from msjax.io.bode_table import read_bode_table
 from msjax.io.readers import Recording
 from msjax.io.readers.experiments import Experiments, read_experiments
+from msjax.io.responses import read_frf
 from msjax.io.saved.files import load_with_about
 from msjax.records.estimation import hold_response
 from msjax.records.measure import measure_frf
@@ -52,6 +52,7 @@ class Request:
     time_unit: str | None
     decimal: str | None
     encoding: str | None
+    table: str | None
     period: float | None
     span: tuple[float, float] | None
     skip_periods: int | None
@@ -68,26 +69,20 @@ class Request:
         return len(self.files) == 1 and not (self.inputs or self.outputs or self.design)
 
 
-def load_response(request: Request, columns: list[str], weight: str) -> Measured:
-    """The FRF in a saved file or a Bode table."""
+def load_response(request: Request, **choices: Any) -> Measured:
+    """The FRF in a file of response data. `choices` are options of `read_frf`."""
     (path,) = request.files
-    origin = [("file", str(path))]
-    if not _is_saved([str(path)]):
-        text = {"decimal": request.decimal, "encoding": request.encoding}
-        try:
-            return Measured(*read_bode_table(path, columns, weight=weight, **text), origin)
-        except ValueError as error:  # A table's columns cannot be chosen by name.
-            message = str(error).replace("name the channels that you do", "delete its column")
-            raise ValueError(message) from error
-    frf, about = load_with_about(path)
-    if not isinstance(frf, FRF):
-        raise ValueError(f"{path} holds a {type(frf).__name__}: give an FRF, such as frf.json")
+    options = {name: getattr(request, name) for name in ("table", "decimal", "encoding")}
+    frf = read_frf(path, **options, **choices)
+    about = load_with_about(path)[1] if _is_saved([str(path)]) else {}
     n_y, n_u = frf.response.shape[1:]
     inputs, outputs = (
-        names_of(about.get(key) if isinstance(about.get(key), list) else None, n, stem, key)
+        names_of(
+            about[key] if isinstance(about.get(key), list) else getattr(frf, key), n, stem, key
+        )
         for key, n, stem in (("inputs", n_u, "u"), ("outputs", n_y, "y"))
     )
-    return Measured(frf, inputs, outputs, origin)
+    return Measured(frf, inputs, outputs, [("file", str(path))])
 
 
 def measure(request: Request) -> Measured:
@@ -164,7 +159,8 @@ def _read(
     if request.no_time and request.time:
         raise ValueError("give `time` or `no_time`, not both")
     options = {
-        name: getattr(request, name) for name in ("axes", "time_unit", "decimal", "encoding")
+        name: getattr(request, name)
+        for name in ("axes", "time_unit", "decimal", "encoding", "table")
     }
     options["time"] = False if request.no_time else request.time
     try:

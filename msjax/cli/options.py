@@ -101,6 +101,7 @@ records = together(
     option("--time-unit", metavar="UNIT", help="s, ms, us or ns, if the time column has no unit."),
     option("--decimal", type=click.Choice([".", ","]), help="If a table leaves the mark open."),
     option("--encoding", help="A code page other than Windows-1252, such as cp1251."),
+    option("--table", metavar="NAME", help="If there are several, the sheet or the table's number."),
     option("--period", type=POSITIVE, help="In samples. By default it is detected."),
     option(
         "--span", type=FINITE, nargs=2, metavar="START STOP",
@@ -123,4 +124,18 @@ records = together(
     ),
     option("--hold", is_flag=True, help="The input is what a converter held between samples."),
     option("--keep-interference", is_flag=True, help="Leave hum and spurs, and their lines, in."),
+)  # fmt: skip
+
+responses = together(
+    option("--band", type=FINITE, nargs=2, metavar="LOW HIGH", help="The lines to keep, in Hz."),
+    listed("--entries", help="Of a file of responses, those to read: S21, a variable, a channel."),
+    listed(
+        "--columns",
+        help='For a table with unclear names, such as "2=f (Hz),5=real,6=-imag", or a name for '
+        "every column.",
+    ),
+    option(
+        "--weight", type=click.Choice(["relative", "absolute", "auto"]),
+        help="For responses without std, the error to minimise. By default the data choose.",
+    ),
 )  # fmt: skip

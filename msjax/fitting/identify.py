@@ -19,7 +19,7 @@ from msjax.fitting.search.pool import SMALL_ORDER, Progress
 from msjax.frf.frf import FRF
 from msjax.frf.joint import FRFs, joined, parts_of, scatter_ratio
 from msjax.models.matrix_fraction import MatrixFraction
-from msjax.models.modal import Modal
+from msjax.models.modal import Modal, derivative_of
 from msjax.models.model import flat_theta
 from msjax.models.state_space import StateSpace
 from msjax.models.transfer_function import TransferFunction
@@ -47,6 +47,7 @@ def identify(
     max_order: int = 60,
     progress: bool | None = None,
     errors: Literal["auto", "noise", "robust"] = "auto",
+    derivative: int | None = None,
 ) -> Fit:
     """Kernel if the order is given. The maximum-likelihood model of an FRF, with no start needed.
 
@@ -71,6 +72,8 @@ def identify(
         progress: whether to show how a long search is going. By default on terminals and in
             notebooks.
         errors: the kind of covariance, as for `fit`.
+        derivative: for a modal model, 0, 1 or 2 if the outputs are displacements, velocities or
+            accelerations. By default the data decide; if traced or with a rigid body it is 0.
     """
     parts = parts_of(frf)
     frf = joined(parts)
@@ -91,13 +94,19 @@ def identify(
     family = Family(
         (n_y, n_u), _STRUCTURES[structure][0], bool(stable), None, feedthrough is not False,
         count(rigid_body, "rigid_body", minimum=0), count(integrators, "integrators", minimum=0),
+        derivative_of(derivative or 0),
     )  # fmt: skip
+    if derivative is not None and structure != "modal":
+        raise ValueError(
+            'derivative is for structure="modal"; the others hold any, so leave it out'
+        )
     _require_poles_at_zero(family, structure, frf)
     multiple = {"modal": 2, "matrix_fraction": n_y}.get(structure, 1)
     lowest = _allowed(order, multiple, family, structure)
     highest = None if order is not None else max(count(max_order, "max_order"), lowest)
 
     kind = errors_for(frf, errors)
+    from_elsewhere = any(not x.exact and x.measurement is None for x in parts)
 
     def request(delays: tuple[int, int] | None) -> Request:
         wanted = dataclasses.replace(family, delay=delays)
@@ -106,8 +115,9 @@ def identify(
         _require_determined(wanted, lowest, multiple, frf.n_values)
         undecided = feedthrough is None and wanted.feedthrough
         return Request(
-            wanted, _STRUCTURES[structure][1], lowest, highest, multiple, undecided, kind
-        )
+            wanted, _STRUCTURES[structure][1], lowest, highest, multiple, undecided,
+            derivative is None and not family.fixed_order, from_elsewhere, kind,
+        )  # fmt: skip
 
     shape = shapes[delay if isinstance(delay, str) else bool(delay)]
     cautions: list[str | None] = [None]

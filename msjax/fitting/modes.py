@@ -1,6 +1,7 @@
 """A model's poles as natural frequencies and damping ratios, with their standard errors."""
 
-from typing import NamedTuple
+import functools
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
@@ -8,22 +9,103 @@ import scipy.linalg
 from jaxtyping import Array
 
 from msjax._arrays import to_host
+from msjax._types import ArrayLike
+from msjax.fitting.shapes import Shapes, shapes_of
 from msjax.fitting.spread import Spread
 from msjax.models.model import Model
 
 
-class Modes(NamedTuple):
-    """One entry for each real pole and each complex pair, by ascending frequency.
-
-    `frequency` is the pole's modulus in rad/s. `damping` is 1 for a stable real pole, negative for
-    an unstable one, and NaN at the origin.
-    """
-
+class _Table(NamedTuple):
     pole: np.ndarray
     frequency: np.ndarray
     frequency_std: np.ndarray
     damping: np.ndarray
     damping_std: np.ndarray
+
+
+class Modes(_Table):
+    """One entry for each real pole and each complex pair, by ascending frequency.
+
+    `frequency` is the pole's modulus in rad/s. `damping` is 1 for a stable real pole, negative for
+    an unstable one, and NaN at the origin. It unpacks as the five fields from `pole` to
+    `damping_std`.
+
+    A mode adds residue / (s − pole) to the response, and a complex one also its conjugate. The
+    shapes are the column and the row of the residue through its largest entry, divided by that
+    entry. They are complex in general, and NaN for a repeated pole such as a rigid body's.
+    """
+
+    _source: tuple[Model, Spread]
+
+    def _of(self, model: Model, spread: Spread) -> Self:
+        self._source = model, spread
+        return self
+
+    @functools.cached_property
+    def _shapes(self) -> Shapes:
+        return shapes_of(*self._source, self.pole)
+
+    @property
+    def residues(self) -> np.ndarray:
+        """(modes, n_y, n_u), in the units of the response times rad/s."""
+        return self._shapes.residues
+
+    @property
+    def output_shapes(self) -> np.ndarray:
+        """(modes, n_y): how each mode shows at the outputs."""
+        return self._shapes.outputs
+
+    @property
+    def input_shapes(self) -> np.ndarray:
+        """(modes, n_u): how the inputs drive each mode."""
+        return self._shapes.inputs
+
+    @property
+    def output_shapes_std(self) -> np.ndarray:
+        """√E|error|² of `output_shapes`, which is 0 at the entry that is 1."""
+        return self._shapes.outputs_std
+
+    @property
+    def input_shapes_std(self) -> np.ndarray:
+        """√E|error|² of `input_shapes`."""
+        return self._shapes.inputs_std
+
+    @property
+    def shapes(self) -> np.ndarray:
+        """The mode shapes: those of the outputs or, with more inputs than outputs, of the inputs.
+
+        A roving hammer gives the latter, which by reciprocity are the same.
+        """
+        return max(self.output_shapes, self.input_shapes, key=lambda x: x.shape[1])
+
+    @property
+    def collinearity(self) -> np.ndarray:
+        """(modes,) how real `shapes` are: 1 if all points move in or against phase, down to 0.
+
+        This is the modal phase collinearity, |φᵀφ|² / (φᴴφ)².
+        """
+        return (np.abs((self.shapes**2).sum(axis=1)) / (np.abs(self.shapes) ** 2).sum(axis=1)) ** 2
+
+
+def mac(first: Modes | ArrayLike, second: Modes | ArrayLike | None = None) -> np.ndarray:
+    """Workflow. The modal assurance criterion |aᴴb|² / (aᴴa · bᴴb) between all pairs of shapes.
+
+    It is 1 for two shapes that differ only by a factor, and 0 for orthogonal ones.
+
+    Args:
+        first, second: `Modes`, or shapes as (modes, points). By default `second` is `first`.
+    """
+    a, b = (
+        np.atleast_2d(x.shapes if isinstance(x, Modes) else np.asarray(x, complex))
+        for x in (first, first if second is None else second)
+    )
+    if a.ndim != 2 or b.ndim != 2 or a.shape[1] != b.shape[1]:
+        raise ValueError(
+            f"the shapes are {a.shape} and {b.shape}, but both must be (modes, points) with the "
+            "same points; are the axes swapped?"
+        )
+    sizes = np.outer(*((np.abs(x) ** 2).sum(axis=1) for x in (a, b)))
+    return np.abs(a.conj() @ b.T) ** 2 / np.where(sizes > 0, sizes, np.nan)
 
 
 def modes_of(model: Model, spread: Spread) -> Modes:
@@ -39,7 +121,7 @@ def modes_of(model: Model, spread: Spread) -> Modes:
         frequency * spread.std(relative.real),
         np.where(moving, -safe.real / np.abs(safe), np.nan),
         spread.std(relative.imag * (safe.imag / np.abs(safe))[:, None]),
-    )
+    )._of(model, spread)
 
 
 def pole_slopes(model: Model) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,6 @@
 """The result of a fit."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from msjax.frf.noise_level import NoiseLevel
 from msjax.models.model import Model
 
 # More than the default `max_order` can fill.
-_CANDIDATE_ROWS = 64
+_CANDIDATE_ROWS, _POLE_ROWS = 64, 2048
 
 
 class Candidate(NamedTuple):
@@ -58,6 +58,7 @@ class Fit(Stackable):
     robust: Bool[Array, ""]
     _spread: Spread
     _candidates: Any  # a row for each, then rows of zeros
+    _tried_poles: Any  # rows of an order and the two parts of one of its poles, then zeros
     _level: NoiseLevel = static()
     _n_outputs: int = static()
     exact: bool = static()
@@ -79,6 +80,7 @@ class Fit(Stackable):
         set_fields(self, model=model, cost=cost, status=status, steps=steps, dof=dof, exact=exact)
         set_fields(self, noise_cov=noise_cov, _spread=_spread, _level=_level, _n_outputs=_n_outputs)
         set_fields(self, _candidates=candidate_table(candidates), robust=np.False_)
+        set_fields(self, _tried_poles=None)
 
     @property
     def _depth(self) -> int:
@@ -144,7 +146,7 @@ class Fit(Stackable):
         return over_stack(function, self._spread, 0 if plain else self._depth)
 
     def modes(self) -> Modes:
-        """Workflow. Natural frequencies and damping ratios, with their standard errors."""
+        """Workflow. Natural frequencies, damping ratios and shapes, with their standard errors."""
         require_fit(self)
         if is_traced(self):
             raise ValueError("modes() needs concrete values: under jit use propagate and poles()")
@@ -177,6 +179,18 @@ def candidate_table(candidates: Sequence[Candidate]) -> np.ndarray | None:
     if not candidates:
         return None
     return np.pad(np.array(candidates, float), ((0, -len(candidates) % _CANDIDATE_ROWS), (0, 0)))
+
+
+def pole_table(tried: Mapping[int, np.ndarray]) -> np.ndarray | None:
+    """The real poles and the upper ones of each order, as an array like `candidate_table`."""
+    rows = [(n, x.real, x.imag) for n, poles in tried.items() for x in poles if x.imag >= 0]
+    return np.pad(np.array(rows), ((0, -len(rows) % _POLE_ROWS), (0, 0))) if rows else None
+
+
+def tried_poles(fit: Fit) -> dict[int, np.ndarray]:
+    """The inverse of `pole_table`, for one concrete fit."""
+    rows = np.zeros((0, 3)) if fit._tried_poles is None else np.asarray(fit._tried_poles, float)
+    return {int(n): rows[rows[:, 0] == n, 1:] @ [1, 1j] for n in np.unique(rows[:, 0]) if n}
 
 
 def verdict(fit: Fit) -> str:

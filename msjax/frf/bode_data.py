@@ -1,25 +1,38 @@
 """Checking response data that were measured elsewhere, and giving them weights."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from msjax._arrays import frequencies, is_traced, measured, namespace, numeric, require_finite
 from msjax._types import AnyArray, ArrayLike
-from msjax.frf.bode_weights import WEIGHTS, error_shape
+from msjax.frf.bode_weights import WEIGHTS, ErrorShape, error_shape
 from msjax.frf.noise_level import NoiseLevel
 from msjax.frf.whitener import Whitener
 from msjax.signals.pattern import Pattern, masked
 
 
-def bode_parts(
+class BodeData(NamedTuple):
+    """The first four fields of an FRF, and how its errors are taken to vary."""
+
+    omega: Any
+    response: Any
+    whitener: Whitener
+    level: NoiseLevel
+    errors: ErrorShape | None
+
+
+def bode_data(
     omega: ArrayLike,
     response: ArrayLike,
     std: ArrayLike | None,
     weight: str | None,
     flags: ArrayLike | None,
-) -> tuple[Any, Any, Whitener, NoiseLevel]:
-    """The first four fields of an FRF, from the arguments of `FRF.from_response`."""
+    coherence: ArrayLike | None,
+) -> BodeData:
+    """From the arguments of `FRF.from_response`."""
+    if coherence is not None and weight != "auto":
+        raise ValueError('coherence is for weight="auto": give that too, and no std')
     if weight is not None and (std is not None or weight not in WEIGHTS):
         raise ValueError(
             f'give either std, or weight="absolute", "relative" or "auto"; weight is {weight!r}'
@@ -43,15 +56,16 @@ def bode_parts(
         dc = bool(omega[0] == 0)
     if dc:
         values = namespace(values).concatenate([values[:1].real, values[1:]])
+    errors = None
     if std is None:
-        spread = error_shape(omega, _bridged(values, mask), weight or "absolute")
-    else:
-        spread = _stated(std, given.shape, mask)
+        known = None if coherence is None else _coherence(coherence, given.shape, mask)
+        errors = error_shape(omega, _bridged(values, mask), weight or "absolute", known)
+    spread = _stated(std, given.shape, mask) if errors is None else errors.std
     parts = np.where(np.arange(len(omega)) < dc, 1.0, 2.0)[:, None, None]
     factors = namespace(spread).broadcast_to(np.sqrt(parts) / spread, values.shape)
     whitener = Whitener(weight=masked(factors, mask, 0), dc=dc, pattern=pattern)
     level = NoiseLevel("unknown" if std is None else "known")
-    return omega, masked(values, mask, np.nan), whitener, level
+    return BodeData(omega, masked(values, mask, np.nan), whitener, level, errors)
 
 
 def _three_axes(values: AnyArray) -> Any:
@@ -67,8 +81,18 @@ def _pattern(flags: ArrayLike, shape: tuple[int, ...]) -> Pattern | None:
     return Pattern.of(mask)
 
 
-def _stated(std: ArrayLike, shape: tuple[int, ...], mask: np.ndarray | None) -> Any:
-    spread = numeric(std, "std", finite=False)
+def _coherence(coherence: ArrayLike, shape: tuple[int, ...], mask: np.ndarray | None) -> Any:
+    values = numeric(coherence, "coherence", finite=False)
+    if values.shape != shape:
+        raise ValueError(f"coherence has shape {values.shape}, but the response {shape}")
+    values = masked(_three_axes(values), mask, 1)
+    if not is_traced(values) and not (abs(values - 0.5) <= 0.501).all():
+        raise ValueError("coherence must lie between 0 and 1: is it in per cent, or in dB?")
+    return values
+
+
+def _stated(std: ArrayLike | None, shape: tuple[int, ...], mask: np.ndarray | None) -> Any:
+    spread = numeric(0 if std is None else std, "std", finite=False)
     if spread.shape not in [(), shape[:1], (*shape[:1], 1, 1), shape, (*shape, 1, 1)[:3]]:
         raise ValueError(f"std has shape {spread.shape}: give one number, one a line, or {shape}")
     spread = masked(_three_axes(spread), mask, 1)

@@ -1,7 +1,8 @@
 """The relative size of the errors of Bode data that came without any."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from msjax._arrays import constant, is_traced, namespace
@@ -15,21 +16,35 @@ _FEWEST_LINES = 12
 # The tails of the misfits are those of Student's law with twice so many degrees of freedom, since
 # a few lines between close modes fit no single pole.
 _TAILS = 2.0
+# From so many evenly spaced lines on, data are an FFT analyser's. Their level is then taken over
+# this ratio of frequencies on either side, and over at least this share of the lines.
+_DENSE, _OCTAVE, _LEAST_WINDOW = 200, 2.0, 0.02
+# Coherence says no more than that the noise is between these shares of the power.
+_INCOHERENT = 1e-6, 1 - 1e-4
 
 
-def error_shape(omega: AnyArray, response: AnyArray, weight: str) -> Any:
-    """Standard errors up to one factor, for a response (lines, n_y, n_u)."""
-    xp, response = namespace(omega, response), constant(response)
+class ErrorShape(NamedTuple):
+    """How the errors of a response vary."""
+
+    std: Any  # up to one factor
+    relative: Any  # the share of the variance that follows the response, at a typical gain
+    floored: Any = False  # whether `_floor` has a part in it
+
+
+def error_shape(
+    omega: AnyArray, response: AnyArray, weight: str, coherence: AnyArray | None
+) -> ErrorShape:
+    """For a response (lines, n_y, n_u)."""
+    xp, response = namespace(omega, response, coherence), constant(response)
     sizes = _channel_sizes(response)
     if weight == "absolute" or (weight == "auto" and len(response) < _FEWEST_LINES):
-        return sizes
+        return ErrorShape(sizes, 0.0)
     # A value near zero is no more accurate than its neighbours, so it must not weigh more.
-    power = xp.pad(xp.abs(response / sizes) ** 2, ((1, 1), (0, 0), (0, 0)), "edge")
-    power = (power[:-2] + power[1:-1] + power[2:]) / 3
+    power = _smoothed(xp.abs(response / sizes) ** 2)
     if weight == "relative":
         if not is_traced(power) and not power.all():
             raise ValueError('the response is zero in places, so give weight="absolute"')
-        return sizes * xp.sqrt(power)
+        return ErrorShape(sizes * xp.sqrt(power), 1.0)
     power = power / xp.exp(xp.log(power + 1e-12).mean())
     misfit, shares = _local_misfits(constant(omega), response / sizes), _SHARES.astype(power.dtype)
     near = (power[1:-2] + power[2:-1]) / 2
@@ -39,7 +54,44 @@ def error_shape(omega: AnyArray, response: AnyArray, weight: str) -> Any:
         level = xp.exp(xp.log(misfit / assumed + 1e-30).mean())
         ratios = misfit / (assumed * level * _TAILS)
         deviances.append((xp.log(assumed * level) + (_TAILS + 1) * xp.log1p(ratios)).sum())
-    return sizes * xp.sqrt(1 + xp.asarray(shares)[xp.stack(deviances).argmin()] * power)
+    share = xp.asarray(shares)[xp.stack(deviances).argmin()]
+    variance = 1 + share * power
+    if coherence is not None:
+        # By Bendat and Piersol's |G|²(1 − γ²)/γ², on the scale of the noise that was just found.
+        lost = xp.clip(1 - constant(coherence), *_INCOHERENT)
+        stated = _smoothed(power * lost / (1 - lost)) + 1e-30
+        variance = (variance + stated * xp.exp(xp.log(variance / stated).mean())) / 2
+    floor = share * _floor(constant(omega), power)
+    return ErrorShape(sizes * xp.sqrt(variance + floor), share / (1 + share), floor.max() > 1)
+
+
+def _smoothed(values: AnyArray) -> Any:
+    padded = namespace(values).pad(values, ((1, 1), (0, 0), (0, 0)), "edge")
+    return (padded[:-2] + padded[1:-1] + padded[2:]) / 3
+
+
+def _floor(omega: AnyArray, power: AnyArray) -> Any:
+    """The power below which an FFT analyser's line counts as no more precise; 0 for other data.
+
+    Most of its lines lie between the modes or below the sensors' corner, where a model errs by more
+    than the noise. The floor is the mean power around each line, or at any higher frequency.
+    """
+    xp, n = namespace(omega, power), len(omega)
+    if n < _DENSE:
+        return 0.0
+    index, least = np.arange(n), int(_LEAST_WINDOW * n)
+    first = xp.minimum(xp.searchsorted(omega, omega / _OCTAVE), np.maximum(index - least, 0))
+    last = xp.maximum(xp.searchsorted(omega, omega * _OCTAVE), np.minimum(index + least + 1, n))
+    # Summed from the top, where a response that rolls off is smallest.
+    above = xp.pad(xp.cumsum(power[::-1], axis=0)[::-1], ((0, 1), (0, 0), (0, 0)))
+    level = (above[first] - above[last]) / (last - first).astype(power.dtype)[:, None, None]
+    level = (
+        np.maximum.accumulate(level[::-1])[::-1]
+        if xp is np
+        else jax.lax.cummax(level, reverse=True)
+    )
+    gaps = xp.diff(omega)
+    return xp.where(xp.median(gaps) < 2 * gaps.min(), level, 0)
 
 
 def _local_misfits(omega: AnyArray, response: AnyArray) -> Any:

@@ -18,9 +18,10 @@ from msjax._linalg import adjoint, inverse, small_product
 from msjax._pair import Pair
 from msjax._pytree import over_stack, pytree, replace, static
 from msjax._types import AnyArray, ArrayLike, Scalar
-from msjax.frf.bode_data import bode_parts
+from msjax.frf.bode_data import bode_data
 from msjax.frf.measurement import Measurement
 from msjax.frf.noise_level import NoiseLevel
+from msjax.frf.selection import Channels, selected
 from msjax.frf.whitener import LineWeights, Separable, Whitener
 from msjax.signals.pattern import masked
 
@@ -42,6 +43,7 @@ class FRF:
         exact: whether the covariance is exact at this record length under the noise model (up to
             the estimate of Σ), as opposed to an approximation.
         measurement: what `measure_frf` found in the records; otherwise None.
+        inputs, outputs: the channels' names, if `read_frf` found them; otherwise None.
     """
 
     omega: Float[Array, " lines"]
@@ -50,6 +52,9 @@ class FRF:
     _level: NoiseLevel = static(default=NoiseLevel())
     exact: bool = static(default=True)
     measurement: Measurement | None = None
+    inputs: tuple[str, ...] | None = static(default=None)
+    outputs: tuple[str, ...] | None = static(default=None)
+    _notes: tuple[str, ...] = static(default=())
 
     @staticmethod
     def from_response(
@@ -59,6 +64,7 @@ class FRF:
         *,
         weight: Literal["absolute", "relative", "auto"] | None = None,
         measured: ArrayLike | None = None,
+        coherence: ArrayLike | None = None,
     ) -> "FRF":
         """Kernel. An FRF from Bode data, with errors taken as independent and circular.
 
@@ -74,9 +80,31 @@ class FRF:
                 local fits of one pole leave of the data.
             measured: concrete flags shaped like `response`, if only some entries were measured.
                 The others are ignored, and may be NaN.
+            coherence: γ² of each entry, shaped like `response`, for `weight="auto"`. Lines where it
+                is low then weigh less.
         """
-        omega, values, whitener, level = bode_parts(omega, response, std, weight, measured)
-        return to_device(FRF(omega, values, whitener, level, exact=False))
+        data = bode_data(omega, response, std, weight, measured, coherence)
+        return to_device(FRF(*data[:4], exact=False))
+
+    def select(
+        self,
+        band: ArrayLike | None = None,
+        outputs: Channels | None = None,
+        inputs: Channels | None = None,
+    ) -> "FRF":
+        """Kernel. Some of the lines and channels, with the covariance that they have on their own.
+
+        Args:
+            band: (lowest, highest) in rad/s, ends included. The frequencies must be concrete.
+            outputs, inputs: indices from 0 or names, in the order wanted.
+        """
+        require_frf(self)
+        return to_device(selected(self, band, outputs, inputs))
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What `read_frf` or `measure_frf` found and chose, in plain words."""
+        return self._notes + (() if self.measurement is None else self.measurement.notes)
 
     @property
     def measured(self) -> np.ndarray:
@@ -218,8 +246,8 @@ class FRF:
         return replace(self, _noise=replace(self._noise, left=left))
 
     def with_response(self, response: AnyArray) -> "FRF":
-        """Other data with the same law of error, and no record of a measurement."""
-        return replace(self, response=response, measurement=None)
+        """Other data with the same law of error, and no record of where they came from."""
+        return FRF(self.omega, response, self._noise, self._level, self.exact)
 
     def bare(self) -> "FRF":
         """The data and their weights alone, so that no kernel is compiled again for the rest."""
@@ -294,11 +322,18 @@ def from_parts(
     whitener: Whitener,
     noise_level: NoiseLevel,
     exact: bool,
-    measurement: Measurement | None,
+    measurement: Measurement | None = None,
+    inputs: tuple[str, ...] | None = None,
+    outputs: tuple[str, ...] | None = None,
+    _notes: tuple[str, ...] | None = None,
 ) -> FRF:
     """The FRF of parts that were read from a file, if they belong together."""
-    frf = FRF(omega, response, whitener, noise_level, exact, measurement)
+    frf = FRF(
+        omega, response, whitener, noise_level, exact, measurement, inputs, outputs, _notes or ()
+    )
     n_lines, n_y, n_u = response.shape
+    if any(x is not None and len(x) != n for x, n in ((inputs, n_u), (outputs, n_y))):
+        raise ValueError("there must be one name for each channel")
     by_entry = whitener.weight is not None
     if not response.size or by_entry in (whitener.left is not None, whitener.right is not None):
         raise ValueError("there must be a response, and either a weight or both factors")

@@ -43,7 +43,8 @@ def _variables(result: Model | Fit | FRF | Multisine | DiscreteSystem) -> dict[s
     if isinstance(result, FRF):
         require_frf(result)
         response, std = (x.transpose(1, 2, 0) for x in to_host((result.response, result.std)))
-        return {"omega": to_host(result.omega), "response": response, "response_std": std}
+        data = {"omega": to_host(result.omega), "response": response, "response_std": std}
+        return data if result.mask is None else data | {"measured": ~np.isnan(response)}
     model = model_of(result)
     variables: dict[str, Any] = {"delay": 0.0 if model.delay is None else to_host(model.delay)}
     if np.ndim(variables["delay"]):
@@ -62,7 +63,10 @@ def _variables(result: Model | Fit | FRF | Multisine | DiscreteSystem) -> dict[s
         variables |= dict(zip("ABCD", matrices(model), strict=True))
     if isinstance(result, Fit):
         require_fit(result)
-        variables |= {f"mode_{name}": x for name, x in result.modes()._asdict().items()}
+        modes = result.modes()
+        shapes = [f"{side}_shapes{end}" for side in ("output", "input") for end in ("", "_std")]
+        for name in (*modes._fields, *shapes * proper):
+            variables[f"mode_{name}"] = getattr(modes, name)
         variables |= to_host({"theta": result.model.theta, "covariance": result.covariance})
         variables |= {"cost": float(result.cost), "dof": float(result.dof)}
         variables["parameter_names"] = np.array(result.model.parameter_names, object)

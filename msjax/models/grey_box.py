@@ -69,5 +69,8 @@ class GreyBox(Parametric):
     def _state_matrix(self) -> Array:
         return self._plain()._state_matrix()
 
+    def _residue_matrices(self) -> tuple[Any, Any, Any]:
+        return self._plain()._residue_matrices()
+
     def _poles(self) -> Array:
         return self._plain()._poles()

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from msjax._arrays import constant, einsum, is_traced, local, namespace, numeric
+from msjax._arrays import constant, dot, einsum, is_traced, local, namespace, numeric
 from msjax._pair import Pair, reciprocal
-from msjax._pytree import pytree, replace
+from msjax._pytree import pytree, replace, set_fields, static
 from msjax._types import ArrayLike
 from msjax.models.holds import Holds
 from msjax.models.model import Model, Separated, lag, pinned_if_zero, shown
-from msjax.models.sections import LEAST_COEFFICIENT
+from msjax.models.sections import LEAST_COEFFICIENT, differentiated
 from msjax.models.state_space import StateSpace, as_feedthrough
 
 
@@ -31,6 +31,8 @@ class Modal(Model):
         output_shapes, input_shapes: φ_l and φ_r, of shapes (modes, n_y) and (modes, n_u).
         rigid_output_shapes, rigid_input_shapes: ψ_l and ψ_r of the rigid-body modes, if any.
         feedthrough: (n_y, n_u), if any.
+        derivative: 1 if the outputs are velocities, and 2 if they are accelerations. That power of
+            s multiplies both sums, so the shapes stay those of the displacement.
     """
 
     frequencies: Float[Array, " modes"]
@@ -42,6 +44,7 @@ class Modal(Model):
     feedthrough: Float[Array, "n_y n_u"] | None
     delay: Float[Array, "..."] | None
     _holds: Holds | None = None
+    derivative: int = static(default=0)
 
     def __init__(
         self,
@@ -54,7 +57,9 @@ class Modal(Model):
         rigid_input_shapes: ArrayLike | None = None,
         feedthrough: ArrayLike | None = None,
         delay: ArrayLike | None = None,
+        derivative: int = 0,
     ) -> None:
+        set_fields(self, derivative=derivative_of(derivative))
         omega = numeric(frequencies, "frequencies").reshape(-1)
         zeta, n = numeric(damping, "damping"), len(omega)
         if not is_traced(omega) and (omega <= 0).any():
@@ -95,11 +100,15 @@ class Modal(Model):
 
     def _gains(self, omega: Array) -> Pair:
         """(terms, lines): a row for each mode, then for the rigid body and the feedthrough."""
+        gains = self._resonances(omega)
+        if self.rigid_output_shapes is not None:
+            gains = _with_row(gains, -1 / omega**2)
+        gains = differentiated(gains, omega[None], self.derivative)
+        return gains if self.feedthrough is None else _with_row(gains, jnp.ones_like(omega))
+
+    def _resonances(self, omega: Array) -> Pair:
         x = omega[None] * (1 / self.frequencies[:, None])
-        gains = reciprocal(Pair(1 - x * x, 2 * self.damping[:, None] * x))
-        rest = [] if self.rigid_output_shapes is None else [-1 / omega**2]
-        rest += [] if self.feedthrough is None else [jnp.ones_like(omega)]
-        return Pair(jnp.vstack([gains.real, *rest]), jnp.pad(gains.imag, ((0, len(rest)), (0, 0))))
+        return reciprocal(Pair(1 - x * x, 2 * self.damping[:, None] * x))
 
     def _residues(self) -> Array:
         """(terms, n_y, n_u), to go with `_gains`."""
@@ -120,8 +129,9 @@ class Modal(Model):
         n, gains, residues = len(self.frequencies), self._gains(omega), self._residues()
         own, rate = gains.map(lambda part: part[:n]), 1 / self.frequencies[:, None]
         x = omega[None] * rate
-        by_frequency = own * own * Pair(-x, self.damping[:, None] + 0 * x) * (2 * x * rate)
-        by_damping = own * own * Pair(0 * x, -2 * x)
+        squared = own * self._resonances(omega)
+        by_frequency = squared * Pair(-x, self.damping[:, None] + 0 * x) * (2 * x * rate)
+        by_damping = squared * Pair(0 * x, -2 * x)
         parts, terms = [gains, by_frequency, by_damping], len(residues)
         which = [terms + np.arange(2 * n)]
         matrices = [residues[:n], residues[:n]]
@@ -194,7 +204,10 @@ class Modal(Model):
         A = sum(xp.kron(xp.diag(values), np.array(place)) for values, place in blocks)
         B = xp.kron(rate[:, None] * right, np.array([[0], [1]]))
         C = xp.kron(left.T, np.array([[1, 0]]))
-        D = 0 if self.feedthrough is None else self.feedthrough
+        D: Any = 0 if self.feedthrough is None else self.feedthrough
+        for k in range(self.derivative):
+            # A force reaches the acceleration at once, but not the velocity.
+            C, D = dot(C, A), D + dot(C, B) if k else D
         return replace(StateSpace(A, B, C, D, self.delay), _holds=self._holds)
 
     def _describe(self) -> str:
@@ -203,7 +216,21 @@ class Modal(Model):
             f"frequencies={shown(self.frequencies)}, damping={shown(self.damping)}, "
             f"outputs={self.output_shapes.shape[-1]}, inputs={self.input_shapes.shape[-1]}"
             + ("" if rigid is None else f", rigid_body_modes={rigid.shape[-2]}")
+            + f", derivative={self.derivative}" * bool(self.derivative)
         )
+
+
+def derivative_of(value: object) -> int:
+    """The option `derivative`, checked."""
+    if not isinstance(value, int | np.integer) or value not in (0, 1, 2):
+        raise ValueError(
+            f"derivative is 0 for displacement, 1 for velocity or 2 for acceleration, not {value!r}"
+        )
+    return int(value)
+
+
+def _with_row(rows: Pair, real: Array) -> Pair:
+    return Pair(jnp.vstack([rows.real, real]), jnp.pad(rows.imag, ((0, 1), (0, 0))))
 
 
 def _outer(left: Array, right: Any) -> Array:

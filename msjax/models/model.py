@@ -226,6 +226,11 @@ class Model(Stackable):
         """A matrix whose eigenvalues are the poles, for an improper fraction too."""
         return self.to_state_space().A
 
+    def _residue_matrices(self) -> tuple[Any, Any, Any]:
+        """A, B and C with each pole once. With one column in B, C has a row for each entry."""
+        system = self.to_state_space()
+        return system.A, system.B, system.C
+
     def _poles(self) -> Array:
         matrix = self._state_matrix()
         # Some LAPACK builds rescale a matrix with huge entries, and forget to scale back.

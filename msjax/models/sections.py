@@ -19,7 +19,7 @@ import numpy as np
 
 from msjax._arrays import dot, namespace
 from msjax._pair import Pair
-from msjax._pytree import pytree, replace
+from msjax._pytree import pytree, replace, static
 
 # The least p and q of a stable section, in its own units: a damping ratio of 5e-8.
 LEAST_COEFFICIENT = 1e-7
@@ -47,6 +47,8 @@ class Sections:
         direct: (outputs, v) the feedthrough.
         has_direct: () whether that is a parameter.
         delay: (1, 1), (n_y, 1) or (1, n_u), or None.
+        derivative: the power of s that multiplies every section, for modes that are measured as a
+            velocity or an acceleration.
     """
 
     scale: Any
@@ -60,6 +62,7 @@ class Sections:
     direct: Any
     has_direct: Any
     delay: Any
+    derivative: int = static(default=0)
 
     @property
     def degrees(self) -> Any:
@@ -122,7 +125,7 @@ class Sections:
             xp.where(by_x, -w * inverse.imag, inverse.real),
             xp.where(by_x, w * inverse.real, inverse.imag),
         )
-        found = []
+        level, found = differentiated(level, omega[None, None], self.derivative), []
         for m in range(levels):
             level = level * inverse if m else level
             found.append(xp.concatenate([level.real, level.imag], axis=2))
@@ -159,6 +162,13 @@ class Sections:
         total = dot(self.numerators().reshape(len(first), self.direct.size).T, first)
         is_real = np.arange(first.shape[1]) < first.shape[1] // 2
         return total + self.direct.reshape(-1, 1) * is_real[None]
+
+
+def differentiated(values: Pair, omega: Any, times: int) -> Pair:
+    """The values times a power of s = iω."""
+    for _ in range(times):
+        values = Pair(-omega * values.imag, omega * values.real)
+    return values
 
 
 def applied(resolvents: Any, inputs: Any) -> Any:

@@ -1,6 +1,6 @@
 """Transfer functions with one shared denominator."""
 
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -89,6 +89,10 @@ class TransferFunction(Model):
 
     def _state_matrix(self) -> Array:
         return TransferFunction(1.0, self.den).to_state_space().A
+
+    def _residue_matrices(self) -> tuple[Any, Any, Any]:
+        system = TransferFunction(self.num.reshape(-1, 1, self.num.shape[2]), self.den)._realize()
+        return system.A, system.B, system.C
 
     def _realize(self) -> StateSpace:
         n_y, n_u, _ = self.num.shape

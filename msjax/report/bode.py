@@ -76,8 +76,13 @@ def plot_bode(
     if len(shapes) > 1:
         raise ValueError(f"the results differ in (outputs, inputs): {sorted(shapes)}; plot apart")
     ((n_y, n_u),) = shapes
-    inputs = canvas.names_of(inputs, n_u, "u", "inputs")
-    outputs = canvas.names_of(outputs, n_y, "y", "outputs")
+    named = next((x for x in frfs if x.inputs), None)
+    inputs = canvas.names_of(
+        named.inputs if named and inputs is None else inputs, n_u, "u", "inputs"
+    )
+    outputs = canvas.names_of(
+        named.outputs if named and outputs is None else outputs, n_y, "y", "outputs"
+    )
     grid = _grid(frfs, models) if omega is None else np.sort(frequencies(omega))
     curves = _curves(each, grid, level, labels)
     first = next((x for x in results if isinstance(x, FRF | list | tuple)), [])

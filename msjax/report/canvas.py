@@ -77,3 +77,15 @@ def name_of(result: object) -> str:
     if not isinstance(result, Fit):
         return "model"
     return "fit, robust errors" if result.robust else "fit"
+
+
+def scale_for(lines: np.ndarray) -> str:
+    """The scale of an axis on which these ascending frequencies lie about evenly."""
+    return "log" if lines[-1] > 10 * lines[0] > 0 and np.median(lines) < lines[-1] / 4 else "linear"
+
+
+def summarised(items: Sequence[str], most: int = 8) -> str:
+    """A list for one line, with its middle left out if it is long."""
+    if len(items) <= most:
+        return ", ".join(items)
+    return f"{', '.join(items[: most - 2])}, …, {items[-1]} ({len(items)} in all)"

@@ -28,6 +28,10 @@ _NOISES = {
 }
 # Up to this ratio to the noise, a residual changes no conclusion, however significant it is.
 _HARMLESS_MISFIT = 1.05
+# A shape counts as real from this collinearity on.
+_REAL_SHAPE = 0.9
+# The residuals of up to so many outputs are given one by one.
+_MOST_LISTED = 6
 
 
 def frf_facts(frf: FRF) -> Facts:
@@ -87,10 +91,18 @@ def fit_facts(frf: FRF, fit: Fit, modes: Modes | None) -> Facts:
     power = (np.abs(measured) ** 2).sum(axis=(0, 2))
     shares = np.sqrt(missed.sum(axis=(0, 2)) / np.where(power > 0, power, np.inf))
     residual = ", ".join(f"{100 * share:.3g} %" for share in shares)
+    residual += f" of the response (RMS{', by output' * (len(shares) > 1)})"
+    if len(shares) > _MOST_LISTED:
+        residual = (
+            f"{100 * np.sqrt(missed.sum() / power.sum()):.3g} % of the response (RMS); by output "
+            f"{100 * shares.min():.3g} to {100 * shares.max():.3g} %"
+        )
+    if getattr(model, "derivative", 0):
+        structure += f"; the outputs are {('velocities', 'accelerations')[model.derivative - 1]}"  # type: ignore[attr-defined]
     return [
         ("model", structure),
         *(delays or [("delay", "none")]),
-        ("residual", f"{residual} of the response (RMS{', by output' * (len(shares) > 1)})"),
+        ("residual", residual),
         ("test", verdict(fit)),
         ("errors", kind_of_errors(bool(fit.robust))),
     ]
@@ -101,6 +113,11 @@ def _delay(seconds: float, std: float) -> str:
     if std > abs(seconds) / 3:
         return f"{scale * seconds:.4g} {unit}; to first order other parameters can mimic it"
     return f"{with_error(scale * seconds, scale * std)} {unit}"
+
+
+def has_shapes(frf: FRF) -> bool:
+    """Whether there are enough channels to speak of mode shapes."""
+    return max(frf.response.shape[1:]) > 3
 
 
 def mode_rows(frf: FRF, modes: Modes) -> list[tuple[str, str, str]]:
@@ -182,4 +199,6 @@ def _remarks(frf: FRF, modes: Modes) -> list[list[str]]:
         "poorly determined": moving & vague,
         "at zero": ~moving,
     }
+    if has_shapes(frf):
+        flags["complex shape"] = modes.collinearity < _REAL_SHAPE
     return [[word for word, flag in flags.items() if flag[k]] for k in range(len(moving))]

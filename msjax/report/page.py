@@ -17,7 +17,7 @@ from msjax._arrays import to_host
 from msjax._files import atomic_write
 from msjax._types import FilePath, PyTree, Scalar
 from msjax.fitting.modes import Modes
-from msjax.fitting.result import Fit, require_fit
+from msjax.fitting.result import Fit, require_fit, tried_poles
 from msjax.frf.frf import FRF
 from msjax.frf.joint import FRFs, joined, parts_of
 from msjax.models.modal import Modal
@@ -26,7 +26,9 @@ from msjax.report import canvas, findings
 from msjax.report.bode import bode_axes, plot_bode
 from msjax.report.excitation import plot_excitation
 from msjax.report.histogram import plot_histogram
+from msjax.report.overview import plot_overview, plot_shapes
 from msjax.report.poles import plot_orders, plot_poles
+from msjax.report.stabilization import plot_stabilization
 from msjax.report.stretches import plot_stretches
 from msjax.signals.multisine import Multisine
 from msjax.studies import Summary
@@ -35,7 +37,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_HISTOGRAMS = 12
-_SMALL, _TINY = (5.6, 3.9), (3.9, 2.9)  # inches
+_WIDE, _SMALL, _TINY = (11, 4.6), (5.6, 3.9), (3.9, 2.9)  # inches
+# With more outputs or inputs than this, the response is drawn as a whole.
+_MOST_PANELS = 6
 
 
 def write_report(
@@ -64,8 +68,8 @@ def write_report(
     if fit is not None:
         require_fit(fit)
     n_y, n_u = frf.response.shape[1:]
-    inputs = canvas.names_of(inputs, n_u, "u", "inputs")
-    outputs = canvas.names_of(outputs, n_y, "y", "outputs")
+    inputs = canvas.names_of(frf.inputs if inputs is None else inputs, n_u, "u", "inputs")
+    outputs = canvas.names_of(frf.outputs if outputs is None else outputs, n_y, "y", "outputs")
     histograms = [] if study is None else _histograms(study)
     Report(title, frf, fit, inputs, outputs, u, dt, histograms, others=others).write(path)
 
@@ -112,7 +116,10 @@ class Report:
 
     @cached_property
     def facts(self) -> findings.Facts:
-        channels = [("inputs", ", ".join(self.inputs)), ("outputs", ", ".join(self.outputs))]
+        channels = [
+            ("inputs", canvas.summarised(self.inputs)),
+            ("outputs", canvas.summarised(self.outputs)),
+        ]
         fitted = (
             [] if self.fit is None else findings.fit_facts(joined(self.frfs), self.fit, self.modes)
         )
@@ -135,15 +142,25 @@ class Report:
 
     @property
     def notes(self) -> list[str]:
-        notes = [x for frf in self.frfs if frf.measurement for x in frf.measurement.notes]
+        notes = [x for frf in self.frfs for x in frf.notes]
         return [self.reword(note) for note in notes if note not in self.warned]
 
     @property
     def mode_rows(self) -> list[tuple[str, str, str]]:
         return [] if self.modes is None else findings.mode_rows(joined(self.frfs), self.modes)
 
+    @property
+    def is_large(self) -> bool:
+        """Whether the response has too many entries to draw each."""
+        n_y, n_u = len(self.outputs), len(self.inputs)
+        return n_y > _MOST_PANELS or n_u > _MOST_PANELS
+
     def bode(self, figure: "Figure") -> None:
         """Draw the FRF and the fit on an empty figure."""
+        if self.is_large:
+            figure.set_size_inches(_WIDE)
+            plot_overview(self.frfs, self.fit.model if self.fit else None, figure.subplots())
+            return
         results: list[Any] = [self.frfs] if self.fit is None else [self.frfs, self.fit]
         axes = bode_axes(figure, len(self.outputs), len(self.inputs))
         plot_bode(*results, axes=axes, inputs=self.inputs, outputs=self.outputs)
@@ -165,7 +182,9 @@ class Report:
             report=self,
             mode_columns=findings.MODE_COLUMNS,
             parameters=findings.parameter_rows(self.fit) if self.fit and listed else [],
-            bode=_picture(self.bode, _SMALL, _BODE if self.fit else _MEASURED),
+            bode=_picture(
+                self.bode, _SMALL, _OVERVIEW if self.is_large else _BODE if self.fit else _MEASURED
+            ),
             details=list(self._details()),
             histograms=[
                 _picture(lambda f, h=h: plot_histogram(ax=f.subplots(), **h), _TINY, "")  # type: ignore[misc]
@@ -181,6 +200,16 @@ class Report:
             yield _picture(lambda f: plot_poles(fit, ax=f.subplots()), _SMALL, _POLES)
         if fit is not None and fit.candidates:
             yield _picture(lambda f: plot_orders(fit, ax=f.subplots()), _SMALL, _ORDERS)
+        if fit is not None and any(x.imag.any() for x in tried_poles(fit).values()):
+            yield _picture(
+                lambda f: plot_stabilization(fit, self.frf, ax=f.subplots()), _SMALL, _STABLE
+            )
+        if (
+            (modes := self.modes) is not None
+            and findings.has_shapes(self.frf)
+            and modes.pole.imag.any()
+        ):
+            yield _picture(lambda f: plot_shapes(modes, f), _SMALL, _SHAPES)
         if self.u is not None or self.frf.measurement is not None:
             yield _picture(
                 lambda f: plot_excitation(source, self.dt, ax=f.subplots(), inputs=self.inputs),
@@ -196,6 +225,12 @@ _BODE = (
     "The measured response and the model. The noise floor is the measurement's standard error; "
     "the residual of a good model scatters around it."
 )
+_OVERVIEW = (
+    "The response as a whole, by its singular values. With one input or one output that is the "
+    "root of the summed squares. A residual that has peaks shows a mode that the model misses."
+)
+_STABLE = "The resonances of each order tried. A physical mode stays in place as the order rises."
+_SHAPES = "The real part of each shape, scaled to its largest entry, and how alike the shapes are."
 _POLES = "The poles, divided by 2π. Each complex pole has a mirror image below the real axis."
 _ORDERS = "The orders tried. The criterion weighs the misfit against the number of parameters."
 _STRETCHES = "The parts of the records that were used. Each box is one experiment."

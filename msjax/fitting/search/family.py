@@ -37,6 +37,7 @@ class Family:
     feedthrough: bool
     rigid_body: int
     integrators: int
+    derivative: int = 0
 
     @property
     def fixed_order(self) -> int:
@@ -100,6 +101,7 @@ class Family:
             scale, paired, moving, used, 0 * scale, den, inputs,
             np.zeros((len(den), 2, outputs), den.dtype), np.zeros((outputs, v), den.dtype),
             np.bool_(self.feedthrough), self.delay and np.zeros(self.delay, den.dtype),
+            self.derivative,
         )  # fmt: skip
 
 

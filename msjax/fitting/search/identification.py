@@ -11,11 +11,11 @@ from msjax._arrays import chosen, constant, epsilon, namespace, to_host
 from msjax._pytree import replace
 from msjax.fitting.cost import ml_cost
 from msjax.fitting.errors.choice import Errors
-from msjax.fitting.result import Candidate, Fit, candidate_table
-from msjax.fitting.search import lanes, orders
+from msjax.fitting.result import Candidate, Fit, candidate_table, pole_table
+from msjax.fitting.search import doubts, lanes, orders
 from msjax.fitting.search.family import Family
 from msjax.fitting.search.pool import Progress, is_smooth
-from msjax.fitting.search.residual import is_explained, variance_of
+from msjax.fitting.search.residual import variance_of
 from msjax.fitting.sections.estimate import result_of
 from msjax.fitting.sections.refit import differentiable_result
 from msjax.fitting.sections.solve import Solved, descend
@@ -52,6 +52,8 @@ class Request:
     highest: int | None
     multiple: int
     choose_direct: bool
+    choose_derivative: bool
+    any_phase: bool  # the data come from elsewhere, and may have the sign of their phase wrong
     errors: Errors
 
     def target(self, frf: FRF) -> tuple[Target, Units]:
@@ -70,10 +72,19 @@ def on_host(
     family, (target, units) = request.family, request.target(frf)
     rough, caution = target.simplified(_ROUGH_WEIGHTS), None
     candidates: tuple[Candidate, ...] = ()
+    tried: dict[int, np.ndarray] = {}
     if request.highest is None:
         solved = orders.best_of_order(family, rough, request.lowest, progress)
     else:
-        solved, candidates, caution = _chosen(request, rough, frf.noise_level.has_scale, progress)
+        scale = frf.noise_level.has_scale
+        solved, candidates, tried, caution = _chosen(request, rough, scale, progress)
+    if family.modal:
+        derivative, doubt = doubts.kind_of_modes(family, solved, rough)
+        if request.choose_derivative and derivative != family.derivative:
+            family = dataclasses.replace(family, derivative=derivative)
+            again = dataclasses.replace(request, family=family, choose_derivative=False)
+            return on_host(frf, measured, again, progress)
+        caution = doubt or caution
     if request.choose_direct:
         solved = orders.simplest_feedthrough(family, solved, rough)
         family = dataclasses.replace(family, feedthrough=bool(solved.model.has_direct))
@@ -101,8 +112,11 @@ def on_host(
             'equal numbers of states. Use structure="state_space"'
         )
     if candidates:
-        caution = _instability(family, solved, target) or caution
-    return replace(fit, _candidates=candidate_table(candidates)), caution
+        caution = doubts.instability(family, solved, rough) or caution
+    if request.any_phase:
+        caution = doubts.reversed_phase(family, solved, rough) or caution
+    poles = pole_table({order: units.omega * poles for order, poles in tried.items()})
+    return replace(fit, _candidates=candidate_table(candidates), _tried_poles=poles), caution
 
 
 def traced(frf: FRF, measured: Any, request: Request) -> Fit:
@@ -137,24 +151,24 @@ def _in_lanes(target: Target, units: Units, request: Request, measured: Any) -> 
 
 def _chosen(
     request: Request, target: Target, has_scale: bool, progress: Progress
-) -> tuple[Solved, tuple[Candidate, ...], str | None]:
-    """The best order, with a caution if a limit and not the data decided it."""
+) -> tuple[Solved, tuple[Candidate, ...], dict[int, np.ndarray], str | None]:
+    """What `best_order` gives, with a caution if a limit and not the data decided it."""
     assert request.highest is not None
     family, highest, room = request.family, request.highest, target.n_values * _ROOM[has_scale]
     while highest > request.lowest and family.n_parameters(highest) > room:
         highest -= 1
-    solved, candidates = orders.best_order(
+    solved, candidates, tried = orders.best_order(
         family, target, has_scale, highest, request.multiple, progress
     )
     order, size = solved.model.order, family.n_parameters(solved.model.order)
     noise = 2 * target.n_values * max(has_scale, variance_of(0.0, size, target))
     if order + request.multiple <= highest or solved.cost <= noise:
-        return solved, candidates, None
+        return solved, candidates, tried, None
     remedy = (
         "raise max_order" if highest == request.highest else "excite more lines, or give the order"
     )
     caution = f"the best order is the highest tried, {order}, and a higher one may fit better"
-    return solved, candidates, f"{caution}: {remedy}"
+    return solved, candidates, tried, f"{caution}: {remedy}"
 
 
 def _ascending(family: Family, model: Sections) -> Sections:
@@ -197,23 +211,3 @@ def _is_faithful(fit: Fit, frf: FRF, target: Target, family: Family) -> Any:
         poles = to_host(model.poles())
         faithful &= (poles.real <= epsilon() ** 0.5 * np.abs(poles)).all()
     return faithful
-
-
-def _instability(family: Family, solved: Solved, target: Target) -> str | None:
-    """A caution if holding the model stable has ruined the fit."""
-    size = family.n_parameters(solved.model.order)
-    poor = solved.cost > 1e-4 * target.squares()
-    if not (family.stable and poor) or is_explained(solved.model, size, target):
-        return None
-    free = dataclasses.replace(family, stable=False)
-    order, few = solved.model.order, target.simplified(_ROUGH_WEIGHTS).thinned(150)
-    if order > orders.SMALL_ORDER:
-        return None
-    pool = orders.Pool(free, few, lambda _: None)
-    pool.afresh(order)
-    if order not in pool.best or pool.best[order].cost > 0.01 * few.cost(solved.model):
-        return None
-    return (
-        "an unstable model fits these data over ten times as closely. If the plant is unstable, "
-        "pass stable=False; if not, check the sign of the phase"
-    )

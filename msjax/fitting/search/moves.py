@@ -6,6 +6,7 @@ import numpy as np
 
 from msjax._arrays import dot, epsilon, namespace
 from msjax._linalg import diagonal
+from msjax._pair import Pair
 from msjax._pytree import replace
 from msjax._types import AnyArray
 from msjax.fitting.search.family import Family, input_rows, with_input_rows, with_inputs
@@ -13,8 +14,8 @@ from msjax.fitting.search.residual import line_costs
 from msjax.fitting.search.vector_fitting import free_gains
 from msjax.fitting.sections.parameters import linear
 from msjax.fitting.sections.target import Target
-from msjax.fitting.sections.weights import split
-from msjax.models.sections import Sections
+from msjax.fitting.sections.weights import joined, split
+from msjax.models.sections import Sections, differentiated
 
 # New poles are tried at so many frequencies spread by decade, and at so many of the worst lines.
 _PLACES = 24
@@ -39,7 +40,8 @@ def best_addition(
     if family.modal:
         real, imag = xp.abs(poles[:, None]) ** 2 - omega**2, 2 * real * omega
     size = 1 / (real**2 + imag**2)
-    filters = xp.concatenate([real * size, -imag * size], axis=1)
+    filters = joined(differentiated(Pair(real * size, -imag * size), omega, family.derivative))
+    size = size * omega ** (2 * family.derivative)
     values = error.reshape(-1, filters.shape[1]) * xp.tile(weight**2, (1, 2))
     if degree == 2 and not family.modal:
         parts = split(values)

@@ -2,6 +2,8 @@
 
 import itertools
 
+import numpy as np
+
 from msjax.fitting.result import Candidate
 from msjax.fitting.search.criterion import Judge, distortion_weighted
 from msjax.fitting.search.damping import ATTEMPTS, RETREAT, widened
@@ -87,8 +89,11 @@ def _chain(pool: Pool, order: int) -> Solved:
 
 def best_order(
     family: Family, target: Target, has_scale: bool, highest: int, multiple: int, progress: Progress
-) -> tuple[Solved, tuple[Candidate, ...]]:
-    """The model with the lowest criterion among orders that are a `multiple`, and all compared."""
+) -> tuple[Solved, tuple[Candidate, ...], dict[int, np.ndarray]]:
+    """The model with the lowest criterion among orders that are a `multiple`, and all compared.
+
+    Also the poles of each order that was tried.
+    """
     first = Pool(family, explored(target, highest), progress)
     judge, afresh_from = (
         Judge(family, target, "stated" if has_scale else "unknown", multiple, highest),
@@ -124,7 +129,12 @@ def best_order(
         leader = _settle(judge, pool, pool, highest)
     solved = refine(family, judge.models[leader], target)
     costs = {n: target.cost(model) for n, model in judge.models.items()} | {leader: solved.cost}
-    return solved, tuple(c._replace(cost=float(costs[c.order])) for c in judge.candidates())
+    tried = {n: x.model for n, x in first.best.items()} | judge.models
+    return (
+        solved,
+        tuple(c._replace(cost=float(costs[c.order])) for c in judge.candidates()),
+        {n: np.unique(model.poles()) for n, model in sorted(tried.items())},
+    )
 
 
 def _settle(judge: Judge, first: Pool, pool: Pool, highest: int) -> int:

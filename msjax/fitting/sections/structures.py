@@ -69,21 +69,24 @@ def aligned(model: Sections, states: np.ndarray, rigid_body: int, integrators: i
     used = xp.where(found.paired[:, None], xp.asarray(model.used)[owner], found.used)
     least = xp.asarray(model.least_width)[owner]
     return replace(
-        found, used=used, least_width=least, has_direct=model.has_direct, delay=model.delay
-    )
+        found, used=used, least_width=least, has_direct=model.has_direct, delay=model.delay,
+        derivative=model.derivative,
+    )  # fmt: skip
 
 
 def from_public(model: StateSpace | Modal, basis: Any) -> Sections:
     """The inverse of `Form.public`, for the structures that are made of sections."""
     holds = model._holds
     at_zero = (0, 0) if holds is None else (holds.rigid_body, holds.integrators)
-    system = model.to_state_space()
+    system = (replace(model, derivative=0) if isinstance(model, Modal) else model).to_state_space()
     matrices = system.A, system.B, system.C
     if basis is not None:
         matrices = transformed(*matrices, *basis[::-1])
     found = sections_of(*matrices, system.D, *at_zero)
     if isinstance(model, Modal):
-        found = replace(found, used=found.used & np.array([[True, False]]))
+        found = replace(
+            found, used=found.used & np.array([[True, False]]), derivative=model.derivative
+        )
     if holds is not None:
         found = replace(found, least_width=holds.least_width / found.scale)
     delay = model.delay
@@ -114,6 +117,7 @@ def _modal(model: Sections, form: Form) -> dict[str, Any]:
         "rigid_output_shapes": left[n:] * model.scale[n:, None] ** 2 if rigid else None,
         "rigid_input_shapes": right[n:] if rigid else None,
         "feedthrough": model.direct if form.direct else None,
+        "derivative": model.derivative,
     }
 
 

@@ -215,7 +215,7 @@ def _converted(model: Sections, omega: Any, outputs: Any, inputs: Any) -> Sectio
         model,
         scale=model.scale * omega,
         inputs=own,
-        gains=gains.reshape(model.gains.shape),
+        gains=gains.reshape(model.gains.shape) / omega**model.derivative,
         direct=direct.reshape(model.direct.shape),
         delay=jax.tree.map(lambda delay: delay / omega, model.delay),
     )

@@ -23,13 +23,16 @@ def from_array(name: str, values: np.ndarray, unit: str = "") -> list[Variable]:
         return [Variable(name, values / np.timedelta64(1, "s"), "s", origin=origin)]
     if values.dtype.kind in "biufc":
         return [Variable(name, values, unit)]
-    return [not_numbers(name)]
+    text = str(values.item()) if values.dtype.kind == "U" and values.size == 1 else ""
+    return [not_numbers(name, text.strip())]
 
 
-def not_numbers(name: str) -> Variable:
+def not_numbers(name: str, text: str = "") -> Variable:
     """A variable that cannot be a channel."""
     subject = repr(name) if name else "the array"
-    return Variable(name, fault=f"{subject} holds text or objects; save it as a numeric array")
+    return Variable(
+        name, fault=f"{subject} holds text or objects; save it as a numeric array", text=text
+    )
 
 
 def read_npy(path: Path) -> list[Variable]:

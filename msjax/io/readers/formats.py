@@ -1,26 +1,37 @@
 """Which format a file has, and the one guard around the libraries that read them."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from msjax.io.readers.arrays import read_npy, read_npz
 from msjax.io.readers.lvm import read_lvm
 from msjax.io.readers.matlab import read_mat
+from msjax.io.readers.names import listing
 from msjax.io.readers.table import read_table
 from msjax.io.readers.tdms import read_tdms
+from msjax.io.readers.text import open_text
 from msjax.io.readers.uff import read_uff
 from msjax.io.readers.variables import MAX_BYTES, ReadError, Variable
 from msjax.io.readers.wav import read_wav
+from msjax.io.readers.xlsx import read_sheets
 
 _SIGNATURES = {
     b"\x93NUMPY": "NPY",
     b"MATLAB 5.0 MAT": "MAT",
     b"MATLAB 7.3 MAT": "MAT",
+    b"    -1\n    58": "UFF",
+    b"    -1\r\n    58": "UFF",
     b"TDSm": "TDMS",
     b"LabVIEW Measurement": "LVM",
 }
 _SUFFIXES = {
-    **{f".{kind.lower()}": kind for kind in ("NPY", "NPZ", "MAT", "WAV", "TDMS", "UFF", "LVM")},
-    **dict.fromkeys((".unv", ".uf", ".uff58", ".bunv"), "UFF"),
+    **{
+        f".{kind.lower()}": kind
+        for kind in ("NPY", "NPZ", "MAT", "WAV", "TDMS", "UFF", "LVM", "XLSX")
+    },
+    **dict.fromkeys((".unv", ".uf", ".ufb", ".uff58", ".bunv"), "UFF"),
+    ".xlsm": "XLSX",
 }
 _BINARY = {
     "NPY": read_npy,
@@ -55,13 +66,40 @@ def detect_format(path: Path) -> str:
 
 
 def read_variables(
-    path: Path, kind: str, decimal: str | None, encoding: str | None
+    path: Path, kind: str, decimal: str | None, encoding: str | None, table: str | int | None = None
 ) -> list[Variable]:
-    """All that a file holds."""
-    try:
+    """All that a file holds, or one sheet of a workbook."""
+    if table is not None and kind != "XLSX":
+        raise ReadError("it is no workbook, so `table` picks nothing; leave that out")
+    with guarded(kind):
+        if kind == "XLSX":
+            sheets = read_sheets(path, table)
+            if len(sheets) > 1:
+                raise ReadError(
+                    f"its sheets {listing(list(sheets))} hold numbers; choose with `table`"
+                )
+            return read_table(iter(*sheets.values()), ".")
         if kind == "text":
-            return read_table(path, decimal, encoding)
+            with open_text(path, encoding) as stream:
+                return read_table(stream, decimal)
         return _TEXT[kind](path, encoding) if kind in _TEXT else _BINARY[kind](path)
+
+
+@contextmanager
+def in_file(path: Path) -> Iterator[None]:
+    """Turn a `ReadError` into the `ValueError` that users get, with the file's name in front."""
+    try:
+        yield
+    except ReadError as error:
+        joint = "," if str(error).startswith(("line ", "sample ", "value ")) else ":"
+        raise ValueError(f"{path}{joint} {error}") from error.__cause__
+
+
+@contextmanager
+def guarded(kind: str) -> Iterator[None]:
+    """Turn whatever a library raises on a damaged file into a `ReadError`."""
+    try:
+        yield
     except (ReadError, ImportError, MemoryError, PermissionError, Warning):
         raise
     except Exception as error:  # on a damaged file the libraries raise anything, Exception too

@@ -22,7 +22,7 @@ def find_header(
     head: list[str], above: list[int], separator: str, valued: list[int], width: int
 ) -> tuple[list[str], list[str]]:
     """The row of names and the row of units among the last lines above the data."""
-    rows = [_header_cells(head[k], separator, width) for k in above]
+    rows = [header_cells(head[k], separator, width) for k in above]
     named = [j for j in valued if j] or valued  # an index in front often has no name
     full = [
         i
@@ -49,7 +49,8 @@ def find_header(
     return rows[i], near[0] if near else []
 
 
-def _header_cells(line: str, separator: str, width: int) -> list[str]:
+def header_cells(line: str, separator: str, width: int) -> list[str]:
+    """The cells of a line of names, of which there should be `width`."""
     line = re.sub(r"^(#+|%+|//) *(?![,;])", "", line.lstrip("\ufeff"))
     if separator != c.SPACES:
         return [re.sub(r"^'(.*)'$", r"\1", cell) for cell in c.split(line, separator)]

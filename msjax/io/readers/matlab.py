@@ -15,7 +15,8 @@ from msjax.io.readers.arrays import from_array, not_numbers, values_in
 from msjax.io.readers.mat_size import count_values
 from msjax.io.readers.variables import Variable, check_size, require
 
-_NUMERIC = ("double", "single", "int", "uint", "logical")
+_NUMERIC = ("double", "single", "int", "uint", "logical", "char")
+_LONGEST_WORD = 100  # characters
 
 
 def read_mat(path: Path) -> list[Variable]:
@@ -77,14 +78,15 @@ def _read_hdf5(path: Path) -> list[Variable]:
             values = np.asarray(node[()]).T  # MATLAB stores columns first
             if values.dtype.names == ("real", "imag"):
                 values = values["real"] + 1j * values["imag"]
+            if _class_of(node) == "char":
+                values = np.array("".join(map(chr, values.ravel()[:_LONGEST_WORD])))
             variables += from_array(name, values)
     return variables
 
 
 def _leaves(name: str, node: Any, h5py: Any) -> Iterator[tuple[str, Any]]:
     """Each numeric dataset under a node, and None for each thing of another kind."""
-    kind = node.attrs.get("MATLAB_class", "")
-    kind = kind.decode() if isinstance(kind, bytes) else kind
+    kind = _class_of(node)
     prefix = f"{name}." if name else ""
     if isinstance(node, h5py.Group) and kind in ("", "struct"):
         for key in node:
@@ -106,6 +108,11 @@ def _leaves(name: str, node: Any, h5py: Any) -> Iterator[tuple[str, Any]]:
             node.attrs.get("MATLAB_empty") or node.external or node.is_virtual
         )
         yield name, node if usable else None
+
+
+def _class_of(node: Any) -> str:
+    kind = node.attrs.get("MATLAB_class", "")
+    return kind.decode() if isinstance(kind, bytes) else str(kind)
 
 
 def _holds_references(node: Any, h5py: Any) -> bool:

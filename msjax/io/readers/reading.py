@@ -13,7 +13,7 @@ from msjax._types import FilePath
 from msjax.io.readers import names, timing
 from msjax.io.readers.alignment import check_segments, check_together
 from msjax.io.readers.axes import parse_axes, split_channels
-from msjax.io.readers.formats import detect_format, read_variables
+from msjax.io.readers.formats import detect_format, in_file, read_variables
 from msjax.io.readers.recording import Recording
 from msjax.io.readers.variables import ReadError, Variable
 
@@ -28,8 +28,9 @@ def read(
     axes: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    table: str | int | None = None,
 ) -> Recording:
-    """Workflow. Read a text table or an NPY, NPZ, MAT, WAV, TDMS, UFF 58 or LVM file.
+    """Workflow. Read a text table or an NPY, NPZ, MAT, XLSX, WAV, TDMS, UFF 58 or LVM file.
 
     Args:
         path: The file, of at most 16 GiB. Nothing in it is unpickled.
@@ -42,19 +43,20 @@ def read(
         axes: The axes of the arrays in order, such as "sample,channel,experiment,period".
         decimal: "." or ",", for a table that leaves it open.
         encoding: The encoding of a text file that is neither Unicode nor Windows-1252.
+        table: The name or the number of a workbook's sheet, if several hold numbers.
 
     Raises:
         ValueError: For a gap, a cell that is no number, an unknown channel or an ambiguity. The
             message gives the file, the line or sample, the cause and the remedy.
     """
     source = Path(path)
-    _check_options(fs, time_unit, decimal, encoding)
+    check_options(fs, time_unit, decimal, encoding)
     named_axes = None if axes is None else parse_axes(axes)
-    try:
+    with in_file(source):
         kind = detect_format(source)
         variables = [
             channel
-            for variable in read_variables(source, kind, decimal, encoding)
+            for variable in read_variables(source, kind, decimal, encoding, table)
             for channel in split_channels(variable, named_axes, trailing_ones_dropped=kind == "MAT")
         ]
         if time is False:
@@ -73,9 +75,6 @@ def read(
             sampling = rule.from_scalars({})
         else:
             sampling = _shared_sampling(chosen, variables, ranks, rule, named=time is not None)
-    except ReadError as error:
-        joint = "," if str(error).startswith(("line ", "sample ")) else ":"
-        raise ValueError(f"{source}{joint} {error}") from error.__cause__
     taken = set(chosen)
     return Recording(
         data,
@@ -90,9 +89,10 @@ def read(
     )
 
 
-def _check_options(
+def check_options(
     fs: float | None, time_unit: str | None, decimal: str | None, encoding: str | None
 ) -> None:
+    """Raise for an option that no file could have."""
     if fs is not None and not 0 < fs < math.inf:
         raise ValueError(f"`fs` is {fs}; give the sample rate in Hz, a positive number")
     if time_unit is not None and names.seconds_per(time_unit) is None:

@@ -7,7 +7,6 @@ with the rarer spellings and finds the line of a fault.
 import re
 from collections.abc import Iterator
 from itertools import chain, islice
-from pathlib import Path
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from msjax.io.readers import cells
 from msjax.io.readers.clock import DAY, Date
 from msjax.io.readers.layout import Layout, detect_layout
 from msjax.io.readers.names import time_unit_in
-from msjax.io.readers.text import detect_decimal, is_number, number, open_text, time_of_day
+from msjax.io.readers.text import detect_decimal, is_number, number, time_of_day
 from msjax.io.readers.variables import ReadError, Variable, check_size
 
 _HEAD = 1000  # lines, among which the header and some data must lie
@@ -26,21 +25,20 @@ _OPEN_QUOTE = re.compile(r'(?!\d)(.*[,;\t])?"[^"]*$')
 _SWAP_MARKS = str.maketrans(",.", ".,")
 
 
-def read_table(path: Path, decimal: str | None, encoding: str | None) -> list[Variable]:
-    """One variable for each column, and `fs` if a title line states the sample rate."""
-    with open_text(path, encoding) as stream:
-        head = _join_quoted(list(islice(stream, _HEAD)))
-        layout = detect_layout(head, decimal)
-        columns = _Columns(layout, decimal)
-        for numbers, lines in _blocks(chain(head[layout.start :], stream), layout.start + 1):
-            columns.add(numbers, lines)
+def read_table(stream: Iterator[str], decimal: str | None) -> list[Variable]:
+    """One variable for each column of some lines, and `fs` if a title states the sample rate."""
+    head = join_quoted(list(islice(stream, _HEAD)))
+    layout = detect_layout(head, decimal)
+    columns = _Columns(layout, decimal)
+    for numbers, lines in _blocks(chain(head[layout.start :], stream), layout.start + 1):
+        columns.add(numbers, lines)
     variables = columns.variables()
     if layout.rate:
         variables.append(Variable("sample rate", np.array([layout.rate])))
     return variables
 
 
-def _join_quoted(head: list[str]) -> list[str]:
+def join_quoted(head: list[str]) -> list[str]:
     """Undo line breaks inside quoted names. Empty lines take their place, to keep the numbers."""
     for k in range(len(head) - 1):
         if head[k].count('"') % 2 and _OPEN_QUOTE.match(head[k]) and '"' in head[k + 1]:

@@ -35,12 +35,12 @@ def open_text(path: Path, encoding: str | None) -> TextIO:
     with path.open("rb") as stream:
         probe = stream.read(_PROBE)
     encoding = next((e for mark, e in _MARKS.items() if probe.startswith(mark)), encoding)
-    encoding = encoding or _guess_encoding(probe)
+    encoding = encoding or guess_encoding(probe)
     start = probe.decode(encoding, errors="replace")
     if "\0" in start[:1000].rstrip("\0") or probe.startswith(b"PK\x03\x04"):
         raise ReadError(
-            "this is neither a text table nor an NPY, NPZ, MAT, WAV, TDMS, UFF or LVM file with "
-            "its usual suffix; save it as one of these, a spreadsheet as CSV"
+            "this is neither a text table nor an NPY, NPZ, MAT, XLSX, WAV, TDMS, UFF or LVM file "
+            "with its usual suffix; save it as one of these"
         )
     if len(probe) == _PROBE and "\n" not in start and "\r" not in start:
         raise ReadError("line 1: it is longer than 1 MiB; save one sample to a line")
@@ -48,7 +48,8 @@ def open_text(path: Path, encoding: str | None) -> TextIO:
     return path.open(encoding=encoding, errors="replace")
 
 
-def _guess_encoding(probe: bytes) -> str:
+def guess_encoding(probe: bytes) -> str:
+    """UTF-16 without its mark, or else UTF-8 if that decodes, or else Windows-1252."""
     for zeros, encoding in ((probe[1::2], "utf-16-le"), (probe[::2], "utf-16-be")):
         if zeros.count(0) > 0.8 * len(zeros):
             return encoding

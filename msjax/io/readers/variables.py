@@ -37,6 +37,7 @@ class Variable:
     period: int | None = None
     origin: Date | None = None  # the date from which a time column counts
     stamped: bool = False  # whether a time column gives the rate although there is a `clock`
+    text: str = ""  # what a variable of one word holds, such as a unit
 
     def place(self, sample: int) -> str:
         """Where the owner of the file finds a sample."""
@@ -69,11 +70,12 @@ def check_size(n_values: int) -> None:
         )
 
 
-def require(module: str) -> ModuleType:
-    """Import a library of the `files` extra."""
+def require(module: str, extra: str = "files") -> ModuleType:
+    """Import a library of one of msjax's extras."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
-            f'this file format needs {module}: run pip install ".[files]" in the msjax folder'
+            f'this file format needs {module.partition(".")[0]}: run pip install ".[{extra}]" in '
+            "the msjax folder"
         ) from error

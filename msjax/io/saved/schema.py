@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from msjax._pytree import built, replace
-from msjax.fitting.result import Candidate, Fit
+from msjax.fitting.result import Candidate, Fit, pole_table, tried_poles
 from msjax.fitting.spread import ByOutput, Spread
 from msjax.frf.frf import FRF, from_parts, whitener_of
 from msjax.frf.measurement import Measurement
@@ -83,6 +83,8 @@ def _model(cls: type[Model], **fields: Any) -> tuple[type, Record]:
             leaves.get("rigid_input_shapes") is None
         ):
             raise ValueError("the rigid-body modes lack one of their two shapes")
+        if "derivative" in leaves:
+            leaves["derivative"] = leaves["derivative"] or 0
         # Past the constructor, which would refuse the NaN of a failed fit.
         model = built(cls, **leaves)
         if model._holds is not None:
@@ -119,6 +121,7 @@ _MODELS = {
         rigid_output_shapes=Maybe(_readable("rigid_modes outputs")),
         rigid_input_shapes=Maybe(_readable("rigid_modes inputs")),
         feedthrough=Maybe(_readable("outputs inputs")),
+        derivative=Field(Plain(int, (1, 2)), "derivative", lambda x: x.derivative or None, True),
     ),
 }
 
@@ -231,6 +234,9 @@ _FRF = Record(
         "noise_level": _LEVEL,
         "whitening": Field(_WHITENING, "whitener", whitener_of),
         "measurement": Maybe(_MEASUREMENT),
+        "input_names": Field(Several(_TEXT), "inputs", optional=True),
+        "output_names": Field(Several(_TEXT), "outputs", optional=True),
+        "notes": Field(Several(_TEXT), "_notes", lambda frf: frf._notes or None, optional=True),
     },
 )
 
@@ -248,8 +254,9 @@ def _fit(**attributes: Any) -> Fit:
         raise ValueError(f"the covariance has {side} rows, but the model has other parameters")
     if not 0 <= attributes["status"] <= 3:
         raise ValueError("status must be from 0 to 3")
-    robust = attributes.pop("robust")
+    robust, tried = attributes.pop("robust"), attributes.pop("_tried_poles")
     fit = Fit(_n_outputs=model.n_outputs, **attributes)
+    fit = replace(fit, _tried_poles=pole_table(dict(tried or ())))
     return fit if robust is None else replace(fit, robust=robust)
 
 
@@ -277,6 +284,14 @@ _CANDIDATE = Record(
     Candidate, {"order": _WHOLE, "n_parameters": _WHOLE, "cost": _REAL, "criterion": _REAL}
 )
 
+
+class _Tried(NamedTuple):
+    order: int
+    poles: np.ndarray
+
+
+_TRIED = Record(_Tried, {"order": _WHOLE, "poles": Numbers("_", "c")})
+
 _FIT = Record(
     _fit,
     {
@@ -295,6 +310,12 @@ _FIT = Record(
             optional=True,
         ),
         "candidates": Several(_CANDIDATE),
+        "tried_poles": Field(
+            Several(_TRIED),
+            "_tried_poles",
+            lambda fit: list(map(_Tried._make, tried_poles(fit).items())) or None,
+            optional=True,
+        ),
         "uncertainty": Field(_UNCERTAINTY, "_spread"),
     },
 )
@@ -309,4 +330,4 @@ def least_version(result: dict[str, Any]) -> int:
     model = result.get("model", result)
     by_channel = model.get("delay") is not None and model["delay"]["shape"]
     new = {*model, *result.get("uncertainty", ()), *result.get("whitening", ())}
-    return 2 if by_channel or new & {"holds", "directions", "measured"} else 1
+    return 2 if by_channel or new & {"holds", "directions", "measured", "derivative"} else 1

@@ -1,0 +1,118 @@
+"""Why a search may have ended in a poor model, from cheap trials of what it was not allowed."""
+
+import dataclasses
+
+import numpy as np
+
+from msjax._pair import Pair
+from msjax._pytree import replace
+from msjax.fitting.search.family import Family
+from msjax.fitting.search.orders import explored
+from msjax.fitting.search.pool import SMALL_ORDER, Pool, refine
+from msjax.fitting.search.residual import is_explained, price
+from msjax.fitting.search.vector_fitting import relocate, spread_poles, with_residues
+from msjax.fitting.sections.solve import Solved
+from msjax.fitting.sections.target import Target
+from msjax.fitting.sections.weights import joined, split
+
+# A fit is in doubt if it leaves more than noise, and more than this share of the data's squares.
+_POOR = 1e-4
+# Another kind of model is tried on so many lines, and is far better at this share of the cost.
+_FEW_LINES, _FAR_BETTER = 150, 0.01
+# The phase is tried in both senses with up to so many poles, on so many lines, in so many rounds.
+# The wrong sense leaves at least so many times the misfit.
+_POLES, _LINES, _ROUNDS, _WRONG_SENSE = 24, 300, 6, 5
+# A mode with more damping than this, or beyond the band, only shapes the response.
+_RESONANT = 0.3
+# Shapes are complex if the cost with real ones is so many times as high.
+_COMPLEX = 2
+
+
+def _is_poor(family: Family, solved: Solved, target: Target, share: float = _POOR) -> bool:
+    size = family.n_parameters(solved.model.order)
+    return solved.cost > share * target.squares() and not is_explained(solved.model, size, target)
+
+
+def reversed_phase(family: Family, solved: Solved, target: Target) -> str | None:
+    """A caution if stable models fit the complex conjugate of the data far better."""
+    n = min(_POLES, len(target.omega) // target.stride // 3)
+    if not family.stable or n < 2 or not _is_poor(family, solved, target):
+        return None
+    data = target.unmixed().thinned(_LINES)
+    values = split(data.response)
+    mirrored = replace(data, response=joined(Pair(values.real, -values.imag)))
+    free = dataclasses.replace(family, feedthrough=True)
+    by_decade = data.omega[len(data.omega) // 2] < 0.2
+    poles = spread_poles(data, n, logarithmic=by_decade)
+    given, other = (relocate(free, x, poles, n, _ROUNDS)[1] for x in (data, mirrored))
+    squares = ((data.response * np.tile(data.line_weight, 2)) ** 2).sum()
+    if given <= max(_WRONG_SENSE * other, _POOR / 10 * squares):
+        return None
+    return (
+        f"the data fit {np.sqrt(given / max(other, 1e-6 * given)):.2g} times as closely with their "
+        "phase reversed. Check the sign of the imaginary part or of the phase: a file may hold "
+        "minus either. If the plant is unstable, pass stable=False"
+    )
+
+
+def instability(family: Family, solved: Solved, target: Target) -> str | None:
+    """A caution if holding the model stable has ruined the fit."""
+    order, few = solved.model.order, target.thinned(_FEW_LINES)
+    if not family.stable or order > SMALL_ORDER or not _is_poor(family, solved, target):
+        return None
+    pool = Pool(dataclasses.replace(family, stable=False), few, lambda _: None)
+    pool.afresh(order)
+    if order not in pool.best or pool.best[order].cost > _FAR_BETTER * few.cost(solved.model):
+        return None
+    return (
+        "an unstable model fits these data over ten times as closely. If the plant is unstable, "
+        "pass stable=False; if not, check the sign of the phase"
+    )
+
+
+def kind_of_modes(family: Family, solved: Solved, target: Target) -> tuple[int, str | None]:
+    """The `derivative` that suits a modal model best, and a caution if the shapes are complex.
+
+    A state space holds the modes of any derivative and any shapes. So its resonances are found, and
+    each kind of model is fitted from those.
+    """
+    order, few = solved.model.order - family.fixed_order, explored(target, solved.model.order)
+    plain = len(_resonances(solved, target)) == order // 2
+    if plain and not _is_poor(family, solved, target, 1e-14):
+        return family.derivative, None
+    general = dataclasses.replace(family, numerator="states", derivative=0, feedthrough=True)
+    pool = Pool(general, few, lambda _: None)
+    pool.afresh(order + family.fixed_order)
+    if not pool.best or not len(poles := _resonances(found := next(iter(pool.best.values())), few)):
+        return family.derivative, None
+    delay, poles = found.model.delay, np.c_[poles, poles.conj()]
+
+    def cost(kind: Family) -> float:
+        start = with_residues(kind, few.unmixed().undelayed(delay), poles, poles.size)
+        return float(np.nan_to_num(refine(kind, replace(start, delay=delay), few).cost, nan=np.inf))
+
+    costs = np.array([cost(dataclasses.replace(family, derivative=k)) for k in range(3)])
+    free = cost(general)
+    margin = 4 * price(free, general.n_parameters(poles.size), few)
+    best = (
+        int(costs.argmin())
+        if costs.min() < costs[family.derivative] - margin
+        else family.derivative
+    )
+    if costs[best] <= _COMPLEX * free + margin * len(poles):
+        return best, None
+    return best, (
+        "the modal structure has real shapes, but these data have complex ones, or a delay: with "
+        f"the same resonances a state space fits them {np.sqrt(costs[best] / free):.2g} times as "
+        "closely. Modes may be doubled, and their damping wrong. Use "
+        'structure="state_space", whose modes have complex shapes'
+    )
+
+
+def _resonances(solved: Solved, target: Target) -> np.ndarray:
+    """The lightly damped poles within the band, one of each that overlap."""
+    poles = solved.model.poles()[:, 0]
+    size = np.abs(poles)
+    poles = poles[(np.abs(poles.real) < _RESONANT * size) & (size >= target.lowest) & (size <= 1)]
+    poles = poles[np.argsort(poles.imag)]
+    return poles[np.diff(poles.imag, prepend=-np.inf) > np.abs(poles.real) / 2]

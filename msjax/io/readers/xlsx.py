@@ -1,0 +1,47 @@
+"""Excel workbooks through openpyxl, each sheet as the lines of a text table."""
+
+import datetime
+import warnings
+import zipfile
+from pathlib import Path
+
+from msjax.io.readers.names import fold, listing
+from msjax.io.readers.variables import ReadError, check_size, require
+
+# A cell takes at least so many bytes of a sheet's XML.
+_BYTES_A_CELL = 8
+
+
+def read_sheets(path: Path, wanted: str | int | None) -> dict[str, list[str]]:
+    """The sheets that hold numbers, or the one of this name or number, as lines with tabs."""
+    openpyxl = require("openpyxl")
+    with zipfile.ZipFile(path) as archive:
+        check_size(sum(member.file_size for member in archive.infolist()) // _BYTES_A_CELL)
+    with path.open("rb") as stream, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # Of styles and charts.
+        book, sheets = openpyxl.load_workbook(stream, read_only=True, data_only=True), {}
+        for k, sheet in enumerate(book.worksheets, 1):
+            if wanted is None or fold(str(wanted)) in (fold(sheet.title), str(k)):
+                sheet.reset_dimensions()  # Some programs state them wrongly.
+                rows = list(sheet.iter_rows(values_only=True))
+                if sum(any(type(x) in (int, float) for x in row) for row in rows) > 1:
+                    width = max(map(len, rows))
+                    sheets[sheet.title] = [_line(row, width) for row in rows]
+    if not sheets:
+        which = "no sheet that" if wanted is None else f"no sheet {wanted!r} that"
+        raise ReadError(
+            f"it has {which} holds rows of numbers; its sheets are {listing(book.sheetnames)}. "
+            "Numbers that are stored as text or as formulas must first be converted or calculated"
+        )
+    return sheets
+
+
+def _line(row: tuple[object, ...], width: int) -> str:
+    return "\t".join(map(_cell, row + (None,) * (width - len(row)))) + "\n"
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, datetime.timedelta):
+        value = value.total_seconds()
+    text = "" if value is None else " ".join(str(value).split())
+    return '"{}"'.format(text.replace('"', '""')) if '"' in text else text

@@ -1,0 +1,94 @@
+"""Named columns of numbers, and the caller's word on what they hold."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from msjax.io.readers.names import fold, listing, split_unit
+from msjax.io.readers.variables import ReadError
+from msjax.io.responses.sweep import caution
+from msjax.io.responses.vocabulary import Meaning, meaning
+
+RELABEL = 'name the columns, as in `columns` "frequency (Hz),magnitude (dB),phase (deg)"'
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """Real or complex values, with NaN where a cell holds none.
+
+    Attributes:
+        position: in its table, from 1.
+        cells, lines: the text of each value and the number of its line, in a text file.
+    """
+
+    label: str
+    unit: str
+    values: np.ndarray
+    position: int
+    cells: Sequence[str] | None = None
+    lines: np.ndarray | None = None
+
+    @property
+    def name(self) -> str:
+        return self.label or str(self.position)
+
+    @property
+    def meaning(self) -> Meaning:
+        return meaning(self.label, self.unit)
+
+    def checked(self, *, gaps: bool = False) -> np.ndarray:
+        """The values, if each is a finite number or, where `gaps` are allowed, an empty cell."""
+        for k in np.flatnonzero(~np.isfinite(self.values)):
+            cell = str(self.values[k]) if self.cells is None else self.cells[k]
+            if cell or not gaps:
+                where = f"value {k + 1}" if self.lines is None else f"line {self.lines[k]}"
+                fault = f"{cell[:40]!r}, not a finite number" if cell else "empty"
+                raise ReadError(f"{where}: {self.name!r} is {fault}; correct or remove that row")
+        return self.values
+
+
+def relabelled(columns: list[Column], given: Sequence[str]) -> list[Column]:
+    """The columns that `given` picks or renames.
+
+    It holds a new name for every column, or the file's own names of some, or 'old=new' for some, or
+    new names for the first few.
+    """
+    given = [given] if isinstance(given, str) else list(given)
+    known = listing([column.name for column in columns])
+
+    def find(name: str) -> Column | None:
+        for spelling in (
+            lambda x: x.label,
+            lambda x: split_unit(x.label)[0],
+            lambda x: str(x.position),
+        ):
+            if len(hits := [x for x in columns if fold(spelling(x)) == fold(name)]) == 1:
+                return hits[0]
+        return None
+
+    def renamed(column: Column, label: str) -> Column:
+        # A new name without a unit keeps the one that the file states.
+        unit = "" if meaning(label).unit else column.meaning.unit
+        return replace(column, label=label, unit=unit)
+
+    pairs = [(name, "") if find(name) or "=" not in name else name.split("=", 1) for name in given]
+    found = [find(old.strip()) for old, _ in pairs]
+    if all(found):
+        return [
+            renamed(x, new.strip()) if new else x
+            for x, (_, new) in zip(found, pairs, strict=True)
+            if x
+        ]
+    if any(new for _, new in pairs) or len(given) > len(columns):
+        stranger = pairs[found.index(None)][0]
+        raise ReadError(
+            f"`columns` has {len(given)} names, of which {stranger!r} is none of {known}; give a "
+            "name for each column, or 'old=new' for those that matter"
+        )
+    if len(given) < len(columns):
+        caution(
+            f"The {len(given)} names of `columns` were given to the first columns, "
+            f"{listing([x.name for x in columns[: len(given)]])}. To pick others, write 'old=new'."
+        )
+    return [renamed(column, label) for column, label in zip(columns, given, strict=False)]

@@ -1,0 +1,143 @@
+"""From a file of response data to an FRF."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Literal
+
+from msjax._types import FilePath
+from msjax.frf.bode_weights import WEIGHTS
+from msjax.frf.frf import FRF
+from msjax.io.readers.formats import detect_format, guarded, in_file, read_variables
+from msjax.io.readers.names import listing
+from msjax.io.readers.reading import check_options
+from msjax.io.readers.table import join_quoted
+from msjax.io.readers.text import open_text
+from msjax.io.readers.variables import ReadError
+from msjax.io.readers.xlsx import read_sheets
+from msjax.io.responses import touchstone
+from msjax.io.responses.arrays import sweep_in
+from msjax.io.responses.columns import relabelled
+from msjax.io.responses.entries import sweep_of
+from msjax.io.responses.sweep import Sweep, assemble
+from msjax.io.responses.text_tables import Table, columns_of, find_tables
+from msjax.io.responses.uff import read_uff_responses
+from msjax.io.saved import load
+
+# A text is read whole, and takes some thirty times its size in memory.
+_MAX_TEXT = 2**28
+
+
+def read_frf(
+    path: FilePath,
+    entries: str | Sequence[str] | None = None,
+    *,
+    columns: Sequence[str] | None = None,
+    table: str | int | None = None,
+    weight: Literal["absolute", "relative", "auto"] = "auto",
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> FRF:
+    """Workflow. The frequency response in a table, or in a UFF 58, Touchstone, MAT or NPZ file.
+
+    The FRF's `inputs` and `outputs` hold the channels' names, and its `notes` say what was left out
+    and how the lines are weighted.
+
+    Args:
+        path: the file. A table may be text of any suffix, or XLSX. Nothing is unpickled.
+        entries: the responses to read, by the name of an entry such as "S21", of a variable, or of
+            an output or an input. By default all.
+        columns: for a table with unclear names, "old=new" for the columns that matter, with the
+            old name or number; or a new name for every column; or the old names of some.
+        table: if there are several, the table's number from 1, or the name of a workbook's sheet.
+        weight: as in `FRF.from_response`, if the file has no standard errors. "auto" also uses the
+            coherence, if the file has that.
+        decimal: "." or ",", for a table that leaves it open.
+        encoding: of a text that is neither Unicode nor Windows-1252.
+
+    Raises:
+        ValueError: for a damaged file or an ambiguity, with the option that settles it.
+    """
+    source = Path(path)
+    check_options(None, None, decimal, encoding)
+    if weight not in WEIGHTS:
+        raise ValueError(f'`weight` is {weight!r}; give "absolute", "relative" or "auto"')
+    if source.suffix.lower() == ".json":
+        saved = load(source)
+        if not isinstance(saved, FRF):
+            raise ValueError(
+                f"{path} holds a {type(saved).__name__}: give an FRF, such as frf.json"
+            )
+        if entries or columns or table:
+            raise ValueError(f"{path} is a saved FRF, which has no `entries`, `columns` or `table`")
+        return saved
+    with in_file(source):
+        kind = detect_format(source)
+        if kind == "text":
+            kind = "Touchstone" if _is_touchstone(source, encoding) else kind
+        if (table is not None and kind not in ("text", "XLSX")) or (
+            columns and kind in ("UFF", "Touchstone")
+        ):
+            raise ReadError(
+                f"a {kind} file has no `{'columns' if table is None else 'table'}`; pick responses with `entries`"
+            )
+        with guarded(kind):
+            if kind == "Touchstone":
+                sweep = touchstone.read_touchstone(source, encoding)
+            elif kind == "UFF":
+                sweep = read_uff_responses(source, encoding)
+            elif kind in ("text", "XLSX"):
+                sweep = _from_table(source, kind, columns, table, decimal, encoding)
+            else:
+                variables = read_variables(source, kind, decimal, encoding)
+                sweep = sweep_in(variables, columns, entries is not None)
+        try:
+            return assemble(sweep, entries, weight)
+        except ValueError as error:
+            raise ReadError(str(error)) from None
+
+
+def _is_touchstone(path: Path, encoding: str | None) -> bool:
+    with open_text(path, encoding) as stream:
+        return bool(
+            touchstone.SUFFIX.fullmatch(path.suffix)
+            or touchstone.OPTIONS.search(stream.read(2**14))
+        )
+
+
+def _from_table(
+    path: Path,
+    kind: str,
+    names: Sequence[str] | None,
+    wanted: str | int | None,
+    decimal: str | None,
+    encoding: str | None,
+) -> Sweep:
+    if path.stat().st_size > _MAX_TEXT:
+        raise ReadError(
+            f"it is larger than {_MAX_TEXT >> 20} MiB; if it is a response, save it as NPZ or MAT"
+        )
+    if kind == "XLSX":
+        sheets, wanted, decimal = read_sheets(path, wanted), None, "."
+    else:
+        with open_text(path, encoding) as stream:
+            sheets = {"": join_quoted(stream.readlines())}
+    found = [
+        (name, x) for name, lines in sheets.items() for x in find_tables(list(enumerate(lines, 1)))
+    ]
+    found = [x for x in found if x[1].named] or found
+    columns = columns_of(_the_table(found, wanted), decimal)
+    return sweep_of(relabelled(columns, names) if names else columns)
+
+
+def _the_table(found: list[tuple[str, Table]], wanted: str | int | None) -> Table:
+    if not found:
+        raise ReadError("found no rows of numbers; save a table with one frequency to a line")
+    if wanted is None and len(found) == 1:
+        return found[0][1]
+    if str(wanted).isdigit() and 1 <= int(str(wanted)) <= len(found):
+        return found[int(str(wanted)) - 1][1]
+    places = [name or f"line {table.rows[0][0]}" for name, table in found]
+    raise ReadError(
+        f"it holds {len(found)} table{'s' * (len(found) > 1)} of responses, at {listing(places)}; "
+        f"choose with `table`, by its {'name' if found[0][0] else 'number from 1'}"
+    )

@@ -1,0 +1,190 @@
+"""Finding a table of responses in a text, after any preamble and among other tables."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from msjax.io.readers import cells
+from msjax.io.readers.header import header_cells
+from msjax.io.readers.text import detect_decimal, number
+from msjax.io.readers.variables import ReadError
+from msjax.io.responses.columns import Column
+from msjax.io.responses.vocabulary import meaning
+
+_NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?"
+_VALUE = re.compile(rf"(?i)[−]?{_NUMBER}(?:db|°|[ij]|[+-]{_NUMBER}[ij])?|[+-]?(?:nan|inf)")
+_TOKEN = re.compile(r"""[^\s;,|()"']+""")
+# One cell with both parts: LTspice's two forms, and a complex number of Python or MATLAB.
+_POLAR = re.compile(rf"\(\s*({_NUMBER})\s*dB\s*,\s*({_NUMBER})\s*[^\d)]*\)")
+_CARTESIAN = re.compile(rf"(?=.*[.eE].*,.*[.eE])({_NUMBER}),({_NUMBER})")
+_COMPLEX = re.compile(rf"\(?\s*({_NUMBER})\s*([+-]\s*{_NUMBER})[ij]\s*\)?")
+# The names are looked for in so many lines above the data, and the separator in so many rows.
+_HEADER_LINES, _SAMPLE = 6, 50
+
+Line = tuple[int, str]  # its number from 1, and its text
+
+
+@dataclass
+class Table:
+    """Rows of numbers, and the lines since the last such rows."""
+
+    above: list[Line]
+    rows: list[Line] = field(default_factory=list)
+    named: bool = False  # one of its columns is named as the frequency
+
+
+def find_tables(lines: list[Line]) -> list[Table]:
+    """The tables that have a frequency column or, if none has, the longest."""
+    tables = [Table([])]
+    for line in lines:
+        if cells.is_blank(line[1]):
+            continue
+        if not cells.is_comment(line[1]) and _is_data(line[1], bool(tables[-1].rows)):
+            tables[-1].rows.append(line)
+        elif not tables[-1].rows:
+            tables[-1].above.append(line)
+        elif not cells.is_comment(line[1]) or _names_frequency(line[1]):
+            tables.append(Table([line]))
+    found: list[Table] = []
+    for before, table in zip([None, *tables], tables, strict=False):
+        if (
+            table.rows
+            and any(_names_frequency(x) for _, x in table.above[-_HEADER_LINES:])
+            and _is_headed(table)
+        ):
+            found.append(table)
+        elif table.rows and found and found[-1] is before and _width(table) == _width(found[-1]):
+            table.above = found[-1].above  # A further sweep under the same names.
+            found.append(table)
+    for table in found:
+        table.named = True
+    return found or [x for x in [max(tables, key=lambda x: len(x.rows))] if x.rows]
+
+
+def _is_data(line: str, after_data: bool) -> bool:
+    tokens = _TOKEN.findall(line)
+    if after_data and tokens and _VALUE.fullmatch(tokens[0]) and _VALUE.fullmatch(tokens[-1]):
+        return True
+    values = [bool(_VALUE.fullmatch(token)) for token in tokens]
+    if line.lstrip()[:1] in "!#" or _names_frequency(line):
+        return False
+    # A row with a damaged cell is still a row, so that it is reported and not passed over.
+    return 2 <= sum(values) >= len(values) / 2 or (after_data and any(values[:1]))
+
+
+def _names_frequency(line: str) -> bool:
+    if not re.search(r"(?i)hz|fr[eé]|omega|ω|rad|\b[fw]\b", line):
+        return False
+    words = {x for pattern in (r"[\t;,]", r"[\s;,]+") for x in re.split(pattern, line)}
+    return any(meaning(word.strip(" \"'#!%\r\n")).quantity == "frequency" for word in words)
+
+
+def _is_headed(table: Table) -> bool:
+    """Whether the frequency stands among names, and not in a setting such as 'Frequency: 5 Hz'."""
+    separator = _separator(table.rows, None)
+    width = _cells_in_a_row([cells.split(x, separator) for _, x in table.rows[:_SAMPLE]])
+    labels, units = _header(table.above, separator, width)
+    return any(meaning(*x).quantity == "frequency" for x in zip(labels, units, strict=True))
+
+
+def _width(table: Table) -> int:
+    return len(_TOKEN.findall(table.rows[0][1]))
+
+
+def _separator(rows: list[Line], decimal: str | None) -> str:
+    # A cell with both parts must not pass for two.
+    sample = [
+        _COMPLEX.sub("0", _POLAR.sub("0", x)) if re.search("[(ij]", x) else x
+        for _, x in rows[:_SAMPLE]
+    ]
+    return cells.detect_separator(sample, decimal)
+
+
+def _cells_in_a_row(rows: list[list[str]]) -> int:
+    return Counter(map(len, rows)).most_common(1)[0][0]
+
+
+def _header(above: list[Line], separator: str, width: int) -> tuple[list[str], list[str]]:
+    """The names and the units, from the rows above the data that have about as many cells."""
+    rows = [header_cells(x.lstrip("!"), separator, width) for _, x in above[-_HEADER_LINES:]]
+    rows = [row for row in rows if len(row) >= min(width - 1, 3) and sum(map(bool, row)) > 1]
+    rows = [
+        row
+        for row in rows
+        if sum(map(cells.is_value, row)) < max(2, len(row) / 2)
+        or any(_names_frequency(x) for x in row[:1])
+    ]
+    rows = [row + [""] * (width - len(row)) for row in rows if len(row) >= width - 1]
+
+    def known(row: list[str]) -> int:
+        return sum(x.quantity is not None and x.named for x in map(meaning, row))
+
+    if not rows:
+        return [""] * width, [""] * width
+    k = max(range(len(rows)), key=lambda k: (known(rows[k]), k))
+    if any(rows[k][width:]):
+        raise ReadError(
+            f"the header has {len(rows[k])} names, but the rows have {width} cells; give each "
+            "column one name, and quote names and numbers that contain the separator"
+        )
+    beside = [row for row in rows[k + 1 : k + 2] + rows[max(k - 1, 0) : k] if _has_units(row)]
+    return rows[k][:width], beside[0][:width] if beside else [""] * width
+
+
+def _has_units(row: list[str]) -> bool:
+    found = [meaning(cell) for cell in row if cell]
+    return any(x.unit and not x.entry and not x.named for x in found) and not any(
+        x.quantity and x.named and x.unit for x in found
+    )
+
+
+def columns_of(table: Table, decimal: str | None) -> list[Column]:
+    """The columns that hold numbers, with their faults kept for when they are used."""
+    separator = _separator(table.rows, decimal)
+    rows = [cells.split(x, separator) for _, x in table.rows]
+    width, lines = _cells_in_a_row(rows), np.array([k for k, _ in table.rows])
+    needed = max(
+        len(row) - next((k for k, x in enumerate(row[::-1]) if x), 0)
+        for row in rows[:_SAMPLE]
+        if len(row) == width
+    )
+    for (k, text), row in zip(table.rows, rows, strict=True):
+        if len(row) < needed or any(row[width:]):
+            raise ReadError(
+                f"line {k}: {text.strip()[:60]!r} has {len(row)} cell(s) where the table has "
+                f"{width}; complete the line, or remove it if it is no row of data"
+            )
+    labels, units = _header(table.above, separator, width)
+    mark = (
+        decimal
+        or detect_decimal(zip(lines.tolist(), rows[: 20_000 // width + 1], strict=False), separator)
+        or "."
+    )
+    columns = []
+    for j in range(width):
+        texts = [row[j] if j < len(row) else "" for row in rows]
+        values = _numbers(texts, mark, decimal is not None)
+        if np.isfinite(values).any():
+            columns.append(Column(labels[j], units[j], values, j + 1, texts, lines))
+    return columns
+
+
+def _numbers(texts: list[str], mark: str, stated: bool) -> np.ndarray:
+    """The values, with NaN where a cell holds none."""
+    for pattern in (_POLAR, _CARTESIAN, _COMPLEX):
+        if (mark == "." or pattern is not _CARTESIAN) and any(
+            map(pattern.fullmatch, texts[:_SAMPLE])
+        ):
+            pairs = [pattern.fullmatch(x) for x in texts]
+            a, b = np.array(
+                [[float(x[k].replace(" ", "")) if x else np.nan for k in (1, 2)] for x in pairs]
+            ).T
+            return 10 ** (a / 20) * np.exp(1j * np.radians(b)) if pattern is _POLAR else a + 1j * b
+    if mark == "." and "_" not in "".join(texts):
+        try:
+            return np.array(texts, float)
+        except ValueError:
+            pass
+    return np.array([number(x, mark, stated=stated) for x in texts], float)

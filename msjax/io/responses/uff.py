@@ -1,0 +1,78 @@
+"""Frequency responses in a universal file, arranged by their response and reference points."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from msjax._text import some
+from msjax.io.readers.names import distinct
+from msjax.io.readers.uff import dataset_names, datasets, direction, stated
+from msjax.io.readers.variables import ReadError
+from msjax.io.responses.sweep import Entry, Sweep, caution
+from msjax.io.responses.vocabulary import TURN, frequency_factor
+
+# The format's codes for a function. Responses are of the first of these kinds that the file has.
+_RESPONSES = (4,), (5,), (0, 12)
+_COHERENCE, _MULTIPLE_COHERENCE = 6, 26
+
+
+def read_uff_responses(path: Path, encoding: str | None) -> Sweep:
+    """The frequency response functions, each with its coherence if the file has that."""
+    everything = datasets(path, encoding)
+    usable = [x for x in everything if np.iscomplexobj(x["data"])]
+    kinds = next((k for k in _RESPONSES if any(x["func_type"] in k for x in usable)), None)
+    if kinds is None:
+        raise ReadError(
+            "it holds no frequency response function. For time records give `input` and `output`"
+        )
+    if kinds == _RESPONSES[-1]:
+        caution(f"{path} marks none of its functions as a response; its spectra were read as such.")
+    sets = [x for x in usable if x["func_type"] in kinds]
+    points = [(_point(x, "rsp", sets), _point(x, "ref", sets) or "u1") for x in sets]
+    titles = dataset_names(sets)
+    if len({output for output, _ in points}) == 1 and len(set(points)) == 1:
+        # The points are not filled in, so each dataset is an output of its own.
+        lone = points[0][0] if len(sets) == 1 else ""
+        points = [
+            (lone or (f"y{name}" if name.isdigit() else name), points[0][1]) for name in titles
+        ]
+    coherences = {
+        (_key(x, "rsp"), _key(x, "ref") if x["func_type"] == _COHERENCE else None): x
+        for x in everything
+        if x["func_type"] in (_COHERENCE, _MULTIPLE_COHERENCE)
+    }
+    unique = len({(_key(x, "rsp"), _key(x, "ref")) for x in sets}) == len(sets)
+    labels, entries = distinct([f"{y} / {u}" for y, u in points]), []
+    for dataset, (y, u), label, title in zip(sets, points, labels, titles, strict=True):
+        omega, values = _curve(dataset, label)
+        own = (coherences.get((_key(dataset, "rsp"), ref)) for ref in (_key(dataset, "ref"), None))
+        beside = next((_curve(x, label) for x in own if x and unique), None)
+        coherence = beside[1].real if beside and np.array_equal(beside[0], omega) else None
+        entries.append(Entry(y or "y1", u, (label, title), omega, values, None, coherence))
+    others = len(everything) - len(sets) - len(coherences)
+    return Sweep(entries, [f"Passed over {some(others, 'other function')}."] * (others > 0))
+
+
+def _key(dataset: dict[str, Any], side: str) -> tuple[str, int, int]:
+    return stated(dataset[f"{side}_ent_name"]), dataset[f"{side}_node"], dataset[f"{side}_dir"]
+
+
+def _point(dataset: dict[str, Any], side: str, sets: list[dict[str, Any]]) -> str:
+    """Such as '12+Z', with the component's name in front if the file has several."""
+    name, node, _ = _key(dataset, side)
+    place = f"{node}{direction(dataset[f'{side}_dir'])}" if node else ""
+    if not place or len({_key(x, side)[0] for x in sets}) > 1:
+        return f"{name} {place or direction(dataset[f'{side}_dir'])}".strip()
+    return place
+
+
+def _curve(dataset: dict[str, Any], label: str) -> tuple[np.ndarray, np.ndarray]:
+    n = dataset["num_pts"]  # The last line may be padded with zeros.
+    values, unit = dataset["data"][:n], stated(dataset["abscissa_axis_units_lab"])
+    if len(values) < n or not np.isfinite(values).all():
+        raise ReadError(f"{label!r} lacks some of its {n} values; export the file again")
+    factor = frequency_factor(unit) if unit and unit != "1/s" else TURN
+    if factor is None:
+        raise ReadError(f"{label!r} runs over {unit!r}, not a frequency; export it over Hz")
+    return factor * np.asarray(dataset["x"][:n], float), np.asarray(values, complex)

@@ -1,0 +1,173 @@
+"""What a column or a variable holds, from its name and its unit, whoever wrote it."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from msjax.io.readers.names import fold, split_unit
+
+TURN = 2 * np.pi
+# The first quantity that a name has a word for is the one that it holds: 'Gain (Real)' is real.
+_WORDS = {
+    "std": "std stdev sigma",
+    "coherence": "coherence coh kohärenz kohaerenz",
+    "real": "real re realteil",
+    "imag": "imag imaginary im imaginärteil imaginaerteil",
+    "phase": "phase phz angle ang arg phi φ theta θ pha winkel",
+    "magnitude": "magnitude mag logmag linmag modulus mod abs betrag gain amplitude ampl amp",
+    "frequency": "frequency freq frequenz frequencies fréquence frequence frecuencia omega ω",
+}
+_QUANTITY = {word: quantity for quantity, words in _WORDS.items() for word in words.split()}
+_PREFIXES = {
+    "": 1,
+    "m": 1e-3,
+    "u": 1e-6,
+    "μ": 1e-6,
+    "k": 1e3,
+    "K": 1e3,
+    "M": 1e6,
+    "G": 1e9,
+    "g": 1e9,
+    "T": 1e12,
+}
+_HERTZ = re.compile(r"([muμµkKMGgT]?)(?:Hz|HZ|hz)")
+_ANGULAR = re.compile(r"(?i)rad[/_ ]?(s|sec|second|timeunit)|rad[·. ]?s\^?-1")
+_ANGLES = dict.fromkeys(("deg", "degree", "degrees", "°", "o", "grad"), TURN / 360)
+_ANGLES |= dict.fromkeys(("rad", "radian", "radians"), 1.0)
+_OHMS = r"[mkKM]?(?:[Oo]hms?|OHMS?|[ΩΩ])(?:[ .·*]?cm\^?[2²]|\^?-1)?"
+# A unit that stands in a name without brackets: 'freq_MHz', 'Re(Z)/Ohm', 'Phase in deg'.
+_UNIT_IN_NAME = re.compile(
+    rf"(.*?)(?:^|[ _/,]+(?:in[ _])?|(?<=[a-z])(?=[kMG]?Hz$|dB$|Deg$|Rad$))"
+    rf"({_HERTZ.pattern}|{_OHMS}|(?i:rad[/_ ]?s(?:ec)?|rad|deg(?:rees?)?|db)|[°º])"
+)
+_PRIMES = re.compile(r"""(\w+)(''|"|″|′′|’’|'|′|’)\d?(.*)""")
+_SYMBOL_FIRST = re.compile(r"(?i)([zyhgs]\d*)(real|re|imag|im|mod|mag|abs|phz|phase|r|i)")
+_SYMBOL_LAST = re.compile(r"(?i:(real|re|imag|im|mod|mag|abs|db|ang|phase))([A-Z]\w*|[zyhgs]\d*)")
+_OWN = re.compile(r"(real|imag|std|magnitude|phase) (.* / .*) \((abs|dB|deg)\)")
+_FILLERS = {"part", "of", "the", "value"}
+_SPECTRUM = re.compile(
+    r"(?i).*(cross|auto|spectr|psd|csd|fft|power).*|(.*[._])?[spg]_?[xyuf][xyuf]"
+)
+_RESPONSE = re.compile(r"(?i)(.*[._])?([hgz][_\d]*|frfs?\d*|tf\w*|resp\w*|transfer\w*)")
+
+
+class Meaning(NamedTuple):
+    """A column's quantity (a key of `_WORDS`, or None), the entry that it is of, and its unit."""
+
+    quantity: str | None
+    entry: str
+    unit: str
+    sign: int = 1
+    named: bool = True  # a word says so, and not the unit alone
+
+
+def meaning(label: str, unit: str = "") -> Meaning:
+    """For a name such as '-Im(Z)/Ohm', with the unit from a row of units if there is one."""
+    if own := _OWN.fullmatch(label):
+        return Meaning(own[1], own[2], own[3])
+    name, unit = label.strip(), unit.strip()
+    inner, bracket = split_unit(name)
+    # 'Re(Z)' names an entry and 'Gain (Real)' a quantity. Any other bracket holds a unit.
+    is_entry = fold(inner).lstrip("-−") in _QUANTITY and re.fullmatch(
+        r"[ZYHGST]\w*|[vViI]\(.*\)", bracket
+    )
+    if bracket and fold(bracket) not in _QUANTITY and not (is_entry and not _is_unit(bracket)):
+        name, unit = inner, unit or bracket
+    elif (found := _UNIT_IN_NAME.fullmatch(name)) and name != "Ω":
+        name, unit = found[1], unit or found[2]
+    unit = split_unit(unit)[1] or unit if unit[:1] in "([" else unit
+    signed = re.match(r"(?i)\s*([-−–]|neg(ative)?\b\.?|minus[ _]?)\s*", name)
+    sign, name = (-1, name[signed.end() :]) if signed else (1, name)
+    if primes := _PRIMES.fullmatch(name.strip()):
+        twice = len(primes[2]) == 2 or primes[2] in '"″'
+        return Meaning("imag" if twice else "real", primes[1], unit, sign)
+    if bars := re.fullmatch(r"\|(.+)\|(?:/(.*))?", name.strip()):
+        return Meaning("magnitude", bars[1], unit or bars[2] or "")
+    words = [part for word in re.findall(r"[^\W_]+|/", name) for part in _parts(word)]
+    folded = list(map(fold, words))
+    if folded[:1] in (["log"], ["ln"], ["lg"], ["log10"]) and not is_decibels(unit):
+        return Meaning(None, name, unit)
+    if folded in (["f"], ["w"]) or (folded == ["angular"] and unit):
+        return Meaning("frequency", "", unit)
+    for quantity in _WORDS:
+        if any(_QUANTITY.get(word) == quantity for word in folded):
+            rest = [
+                x
+                for x, f in zip(words, folded, strict=True)
+                if f not in _QUANTITY and f not in _FILLERS
+            ]
+            if quantity != "frequency" or not {"response", "function"} & set(folded):
+                entry = " ".join(rest).strip("/ ")
+                return Meaning(quantity, entry, "dB" if "logmag" in folded else unit, sign)
+    entry = " ".join(x for x in words if fold(x) != "db")
+    if is_decibels(unit) or "db" in folded:
+        return Meaning("magnitude", entry, "dB", named=False)
+    if folded in (["z"], ["impedance"]) and re.fullmatch(_OHMS, unit):
+        return Meaning("magnitude", entry, unit, named=False)
+    quantity = "phase" if angle_factor(unit) else "frequency" if _is_frequency(unit) else ""
+    return Meaning(quantity or None, entry, unit, sign, named=False)
+
+
+def _parts(word: str) -> list[str]:
+    """'Zreal' as Z and real, and 'ReS11' as Re and S11."""
+    if fold(word) in _QUANTITY:
+        return [word]
+    if found := _SYMBOL_FIRST.fullmatch(word):
+        return [found[1], {"r": "re", "i": "im"}.get(found[2].lower(), found[2])]
+    found = _SYMBOL_LAST.fullmatch(word) or re.fullmatch(
+        r"(?i)(re|im|real|imag|mag|phase)(\d+)", word
+    )
+    return list(found.groups()) if found else [word]
+
+
+def _is_frequency(unit: str) -> bool:
+    return bool(_HERTZ.fullmatch(unit) or _ANGULAR.fullmatch(unit))
+
+
+def _is_unit(text: str) -> bool:
+    return _is_frequency(text) or is_decibels(text) or angle_factor(text) is not None
+
+
+def frequency_factor(unit: str) -> float | None:
+    """Radians a second in a unit of frequency. None for 'mhz', which may be milli or mega."""
+    if _ANGULAR.fullmatch(unit):
+        return 1.0
+    found = _HERTZ.fullmatch(unit)
+    if not found or unit == "mhz":
+        return None
+    return TURN * _PREFIXES[found[1].replace("µ", "μ")]
+
+
+def is_angular(label: str) -> bool | None:
+    """Whether a frequency without a unit is in rad/s by its name; None if the name does not say."""
+    return True if re.search(r"angular|circular|kreis|omega|ω|^w$", fold(label)) else None
+
+
+def angle_factor(unit: str) -> float | None:
+    """Radians in a unit of angle."""
+    return _ANGLES.get(fold(unit).rstrip("."))
+
+
+def is_decibels(unit: str) -> bool:
+    return fold(unit).replace(" ", "").startswith(("db", "decibel"))
+
+
+def is_spectrum(name: str) -> bool:
+    """Whether a complex variable is a spectrum by its name, and so no response."""
+    return bool(_SPECTRUM.fullmatch(name))
+
+
+def is_response(name: str) -> bool:
+    """Whether a complex variable has a name that responses usually have."""
+    return bool(_RESPONSE.fullmatch(name))
+
+
+def channels(entry: str) -> tuple[str, str | None]:
+    """The output and the input of an entry such as 'y1 / u2' or 'G12'. Any other is an output."""
+    output, slash, source = entry.partition(" / " if " / " in entry else "/")
+    if slash:
+        return output.strip(), source.strip()
+    if found := re.fullmatch(r"[GHSZYghszy]? ?([1-9]) ?([1-9])", entry.replace("_", " ")):
+        return f"y{found[1]}", f"u{found[2]}"
+    return f"y{entry}" if entry.isdigit() else entry or "y1", None
