@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from experiments.benchmarks import fits, frfs, problems
+from experiments.benchmarks import fits, frfs, modal_test, problems
 
 
 @dataclass(frozen=True)
@@ -43,5 +43,12 @@ ROWS = {
         frfs.agreement,
         {"estimate_frf": frfs.with_estimate_frf},
         {"NumPy lstsq": frfs.with_lstsq},
+    ),
+    "modal-test": Row(
+        "A modal test: 12 FRFs, 15,000 lines, 10 modes",
+        modal_test.simulated,
+        modal_test.agreement,
+        {"identify": modal_test.with_msjax},
+        {"sdypy-EMA, LSCF": modal_test.with_lscf},
     ),
 }

@@ -49,7 +49,7 @@ def frf(out: Path, **settings: Any) -> None:
     ),
     option(
         "--derivative", type=click.IntRange(0, 2), metavar="0|1|2",
-        help="A modal model's outputs: displacement, velocity or acceleration. By default detected.",
+        help="Modal outputs: displacement, velocity or acceleration. By default detected.",
     ),
     click.option(
         "--delay/--no-delay", default=None,
@@ -72,9 +72,10 @@ def frf(out: Path, **settings: Any) -> None:
 def identify(out: Path, delay_per: str | None, runs: int, **rest: Any) -> None:
     """Identify a continuous-time model, and print its modes.
 
-    Each of FILES is one experiment, or holds arrays whose --axes are named: CSV or other text, NPY,
-    NPZ, MAT, XLSX, WAV, TDMS, UFF or LVM. One file with no channels named is a frequency response: a
-    table, UFF, Touchstone, MAT, NPZ or frf.json. Writes frf.csv, frf.json, model.json and report.html.
+    Each of FILES is one record, or holds arrays whose --axes are named: CSV or other text, NPY,
+    NPZ, MAT, XLSX, WAV, TDMS, UFF or LVM. One file with no channels named is a frequency response:
+    a table, UFF, Touchstone, MAT, NPZ or frf.json. Writes frf.csv, frf.json, model.json and
+    report.html.
 
     \b
     Examples:

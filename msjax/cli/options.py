@@ -101,7 +101,7 @@ records = together(
     option("--time-unit", metavar="UNIT", help="s, ms, us or ns, if the time column has no unit."),
     option("--decimal", type=click.Choice([".", ","]), help="If a table leaves the mark open."),
     option("--encoding", help="A code page other than Windows-1252, such as cp1251."),
-    option("--table", metavar="NAME", help="If there are several, the sheet or the table's number."),
+    option("--table", metavar="NAME", help="Of several, the sheet or the table's number."),
     option("--period", type=POSITIVE, help="In samples. By default it is detected."),
     option(
         "--span", type=FINITE, nargs=2, metavar="START STOP",

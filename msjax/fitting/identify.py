@@ -1,26 +1,25 @@
 """A model from an FRF alone."""
 
-import contextlib
 import dataclasses
+import functools
 import warnings
 from typing import Literal
 
 import numpy as np
 
-from msjax._arrays import count, epsilon, is_traced, to_device, to_host
+from msjax._arrays import count, is_traced, to_device
 from msjax._linalg import on_one_thread
 from msjax._progress import search_progress
 from msjax.fitting.balance import balanced
 from msjax.fitting.errors.choice import errors_for
 from msjax.fitting.result import Fit
+from msjax.fitting.search.delay_choice import with_or_without_delay
 from msjax.fitting.search.family import Family
 from msjax.fitting.search.identification import Request, on_host, traced
-from msjax.fitting.search.pool import SMALL_ORDER, Progress
 from msjax.frf.frf import FRF
 from msjax.frf.joint import FRFs, joined, parts_of, scatter_ratio
 from msjax.models.matrix_fraction import MatrixFraction
 from msjax.models.modal import Modal, derivative_of
-from msjax.models.model import flat_theta
 from msjax.models.state_space import StateSpace
 from msjax.models.transfer_function import TransferFunction
 
@@ -30,8 +29,6 @@ _STRUCTURES: dict[str, tuple[Literal["states", "modal", "full"], type]] = {
     "transfer_function": ("full", TransferFunction),
     "matrix_fraction": ("states", MatrixFraction),
 }
-# What a delay must save of the cost, in variances: Schwarz's log(d), and at least three sigmas.
-_LEAST_PRICE = 9.0
 
 
 def identify(
@@ -122,59 +119,24 @@ def identify(
     shape = shapes[delay if isinstance(delay, str) else bool(delay)]
     cautions: list[str | None] = [None]
 
-    def needs_delay(frf: FRF, fit: Fit, show: Progress) -> bool:
-        if _clearly_delayed(frf, fit):
-            return True
-        chosen = min(fit.candidates, key=lambda x: x.criterion).order if fit.candidates else 0
-        if chosen <= SMALL_ORDER:
-            return False
-        # A second search over all orders is dear, so a large model is first tried at its own.
-        same = dataclasses.replace(request(None), lowest=chosen, highest=None)
-        other, _ = on_host(frf, None, same, show)
-        return float(other.cost - fit.cost) > _price(frf, fit) * int(other.dof - fit.dof)
-
     def estimate(frf: FRF) -> Fit:
         measured = scatter_ratio(parts, frf)
         if is_traced(frf):
             return traced(frf, measured, request(shape))
         with on_one_thread(), search_progress(progress) as show:
-            found: list[tuple[Fit, str | None]] = []
-            # There may be too few lines for a delay that was not insisted on.
-            with contextlib.suppress(*[ValueError] * (delay == "auto")):
-                found.append(on_host(frf, measured, request(shape), show))
-            if delay == "auto":
-                # A delay within its standard error may still be real: to first order, other
-                # residues can mimic it. Only a fit without it tells.
-                if not found or not needs_delay(frf, found[0][0], show):
-                    found.insert(0, on_host(frf, measured, request(None), show))
-                price = min(_price(frf, fit) for fit, _ in found)
-                found.sort(key=lambda x: float(x[0].cost) - price * int(x[0].dof))
-        cautions.append(found[0][1])
-        return to_device(found[0][0])
+            search = functools.partial(on_host, frf, measured, progress=show)
+            fit, caution = (
+                with_or_without_delay(frf, search, request)
+                if delay == "auto"
+                else search(request(shape))
+            )
+        cautions.append(caution)
+        return to_device(fit)
 
     result, _ = balanced(parts, estimate)
     if cautions[-1]:
         warnings.warn(cautions[-1], stacklevel=2)
     return result
-
-
-def _price(frf: FRF, fit: Fit) -> float:
-    """What one more parameter must save of the cost."""
-    frf = to_host(frf)
-    rounding = epsilon() ** 1.4 * (frf.whiten(frf.response) ** 2).mean()
-    variance = max(float(fit.cost) / max(int(fit.dof), 1), rounding)
-    return variance * max(np.log(frf.n_values), _LEAST_PRICE)
-
-
-def _clearly_delayed(frf: FRF, fit: Fit) -> bool:
-    # The standard error may hold the misfit already, which the price holds too.
-    held = (
-        fit.cost / max(int(fit.dof), 1)
-        if fit.robust
-        else frf.noise_level.variance(fit.cost, fit.dof)
-    )
-    variance = fit._spread.std()[-1] ** 2 / held
-    return bool(flat_theta(fit.model)[-1] ** 2 > variance * _price(frf, fit) > 0)
 
 
 def _allowed(order: int | None, multiple: int, family: Family, structure: str) -> int:

@@ -35,15 +35,15 @@ class Modes(_Table):
     entry. They are complex in general, and NaN for a repeated pole such as a rigid body's.
     """
 
-    _source: tuple[Model, Spread]
+    _origin: tuple[Model, Spread]
 
     def _of(self, model: Model, spread: Spread) -> Self:
-        self._source = model, spread
+        self._origin = model, spread
         return self
 
     @functools.cached_property
     def _shapes(self) -> Shapes:
-        return shapes_of(*self._source, self.pole)
+        return shapes_of(*self._origin, self.pole)
 
     @property
     def residues(self) -> np.ndarray:

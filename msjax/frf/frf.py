@@ -245,7 +245,7 @@ class FRF:
         left = None if factor is None else factor[None]
         return replace(self, _noise=replace(self._noise, left=left))
 
-    def with_response(self, response: AnyArray) -> "FRF":
+    def with_response(self, response: Any) -> "FRF":
         """Other data with the same law of error, and no record of where they came from."""
         return FRF(self.omega, response, self._noise, self._level, self.exact)
 

@@ -36,8 +36,8 @@ def selected(
     if not len(lines):
         ends = np.asarray(frf.omega)[[0, -1]]
         raise ValueError(
-            f"no line lies in the band: they reach from {ends[0]:.6g} to {ends[1]:.6g} rad/s, which "
-            f"is {ends[0] / (2 * np.pi):.6g} to {ends[1] / (2 * np.pi):.6g} Hz"
+            f"no line lies in the band: they reach from {ends[0]:.6g} to {ends[1]:.6g} rad/s, "
+            f"which is {ends[0] / (2 * np.pi):.6g} to {ends[1] / (2 * np.pi):.6g} Hz"
         )
     if not all(mask[lines].any(axis=axes).all() for axes in ((0, 1), (0, 2))):
         raise ValueError("some channel was measured at none of these lines: leave it out")

@@ -201,7 +201,7 @@ class Modal(Model):
             right = xp.concatenate([right, self.rigid_input_shapes])
         blocks = [(rate, [[0, 1], [0, 0]]), (stiffness, [[0, 0], [-1, 0]])]
         blocks.append((friction, [[0, 0], [0, -1]]))
-        A = sum(xp.kron(xp.diag(values), np.array(place)) for values, place in blocks)
+        A: Any = sum(xp.kron(xp.diag(values), np.array(place)) for values, place in blocks)
         B = xp.kron(rate[:, None] * right, np.array([[0], [1]]))
         C = xp.kron(left.T, np.array([[1, 0]]))
         D: Any = 0 if self.feedthrough is None else self.feedthrough

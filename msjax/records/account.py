@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from msjax._linalg import diagonal
 from msjax._text import some
 from msjax.frf.measurement import Measurement
 from msjax.records.broadband import too_little_excitation
@@ -11,6 +12,7 @@ from msjax.records.clipping import clipped
 from msjax.records.estimation import Result, levels
 from msjax.records.intake import Records
 from msjax.records.interference import Interference
+from msjax.records.line_detection import ROUNDING
 from msjax.records.resampling import cut
 
 # Above this noise-to-signal ratio of the inputs, in power, first-order errors no longer hold.
@@ -41,6 +43,18 @@ def cautions_of(
     found += result.cautions
     if periods.unsettled and not estimated:
         found.append('A transient may last into the last period. Use transient="estimate".')
+    if len(spectra.empty) and result.model.name == "white":
+        beside = (np.abs(spectra.y[spectra.empty[:: 1 + len(spectra.empty) // 64]]) ** 2).mean(
+            axis=(0, 2)
+        )
+        stated = diagonal(result.model.cov).real.max(axis=0)
+        if (
+            beside > stated / ROUNDING**2 + 100 * ROUNDING**2 * result.analysis.evidence.power
+        ).any():
+            found.append(
+                "The outputs repeat exactly, yet hold more than the lines, as quantisation without "
+                "noise leaves them. The stated errors cannot show that, and are far too small."
+            )
     weak = int((result.analysis.input_noise > _WEAK_INPUT).sum())
     once = max(map(len, periods.y)) == 1
     if spectra.owners is None and (not periods.periodic or (once and estimated and weak)):

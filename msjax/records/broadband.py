@@ -6,6 +6,7 @@ import scipy.ndimage
 
 from msjax.records.intake import Records
 from msjax.records.periods import Periods
+from msjax.records.spectra import Spectra
 from msjax.records.stretches import NotPeriodicError, Stretch
 
 # The band holds the bins above this share of the highest power, per hertz or per octave, that are
@@ -17,6 +18,10 @@ _EMPTY = 0.1
 _FEWEST_FREQUENCIES = 20
 # An input explains an output if, in one of so many bands, that has so many times its noise power.
 _BANDS, _EXPLAINED = 16, 4.0
+# A line at the end of the band is of no use if its error is so many times the typical one.
+_USELESS = 100
+# Up to so many lines at the mains' harmonics are hum, if they are less than this share of it all.
+_FEW_LINES, _MOSTLY = 8, 0.7
 
 
 def as_one_period(records: Records) -> Periods:
@@ -47,9 +52,18 @@ def as_one_period(records: Records) -> Periods:
     )
     reference = cut(records.reference) if isinstance(records.reference, list) else None
     return Periods(
-        cut(records.u), cut(records.y), reference, records.dt, omega, stretches, altered=True,
-        periodic=False, cautions=(caution,),
+        cut(records.u), cut(records.y), reference, records.dt, 1 / records.dt, omega, stretches,
+        altered=True, periodic=False, cautions=(caution,),
     )  # fmt: skip
+
+
+def is_mere_hum(records: Records, periods: Periods, spectra: Spectra) -> bool:
+    """Whether what repeats is hum, while much of the input, such as a pulse, does not repeat."""
+    if len(spectra.bins) > _FEW_LINES or not periods.suspect(spectra.bins).all():
+        return False
+    total = sum(len(x) * x.var(axis=0) for x in records.measured_drive or [])
+    repeating = 2 * (np.abs(spectra.drive[spectra.bins]) ** 2).sum(axis=(0, 2))
+    return bool((repeating < _MOSTLY * np.asarray(total)).all())
 
 
 def _band(power: np.ndarray) -> np.ndarray:
@@ -57,12 +71,16 @@ def _band(power: np.ndarray) -> np.ndarray:
     if len(power) < _SMOOTHED:
         return np.zeros(len(power), bool)
     level = scipy.ndimage.convolve1d(power, np.ones(_SMOOTHED) / _SMOOTHED, axis=0)
-    octaves = level * np.arange(1, len(level) + 1)[:, None]
-    strong = (level > _EXCITED * level.max(axis=0)) | (octaves > _EXCITED * octaves.max(axis=0))
+    hertz = np.arange(1, len(level) + 1)[:, None]
+    # The top of the spectrum, leaving aside hum.
+    width = min(4 * _SMOOTHED, len(level) // 8 + 1)
+    parts = [
+        x[: len(x) // width * width].reshape(-1, width, x.shape[1]) for x in (level, level * hertz)
+    ]
+    top, octave_top = (np.median(x, axis=1).max(axis=0) for x in parts)
+    strong = (level > _EXCITED * top) | (level * hertz > _EXCITED * octave_top)
     floor = np.quantile(level, _EMPTY, axis=0)
-    return (strong & ((level > _CLEAR * floor) | (level > 10 * _EXCITED * level.max(axis=0)))).all(
-        axis=1
-    )
+    return (strong & ((level > _CLEAR * floor) | (level > 10 * _EXCITED * top))).all(axis=1)
 
 
 def too_little_excitation(power: np.ndarray, omega: np.ndarray) -> list[str]:
@@ -79,8 +97,8 @@ def too_little_excitation(power: np.ndarray, omega: np.ndarray) -> list[str]:
     ]
 
 
-def require_response(response: np.ndarray, std: np.ndarray) -> None:
-    """Raise if the response is no larger than its errors, in every band."""
+def measured_band(omega: np.ndarray, response: np.ndarray, std: np.ndarray) -> np.ndarray:
+    """The band less its ends, where a sweep looks like a transient; an error if it is empty."""
     ratio = (np.abs(response) / std) ** 2
     bands = np.array_split(ratio, max(1, min(_BANDS, len(ratio) // 32)))
     if not any((np.median(band, axis=0) > _EXPLAINED).any() for band in bands):
@@ -88,3 +106,5 @@ def require_response(response: np.ndarray, std: np.ndarray) -> None:
             "the input is not periodic, and as a sweep or noise it explains none of the outputs: "
             "is it the right channel, and was the generator on?"
         )
+    error = np.nanmax(std, axis=(1, 2))
+    return omega[np.flatnonzero(error <= _USELESS * np.median(error))[[0, -1]]]

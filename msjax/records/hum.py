@@ -1,4 +1,4 @@
-"""Hum: where it is to be expected, and its removal where it runs free of the period."""
+"""Subtracting hum and other steady tones that run free of the period."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -8,12 +8,9 @@ import scipy.fft
 import scipy.ndimage
 
 from msjax.records.line_detection import ROUNDING
+from msjax.records.mains import is_suspect
 from msjax.records.periods import Periods
 
-# The mains in Hz, how many of their harmonics are expected, and by what share they may be off.
-_MAINS, _HARMONICS, _MAINS_TOLERANCE = (50.0, 60.0), 40, 2e-3
-# Interleaved converters leave spurs at multiples of the sample rate over this.
-_INTERLEAVING = 8
 # A tone has so many times the median power of so many independent bins, on whichever side of it
 # that is higher.
 _HEIGHT, _AROUND = 30.0, 16
@@ -33,17 +30,6 @@ _SCREENED = 2**14
 class _Tone(NamedTuple):
     cycles: float  # in a period
     degree: int
-
-
-def is_suspect(hz: np.ndarray, duration: float, rate: float) -> np.ndarray:
-    """Whether mains hum or a converter's spur may lie at these frequencies."""
-    spurs = hz * _INTERLEAVING / rate
-    found = np.abs(spurs - np.round(spurs)) * rate / _INTERLEAVING <= 0.5 / duration
-    found &= np.round(spurs) > 0
-    for mains in _MAINS:
-        nearest = mains * np.clip(np.round(hz / mains), 1, _HARMONICS)
-        found |= np.abs(hz - nearest) <= np.maximum(_MAINS_TOLERANCE * nearest, 1 / duration)
-    return found
 
 
 def loudest_tones(periods: Periods) -> dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]]:
@@ -67,13 +53,13 @@ def loudest_tones(periods: Periods) -> dict[str, tuple[np.ndarray, np.ndarray, n
 
 
 def without_tones(
-    periods: Periods, names: list[str], bins: np.ndarray, rate: float
+    periods: Periods, names: list[str], bins: np.ndarray
 ) -> tuple[Periods, np.ndarray]:
     """The periods less the steady tones in these signals that do not repeat, and those in Hz."""
     cleaned: dict[str, Any] = {}
     found, spoiled = [], set()
     for name in names:
-        each = [_subtract(x, bins, periods.dt, rate) for x in getattr(periods, name)]
+        each = [_subtract(x, bins, periods.dt, periods.rate) for x in getattr(periods, name)]
         cleaned[name] = [x for x, _ in each]
         for x, tones in each:
             for cycles, degree in tones:

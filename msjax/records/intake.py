@@ -17,7 +17,7 @@ class Records:
 
     Attributes:
         offsets: how many samples were cut from the start of each record, as the caller asked.
-        one_period: the length of a reference that is one period, to be repeated; otherwise None.
+        one_period: if the `drive` is one period of samples, to be repeated, its length.
         uncut: the `measured_drive` or else the outputs, before that cut.
     """
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from msjax._linalg import diagonal
 from msjax.records.estimation import Result
-from msjax.records.hum import is_suspect, loudest_tones, without_tones
+from msjax.records.hum import loudest_tones, without_tones
 from msjax.records.line_covariance import nearest, windows
 from msjax.records.line_detection import ROUNDING
 from msjax.records.periods import Periods
@@ -32,16 +32,16 @@ NONE = Interference(*np.zeros((3, 0)))
 
 
 def without_interference(
-    periods: Periods, found: Spectra, estimate: Callable[[Periods, Spectra], Result], rate: float
+    periods: Periods, found: Spectra, estimate: Callable[[Periods, Spectra], Result]
 ) -> tuple[Result, Interference]:
     """The estimate once hum and spurs are out of it. Clean records are estimated only once."""
-    result, tones = estimate(periods, _cleared(periods, found, rate)), NONE.tones
+    result, tones = estimate(periods, _cleared(periods, found)), NONE.tones
     if names := _signals_with_hum(result):
-        periods, tones = without_tones(periods, names, found.bins, rate)
+        periods, tones = without_tones(periods, names, found.bins)
     if len(tones):
         found = spectra_of(periods, screened=True)
-        result = estimate(periods, _cleared(periods, found, rate))
-    if len(spoiled := _spoiled_bins(result, rate)):
+        result = estimate(periods, _cleared(periods, found))
+    if len(spoiled := _spoiled_bins(result)):
         result = estimate(periods, _without(result.spectra, spoiled))
     aside = result.spectra.aside
     lost = np.sort(found.omega[np.isin(found.bins, aside)]) / (2 * np.pi)
@@ -49,8 +49,8 @@ def without_interference(
     return result, Interference(tones, lost, others / (periods.period * periods.dt))
 
 
-def _cleared(periods: Periods, spectra: Spectra, rate: float) -> Spectra:
-    return _without(spectra, np.r_[periods.spoiled, _disturbed_bins(periods, spectra, rate)])
+def _cleared(periods: Periods, spectra: Spectra) -> Spectra:
+    return _without(spectra, np.r_[periods.spoiled, _disturbed_bins(periods, spectra)])
 
 
 def _without(spectra: Spectra, bins: np.ndarray) -> Spectra:
@@ -77,10 +77,10 @@ def _signals_with_hum(result: Result) -> list[str]:
     return names
 
 
-def _disturbed_bins(periods: Periods, spectra: Spectra, rate: float) -> np.ndarray:
+def _disturbed_bins(periods: Periods, spectra: Spectra) -> np.ndarray:
     """The empty bins where the outputs hold hum, which would pass for noise or distortion."""
     empty = spectra.empty
-    bins = empty[_suspect(periods, empty, rate)]
+    bins = empty[periods.suspect(empty)]
     if len(empty) < _AROUND or not len(bins):
         return empty[:0]
     nearby = (np.abs(spectra.y[empty[windows(empty, bins, _AROUND)]]) ** 2).sum(axis=3)
@@ -90,13 +90,13 @@ def _disturbed_bins(periods: Periods, spectra: Spectra, rate: float) -> np.ndarr
     return bins[((np.abs(spectra.y[bins]) ** 2).sum(axis=2) > _HEIGHT * usual).any(axis=1)]
 
 
-def _spoiled_bins(result: Result, rate: float) -> np.ndarray:
+def _spoiled_bins(result: Result) -> np.ndarray:
     """The lines on which hum falls, by the noise model that holds, whichever was asked for."""
     periods, spectra, frf, analysis, model, *_ = result
     model = analysis.evidence.model(analysis.evidence.simplest) or model
     bins, std, level = spectra.bins[np.argsort(spectra.omega)], result.std(model.cov), model.level
     omega, response = np.asarray(frf.omega), np.asarray(frf.response)
-    suspect, dof = _suspect(periods, bins, rate), level.dof * (1 + level.varies_by_line)
+    suspect, dof = periods.suspect(bins), level.dof * (1 + level.varies_by_line)
     columns = [(bins > 0, slice(None))]
     if frf.mask is not None:
         columns = [((bins > 0) & own, slice(j, j + 1)) for j, own in enumerate(frf.mask[:, 0].T)]
@@ -108,8 +108,3 @@ def _spoiled_bins(result: Result, rate: float) -> np.ndarray:
             bins[lines][spoiled_lines(omega[lines], values, variance, suspect[lines], dof)]
         )
     return np.concatenate(found)
-
-
-def _suspect(periods: Periods, bins: np.ndarray, rate: float) -> np.ndarray:
-    seconds = periods.period * periods.dt
-    return is_suspect(bins / seconds, seconds * max(2, *map(len, periods.y)), rate)

@@ -92,7 +92,7 @@ class Lags:
         # Interpolation is not exact, so a sample that does as well is as good.
         whole = 2 * self._products[lags] >= (1 - 1e-9) * self._ends[lags]
         exact = np.where(whole, lags, np.maximum(exact, _MIN_PERIOD))
-        return [round(x) if abs(x - round(x)) < _NEARLY_WHOLE else x for x in exact.tolist()]
+        return list(map(nearly_whole, exact.tolist()))
 
     def _interpolated(self, lags: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         """(lags, offsets) sums of products."""
@@ -100,6 +100,11 @@ class Lags:
         index = abs(lags[:, None, None] + whole[:, None] + np.arange(1 - REACH, REACH + 1))
         values = self._products[np.minimum(index, len(self._products) - 1)]
         return np.einsum("lok,ok->lo", values, _taps(tuple(offsets - whole)))
+
+
+def nearly_whole(lag: float) -> float:
+    """The lag, or a whole number of samples if it is close to one, which is far quicker to try."""
+    return round(lag) if abs(lag - round(lag)) < _NEARLY_WHOLE else lag
 
 
 def _best(misfit: np.ndarray, first: int, last: int, n_samples: int) -> int:

@@ -105,12 +105,15 @@ def widened(scatter: Scatter, factor: int) -> Scatter:
 def smooth(scatter: Scatter, bins: np.ndarray, response: np.ndarray | None, n_y: int) -> Estimate:
     """The covariance of Y − G·U at each line, or of all the channels if `response` is None."""
     sums = scatter.sums
-    if response is not None:
+    # Under zippered inputs a neighbouring line has another column of G, so its error is no guide.
+    own = response is not None and not response.any(axis=1).all() and response.shape[2] > 1
+    if response is not None and not own:
         sums = equation_error(sums, response[nearest(bins, scatter.sites)])
     width = window_width(scatter.dof, n_y) if scatter.overlap == 1 else 1
     index = windows(scatter.sites, bins, width)
     width = index.shape[1]
     cov = sum(sums[column] for column in index.T) / (width * scatter.dof)
+    cov = equation_error(cov, response) if own and response is not None else cov
     uses = np.bincount(index.ravel())
     independent = len(bins) ** 2 * width / (uses**2).sum() / scatter.overlap
     return Estimate(cov, width * scatter.dof, max(1.0, float(independent)))

@@ -37,6 +37,8 @@ _LEADER_SHARE = 1 / 4
 _NOISE_ROUGHNESS, _SURELY_ERRATIC = 2.5, 0.35
 # A floor whose top is less than this many times its median is flat, and so is not leakage.
 _FLAT_FLOOR = 6
+# Inputs are zippered if one of them has this share of the power, at this share of the bins.
+_OWN = 0.9
 
 
 class _Spectrum(NamedTuple):
@@ -44,6 +46,7 @@ class _Spectrum(NamedTuple):
     parts: np.ndarray  # (bins, channels · experiments), whose sum is its square
     noise: np.ndarray  # what noise alone would make that square
     dof: int  # of the noise, complex
+    channels: np.ndarray  # (bins, channels), the parts summed over the experiments
 
 
 def find_lines(periods: list[np.ndarray], *, exact: bool = False) -> np.ndarray:
@@ -53,7 +56,7 @@ def find_lines(periods: list[np.ndarray], *, exact: bool = False) -> np.ndarray:
     leave. That floor is told from a weak part of the design by its erratic amplitudes.
     `exact` says that a single period is known to be free of noise.
     """
-    amplitude, parts, noise, dof = spectrum = _spectrum(periods)
+    amplitude, parts, noise, dof, _ = spectrum = _spectrum(periods)
     if not amplitude.any():
         return np.zeros(0, int)
     chance, terms = _FALSE_ALARM / len(amplitude), 2 * len(periods)
@@ -114,7 +117,7 @@ def _spectrum(periods: list[np.ndarray]) -> _Spectrum:
         smooth = np.convolve(padded, np.full(_NOISE_BINS, 1 / _NOISE_BINS), mode="valid")
         noise, dof = np.maximum(_OWN_NOISE_SHARE * noise, smooth), dof * _NOISE_BINS
     parts = (power * weight).reshape(len(power), -1)
-    return _Spectrum(np.sqrt(parts.sum(axis=1)), parts, noise, dof)
+    return _Spectrum(np.sqrt(parts.sum(axis=1)), parts, noise, dof, power.sum(axis=1) * weight)
 
 
 def _power(samples: np.ndarray) -> np.ndarray:
@@ -124,7 +127,7 @@ def _power(samples: np.ndarray) -> np.ndarray:
 
 def _floor(spectrum: _Spectrum, clear: np.ndarray, *, filled: bool = True) -> float | None:
     """The top of the floor: the highest step in the sorted amplitudes with no design below it."""
-    amplitude, parts, noise, dof = spectrum
+    amplitude, parts, noise, dof, channels = spectrum
     order = np.argsort(-amplitude)
     ranked = amplitude[order]
     for i in np.flatnonzero((ranked[:-1] > _STEP * ranked[1:]) & clear[order[:-1]]):
@@ -138,6 +141,10 @@ def _floor(spectrum: _Spectrum, clear: np.ndarray, *, filled: bool = True) -> fl
             found = ranked[i] > (_WIDE_STEP if last else _CLIFF) * top
         else:
             blur = _NOISE_ROUGHNESS * np.median(np.sqrt(noise[leaders]) / amplitude[leaders])
+            # Zippered inputs are smooth only on their own lines.
+            own = channels[leaders] > _OWN * channels[leaders].sum(axis=1, keepdims=True)
+            if own.shape[1] > 1 and own.any(axis=1).mean() > _OWN:
+                leaders[leaders] = own[:, own.sum(axis=0).argmax()]
             found = roughness(parts[leaders]) > np.clip(blur, ERRATIC, _SURELY_ERRATIC)
             # A stray sample adds the same amount to every bin.
             found |= filled and leaders.sum() == len(below) and ranked[i] > _WIDE_STEP * top

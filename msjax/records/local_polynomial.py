@@ -14,7 +14,7 @@ from msjax.records.line_covariance import Scatter, outer, surround, wanted_dof, 
 
 _DEGREE = 2
 _REWEIGHTINGS = 2
-_FALSE_POLE = 1e-3
+_FALSE_POLE, _SINGULAR = 1e-3, 1e-8
 # So many lines are fitted at once, which bounds the memory.
 _LOT = 1024
 
@@ -57,6 +57,11 @@ def fit_transient(
             for k in range(0, len(bins), _LOT)
         ]
         value, factor, squares = map(np.concatenate, zip(*lots, strict=True))
+        if np.median(factor) >= _SINGULAR**-2:
+            raise ValueError(
+                "the input's spectrum is too smooth to be told from a transient in one period: "
+                "start the record before the input, or record two periods or more"
+            )
         values.append(value)
         inflation.append(factor)
         sums = sums + squares
@@ -78,11 +83,8 @@ def _fit(
     q, r = np.linalg.qr(_with_resonance(basis, offset, data))
     # The constant term, which is the transient at the line, comes last: one division gives it.
     projected, pivot = adjoint(q) @ data, r[:, -1, -1:]
-    if (np.abs(pivot) < 1e-8).any():
-        raise ValueError(
-            "the input's spectrum is too smooth to be told from a transient in one period: "
-            "record two periods or more, or use random phases"
-        )
+    # Where the input's spectrum is as smooth as a transient's, the line is left with no weight.
+    pivot = np.where(np.abs(pivot) < _SINGULAR, _SINGULAR, pivot)
     residual = (data - q @ projected).swapaxes(1, 2)
     return projected[:, -1] / pivot, 1 + np.abs(pivot) ** -2, outer(residual)
 

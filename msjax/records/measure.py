@@ -11,7 +11,7 @@ from msjax._pytree import replace
 from msjax._types import ArrayLike, Scalar
 from msjax.frf.frf import FRF
 from msjax.records.account import cautions_of, measurement_of
-from msjax.records.broadband import as_one_period, require_response
+from msjax.records.broadband import as_one_period, is_mere_hum, measured_band
 from msjax.records.estimation import estimate
 from msjax.records.intake import take_in
 from msjax.records.interference import NONE, without_interference
@@ -19,6 +19,7 @@ from msjax.records.noise_evidence import has_transient
 from msjax.records.periods import cut_periods
 from msjax.records.spectra import spectra_of
 from msjax.records.stretches import NotPeriodicError
+from msjax.records.sweep_hum import without_hum
 from msjax.signals.multisine import Multisine
 
 
@@ -74,16 +75,22 @@ def measure_frf(
     _require_choice("interference", interference, ("remove", "keep"))
     records, screened = take_in(u, y, reference, dt, span), interference == "remove"
     watch = skip_periods is None and transient != "estimate"
+    sampled = isinstance(records.u, list) and records.drive is records.measured_drive
+    any_input = sampled and period is None and lines is None and not skip_periods
+    skip, removed = None if watch else skip_periods or 0, NONE
     try:
-        skip = None if watch else skip_periods or 0
         periods = cut_periods(records, period, skip, lines, keep_unsettled=transient == "auto")
+        spectra = spectra_of(periods, screened)
+        if any_input and screened and is_mere_hum(records, periods, spectra):
+            raise NotPeriodicError("only hum repeats")
     except NotPeriodicError:
-        sampled = isinstance(records.u, list) and records.drive is records.measured_drive
-        if not sampled or period is not None or lines is not None or skip_periods:
+        if not any_input:
             raise
         periods = as_one_period(records)
-    screened &= periods.periodic
-    spectra = spectra_of(periods, screened)
+        if screened:
+            periods, tones = without_hum(periods)
+            removed = removed._replace(tones=tones)
+        spectra = spectra_of(periods, screened := False)
     if watch and max(map(len, periods.y)) == 1:
         periods = replace(periods, unsettled=has_transient(periods, spectra))
     estimated = transient == "estimate" or (periods.unsettled and transient == "auto")
@@ -91,18 +98,22 @@ def measure_frf(
         estimate, noise=noise, with_transient=estimated, held=dt if hold else None
     )
     if screened:
-        result, removed = without_interference(periods, spectra, estimator, 1 / dt)
+        result, removed = without_interference(periods, spectra, estimator)
     else:
-        result, removed = estimator(periods, spectra), NONE
+        result = estimator(periods, spectra)
+    band = None
     if not periods.periodic:
-        require_response(np.asarray(result.frf.response), result.std(result.model.cov))
+        band = measured_band(
+            spectra.omega, np.asarray(result.frf.response), result.std(result.model.cov)
+        )
 
     cautions = cautions_of(records, result, removed, estimated)
     for caution in cautions:
         warnings.warn(caution, stacklevel=2)
     exact = result.model.level.is_pooled and not cautions and not result.periods.altered
     measurement = measurement_of(records, result, removed, estimated, cautions)
-    return to_device(replace(result.frf, exact=exact, measurement=measurement))
+    frf = replace(result.frf, exact=exact, measurement=measurement)
+    return to_device(frf) if band is None else frf.select(band)
 
 
 def _require_choice(name: str, value: Any, choices: tuple[object, ...]) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.fft
 
 from msjax.records.clock import Period, measure_period, pooled
-from msjax.records.lag_statistics import Lags
+from msjax.records.lag_statistics import Lags, nearly_whole
 from msjax.records.line_detection import find_lines, floor_of_one_period
 from msjax.records.named_lines import MAX_CLOCK_OFFSET
 from msjax.records.repetition import (
@@ -18,6 +18,7 @@ from msjax.records.repetition import (
     Match,
     change,
     match,
+    typical_lag,
 )
 from msjax.records.resampling import resample
 
@@ -28,7 +29,7 @@ _EXACT = 1e-9
 _MARGIN, _HUM = 2, 2e-3
 # Above the first misfit, a period that is known but for the clocks is searched for anew. Below the
 # second, a lag may be right but for a fraction of a sample.
-_ROUGH, _NEARLY = 1e-2, 0.1
+_ROUGH, _NEARLY = 1e-2, 0.3
 # A divisor of a period is the true one if it explains these shares of the lines and of their power.
 _MOST_LINES, _MOST_POWER = 0.9, 0.95
 # With so many lines, a signal does not repeat by chance in any part of a record.
@@ -64,28 +65,54 @@ class Repeat(NamedTuple):
 def find_period(signals: list[np.ndarray]) -> Repeat | None:
     """The period that these `probes` share, or None if they have none."""
     lags, lengths = Lags(signals), set(map(len, signals))
-    tried: list[Repeat] = []
-    for lag in lags.candidates():
-        whole = [x.period for x in tried if sum(map(len, x.pieces(signals))) == lags.n_samples]
-        # Only a shorter lag that correlates better can repeat for longer than throughout.
-        if not any(lag > x or lags.correlation(lag) < 0.8 * lags.correlation(x) for x in whole):
-            tried.append(_at(signals, lag))
-    # Under two periods match too easily by chance.
-    tried = [x for x in tried if x.repeats >= x.period or x.misfit < MAX_APERIODIC_ONCE]
-    # A fade or another signal pulls a peak aside, so a lag that nearly repeats is measured first.
-    for k, x in enumerate(tried):
-        if _HUM < x.misfit < _NEARLY and x.period != round(x.period):
-            tried[k] = min(x, _with_clock(signals, x), key=lambda x: x.misfit)
-    level = min((x.misfit for x in tried), default=np.inf)
-    good = [x for x in tried if x.misfit <= _MARGIN * level + _HUM]
-    best = max(good, key=lambda x: (x.repeats, -x.period), default=None)
-    found = best and _confirmed(signals, _with_clock(signals, best))
+    found = _best_of(signals, lags.candidates(), lags)
+    if found is None or found.misfit > _ROUGH:
+        # With few lines, a change of signal can hide the period among lags that nearly repeat.
+        x = max(signals, key=len)
+        parts = [x[k * len(x) // 8 : (k + 3) * len(x) // 8] for k in (0, 2, 5) if len(x) > 256]
+        others = [lag for part in parts for lag in Lags([part]).candidates()[:1]]
+        if found is None or any(abs(lag - found.period) > 1 for lag in others[:1]):
+            other = _best_of(signals, list(dict.fromkeys(others)), lags)
+            found = (
+                other
+                if other and (found is None or _MARGIN * other.misfit < found.misfit)
+                else found
+            )
     if len(lengths) == 1 and (found is None or found.misfit > max(_EXACT, _HUM * _often(found))):
         # Records of whole periods have sharp lines, which outweigh a chance match within them.
         floor = floor_of_one_period([x[:, None] for x in signals])
         if floor is not None and (found is None or _MARGIN * floor < found.misfit):
             return _confirmed(signals, _at(signals, max(lengths)))
     return found
+
+
+def _best_of(signals: list[np.ndarray], candidates: list[float], lags: Lags) -> Repeat | None:
+    tried: list[Repeat] = []
+    for lag in candidates:
+        whole = [
+            x.period
+            for x in tried
+            if sum(map(len, x.pieces(signals))) == lags.n_samples and x.period == round(x.period)
+        ]
+        # Only a shorter lag that correlates better can repeat for longer than throughout.
+        if any(lag > x or lags.correlation(lag) < 0.8 * lags.correlation(x) for x in whole):
+            continue
+        found = _at(signals, lag)
+        if found.misfit < _NEARLY and lag != round(lag):
+            # A fade, another signal or a lost sample pulls the peak of the correlation aside.
+            others = {nearly_whole(typical_lag(signals, lag)), math.floor(lag), math.ceil(lag)}
+            found = _longest([found, *(_at(signals, max(x, 3)) for x in others)], 0) or found
+        # Under two periods match too easily by chance.
+        tried += [found] * (found.repeats >= found.period or found.misfit < MAX_APERIODIC_ONCE)
+    best = _longest(tried, _HUM)
+    return best and _confirmed(signals, _with_clock(signals, best))
+
+
+def _longest(tried: list[Repeat], slack: float) -> Repeat | None:
+    """Of the lags that repeat about as closely as the best, the one that does so for longest."""
+    level = min((x.misfit for x in tried), default=np.inf)
+    good = [x for x in tried if x.misfit <= _MARGIN * level + slack + _EXACT]
+    return max(good, key=lambda x: (x.repeats, -x.period), default=None)
 
 
 def near_period(
@@ -97,7 +124,8 @@ def near_period(
     """The period within the reach of two clocks from a known one. It may have no stretch."""
     found, reach = _at(signals, nominal, tolerance), MAX_CLOCK_OFFSET * nominal + 0.6
     if found.misfit > _ROUGH and nominal + reach < max(map(len, signals)) and aliases is None:
-        other = _at(signals, Lags(signals).best_near(nominal, reach), tolerance)
+        lag = typical_lag(signals, Lags(signals).best_near(nominal, reach))
+        other = _at(signals, nearly_whole(lag), tolerance)
         found = other if _MARGIN * other.misfit < found.misfit else found
     exact = _with_clock(signals, found, nominal, tolerance, aliases)
     return exact if abs(exact.period - nominal) <= reach else found
@@ -151,12 +179,16 @@ def _confirmed(signals: list[np.ndarray], found: Repeat) -> Repeat | None:
     bins = find_lines(periods)
     if not len(bins) or (found.misfit > _EXACT and _by_chance(signals, found, periods, len(bins))):
         return None
-    power = sum(np.abs(scipy.fft.rfft(x[..., 0].mean(axis=0))[bins]) ** 2 for x in periods)
+    spectrum = np.sum(
+        [np.abs(scipy.fft.rfft(x[..., 0].mean(axis=0))) ** 2 for x in periods], axis=0
+    )
+    # Strong hum may be all that was taken for a line, so the rest of the spectrum counts too.
+    power, total = spectrum[bins], max(spectrum[bins].sum(), spectrum[1:].sum() / 2)
     strongest = int(bins[np.argmax(power)])
     divisors = np.arange(min(strongest, int(period / 3)), 1, -1)
     for n in divisors[strongest % divisors == 0]:
         own = bins % n == 0
-        if own.mean() > _MOST_LINES and own @ power > _MOST_POWER * np.sum(power):
+        if own.mean() > _MOST_LINES and own @ power > _MOST_POWER * total:
             shorter = _with_clock(signals, _at(signals, period / n))
             return shorter if shorter.repeats and shorter.period < period + 0.5 else found
     return found

@@ -11,9 +11,10 @@ from msjax._text import some
 from msjax._types import ArrayLike, Scalar
 from msjax.records import named_lines, stretches
 from msjax.records.intake import Records
+from msjax.records.mains import is_suspect
 from msjax.records.repairs import detrend, mend
 from msjax.records.resampling import resample
-from msjax.records.stretches import Layout, NotPeriodicError, Stretch
+from msjax.records.stretches import Layout, NotPeriodicError, Stretch, changing, with_one_period
 from msjax.records.transient import count_transient_periods
 from msjax.signals.grid import is_whole
 from msjax.signals.multisine import Multisine, phasors
@@ -28,6 +29,7 @@ class Periods:
     Attributes:
         reference: in closed loop; otherwise None.
         dt: between these samples. It differs from the records' own if they were resampled.
+        rate: the recorder's, in Hz.
         omega: the lines, if the caller or a `Multisine` names them.
         stretches: where in the records each experiment lies.
         repeats: the inputs are the same in every period.
@@ -41,6 +43,7 @@ class Periods:
     y: list[np.ndarray]
     reference: list[np.ndarray] | None
     dt: float
+    rate: float
     omega: np.ndarray | None
     stretches: list[Stretch]
     skipped: int = 0
@@ -61,6 +64,11 @@ class Periods:
         """The reference if there is one, and otherwise the inputs."""
         return self.reference or self.u
 
+    def suspect(self, bins: np.ndarray) -> np.ndarray:
+        """Flags for the bins at which hum or a spur is to be expected."""
+        seconds = self.period * self.dt
+        return is_suspect(bins / seconds, seconds * max(2, *map(len, self.y)), self.rate)
+
 
 def cut_periods(
     records: Records,
@@ -79,7 +87,10 @@ def cut_periods(
     omega = None if lines is None else np.sort(frequencies(lines, "lines"))
     if omega is None and isinstance(records.drive, Multisine):
         omega = named_lines.lines_of(records.drive)
+    records = with_one_period(records)
     layout, nominal = _find_layout(records, period, skip, omega)
+    if layout.whole and records.measured_drive is not None and changing(records.y, layout.period):
+        records, layout, nominal = _by_outputs(records, layout, nominal)
     n, harmonics, cautions = round(layout.period), None, list(layout.cautions)
     if omega is not None:
         harmonics, nominal = named_lines.harmonics_of(omega, dt, layout.period)
@@ -120,9 +131,9 @@ def cut_periods(
         signals = {name: [each[i][k:] for i, k in kept] for name, each in signals.items()}
     repairs = _clock_note(layout.period, n, nominal, dt) + repairs
     return Periods(
-        signals["u"], signals["y"], signals.get("reference"), dt * (layout.period / n), omega, used,
-        max(k for _, k in kept), repeats, unsettled, bool(repairs), notes=(*repairs, *notes),
-        cautions=tuple(cautions),
+        signals["u"], signals["y"], signals.get("reference"), dt * (layout.period / n), 1 / dt,
+        omega, used, max(k for _, k in kept), repeats, unsettled, bool(repairs),
+        notes=(*repairs, *notes), cautions=tuple(cautions),
     )  # fmt: skip
 
 
@@ -159,8 +170,39 @@ def _find_layout(
     if measured is None:
         assert nominal is not None
         return stretches.from_output(records.y, nominal, dt, aliases), nominal
-    layout = stretches.from_input(measured, nominal, skip, aliases, sure=bool(designs))
+    try:
+        layout = stretches.from_input(measured, nominal, skip, aliases, sure=bool(designs))
+    except NotPeriodicError:
+        if given is not None or records.one_period is None:
+            raise
+        raise NotPeriodicError(
+            f"the reference has {records.one_period} samples and was taken as one period, but the "
+            "inputs do not repeat after so many: give exactly one period of it, or all of it"
+        ) from None
     return replace(layout, exact=layout.exact and measured is records.u), nominal
+
+
+def _by_outputs(
+    records: Records, layout: Layout, nominal: float | None
+) -> tuple[Records, Layout, float | None]:
+    """For outputs that change although the inputs repeat throughout.
+
+    Inputs that repeat exactly are the generator's samples, and say nothing of the recorder's clock.
+    """
+    n = int(layout.period)
+    own = stretches.from_output(records.y, layout.period, records.dt, None)
+    sent = records.u if isinstance(records.u, list) and records.reference is None else []
+    exact = sent and all(np.allclose(x[n:], x[:-n], 0, 1e-9 * x.std()) for x in sent)
+    if exact and own.period != n == layout.period:
+        return replace(records, u=[x[:n] for x in sent], one_period=n), own, n
+    ends = [x for x in own.stretches if records.lengths[x.record] - x.stop > layout.period]
+    cautions = [
+        f"The outputs of record {x.record} change at about "
+        f"{x.seconds(records.offsets[x.record], records.dt)[1]:.4g} s, although the inputs do not. "
+        "If a sensor failed or the plant changed there, keep to one part with `span`."
+        for x in ends[:1]
+    ]
+    return records, replace(layout, cautions=(*layout.cautions, *cautions)), nominal
 
 
 def _period_of_aliases(records: Records, omega: np.ndarray, skip: int) -> float | None:
@@ -180,8 +222,9 @@ def _take(
     signals: Signals = {}
     repeats, notes = {}, []
     for name, source in (("u", records.u), ("reference", records.reference), ("y", records.y)):
-        if isinstance(source, Multisine) or (name == "reference" and records.one_period):
-            assert source is not None
+        if source is not None and (
+            isinstance(source, Multisine) or (source is records.drive and records.one_period)
+        ):
             each = [_played(source, records, x, n, layout.period) for x in chosen]
             if name == "reference" and not (layout.whole and isinstance(source, Multisine)):
                 each = [_aligned(*pair) for pair in zip(each, signals["u"], strict=True)]

@@ -83,6 +83,29 @@ def change(x: np.ndarray, lag: float) -> tuple[np.ndarray, int]:
     return later - x[first : first + len(later)], first
 
 
+def typical_lag(signals: list[np.ndarray], lag: float) -> float:
+    """The lag nearby at which most parts of the signals repeat, whatever the others do."""
+    width = max(2 * _WINDOW, int(lag) // 8)
+    for _ in range(2):
+        shifts, left = [], []
+        for x in signals:
+            # Both are interpolated alike, since neither lag is whole.
+            centre = math.floor(2 * lag) / 2 + 0.25
+            (before, a), (after, b) = (change(x, centre + step) for step in (-0.2, 0.2))
+            n = min(len(before), len(after)) // width * width if a == b else 0
+            d, slope = ((after[:n] + k * before[:n]).reshape(-1, width) for k in (1, -1))
+            dd, ds, ss = (
+                np.einsum("nw,nw->n", *pair) for pair in ((d, d), (d, slope), (slope, slope))
+            )
+            shifts.append(centre - 0.2 * ds / (ss + 1e-300))
+            left.append((dd - ds**2 / (ss + 1e-300)) / (ss + 1e-300))
+        found, misfit = np.concatenate(shifts), np.concatenate(left)
+        if not len(found):
+            break
+        lag = float(np.clip(np.median(found[misfit <= np.median(misfit)]), lag - 1, lag + 1))
+    return lag
+
+
 def match(x: np.ndarray, lag: float, tolerance: float = TOLERANCE) -> Match:
     """The stretches within which x repeats, as closely as it does where it repeats best.
 

@@ -18,6 +18,8 @@ from msjax.signals.pattern import Pattern, own_input, zipper_of
 # An input owns a line if the others have less than this share of its power there, each relative to
 # its own lines. Inputs are zippered if they own this share of the lines.
 _CROSSTALK, _OWNED = 0.1, 0.95
+# There is crosstalk if a quarter of the others' lines have so many times the power of the noise.
+_ABOVE_NOISE = 5
 
 
 @dataclass(frozen=True)
@@ -98,6 +100,13 @@ def spectra_of(periods: Periods, screened: bool) -> Spectra:
     power, aside = _power(u), np.zeros(0, int)
     driving, omega, excited = power if own else _power(drive), periods.omega, aside
     exact = own and periods.repeats and repeated
+    # In the mean period, an idle input has no more than its noise.
+    change = _variation(periods.u) if repeated and not periods.repeats else np.zeros(n_u)
+    if (idle := power[1:].sum(axis=0) < 1.2 * change).any() and not idle.all():
+        raise ValueError(
+            f"input {idle.argmax()} holds nothing but noise, in every experiment: leave that "
+            "channel out, or excite it"
+        )
     if periods.periodic:
         excited = find_lines(
             [x[:1] for x in periods.drive] if exact else periods.drive, exact=exact
@@ -109,7 +118,7 @@ def spectra_of(periods: Periods, screened: bool) -> Spectra:
                 "is it the right channel, and was the generator on?"
             )
         if screened and not exact:
-            aside = excited[stray_lines(excited, driving[excited])]
+            aside = excited[stray_lines(excited, driving[excited], periods.suspect(excited))]
         omega = np.setdiff1d(excited, aside) * (2 * np.pi / (period * periods.dt))
     bins, mirrored = fold_lines(omega, periods.dt, period)
     order, inner = np.argsort(bins), np.arange(1, (period + 1) // 2)
@@ -119,8 +128,8 @@ def spectra_of(periods: Periods, screened: bool) -> Spectra:
     unused[excited] = False
     empty, rounding = inner[unused[inner]], ROUNDING**2 * power[1:].sum(axis=0)
     if repeated:
-        noise = 0 * rounding if periods.repeats else _variation(periods.u) / len(inner)
-        noisy = bool((noise * len(inner) > rounding).any())
+        noise = change / len(inner)
+        noisy = bool((change > rounding).any())
     else:
         noise = power[empty].sum(axis=0) / max(len(empty), 1)
         noisy = bool((power[empty].sum(axis=0) > rounding).any())
@@ -152,17 +161,21 @@ def _with_owners(
         if m < n_u:
             raise ValueError(
                 f"too few experiments: {n_u} inputs that share their lines need at least {n_u}, "
-                f"but there are {m}. Inputs with lines of their own, zippered, need only one"
+                f"but there are {m}. One is enough only if each input keeps to lines of its own "
+                "in all of them"
             )
         return spectra
     spectra = replace(spectra, owners=owners).without(spectra.bins[~owned])
     level, idle = power[spectra.bins], ~owners[owned]
-    leaked, count = (level * idle).sum(axis=0), idle.sum(axis=0)
-    if (leaked <= 3 * noise * (count + 3)).all():
+    # By most of the lines, since hum may reach a few.
+    leaked = np.array(
+        [np.quantile(x[flags], 0.75) for x, flags in zip(level.T, idle.T, strict=True)]
+    )
+    if (leaked <= _ABOVE_NOISE * noise).all():
         # An idle input then holds only its sensor's noise, which did not reach the plant.
         spectra.u[spectra.bins] *= ~idle[:, :, None]
         return spectra
-    shares = leaked / count / ((level * ~idle).sum(axis=0) / (~idle).sum(axis=0))
+    shares = leaked / ((level * ~idle).sum(axis=0) / (~idle).sum(axis=0))
     return replace(spectra, crosstalk=float(shares.max() ** 0.5))
 
 

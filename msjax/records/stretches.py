@@ -1,13 +1,14 @@
 """The first stage: the clock, and the steady stretches of each record as whole periods."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from msjax._text import some
 from msjax.records.clock import measure_period
+from msjax.records.intake import Records
 from msjax.records.period_detection import Repeat, find_period, near_period
 from msjax.records.repetition import IDLE, MAX_APERIODIC, probes
 
@@ -15,6 +16,9 @@ from msjax.records.repetition import IDLE, MAX_APERIODIC, probes
 _OUTPUT_TOLERANCE = 1e-3
 # A stretch of several periods may fall short of the last by this share of a period.
 _SHORTFALL = 5e-3
+# Outputs get a closer look if distant periods differ so many times as much as neighbouring ones, or
+# those by this share of the power.
+_FARTHER, _UNLIKE = 2.0, 0.2
 
 
 class NotPeriodicError(ValueError):
@@ -60,6 +64,34 @@ class Layout:
     cautions: tuple[str, ...] = ()
 
 
+def with_one_period(records: Records) -> Records:
+    """The records, with a short reference that holds more than a period cut to one."""
+    if records.one_period is None or not isinstance(records.reference, list):
+        return records
+    found = find_period(probes(records.reference))
+    if found is None or not found.repeats or found.period != int(found.period):
+        return records
+    n = int(found.period)
+    return replace(records, reference=[x[:n] for x in records.reference], one_period=n)
+
+
+def changing(records: list[np.ndarray], period: float) -> bool:
+    """A quick look at whether outputs fail to repeat, by more than their noise explains."""
+    n = round(period)
+    for x in records if period == n else []:
+        if (count := len(x) // n) < 2:
+            continue
+        last, before, early = (
+            x[k * n : (k + 1) * n : 1 + n // 1024] for k in (count - 1, count - 2, count // 3)
+        )
+        near, far = ((last - z).var(axis=0) for z in (before, early))
+        if (far > _FARTHER * near + 1e-20 * early.var(axis=0)).any() or (
+            near > _UNLIKE * last.var(axis=0)
+        ).all():
+            return True
+    return False
+
+
 def from_input(
     records: list[np.ndarray],
     nominal: float | None,
@@ -101,7 +133,7 @@ def from_input(
     if not any(spans):
         raise NotPeriodicError(
             f"the input is not periodic in {found.period:.8g} samples: most of it changes from one "
-            "period to the next. Check period, which counts samples, or leave it out"
+            "period to the next, or is noise. Check period, which counts samples, or leave it out"
         )
     return _layout(found.period, spans, signals, found, aliases, cautions=tuple(cautions))
 

@@ -25,7 +25,7 @@ def singular_values(frf: FRF, model: Model | None = None) -> tuple[np.ndarray, .
     They are those of the response and, with a model, of that and of the residual. With one input or
     output the only one is the root of the summed squares.
     """
-    omega, response = to_host((frf.omega, frf.filled().response))
+    omega, response = np.asarray(frf.omega, float), np.asarray(frf.filled().response, complex)
     parts = [response]
     if model is not None:
         fitted = to_host(model.response(frf.omega)) * frf.measured

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from msjax._types import PyTree
+from msjax.frf.frf import FRF
 from msjax.studies.layout import Layout, Leaf
 
 
@@ -71,6 +72,14 @@ def _step(entry: Any) -> str | int:
 
 
 def _has_failed(result: PyTree, leaves: list[jax.Array], failed: Callable | None) -> jax.Array:
+    # The gaps of a zippered FRF are NaN in every run.
+    frfs = [
+        x
+        for x in jax.tree.leaves(result, is_leaf=lambda x: isinstance(x, FRF))
+        if isinstance(x, FRF)
+    ]
+    filled = {id(frf.response): frf.filled().response for frf in frfs}
+    leaves = [filled.get(id(x), x) for x in leaves]
     signs = [~jnp.isfinite(x) for x in leaves if jnp.issubdtype(x.dtype, jnp.inexact)]
 
     def visit(node: Any) -> bool:

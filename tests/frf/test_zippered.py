@@ -129,6 +129,15 @@ def test_an_entry_that_was_never_measured_follows_from_the_others(size, stated):
         ms.FRF.from_response(OMEGA, data, **options)
 
 
+def test_a_study_does_not_take_the_gaps_for_failures():
+    u = ms.design_multisine(OMEGA, 2, zippered=True)
+    runs = ms.monte_carlo(lambda key: ms.sample_frf(key, PLANT, u, DT, N, COV), 0, 400)
+    scatter = np.var(runs.response, axis=0)[runs.measured]
+    assert np.mean(scatter / np.asarray(runs.std)[0][runs.measured] ** 2) == pytest.approx(
+        1, abs=0.02
+    )
+
+
 def test_files_keep_the_gaps(tmp_path):
     u, _, frf = frf_of(0, 777)
     for name, saved in {"u": u, "frf": frf}.items():

@@ -101,3 +101,22 @@ def test_clipping_is_named(rng, level):
 def test_a_coarse_converter_is_not_clipping(rng, hz, step):
     u, y = np.round(np.array(rig.noisy(rng, *rig.steady(rng, np.array(hz)))) / step) * step
     assert "clipped" not in rig.said(rig.measure(u, y, period=N))
+
+
+def test_a_spur_as_large_as_a_line_far_above_the_band(rng):
+    (u, y), spur = rig.noisy(rng, *rig.steady(rng)), 0.17 * rig.tone(FS / 4, 8 * N)
+    rig.assert_right(rig.measure(u + spur, y + spur), periods=8)
+
+
+def test_harmonics_of_hum_among_a_few_lines(rng):
+    hz = np.array([3, 8, 21, 55, 144, 377])
+    (u, y), hum = (
+        rig.noisy(rng, *rig.steady(rng, hz)),
+        0.06 * rig.tone(150, 8 * N) + 0.02 * rig.tone(250, 8 * N),
+    )
+    np.testing.assert_allclose(rig.hertz(rig.measure(u + hum, y + hum)), hz)
+
+
+def test_quantisation_without_noise_is_named(rng):
+    u, y = np.round(np.tile(rig.steady(rng, n=N), 4) * 512) / 512
+    assert "far too small" in rig.said(rig.measure(u, y, noise="white"))

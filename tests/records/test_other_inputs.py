@@ -27,9 +27,10 @@ def test_zippered_inputs_measure_one_column_at_each_line(rng, stretch, m):
     rig.assert_two_modes(frf)
 
 
-def test_hum_on_zippered_inputs(rng):
+@pytest.mark.parametrize("size", [0.02, 0.1, 0.6])
+def test_hum_on_zippered_inputs(rng, size):
     u, hum = zippered(rng), (rig.tone(50, 8 * N) + rig.tone(60, 8 * N))[:, None]
-    frf = rig.measure(*rig.noisy(rng, u + 0.02 * hum, rig.both_from_rest(u) + 0.05 * hum))
+    frf = rig.measure(*rig.noisy(rng, u + size * hum, rig.both_from_rest(u) + 0.05 * hum))
     rig.assert_right(frf, LINES[LINES != 50], rig.matrix)
 
 
@@ -88,3 +89,31 @@ def test_a_step_is_too_little_for_a_model(rng, options):
 def test_an_input_of_mere_noise_is_named(rng):
     with pytest.raises(ValueError, match=r"explains none of the outputs.*right channel"):
         rig.measure(rng.normal(size=8 * N), rig.steady(rng)[1])
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_hum_during_a_sweep_that_fills_the_record(rng, exact):
+    x = scipy.signal.chirp(np.arange(16_000) / FS, 2, 16, 200)
+    u, y = rig.noisy(rng, x, rig.from_rest(x) + 0.1 * rig.tone(50.03, len(x)))
+    frf = rig.measure(x if exact else u, y)
+    assert "such as hum, at 50.03 Hz" in rig.said(frf)
+    rig.assert_two_modes(frf)
+
+
+@pytest.mark.parametrize("size", [0.02, 0.1])
+def test_hum_beside_a_pulse_is_not_the_input(rng, size):
+    x, hum = np.pad(10 * np.hanning(6), (500, 15_494)), size * rig.tone(49.9, 16_000)
+    frf = rig.measure(*rig.noisy(rng, x + hum, rig.from_rest(x) + hum))
+    assert frf.measurement.exact_period is None and rig.hertz(frf)[-1] > 150
+    assert np.median(np.divide(*rig.errors(frf))) < 1.2
+
+
+def test_noise_on_zippered_inputs_leaves_the_test_of_fit_right(rng):
+    u = zippered(rng)
+    y = np.fft.irfft(
+        np.einsum("lyu,lu->ly", rig.matrix(np.arange(4001) / 8), np.fft.rfft(u, axis=0)), axis=0
+    )
+    frf = rig.measure(
+        u[:4000] + 1e-3 * rng.normal(size=(4000, 2)), y[:4000] + 2e-5 * rng.normal(size=(4000, 2))
+    )
+    assert ms.identify(frf, 4).p_value > 1e-3

@@ -115,11 +115,11 @@ def test_one_input_at_a_time_with_noise_on_the_other(rng):
     assert frf.measured.all() and "drift" not in rig.said(frf)
 
 
-@pytest.mark.parametrize("before", [0, 1234])
-def test_a_reference_of_one_period_is_repeated(rng, before):
+@pytest.mark.parametrize(("before", "length"), [(0, N), (1234, N), (0, 1500)])
+def test_a_reference_of_one_period_is_repeated(rng, before, length):
     r = rig.steady(rng)[0]
     u, y = np.delete(played(rng, np.pad(r, (before, 0))), 5000, axis=1)
-    frf = rig.measure(u, y, reference=r[:N])
+    frf = rig.measure(u, y, reference=r[:length])
     rig.assert_right(frf)
     assert frf.measurement.estimator == "instrumental_variables"
 
@@ -139,3 +139,32 @@ def test_the_stretches_are_saved(rng, tmp_path):
     found, again = frf.measurement, ms.load(tmp_path / "frf.json").measurement
     assert (again.stretches, again.exact_period) == (found.stretches, found.exact_period)
     assert again.durations == (9.4,) and again.envelope[0, :10].max() < 0.05 < again.envelope[0, 99]
+
+
+@pytest.mark.parametrize(
+    ("period", "top", "lost"),
+    [(4096, 599, [17_000]), (4410, 200, [18_000]), (256, 80, np.arange(332, 3072, 614))],
+)
+def test_lost_samples_are_not_taken_for_a_clock(rng, period, top, lost):
+    hz = np.arange(3, top, 2) * FS / period
+    frf = rig.measure(*np.delete(rig.noisy(rng, *rig.steady(rng, hz, 12 * period)), lost, axis=1))
+    assert frf.measurement.exact_period == period
+    np.testing.assert_allclose(rig.hertz(frf), hz)
+
+
+def test_two_realisations_of_a_few_lines(rng):
+    hz = np.array([8, 21, 55, 144, 377, 987]) * FS / 8192
+    frf = rig.measure(*rig.noisy(rng, *np.hstack([rig.steady(rng, hz, 5 * 8192) for _ in "ab"])))
+    assert (frf.measurement.period, len(frf.measurement.n_periods), len(frf.omega)) == (8192, 2, 6)
+
+
+def test_an_output_that_dies_is_named(rng):
+    u, y = rig.steady(rng)
+    frf = rig.measure(*rig.noisy(rng, u, y * (np.arange(8 * N) < 5600)))
+    assert "outputs of record 0 change at about 5.5" in rig.said(frf)
+
+
+def test_an_input_that_is_never_excited_is_named(rng):
+    u, y = rig.steady(rng)
+    with pytest.raises(ValueError, match="input 1 holds nothing but noise"):
+        rig.measure(*rig.noisy(rng, np.c_[u, 0 * u], y))

@@ -49,7 +49,7 @@ def reversed_phase(family: Family, solved: Solved, target: Target) -> str | None
     if given <= max(_WRONG_SENSE * other, _POOR / 10 * squares):
         return None
     return (
-        f"the data fit {np.sqrt(given / max(other, 1e-6 * given)):.2g} times as closely with their "
+        f"the data fit {np.sqrt(given / max(other, 1e-6 * given)):.0f} times as closely with their "
         "phase reversed. Check the sign of the imaginary part or of the phase: a file may hold "
         "minus either. If the plant is unstable, pass stable=False"
     )

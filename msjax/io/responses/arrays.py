@@ -102,7 +102,7 @@ def _as_columns(numeric: list[Variable], variables: list[Variable]) -> list[Colu
 def _entries(
     array: Variable, omega: np.ndarray, numeric: list[Variable], several: bool
 ) -> list[Entry]:
-    """One for each output and input of an array, with its std and its coherence if they are there."""
+    """One for each output and input of an array, with any std and coherence beside it."""
     shape, name = array.values.shape, _own_name(array)
     axes = [k for k, n in enumerate(shape) if n == len(omega)]
     if len(axes) > 1 or sum(n > 1 for n in shape) > 3:
@@ -132,6 +132,7 @@ def _entries(
             f"{array.name!r} is not finite at line {np.argwhere(bad)[0, 0] + 1}; remove that line"
         )
     entries = []
+    names: tuple[str, ...]
     for i, j in np.ndindex(values.shape[1:]):
         output, source, names = (
             f"{name}." * several + f"y{i + 1}",

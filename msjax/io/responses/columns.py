@@ -39,7 +39,7 @@ class Column:
 
     def checked(self, *, gaps: bool = False) -> np.ndarray:
         """The values, if each is a finite number or, where `gaps` are allowed, an empty cell."""
-        for k in np.flatnonzero(~np.isfinite(self.values)):
+        for k in np.flatnonzero(~np.isfinite(self.values)).tolist():
             cell = str(self.values[k]) if self.cells is None else self.cells[k]
             if cell or not gaps:
                 where = f"value {k + 1}" if self.lines is None else f"line {self.lines[k]}"
@@ -79,6 +79,13 @@ def relabelled(columns: list[Column], given: Sequence[str]) -> list[Column]:
             renamed(x, new.strip()) if new else x
             for x, (_, new) in zip(found, pairs, strict=True)
             if x
+        ]
+    # A cell that holds both parts may be given a name for each, though its form says what they are.
+    both = [x for x in columns if x.values.dtype.kind == "c"]
+    if both and len(given) == len(columns) + len(both) and not any(new for _, new in pairs):
+        labels = [given[k + sum(x in both for x in columns[:k])] for k in range(len(columns))]
+        return [
+            x if x in both else renamed(x, label) for x, label in zip(columns, labels, strict=True)
         ]
     if any(new for _, new in pairs) or len(given) > len(columns):
         stranger = pairs[found.index(None)][0]

@@ -18,7 +18,7 @@ from msjax.io.responses import touchstone
 from msjax.io.responses.arrays import sweep_in
 from msjax.io.responses.columns import relabelled
 from msjax.io.responses.entries import sweep_of
-from msjax.io.responses.sweep import Sweep, assemble
+from msjax.io.responses.sweep import Sweep, assemble, caution
 from msjax.io.responses.text_tables import Table, columns_of, find_tables
 from msjax.io.responses.uff import read_uff_responses
 from msjax.io.saved import load
@@ -74,12 +74,10 @@ def read_frf(
         kind = detect_format(source)
         if kind == "text":
             kind = "Touchstone" if _is_touchstone(source, encoding) else kind
-        if (table is not None and kind not in ("text", "XLSX")) or (
-            columns and kind in ("UFF", "Touchstone")
-        ):
-            raise ReadError(
-                f"a {kind} file has no `{'columns' if table is None else 'table'}`; pick responses with `entries`"
-            )
+        if table is not None and kind not in ("text", "XLSX"):
+            raise ReadError(f"a {kind} file has no `table`; pick responses with `entries`")
+        if columns and kind in ("UFF", "Touchstone"):
+            caution(f"A {kind} file states what its numbers are, so `columns` was not used.")
         with guarded(kind):
             if kind == "Touchstone":
                 sweep = touchstone.read_touchstone(source, encoding)

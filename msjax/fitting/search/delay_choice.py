@@ -1,0 +1,65 @@
+"""Whether the data show a delay, by comparing searches with and without one."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from msjax._arrays import epsilon, to_host
+from msjax._pytree import replace
+from msjax.fitting.result import Fit
+from msjax.fitting.search.identification import Request
+from msjax.fitting.search.pool import SMALL_ORDER
+from msjax.frf.frf import FRF
+from msjax.models.model import flat_theta
+
+# What a delay must save of the cost, in variances: Schwarz's log(d), and at least three sigmas.
+_LEAST_PRICE = 9.0
+
+# A fit, and anything that the caller must be warned of.
+Found = tuple[Fit, str | None]
+
+
+def with_or_without_delay(
+    frf: FRF,
+    search: Callable[[Request], Found],
+    request: Callable[[tuple[int, int] | None], Request],
+) -> Found:
+    """The better of the two. `request` makes one for a shape of the delays, or for none."""
+    try:
+        delayed = fit, caution = search(request((1, 1)))
+    except ValueError:  # There may be too few lines for a delay, which was not insisted on.
+        return search(request(None))
+    if _clearly_delayed(frf, fit):
+        return delayed
+    # A delay within its standard error may still be real: to first order, other residues can mimic
+    # it. Only a fit without it tells.
+    order = min(fit.candidates, key=lambda x: x.criterion).order if fit.candidates else 0
+    if order <= SMALL_ORDER:
+        plain = search(request(None))
+    else:
+        # A second search over all orders is dear, so a large model is tried at its own.
+        other, doubt = search(dataclasses.replace(request(None), lowest=order, highest=None))
+        tried = {"_candidates": fit._candidates, "_tried_poles": fit._tried_poles}
+        plain = replace(other, **tried), doubt or caution
+    price = min(_price(frf, x) for x, _ in (plain, delayed))
+    return min(plain, delayed, key=lambda x: float(x[0].cost) - price * int(x[0].dof))
+
+
+def _price(frf: FRF, fit: Fit) -> float:
+    """What one more parameter must save of the cost."""
+    frf = to_host(frf)
+    rounding = epsilon() ** 1.4 * (frf.whiten(frf.response) ** 2).mean()
+    variance = max(float(fit.cost) / max(int(fit.dof), 1), rounding)
+    return variance * max(np.log(frf.n_values), _LEAST_PRICE)
+
+
+def _clearly_delayed(frf: FRF, fit: Fit) -> bool:
+    # The standard error may hold the misfit already, which the price holds too.
+    held = (
+        fit.cost / max(int(fit.dof), 1)
+        if fit.robust
+        else frf.noise_level.variance(fit.cost, fit.dof)
+    )
+    variance = fit._spread.std()[-1] ** 2 / held
+    return bool(flat_theta(fit.model)[-1] ** 2 > variance * _price(frf, fit) > 0)
