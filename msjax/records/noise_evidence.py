@@ -106,7 +106,9 @@ def analyse(periods: Periods, spectra: Spectra, noise: str, estimate_transient: 
     spread = between_realisations(solution, bins)
     if spread is None and surround(alike, bins) and not estimate_transient:
         spread = Scatter(alike, outer(residual[np.isin(detection, alike)]), m)
-    total = smooth(spread, bins, None, n_y) if spread else None
+        if spectra.owners is not None and noisy:  # Each line feels the noise of its own input.
+            spread = _at_empty(replace(spectra, empty=alike))
+    total = smooth(spread, bins, response, n_y) if spread else None
     if total is None and not repeated and not surround(spectra.empty, bins):
         total = colored  # Residuals at the lines themselves hold the distortion already.
     nearby = diagonal(colored.cov).real[nearest(bins, detection)] if colored and repeated else None

@@ -112,7 +112,14 @@ def _longest(tried: list[Repeat], slack: float) -> Repeat | None:
     """Of the lags that repeat about as closely as the best, the one that does so for longest."""
     level = min((x.misfit for x in tried), default=np.inf)
     good = [x for x in tried if x.misfit <= _MARGIN * level + slack + _EXACT]
-    return max(good, key=lambda x: (x.repeats, -x.period), default=None)
+
+    def evidence(x: Repeat) -> int:
+        # Across a lost sample, a signal repeats after a multiple of its period less one. So a lag
+        # counts double if a whole period is seen to repeat.
+        longest = max((b - a for m in x.matches for a, b in m.stretches), default=0)
+        return x.repeats * (1 + (longest >= 2 * x.period))
+
+    return max(good, key=lambda x: (evidence(x), -x.period), default=None)
 
 
 def near_period(

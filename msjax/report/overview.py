@@ -26,7 +26,7 @@ def singular_values(frf: FRF, model: Model | None = None) -> tuple[np.ndarray, .
     output the only one is the root of the summed squares.
     """
     omega, response = np.asarray(frf.omega, float), np.asarray(frf.filled().response, complex)
-    parts = [response]
+    parts: list[Any] = [response]
     if model is not None:
         fitted = to_host(model.response(frf.omega)) * frf.measured
         parts += [fitted, response - fitted]
