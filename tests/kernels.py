@@ -78,6 +78,7 @@ KERNELS = {
     ],
     "sample_frf": lambda x: (frf(x), ms.sample_frf(0, PLANT, signal(x), DT, N, COV)),
     "from_response": lambda x: ms.FRF.from_response([1, 2], x * jnp.ones(2), x).std,
+    "select": lambda x: frf(x).select(outputs=1, inputs=[1, 0]).std,
     "poles": lambda x: [moved(x, m).poles() for name, m in MODELS.items() if name != "parametric"],
     "ml_cost": lambda x: ms.ml_cost(frf(x), PLANT),
     "prediction_error": lambda x: ms.prediction_error(PLANT, *records(x), DT, COV),

@@ -24,7 +24,7 @@ def compare(key):
         results[name], note = (answer, warm, first), ""
         if name in row.peers:
             ratios = ", ".join(
-                f"{warm / results[own][1]:.1f}× and first {first / results[own][2]:.2g}× ({own})"
+                f"{warm / results[own][1]:.3g}× and first {first / results[own][2]:.2g}× ({own})"
                 for own in row.ours
             )
             verdicts = [row.agreement(row.problem(), results[own][0], answer) for own in row.ours]

@@ -47,7 +47,7 @@ def with_lscf(test):
 
     def run():
         model = EMA.Model(
-            test.measured.T, test.hz, lower=10, upper=test.hz[-1], pol_order_high=60,
+            test.measured.T, test.hz, lower=10, upper=test.hz[-2], pol_order_high=60,
             frf_form="accelerance",
         )  # fmt: skip
         model.get_poles(show_progress=False)

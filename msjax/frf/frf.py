@@ -1,6 +1,6 @@
 """An estimated frequency response with its covariance."""
 
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import jax
 import numpy as np
@@ -245,9 +245,9 @@ class FRF:
         left = None if factor is None else factor[None]
         return replace(self, _noise=replace(self._noise, left=left))
 
-    def with_response(self, response: Any) -> "FRF":
+    def with_response(self, response: AnyArray) -> "FRF":
         """Other data with the same law of error, and no record of where they came from."""
-        return FRF(self.omega, response, self._noise, self._level, self.exact)
+        return FRF(self.omega, cast(Array, response), self._noise, self._level, self.exact)
 
     def bare(self) -> "FRF":
         """The data and their weights alone, so that no kernel is compiled again for the rest."""

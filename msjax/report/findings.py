@@ -109,7 +109,8 @@ def fit_facts(frf: FRF, fit: Fit, modes: Modes | None) -> Facts:
 
 
 def _delay(seconds: float, std: float) -> str:
-    scale, unit = (1e6, "µs") if seconds < 1e-3 else (1e3, "ms") if seconds < 1 else (1, "s")
+    steps = sum(0 < abs(seconds) < 1000.0**-k for k in range(4))
+    scale, unit = 1000.0**steps, ("s", "ms", "µs", "ns", "ps")[steps]
     if std > abs(seconds) / 3:
         return f"{scale * seconds:.4g} {unit}; to first order other parameters can mimic it"
     return f"{with_error(scale * seconds, scale * std)} {unit}"

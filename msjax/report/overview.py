@@ -28,12 +28,22 @@ def singular_values(frf: FRF, model: Model | None = None) -> tuple[np.ndarray, .
     omega, response = np.asarray(frf.omega, float), np.asarray(frf.filled().response, complex)
     parts: list[Any] = [response]
     if model is not None:
-        fitted = to_host(model.response(frf.omega)) * frf.measured
+        fitted = to_host(model.response(frf.omega))
         parts += [fitted, response - fitted]
+    parts = [_bridged(x, omega, frf.measured) for x in parts]
     values = (np.linalg.svd(x[omega > 0], compute_uv=False)[:, :_SINGULAR_VALUES] for x in parts)
     return omega[omega > 0] / (2 * np.pi), *(
         20 * np.log10(np.where(x > 0, x, np.nan)) for x in values
     )
+
+
+def _bridged(values: np.ndarray, omega: np.ndarray, measured: np.ndarray) -> np.ndarray:
+    """Each entry interpolated across the lines at which it was not measured."""
+    values = np.array(values)
+    for i, j in np.argwhere(~measured.all(axis=0)):
+        own = measured[:, i, j]
+        values[:, i, j] = np.interp(omega, omega[own], values[own, i, j]) if own.any() else 0
+    return values
 
 
 def plot_overview(frfs: Sequence[FRF], model: Model | None, ax: "Axes") -> None:

@@ -176,6 +176,40 @@ def test_a_bode_table_over_decades(no_page):
     assert "without standard errors" in result.stderr
 
 
+def test_a_band_and_entries_of_a_file_of_responses(no_page):
+    hz = np.arange(1.0, 200)
+    response = np.asarray(plant().response(2 * np.pi * hz))
+    np.savez("test.npz", f_Hz=hz, H=response, other=response[::-1])
+    result = run("identify test.npz --entries H --band 40 150 --order 4 --no-delay")
+    assert "111, from 40 to 150 Hz" in result.stdout and "errors are taken as" in result.stdout
+    np.testing.assert_array_equal(ms.load("msjax-result/frf.json").response, response[39:150])
+    assert "--entries" in run("identify test.npz --entries G", status=1).stderr
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "error"),
+    [
+        ("impedance/exampleDataBioLogic.mpt", "", 0.03),
+        ("impedance/exampleDataZPlot.z", "--max-order 4", 0.01),
+        ("touchstone/ring_slot.s2p", "--order 4", 1e-3),
+        *(
+            pytest.param(name, "", error, marks=pytest.mark.slow)
+            for name, error in (
+                ("impedance/exampleDataGamry.DTA", 0.1),
+                ("touchstone/190ghz_tx_measured.S2P", 0.04),
+                ("touchstone/ring_slot.s2p", 1e-6),
+                ("uff/non_ascii_header.uff", 0.6),
+            )
+        ),
+    ],
+)
+def test_an_instrument_s_file_in_one_command(data_dir, no_page, name, options, error):
+    run(f"identify {options}", data_dir / "formats" / name)
+    frf, fit = (ms.load(f"msjax-result/{x}.json") for x in ("frf", "model"))
+    left = fit.model.response(frf.omega) - frf.response
+    assert np.linalg.norm(left) < error * np.linalg.norm(frf.response)
+
+
 def test_the_motor_in_one_command(data_dir, no_page):
     path = data_dir / "motor" / "MultisineTypeA.mat"
     result = run("identify --input iq_adx --output theta_mx,theta_my", path)

@@ -236,7 +236,9 @@ def test_poles_at_zero_are_found_unaided_or_held():
 
 def test_an_unstable_plant_needs_stable_false():
     frf, true_cost = noisy(lambda s: resonance(40, -0.05)(s) + 5 / (s - 5), LINEAR)
-    free, forced = ms.identify(frf, stable=False), ms.identify(frf, 3)
+    free = ms.identify(frf, stable=False)
+    with pytest.warns(UserWarning, match="stable=False"):
+        forced = ms.identify(frf, 3)
     assert free.cost <= true_cost and poles(forced).real.max() < 0 and forced.p_value < 1e-6
     np.testing.assert_allclose(poles(free).real, [5, 2, 2], rtol=1e-2)
 

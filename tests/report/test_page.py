@@ -39,7 +39,14 @@ def test_the_page_is_self_contained_and_names_stay_text(tmp_path, resonance):
         "".join(ElementTree.fromstring(base64.b64decode(link.partition(",")[2])).itertext())
         for link in page.links[1:]
     ]
-    expected = ['"><u> → $a_$ 力 {{7*7}}', "imaginary part", "order 2", "aliases", "gain[0]"]
+    expected = [
+        '"><u> → $a_$ 力 {{7*7}}',
+        "imaginary part",
+        "order 2",
+        "stable",
+        "aliases",
+        "gain[0]",
+    ]
     assert all(words in picture for words, picture in zip(expected, pictures, strict=True))
     assert "1.59" in page.text  # 10 rad/s
     assert "Warnings" not in page.text
@@ -54,3 +61,16 @@ def test_cautions_name_what_is_wrong(resonance):
         assert words in text
     drowned = ms.FRF.from_response([1.0, 2.0], [1.0, 1.0], [0.1, 5.0])
     assert "50 % of the response" in findings.frf_cautions(drowned)[0]
+
+
+def test_sixty_outputs_get_a_summed_response_shapes_and_a_stabilisation_diagram(tmp_path):
+    rng, omega = np.random.default_rng(0), np.linspace(1, 40, 60)
+    plant = ms.Modal([10.0, 25.0], [0.02, 0.02], rng.normal(size=(2, 60)), [[1], [1]])
+    response = plant.response(omega) + 0.1 * rng.normal(size=(60, 60, 1))
+    frf = ms.FRF.from_response(omega, response)
+    fit = ms.identify(frf, max_order=6)
+    ms.write_report(tmp_path / "r.html", frf, fit)
+    page = Page(tmp_path / "r.html")
+    pictures = "".join(base64.b64decode(x.partition(",")[2]).decode() for x in page.links[1:])
+    assert len(page.links) <= 6 and pictures.count('id="axes_') < 16
+    assert all(x in pictures for x in ("summed response", "mode shapes", "stable"))

@@ -64,9 +64,8 @@ def chosen_spread(
     none = xp.zeros((n_draws(at.error.size), spread.n_coordinates), cost.dtype)
     # With as few degrees of freedom as so few lines have, the residual can only give a size.
     shaped = robust & (dof >= FEWEST_LINES)
-    return spread.with_draws(
-        if_any_lane(shaped, lambda: draws(at), lambda: none), shaped, factor
-    ), robust
+    drawn = if_any_lane(shaped, lambda: draws(at), lambda: none)
+    return spread.with_draws(drawn, shaped & drawn.any(), factor), robust
 
 
 def delay_curvature(spread: Spread, slope: AnyArray, bend: Callable[[AnyArray], Any]) -> Any:

@@ -33,6 +33,8 @@ _WIDEST, _SIGMAS = 1 / 16, 2
 # and is told from noise if there are so many lines for each.
 _ABOVE, _BELOW, _LINES_A_FUNCTION = (1.06, 1.2, 1.6, 3.0), (0.85, 0.4), 4
 _SWEEPS = 8
+# The share of its squares that rounding may leave of a change which the fit can follow.
+_ROUNDING = 0.1
 # The shares of the variance that are tried for the part that follows the response, against one
 # for the rest. They are judged within so many bands, so that the rest may vary slowly.
 _SHARES, _BANDS = np.array([0, 0.003, 0.02, 0.1, 0.5, 3, 100]), 4
@@ -43,7 +45,10 @@ def n_draws(n_values: int) -> int:
 
 
 def draws(at: Linearised) -> Any:
-    """(`n_draws`, coordinates): errors of the estimate, whose mean square is its covariance."""
+    """(`n_draws`, coordinates): errors of the estimate, whose mean square is its covariance.
+
+    They are all zero if rounding has spoilt the influence, as a pole far beyond the band can.
+    """
     xp, n_lines, (down, up) = namespace(at.error), len(at.omega), at.weights.roots()
     error, lost = _without_bias(at)
     white, fitted = at._replace(error=error).whitened(down)
@@ -73,11 +78,15 @@ def draws(at: Linearised) -> Any:
         return at.influence(mapped(up.weigh, joined(moved * turns) * lent[None]))
 
     first = scrambled((white / level)[None], source[0], turns.map(lambda x: x[0]), offsets[0])
-    absorbed = mapped(lambda x: down.weigh(at.weights.weigh(x)), at.effect(first))
+    effects = at.effect(first)
+    absorbed = mapped(lambda x: down.weigh(at.weights.weigh(x)), effects)
+    # The fit must be able to follow its own change.
+    left = at.unexplained(effects[0])
+    sound = (left * at.weights.weigh(left)).sum() < _ROUNDING * (absorbed[0] ** 2).sum()
     copies = (white[None] + absorbed) / level[None]
     batches = source[1:], turns.map(lambda x: x[1:]), offsets[1:] + 0 * width
     found = mapped(lambda batch: scrambled(copies, *batch), batches)
-    return found.reshape(count, -1) / (1 - lost) ** 0.5
+    return xp.where(sound, found.reshape(count, -1) / (1 - lost) ** 0.5, 0)
 
 
 def _rows_at(copies: AnyArray, source: AnyArray) -> Any:

@@ -40,6 +40,8 @@ _NOTHING, _STRETCHES, _TRACED_STEPS = 0.1, (3, 12, *[50] * 6), 40
 _ROOM = {True: 0.8, False: 0.5}
 # Polynomials hold a fit if their cost is within this share of it.
 _FAITHFUL = 0.01
+# A relative error that is small enough for most uses of a model.
+_MATCHED = 1e-4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -162,7 +164,17 @@ def _chosen(
     )
     order, size = solved.model.order, family.n_parameters(solved.model.order)
     noise = 2 * target.n_values * max(has_scale, variance_of(0.0, size, target))
-    if order + request.multiple <= highest or solved.cost <= noise:
+    if order + request.multiple <= highest:
+        return solved, candidates, tried, None
+    close = min((c.order for c in candidates if c.cost < _MATCHED**2 * target.squares()), default=0)
+    if not has_scale and 0 < 2 * close < order:
+        caution = (
+            f"these data have next to no noise, so each order gains up to the highest tried, "
+            f"{order}. Order {close} already matches them to {100 * _MATCHED:g} %: give that order "
+            "for a model whose modes mean something"
+        )
+        return solved, candidates, tried, caution
+    if solved.cost <= noise:
         return solved, candidates, tried, None
     remedy = (
         "raise max_order" if highest == request.highest else "excite more lines, or give the order"

@@ -37,7 +37,7 @@ def read_sheets(path: Path, wanted: str | int | None) -> dict[str, list[str]]:
 
 
 def _line(row: tuple[object, ...], width: int) -> str:
-    return "\t".join(map(_cell, row + (None,) * (width - len(row)))) + "\n"
+    return "\t".join(map(_cell, [*row, *[None] * (width - len(row))])) + "\n"
 
 
 def _cell(value: object) -> str:

@@ -1,5 +1,6 @@
 """Named columns of numbers, and the caller's word on what they hold."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -11,6 +12,7 @@ from msjax.io.responses.sweep import caution
 from msjax.io.responses.vocabulary import Meaning, meaning
 
 RELABEL = 'name the columns, as in `columns` "frequency (Hz),magnitude (dB),phase (deg)"'
+_GROUPED = re.compile(r"-?\d+[.,]\d{3}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +46,10 @@ class Column:
             if cell or not gaps:
                 where = f"value {k + 1}" if self.lines is None else f"line {self.lines[k]}"
                 fault = f"{cell[:40]!r}, not a finite number" if cell else "empty"
-                raise ReadError(f"{where}: {self.name!r} is {fault}; correct or remove that row")
+                remedy = "state the `decimal` mark, or " * bool(_GROUPED.fullmatch(cell))
+                raise ReadError(
+                    f"{where}: {self.name!r} is {fault}; {remedy}correct or remove that row"
+                )
         return self.values
 
 

@@ -129,7 +129,10 @@ def _from_table(
 
 def _the_table(found: list[tuple[str, Table]], wanted: str | int | None) -> Table:
     if not found:
-        raise ReadError("found no rows of numbers; save a table with one frequency to a line")
+        raise ReadError(
+            "found no rows of numbers; save a table with one frequency to a line, and with its "
+            "units in the header and not in the cells"
+        )
     if wanted is None and len(found) == 1:
         return found[0][1]
     if str(wanted).isdigit() and 1 <= int(str(wanted)) <= len(found):

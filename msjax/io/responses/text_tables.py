@@ -16,6 +16,8 @@ from msjax.io.responses.vocabulary import meaning
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?"
 _VALUE = re.compile(rf"(?i)[−]?{_NUMBER}(?:db|°|[ij]|[+-]{_NUMBER}[ij])?|[+-]?(?:nan|inf)")
 _TOKEN = re.compile(r"""[^\s;,|()"']+""")
+# '#N/A' and '#DIV/0!' are a spreadsheet's failed cells.
+_REMARK = re.compile(r"\s*(!|#(?!N/A|[A-Z/0]+[!?]))")
 # One cell with both parts: LTspice's two forms, and a complex number of Python or MATLAB.
 _POLAR = re.compile(rf"\(\s*({_NUMBER})\s*dB\s*,\s*({_NUMBER})\s*[^\d)]*\)")
 _CARTESIAN = re.compile(rf"(?=.*[.eE].*,.*[.eE])({_NUMBER}),({_NUMBER})")
@@ -68,7 +70,7 @@ def _is_data(line: str, after_data: bool) -> bool:
     if after_data and tokens and _VALUE.fullmatch(tokens[0]) and _VALUE.fullmatch(tokens[-1]):
         return True
     values = [bool(_VALUE.fullmatch(token)) for token in tokens]
-    if line.lstrip()[:1] in "!#" or _names_frequency(line):
+    if _REMARK.match(line) or _names_frequency(line):
         return False
     # A row with a damaged cell is still a row, so that it is reported and not passed over.
     return 2 <= sum(values) >= len(values) / 2 or (after_data and any(values[:1]))
@@ -166,8 +168,8 @@ def columns_of(table: Table, decimal: str | None) -> list[Column]:
     for j in range(width):
         texts = [row[j] if j < len(row) else "" for row in rows]
         values = _numbers(texts, mark, decimal is not None)
-        if np.isfinite(values).any():
-            columns.append(Column(labels[j], units[j], values, j + 1, texts, lines))
+        if np.isfinite(values).any() or re.search(r"\d", texts[0]):
+            columns.append(Column(labels[j], units[j].strip("-"), values, j + 1, texts, lines))
     return columns
 
 

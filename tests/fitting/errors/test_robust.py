@@ -111,3 +111,12 @@ def test_the_mirrors_halves_agree_within_their_errors(data_dir):
         one.frequency_std, other.frequency_std[match]
     )
     assert alike.sum() >= 12 and 0.4 < np.median(np.abs(z[alike])) < 1
+
+
+def test_a_pole_far_beyond_the_band_leaves_the_errors_within_it_in_proportion():
+    rng, omega = np.random.default_rng(0), np.geomspace(1, 100, 21)
+    cell = 1 + 4 / (1 + 1j * omega / 3) + 0.002j * omega + 0.05 * (1j * omega) ** -0.5
+    frf = ms.FRF.from_response(omega, cell * (1 + 1e-4 * rng.normal(size=21)), weight="relative")
+    for order in (2, 3, 4):
+        plain, robust = (ms.identify(frf, order, errors=x).modes() for x in ("noise", "robust"))
+        assert (robust.frequency_std < 10 * plain.frequency_std).all()

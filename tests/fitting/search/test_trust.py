@@ -42,7 +42,7 @@ def test_clean_first_order_data(pole):
 
 
 def test_data_that_only_an_unstable_model_fits_get_a_warning():
-    with pytest.warns(UserWarning, match="stable=False.*sign of the phase"):
+    with pytest.warns(UserWarning, match="sign of .* the phase.*stable=False"):
         assert (ms.identify(first_order(600), max_order=4).modes().pole.real < 0).all()
 
 

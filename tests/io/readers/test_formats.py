@@ -415,7 +415,7 @@ def test_a_missing_library_names_the_extra(tmp_path, monkeypatch, name, module):
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [(b"", "empty"), (b"PK\x03\x04sheet", "spreadsheet as CSV"), (b"1," * 2**20, "1 MiB")],
+    [(b"", "empty"), (b"PK\x03\x04sheet", "XLSX.*usual suffix"), (b"1," * 2**20, "1 MiB")],
     ids=["empty", "workbook", "one line"],
 )
 def test_files_of_no_known_format(tmp_path, content, message):
