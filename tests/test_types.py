@@ -23,8 +23,6 @@ ANY_PARAMETERS = {
     "from_control(system)",
     "from_scipy(system)",
 }
-# How the rest of msjax uses an FRF, which is not public.
-INTERNAL = {"FRF.line_weights", "FRF.noise_level", "FRF.separable_weights"}
 # Read where they are found, so that a program has no need to name their types.
 ATTRIBUTE_TYPES = {"Measurement"}
 PROPERTY_TYPES = {"Candidate"}
@@ -79,7 +77,7 @@ def test_public_parameters_have_real_types():
 
 def test_returned_classes_are_exported():
     for name, function in public_functions():
-        assert name in INTERNAL or unexported(hints(function)["return"]) <= PROPERTY_TYPES, name
+        assert unexported(hints(function)["return"]) <= PROPERTY_TYPES, name
 
 
 def test_the_classes_of_attributes_are_exported():

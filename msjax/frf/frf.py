@@ -1,8 +1,7 @@
 """An estimated frequency response with its covariance."""
 
-from typing import Any, Literal, cast
+from typing import Any, Literal
 
-import jax
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
@@ -10,19 +9,18 @@ from msjax._arrays import (
     band_of,
     dot,
     is_traced,
-    local,
     namespace,
     to_device,
 )
 from msjax._linalg import adjoint, inverse, small_product
-from msjax._pair import Pair
-from msjax._pytree import over_stack, pytree, replace, static
-from msjax._types import AnyArray, ArrayLike, Scalar
+from msjax._pytree import over_stack, pytree, static
+from msjax._types import AnyArray, ArrayLike
 from msjax.frf.bode_data import bode_data
+from msjax.frf.internal import Internal
 from msjax.frf.measurement import Measurement
 from msjax.frf.noise_level import NoiseLevel
 from msjax.frf.selection import Channels, selected
-from msjax.frf.whitener import LineWeights, Separable, Whitener
+from msjax.frf.whitener import Whitener
 from msjax.signals.pattern import masked
 
 # A dense complex covariance of this side takes 1 GB.
@@ -30,7 +28,7 @@ _MAX_DENSE_COVARIANCE = 8192
 
 
 @pytree
-class FRF:
+class FRF(Internal):
     """An estimate of the frequency response at the excited lines, and the law of its error.
 
     It comes from `estimate_frf`, `measure_frf`, `sample_frf` or `FRF.from_response`. Under
@@ -109,7 +107,7 @@ class FRF:
     @property
     def measured(self) -> np.ndarray:
         """Which entries were measured, (lines, n_y, n_u): all, unless the inputs were zippered."""
-        return np.broadcast_to(True if self.mask is None else self.mask, self.response.shape[-3:])
+        return self._measured
 
     @property
     def std(self) -> Float[Array, "lines n_y n_u"]:
@@ -165,116 +163,6 @@ class FRF:
         columns = stack(errors, self._noise.dc).swapaxes(1, 2).reshape(len(unit), size)
         scale = 1.0 if self._level.has_scale else np.nan
         return to_device(scale * dot(columns.T, columns.conj()))
-
-    # What follows is how the rest of msjax uses an FRF. It is not part of the public interface.
-
-    @property
-    def has_dc(self) -> bool:
-        """Whether the first line is DC, whose response is real; if joined, how many lines are."""
-        return self._noise.dc
-
-    @property
-    def n_values(self) -> int:
-        """How many real numbers were measured: d = n_u·n_y·(2M + 1), or with 2M if no DC."""
-        return self._noise.n_values(*self.response.shape[-3:])
-
-    @property
-    def mask(self) -> Any:
-        """`measured` as (lines, 1 or n_y, n_u), or None if every entry was."""
-        return self._noise.mask
-
-    @property
-    def _n_normals(self) -> int:
-        """The length of each output's whitened error."""
-        return self._noise.rank * (2 * len(self.omega) - self.has_dc)
-
-    def filled(self) -> "FRF":
-        """The same with zeros for the NaN of unmeasured entries, as every sum over them needs."""
-        if self.mask is None:
-            return self
-        response = local(self.response)
-        xp, mask = namespace(response, self.mask), self.mask[(None,) * (response.ndim - 3)]
-        return replace(self, response=xp.where(mask | ~xp.isnan(response), response, 0))
-
-    @property
-    def noise_level(self) -> NoiseLevel:
-        """The law of a sum of whitened squares, with its quantiles and tests."""
-        return self._level
-
-    def whiten(self, error: AnyArray) -> Any:
-        """An error (..., lines, n_y, n_u) as independent unit normals (..., n_y, reals)."""
-        return self._noise.whiten(error)
-
-    def whiten_parts(self, error: Pair) -> tuple[Any, ...]:
-        """The same squares in blocks, from an error with the lines last."""
-        return self._noise.whiten_parts(error)
-
-    def weigh(self, error: AnyArray) -> Any:
-        """W·E, such that the cost of an error E is Re Σ conj(E)·weigh(E), with leakage too.
-
-        Summed over one line, Re conj(∂G)·weigh(E) is that line's score.
-        """
-        return self._noise.weigh(error)
-
-    def line_weights(self) -> LineWeights:
-        """The weight of each line on its own, which is all of W unless leakage couples them."""
-        return self._noise.line_weights()
-
-    def separable_weights(self) -> Separable | None:
-        """W as a weight for each line times constant matrices, if it is known to be that."""
-        return self._noise.separable()
-
-    def error_moments(self) -> tuple[Any, Any]:
-        """E|e|² and E e² of each entry, both (lines, n_y, n_u)."""
-        return self._noise.moments()
-
-    def draw_error(self, key: Array) -> Array:
-        """A random error with this covariance, (lines, n_y, n_u)."""
-        n_y = self.response.shape[1]
-        white = jax.random.normal(key, (n_y, self._n_normals), self.omega.dtype)
-        return self._noise.color(white)
-
-    @property
-    def output_factor(self) -> Any:
-        """The real matrix that whitens the outputs, if one serves all lines; otherwise None."""
-        left = self._noise.left
-        return left[0] if left is not None and len(left) == 1 and left.dtype.kind == "f" else None
-
-    def with_output_factor(self, factor: AnyArray | None) -> "FRF":
-        """The same data with another `output_factor`. None leaves the outputs as they are."""
-        left = None if factor is None else factor[None]
-        return replace(self, _noise=replace(self._noise, left=left))
-
-    def with_response(self, response: AnyArray) -> "FRF":
-        """Other data with the same law of error, and no record of where they came from."""
-        return FRF(self.omega, cast(Array, response), self._noise, self._level, self.exact)
-
-    def bare(self) -> "FRF":
-        """The data and their weights alone, so that no kernel is compiled again for the rest."""
-        return FRF(self.omega, self.response, self._noise)
-
-    def scatter_ratio(self) -> Any:
-        """(lines,) the variance between realisations over the one stated; None if unmeasured."""
-        found = self.measurement
-        if found is None or found.distortion_std is None:
-            return None
-        noise, distortion = local(found.noise_std), local(found.distortion_std)
-        stated = self.error_moments()[0] ** 0.5
-        ratio = masked((noise / stated) ** 2 + (distortion / stated) ** 2, self.mask, 0)
-        return ratio.sum(axis=(1, 2)) / self.measured.sum(axis=(1, 2))
-
-    def in_units(self, omega: Scalar, outputs: AnyArray, inputs: AnyArray) -> "FRF":
-        """The same evidence, with ω = `omega` · ω' and G = `outputs` · G' · diag(`inputs`).
-
-        `outputs` is a vector or, but for Bode data, may be a real matrix.
-        """
-        response = self.response / inputs[None, None]
-        if outputs.ndim == 1:
-            response = response / outputs[None, :, None]
-        else:
-            response = small_product(inverse(outputs), response)
-        noise = self._noise.in_units(outputs, inputs)
-        return replace(self.with_response(response), omega=self.omega / omega, _noise=noise)
 
     def __repr__(self) -> str:
         if getattr(self.response, "ndim", 0) < 3:

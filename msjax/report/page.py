@@ -227,7 +227,7 @@ _BODE = (
 )
 _OVERVIEW = (
     "The response as a whole, by its singular values. With one input or one output that is the "
-    "root of the summed squares. A residual that has peaks shows a mode that the model misses."
+    "root of the summed squares. A peak that the residual has and the model lacks is a missed mode."
 )
 _STABLE = "The resonances of each order tried. A physical mode stays in place as the order rises."
 _SHAPES = "The real part of each shape, scaled to its largest entry, and how alike the shapes are."
