@@ -23,13 +23,36 @@ def fisher_information(
     *,
     t0: Scalar = 0.0,
 ) -> Float[Array, "n_theta n_theta"]:
-    """Kernel. The information Jᴴ (Σ ⊗ Z⁻¹)⁻¹ J about `model.theta`, exact with leakage too.
+    """Compute the information that a planned experiment gives about a model's parameters.
 
-    Σ ⊗ Z⁻¹ is the covariance in Theorem 2 of the paper, and J is `jacobian`. The inverse of the
-    result is the Cramér-Rao bound. It is singular for a redundant parametrisation.
+    It is Jᴴ (Σ ⊗ Z⁻¹)⁻¹ J, where Σ ⊗ Z⁻¹ is the covariance in Theorem 2 of the paper and J is
+    `jacobian`. It is exact with leakage and aliasing. Its inverse is the Cramér-Rao bound.
+
+    This is a kernel: it works under `jit`, `vmap` and `grad`.
 
     Args:
-        noise_cov: Σ of the white output noise: one variance, one an output, or a matrix.
+        model: The system, whose structure defines the parameters.
+        u: The multisine that is to be applied.
+        dt: The sampling period in seconds.
+        n_samples: The number of samples in each experiment.
+        noise_cov: The covariance Σ of the white output noise, in squared output units: one number,
+            (n_y,) or (n_y, n_y).
+        t0: The time of the first sample in seconds.
+
+    Returns:
+        (n_theta, n_theta), in the order of `model.theta`. It is singular if the parameters are
+        redundant.
+
+    Raises:
+        ValueError: If the experiment fails `check_experiment`, or the model does not fit the
+            multisine.
+
+    Examples:
+        >>> plant = ms.TransferFunction([4], [1, 0.4, 4])
+        >>> u = ms.design_multisine([1.0, 2.0, 3.0, 4.0])
+        >>> information = ms.fisher_information(plant, u, 0.1, 200, noise_cov=0.01)
+        >>> print(np.sqrt(np.diag(np.linalg.inv(information))).round(3))
+        [0.037 0.004 0.002]
     """
     n_y = excited_response(model, u).shape[1]
     design = design_of(u, dt, n_samples, t0)

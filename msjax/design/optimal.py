@@ -43,22 +43,48 @@ def optimize_multisine(
     optimizer: Optimizer | None = None,
     steps: int = 1000,
 ) -> Multisine:
-    """Workflow. Share each input's power among the lines of `u` so as to minimise a criterion.
+    """Share each input's power among the lines so that a model's parameters are known best.
 
-    One gain for each line and input applies to all experiments, and the phases are kept, so
-    independent or orthogonal inputs stay so.
+    It minimises a criterion of the inverse of `fisher_information`. One gain for each line and
+    input applies to all experiments, and the phases are kept, so independent or orthogonal inputs
+    stay so.
+
+    This is a workflow: it needs concrete values.
 
     Args:
-        criterion: of the covariance of `model.theta`: "A" its trace, "D" its determinant, "E" its
-            largest eigenvalue, or a JAX function from it to one number.
-        fixed: parameters that are known, as for `fit`.
-        rms: the budget of each input, over all experiments and with its offset; that of `u` by
-            default.
-        floor: each line keeps at least this fraction of an even share of the power.
+        model: The system, as far as it is known.
+        u: The multisine to start from.
+        dt: The sampling period in seconds.
+        n_samples: The number of samples in each experiment.
+        noise_cov: The covariance Σ of the white output noise, in squared output units: one number,
+            (n_y,) or (n_y, n_y).
+        criterion: What to minimise of the covariance of `model.theta`: "A" for its trace, "D" for
+            its determinant, "E" for its largest eigenvalue, or a JAX function from it to one
+            number.
+        fixed: The parameters that are known, as for `fit`.
+        rms: The RMS that each input may have, over all experiments and with its offset: one number
+            or (n_u,). By default that of `u`.
+        floor: Each line keeps at least this fraction of an even share of the power.
         frequencies: "fixed"; "free" to move the lines too, keeping them a DFT bin apart and
             neglecting leakage; or "bins" to then round them to whole periods.
         band: (lowest, highest) in rad/s, for lines that move.
-        optimizer: an optax optimiser, which sees logarithms of shares; Adam by default.
+        t0: The time of the first sample in seconds.
+        optimizer: An optax optimiser, which sees the logarithms of the shares. By default Adam.
+        steps: The number of the optimiser's steps.
+
+    Returns:
+        The optimised multisine.
+
+    Raises:
+        ValueError: If the criterion needs parameters that the experiment leaves undetermined, or
+            `band` is given for fixed lines.
+
+    Examples:
+        >>> plant = ms.TransferFunction([4], [1, 0.4, 4])
+        >>> u = ms.design_multisine([1.0, 2.0, 3.0, 4.0])
+        >>> best = ms.optimize_multisine(plant, u, 0.1, 200, noise_cov=0.01)
+        >>> print(best.omega[best.amplitude.argmax()])  # The resonance gets the most power.
+        2.0
     """
     n_y = excited_response(model, u).shape[1]
     if is_traced(model, u, dt, noise_cov, rms):

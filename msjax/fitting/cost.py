@@ -84,10 +84,27 @@ def samples_of(
 
 
 def ml_cost(frf: FRFs, model: Model) -> Float[Array, ""]:
-    """Kernel. ‖vec(Ĝ − G(θ))‖² weighted by the inverse covariance, with no factor ½.
+    """Compute the cost that `fit` minimises: ‖vec(Ĝ − G(θ))‖², weighted by the inverse covariance.
 
-    This is the two-step cost in Corollary 2 of the paper. At the true model, with Σ known, it is χ²
-    with n_y n_u (2M + dc) degrees of freedom. A list of FRFs gives the sum of their costs.
+    This is the two-step cost in Corollary 2 of the paper, with no factor ½. At the true model, with
+    a known noise covariance, it is χ² with one degree of freedom for each real value in the FRF.
+
+    This is a kernel: it works under `jit`, `vmap` and `grad`.
+
+    Args:
+        frf: One FRF, or a list of independent ones with the same channels.
+        model: The model to compare with it.
+
+    Returns:
+        One number; for a list, the sum of the costs.
+
+    Raises:
+        ValueError: If the model and the FRF differ in their channels.
+
+    Examples:
+        >>> frf = ms.FRF.from_response([1.0], [1.1], std=0.1)
+        >>> print(ms.ml_cost(frf, ms.TransferFunction([1], [1])).round(3))
+        2.0
     """
     frf = joined(frf)
     require_match(frf, model)
@@ -103,10 +120,34 @@ def prediction_error(
     *,
     t0: Scalar = 0.0,
 ) -> Float[Array, ""]:
-    """Kernel. The sum over all samples of ‖y − steady state of the model‖², weighted by Σ⁻¹.
+    """Compute the sum over all samples of ‖y − steady state of the model‖², weighted by Σ⁻¹.
 
     This is V(θ) in Corollary 2 of the paper. It differs from `ml_cost` by a constant that does not
     depend on the model, because the FRF is a sufficient statistic (Theorem 4).
+
+    This is a kernel: it works under `jit`, `vmap` and `grad`.
+
+    Args:
+        model: The model to compare with the samples.
+        u: The multisine that was applied.
+        y: (m, n_samples, n_y) outputs in steady state, with sample k taken at `t0 + k·dt`.
+        dt: The sampling period in seconds.
+        noise_cov: The covariance Σ of the output noise, in squared output units: one number, (n_y,)
+            or (n_y, n_y). Give 1 for plain squares.
+        t0: The time of the first sample in seconds.
+
+    Returns:
+        One number.
+
+    Raises:
+        ValueError: If the model, the multisine and `y` do not match.
+
+    Examples:
+        >>> plant = ms.TransferFunction([4], [1, 0.4, 4])
+        >>> u = ms.design_multisine([1.0, 2.0, 3.0, 4.0])
+        >>> y = ms.simulate(plant, u, 0.1, 200) + 0.5
+        >>> print(ms.prediction_error(plant, u, y, 0.1, noise_cov=1).round(3))
+        50.0
     """
     if noise_cov is None:
         raise ValueError("prediction_error needs noise_cov; give 1 for plain squares")
@@ -116,13 +157,28 @@ def prediction_error(
 
 
 def jacobian(model: Model, omega: ArrayLike | FRF | Multisine) -> Complex[Array, "d n_theta"]:
-    """Kernel. The derivative by `theta` of the vec of the stacked response.
+    """Differentiate the stacked response of a model by its parameters.
 
     This is J(θ) in Theorem 5 and Lemma 3 of the paper. It is not weighted by the noise.
 
-    Each positive frequency gives the rows of −iω and of +iω, and a 0, first, gives DC's. Traced
-    frequencies cannot show a DC line, and give NaN if there is one: pass the `FRF` or the
-    `Multisine` in their place.
+    This is a kernel: it works under `jit`, `vmap` and `grad`.
+
+    Args:
+        model: The model, at whose parameters the derivative is taken.
+        omega: (lines,) frequencies in rad/s, with any 0 first; or an `FRF` or a `Multisine`, for
+            its lines. Traced frequencies cannot show a DC line and give NaN if there is one, so
+            pass one of those two instead.
+
+    Returns:
+        A complex matrix (d, n_theta), whose rows follow the vec of `FRF.stacked`: those of DC, and
+        for each positive frequency those of −iω and of +iω.
+
+    Raises:
+        ValueError: If a frequency is negative, or 0 does not come first.
+
+    Examples:
+        >>> print(ms.jacobian(ms.TransferFunction([2], [1, 1]), [0.0]).real)
+        [[ 1. -2.]]
     """
     require_model(model)
     if isinstance(omega, FRF):

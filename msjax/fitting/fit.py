@@ -45,35 +45,57 @@ def fit(
     tol: float | None = None,
     errors: Literal["auto", "noise", "robust"] = "auto",
 ) -> Fit:
-    """Kernel. Minimise `ml_cost` over the parameters of `model`, starting from it.
+    """Fit a model's parameters to an FRF by maximum likelihood, starting from that model.
 
-    This is the two-step estimator in Corollary 2 of the paper, with `bounds` as its set D. The
-    corollary speaks of the global minimum, whereas this finds a local one.
+    It minimises `ml_cost`. This is the two-step estimator in Corollary 2 of the paper, with
+    `bounds` as its set D. The corollary speaks of the global minimum, whereas this finds a local
+    one. If you have no start, use `identify`.
 
-    A model from `identify` keeps what that held: poles at zero, no feedthrough, stability and the
-    damping of unresolved poles. Build a model anew from its matrices to free them.
+    A model from `identify` keeps what was held there: poles at zero, no feedthrough, stability and
+    the damping of unresolved poles. Build a model anew from its matrices to free them.
 
-    The result is differentiable with respect to the FRF, the bounds and the fixed parameters. A
+    The result can be differentiated with respect to the FRF, the bounds and the fixed parameters. A
     lane that did not converge has NaN derivatives.
 
+    This is a kernel: it works under `jit`, `vmap` and `grad`.
+
     Args:
-        frf: one FRF, or a list of independent ones with the same channels, whose costs are added.
+        frf: One FRF, or a list of independent ones with the same channels, whose costs are added.
             Any that has no noise level gets that of its own residual.
-        bounds: (lower, upper), each None, a number or like `theta`; or {name: (lower, upper)}.
-        fixed: parameters that keep their values: names, indices into `theta`, or a Boolean mask.
-            A name is one of `model.parameter_names`, or its start, such as "D".
-        criterion: "squares" keeps the FRF's Σ. "logdet" estimates Σ jointly with the model, and
-            needs an FRF whose white Σ was estimated.
-        penalty: a JAX function of the model, added to the cost. The covariance ignores it.
-        optimizer: an optax optimiser, in place of Levenberg-Marquardt. It sees each parameter
-            divided by the power of two nearest its starting size, so learning rates are relative.
-        max_steps: 200 by default, or 5000 with an optimiser.
-        tol: converged when a Gauss-Newton step would lower the cost by less than this share of it.
-            By default 1e-18 in float64, or 1e-8 with an optimiser. 1e-8 is far within any standard
-            error, and saves a third of the steps.
-        errors: the kind of covariance. "noise" trusts the FRF's noise model and the structure.
+        model: The structure, with the starting values of its parameters.
+        bounds: (lower, upper), where each is None, one number or (n_theta,); or a dict from names
+            to such pairs.
+        fixed: The parameters that keep their values: names, indices into `theta`, or a Boolean
+            mask. A name is one of `model.parameter_names`, or its start, such as "D".
+        criterion: "squares" keeps the FRF's noise covariance Σ. "logdet" estimates Σ jointly with
+            the model, and needs an FRF whose white Σ was estimated.
+        penalty: A JAX function from the model to one number, which is added to the cost. The
+            covariance ignores it.
+        optimizer: An optax optimiser, in place of Levenberg-Marquardt. It sees each parameter
+            divided by the power of two nearest to its starting size, so learning rates are
+            relative.
+        max_steps: The most steps to take: 200 by default, or 5000 with an optimiser.
+        tol: The fit has converged when a Gauss-Newton step would lower the cost by less than this
+            share of it. The default is 1e-18 in float64, or 1e-8 with an optimiser. 1e-8 is far
+            within any standard error, and saves a third of the steps.
+        errors: The kind of covariance. "noise" trusts the FRF's noise model and the structure.
             "robust" takes the size, colour and correlation of the errors from the residual. "auto"
             is "noise" if the residual bears that out, and otherwise "robust".
+
+    Returns:
+        The fit. One that did not converge says so in its `status`, and raises nothing.
+
+    Raises:
+        ValueError: If the model does not match the FRF's channels, a parameter's name is unknown,
+            or the start has no finite response.
+
+    Examples:
+        >>> plant = ms.TransferFunction([4], [1, 0.4, 4])
+        >>> u = ms.design_multisine([1.0, 2.0, 3.0, 4.0])
+        >>> frf = ms.sample_frf(0, plant, u, dt=0.1, n_samples=200, noise_cov=0.01)
+        >>> fit = ms.fit(frf, ms.TransferFunction([3], [1, 1, 5]))
+        >>> print(fit.converged, fit.model.theta.round(1))
+        True [4.  0.4 4. ]
     """
     parts = parts_of(frf)
     if criterion not in ("squares", "logdet"):
@@ -106,12 +128,40 @@ def fit_time_domain(
     max_steps: int | None = None,
     tol: float | None = None,
 ) -> Fit:
-    """Kernel. Minimise `prediction_error` on the samples themselves, starting from `model`.
+    """Fit a model's parameters to the samples themselves, starting from that model.
 
-    This is the paper's direct estimator. By Corollary 2 it gives the same estimate as `fit` on the
-    FRF. Its cost grows with the record, but it needs none of the FRF's assumptions. Without
-    `noise_cov`, Σ is estimated jointly by the log-determinant criterion. The other arguments are
-    those of `fit`.
+    It minimises `prediction_error`. This is the paper's direct estimator, which by Corollary 2
+    gives the same estimate as `fit` on the FRF. Its cost grows with the record, but it needs none
+    of the FRF's assumptions.
+
+    This is a kernel: it works under `jit`, `vmap` and `grad`.
+
+    Args:
+        model: The structure, with the starting values of its parameters.
+        u: The multisine that was applied.
+        y: (m, n_samples, n_y) outputs in steady state, with sample k taken at `t0 + k·dt`.
+        dt: The sampling period in seconds.
+        noise_cov: The covariance Σ of the white output noise, in squared output units: one number,
+            (n_y,) or (n_y, n_y). By default it is estimated jointly, by the log-determinant
+            criterion.
+        t0: The time of the first sample in seconds.
+        bounds: Limits on the parameters, as for `fit`.
+        fixed: The parameters that keep their values, as for `fit`.
+        max_steps: The most steps to take; 200 by default.
+        tol: The share of the cost below which a step counts as converged, as for `fit`.
+
+    Returns:
+        The fit.
+
+    Raises:
+        ValueError: If the model, the multisine and `y` do not match, or a value is not finite.
+
+    Examples:
+        >>> plant = ms.TransferFunction([4], [1, 0.4, 4])
+        >>> u = ms.design_multisine([1.0, 2.0, 3.0, 4.0])
+        >>> y = ms.simulate(plant, u, 0.1, 200, noise_cov=0.01, key=0)
+        >>> print(ms.fit_time_domain(plant, u, y, 0.1, 0.01).model.theta.round(1))
+        [4.  0.4 4. ]
     """
     samples = samples_of(u, y, dt, t0, noise_cov)
     joint = noise_cov is None

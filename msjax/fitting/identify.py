@@ -46,31 +46,50 @@ def identify(
     errors: Literal["auto", "noise", "robust"] = "auto",
     derivative: int | None = None,
 ) -> Fit:
-    """Kernel if the order is given. The maximum-likelihood model of an FRF, with no start needed.
+    """Find the maximum-likelihood model of an FRF, with no starting point and no order needed.
 
-    On concrete data it runs in NumPy, and compiles nothing for a state space or a modal model.
-    Under `jit`, `vmap` or `grad` each lane has its own status, and the derivatives are those of
-    the optimum. The model carries the constraints below, so that `fit` keeps them.
+    It searches for the global minimum of `ml_cost`, which is the two-step estimator in Corollary 2
+    of the paper. It warns if the data speak against the chosen options, as when they fit far better
+    with their phase reversed. The model carries the constraints below, so that `fit` keeps them.
+
+    On concrete data it runs in NumPy, and compiles nothing for a state space or a modal model. With
+    the order given it is also a kernel: it works under `jit`, `vmap` and `grad`, where each lane
+    has its own status and the derivatives are those of the optimum.
 
     Args:
-        frf: one FRF, or a list of independent ones, as for `fit`.
-        order: the number of states, poles at zero included: twice the number of modes of a modal
-            model, the degree of a transfer function's denominator, and n_D · n_y for a matrix
-            fraction. By default the Bayesian information criterion chooses it, and the result's
-            `candidates` holds the comparison. That cannot be traced.
+        frf: One FRF, or a list of independent ones with the same channels.
+        order: The number of states, poles at zero included. That is twice the number of modes of a
+            modal model, the degree of a transfer function's denominator, and n_D · n_y for a matrix
+            fraction. By default the Bayesian information criterion chooses it.
         structure: "state_space", "modal", "transfer_function" or "matrix_fraction".
-        delay: True to estimate one delay for all channels, or "outputs" or "inputs" for one on
-            each. None is negative. "auto" keeps one delay if the data show it, but not if traced.
-        stable: keep the poles in the left half plane, but for those held at zero.
-        feedthrough: whether the model has a direct term; by default, if the data speak for one.
-        rigid_body: the number of rigid-body modes, each a double pole held at zero.
-        integrators: the number of single poles held at zero.
-        max_order: the highest order to try when choosing it.
-        progress: whether to show how a long search is going. By default on terminals and in
+        delay: True estimates one delay for all channels, and "outputs" or "inputs" one for each. No
+            delay is negative. "auto" keeps one delay if the data show it, and cannot be traced.
+        stable: Keep the poles in the left half plane, but for those held at zero.
+        feedthrough: Whether the model has a direct term. By default it has one if the data speak
+            for it.
+        rigid_body: The number of rigid-body modes, each a double pole held at zero.
+        integrators: The number of single poles held at zero.
+        max_order: The highest order to try when choosing it.
+        progress: Whether to show how a long search is going. By default on terminals and in
             notebooks.
-        errors: the kind of covariance, as for `fit`.
-        derivative: for a modal model, 0, 1 or 2 if the outputs are displacements, velocities or
-            accelerations. By default the data decide; if traced or with a rigid body it is 0.
+        errors: The kind of covariance: "noise", "robust" or "auto", as for `fit`.
+        derivative: For a modal model, 0, 1 or 2 if the outputs are displacements, velocities or
+            accelerations. By default the data decide, but under a trace or with a rigid body it is
+            0.
+
+    Returns:
+        The fit. If the order was chosen, its `candidates` hold the comparison.
+
+    Raises:
+        ValueError: If the data cannot determine the order asked for, the structure cannot have that
+            order, or a traced call leaves the order open.
+
+    Examples:
+        >>> plant = ms.TransferFunction([4], [1, 0.4, 4])
+        >>> u = ms.design_multisine(np.linspace(0.5, 5, 20))
+        >>> modes = ms.identify(ms.sample_frf(0, plant, u, 0.1, 2000, 0.01)).modes()
+        >>> print(modes.frequency.round(2), modes.damping.round(2))
+        [2.] [0.1]
     """
     parts = parts_of(frf)
     frf = joined(parts)

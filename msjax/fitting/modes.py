@@ -24,15 +24,28 @@ class _Table(NamedTuple):
 
 
 class Modes(_Table):
-    """One entry for each real pole and each complex pair, by ascending frequency.
+    """The modes of a fit: one for each real pole and each complex pair, by ascending frequency.
 
-    `frequency` is the pole's modulus in rad/s. `damping` is 1 for a stable real pole, negative for
-    an unstable one, and NaN at the origin. It unpacks as the five fields from `pole` to
-    `damping_std`.
+    It comes from `Fit.modes`, and unpacks as the five attributes below.
 
-    A mode adds residue / (s − pole) to the response, and a complex one also its conjugate. The
-    shapes are the column and the row of the residue through its largest entry, divided by that
+    A mode adds residue / (s − pole) to the response, and a complex mode adds the conjugate too. Its
+    shapes are the column and the row of the residue through the largest entry, divided by that
     entry. They are complex in general, and NaN for a repeated pole such as a rigid body's.
+
+    Attributes:
+        pole: (modes,) in rad/s; the upper one of a pair.
+        frequency: (modes,) the natural frequency, which is the pole's modulus, in rad/s.
+        frequency_std: (modes,) its standard error in rad/s.
+        damping: (modes,) the damping ratio. It is 1 for a stable real pole, negative for an
+            unstable pole, and NaN at the origin.
+        damping_std: (modes,) its standard error.
+
+    Examples:
+        >>> plant = ms.Modal([2.0], 0.05, [[1.0, -0.5]], [[1.0]])
+        >>> omega = np.linspace(0.5, 4, 20)
+        >>> modes = ms.identify(ms.FRF.from_response(omega, plant.response(omega), 0.01), 2).modes()
+        >>> print(modes.damping.round(3), modes.shapes.real.round(3), modes.collinearity.round(3))
+        [0.05] [[ 1.  -0.5]] [1.]
     """
 
     _origin: tuple[Model, Spread]
@@ -47,7 +60,7 @@ class Modes(_Table):
 
     @property
     def residues(self) -> np.ndarray:
-        """(modes, n_y, n_u), in the units of the response times rad/s."""
+        """(modes, n_y, n_u) the residues, in the units of the response times rad/s."""
         return self._shapes.residues
 
     @property
@@ -62,17 +75,17 @@ class Modes(_Table):
 
     @property
     def output_shapes_std(self) -> np.ndarray:
-        """√E|error|² of `output_shapes`, which is 0 at the entry that is 1."""
+        """(modes, n_y) √E|error|² of `output_shapes`, which is 0 at the entry that is 1."""
         return self._shapes.outputs_std
 
     @property
     def input_shapes_std(self) -> np.ndarray:
-        """√E|error|² of `input_shapes`."""
+        """(modes, n_u) √E|error|² of `input_shapes`."""
         return self._shapes.inputs_std
 
     @property
     def shapes(self) -> np.ndarray:
-        """The mode shapes: those of the outputs or, with more inputs than outputs, of the inputs.
+        """(modes, points) the shapes of the outputs or, if there are more inputs, of the inputs.
 
         A roving hammer gives the latter, which by reciprocity are the same.
         """
@@ -88,12 +101,25 @@ class Modes(_Table):
 
 
 def mac(first: Modes | ArrayLike, second: Modes | ArrayLike | None = None) -> np.ndarray:
-    """Workflow. The modal assurance criterion |aᴴb|² / (aᴴa · bᴴb) between all pairs of shapes.
+    """Compare mode shapes by the modal assurance criterion |aᴴb|² / (aᴴa · bᴴb).
 
     It is 1 for two shapes that differ only by a factor, and 0 for orthogonal ones.
 
+    This is a workflow: it needs concrete values.
+
     Args:
-        first, second: `Modes`, or shapes as (modes, points). By default `second` is `first`.
+        first: `Modes`, or real or complex shapes (modes, points).
+        second: `Modes` or shapes (modes, points) on the same points. By default `first` again.
+
+    Returns:
+        A matrix with a row for each mode of `first`, and a column for each of `second`.
+
+    Raises:
+        ValueError: If the two have different numbers of points.
+
+    Examples:
+        >>> print(ms.mac([[1, 0], [1, 1]], [[-3, 0]])[:, 0])
+        [1.  0.5]
     """
     a, b = (
         np.atleast_2d(x.shapes if isinstance(x, Modes) else np.asarray(x, complex))

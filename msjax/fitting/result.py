@@ -21,9 +21,19 @@ _CANDIDATE_ROWS, _POLE_ROWS = 64, 2048
 
 
 class Candidate(NamedTuple):
-    """One order that `identify` tried. The lowest `criterion` wins.
+    """One order that `identify` tried, as an item of `Fit.candidates`.
 
-    `cost` is that of the model compared, before the last refinement of the winner.
+    Attributes:
+        order: The number of states.
+        n_parameters: The number of independent parameters.
+        cost: The `ml_cost` of the model that was compared, before the winner's last refinement.
+        criterion: The Bayesian information criterion. The lowest wins.
+
+    Examples:
+        >>> omega = np.geomspace(0.1, 10, 20)
+        >>> fit = ms.identify(ms.FRF.from_response(omega, 2 / (1j * omega + 1), std=0.01))
+        >>> min(fit.candidates, key=lambda candidate: candidate.criterion).order
+        1
     """
 
     order: int
@@ -36,17 +46,29 @@ class Candidate(NamedTuple):
 class Fit(Stackable):
     """A fitted model, and how far it can be trusted. Print it for a summary.
 
-    `vmap` and `monte_carlo` return a stack of fits, of which `fits[i]` is one.
+    It comes from `identify`, `fit` or `fit_time_domain`. `vmap` and `monte_carlo` return a stack of
+    fits, of which `fits[i]` is one and `len(fits)` the number.
 
     Attributes:
-        model: the estimate.
-        cost: its `ml_cost`, or `prediction_error` for a time-domain fit, without any penalty.
-        status: a `Status` code.
-        steps: the number of steps tried.
-        dof: the real values in the data, less the independent parameters: the expected cost.
-        noise_cov: Σ, if it was estimated jointly with the model; otherwise None.
-        robust: whether the covariance was taken from the residual; see `errors`.
-        exact: whether the covariance of the data was exact; see `FRF`.
+        model: The estimate.
+        cost: Its `ml_cost`, or its `prediction_error` for a fit in the time domain, without any
+            penalty.
+        status: How the fit ended, as the code of a `Status`.
+        steps: The number of steps tried.
+        dof: The number of real values in the data less the number of independent parameters, which
+            is the expected cost.
+        noise_cov: (n_y, n_y) the noise covariance Σ, if it was estimated jointly with the model;
+            otherwise None.
+        robust: Whether the covariance was taken from the residual. This is `errors` as a flag, for
+            use under `jit`.
+        exact: Whether the covariance of the data was exact, as in `FRF`.
+
+    Examples:
+        >>> plant = ms.TransferFunction([4], [1, 0.4, 4])
+        >>> u = ms.design_multisine([1.0, 2.0, 3.0, 4.0])
+        >>> fit = ms.fit(ms.sample_frf(0, plant, u, 0.1, 200, 0.01), plant)
+        >>> print(fit.dof, fit.errors, fit.std.round(3))
+        5 noise [0.037 0.004 0.002]
     """
 
     model: Model
@@ -88,7 +110,7 @@ class Fit(Stackable):
 
     @property
     def candidates(self) -> tuple[Candidate, ...]:
-        """The orders compared, if `identify` chose the order."""
+        """A `Candidate` for each order that was compared, if `identify` chose the order."""
         if self._candidates is None:
             return ()
         if is_traced(self._candidates) or self._depth:
@@ -111,24 +133,25 @@ class Fit(Stackable):
 
     @property
     def covariance(self) -> Float[Array, "n_theta n_theta"]:
-        """The first-order covariance of `model.theta`; zero for fixed parameters.
+        """(n_theta, n_theta) the first-order covariance of `model.theta`.
 
-        If `errors` is "noise" it is (JᵀJ)⁻¹, where J is the derivative of the whitened residual.
-        If some parameters are `undetermined` it is a generalised inverse, which is right for any
-        quantity that the response determines. It takes no account of bounds or a penalty.
+        It is zero for fixed parameters. If `errors` is "noise" it is (JᵀJ)⁻¹, where J is the
+        derivative of the whitened residual. If some parameters are `undetermined` it is a
+        generalised inverse, which is right for any quantity that the response determines. It takes
+        no account of bounds or a penalty.
         """
         return to_device(self._over_spreads(lambda spread: spread.dense().covariance))
 
     @property
     def std(self) -> Float[Array, " n_theta"]:
-        """The standard errors of `model.theta`; infinite where `undetermined`."""
+        """(n_theta,) the standard errors of `model.theta`; infinite where `undetermined`."""
         return to_device(self._over_spreads(Spread.std))
 
     @property
     def undetermined(self) -> Bool[Array, " n_theta"]:
-        """The parameters that can change, along with others, without changing the cost.
+        """(n_theta,) flags for the parameters that can change without changing the cost.
 
-        In a state space or a mode shape some always can.
+        They do so along with others. In a state space or a mode shape some always can.
         """
         std = self._over_spreads(Spread.std)
         return to_device(namespace(std).isinf(std))
@@ -146,7 +169,25 @@ class Fit(Stackable):
         return over_stack(function, self._spread, 0 if plain else self._depth)
 
     def modes(self) -> Modes:
-        """Workflow. Natural frequencies, damping ratios and shapes, with their standard errors."""
+        """List the natural frequencies, damping ratios and shapes, with their standard errors.
+
+        This is a workflow: it needs concrete values.
+
+        Returns:
+            The modes, by ascending frequency.
+
+        Raises:
+            ValueError: If the model is not rational, or the fit is traced, a stack or not finite.
+                Under `jit`, use `propagate` with `poles`.
+
+        Examples:
+            >>> plant = ms.TransferFunction([4], [1, 0.4, 4])
+            >>> u = ms.design_multisine([1.0, 2.0, 3.0, 4.0])
+            >>> fit = ms.fit(ms.sample_frf(0, plant, u, 0.1, 200, 0.01), plant)
+            >>> modes = fit.modes()
+            >>> print(modes.frequency.round(2), modes.frequency_std.round(3))
+            [2.] [0.001]
+        """
         require_fit(self)
         if is_traced(self):
             raise ValueError("modes() needs concrete values: under jit use propagate and poles()")

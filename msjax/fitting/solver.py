@@ -13,7 +13,21 @@ from msjax._types import AnyArray, PyTree, Scalar
 
 
 class Status(enum.IntEnum):
-    """How a fit ended."""
+    """How a fit ended. `Fit.status` holds one of these codes.
+
+    Attributes:
+        CONVERGED: At a stationary point, which need not be the best one.
+        MAX_STEPS: Still descending when the steps ran out.
+        STALLED: No step lowers the cost, yet the gradient has not vanished.
+        NOT_FINITE: The data, or the starting model's response, hold NaN or infinity.
+
+    Examples:
+        >>> plant = ms.TransferFunction([4], [1, 0.4, 4])
+        >>> u = ms.design_multisine([1.0, 2.0, 3.0, 4.0])
+        >>> fit = ms.fit(ms.sample_frf(0, plant, u, 0.1, 200, 0.01), plant)
+        >>> ms.Status(int(fit.status)).name
+        'CONVERGED'
+    """
 
     CONVERGED = 0
     MAX_STEPS = 1  # still descending when the steps ran out

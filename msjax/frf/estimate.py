@@ -44,21 +44,40 @@ def estimate_frf(
     t0: Scalar = 0.0,
     noise_cov: ArrayLike | None = None,
 ) -> FRF:
-    """Kernel. The least-squares FRF at the lines of `u`, with its exact covariance Σ ⊗ Z⁻¹.
+    """Estimate the FRF from the outputs for a known multisine, with its exact covariance.
 
-    It is unbiased by Theorem 1 of the paper, and the covariance is that of Theorem 2. On whole
-    periods it equals the empirical transfer function estimate, by Theorem 3.
-
-    Any frequencies will do, with leakage and above the Nyquist frequency, as long as they do not
-    overlap after aliasing. Whole periods take one FFT. Anything else takes a dense factorisation,
-    of side 2M with as many experiments as inputs and 2M·n_u with more, up to 10,000.
-
+    The least-squares estimate is unbiased by Theorem 1 of the paper, and has the covariance Σ ⊗ Z⁻¹
+    by Theorem 2. On whole periods it equals the empirical transfer function estimate, by Theorem 3.
     A zippered multisine measures one column at each line, and the other entries are NaN.
 
+    Any frequencies will do, with leakage and above the Nyquist frequency, as long as they do not
+    overlap after aliasing. Whole periods take one FFT, and anything else takes a dense
+    factorisation. For a measured input, transients or coloured noise, use `measure_frf`.
+
+    This is a kernel: it works under `jit`, `vmap` and `grad`.
+
     Args:
-        y: (m, n_samples, n_y) outputs in steady state, sample k taken at `t0 + k·dt`.
-        noise_cov: Σ of the white output noise: one variance, one an output, or a matrix. By
-            default it is estimated without bias from the residuals.
+        u: The multisine that was applied.
+        y: (m, n_samples, n_y) outputs in steady state, with sample k taken at `t0 + k·dt`.
+        dt: The sampling period in seconds.
+        t0: The time of the first sample in seconds.
+        noise_cov: The covariance Σ of the white output noise, in squared output units: one number,
+            (n_y,) or (n_y, n_y). By default it is estimated without bias from the residuals.
+
+    Returns:
+        The FRF at the lines of `u`.
+
+    Raises:
+        ValueError: If the experiment fails `check_experiment`, `y` has the wrong shape or is not
+            finite, or there are too many lines for a record that leaks.
+
+    Examples:
+        >>> plant = ms.TransferFunction([4], [1, 0.4, 4])
+        >>> u = ms.design_multisine([1.0, 2.0, 3.0, 4.0])
+        >>> y = ms.simulate(plant, u, 0.1, 200, noise_cov=0.01, key=0)
+        >>> frf = ms.estimate_frf(u, y, 0.1)
+        >>> print(abs(frf.response[:, 0, 0]).round(1))
+        [1.3 5.  0.8 0.3]
     """
     y = as_records(y, u)
     design = design_of(u, dt, y.shape[1], t0)

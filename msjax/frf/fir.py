@@ -18,20 +18,35 @@ from msjax.signals.multisine import Multisine, lines
 def equivalent_fir(
     frf: FRF | Model, dt: Scalar, *, first_tap: int = 0, u: Multisine | None = None
 ) -> Float[Array, "taps n_y n_u"]:
-    """Kernel. The taps H with y(t) = Σ H[r] u(t − (first_tap + r)·dt) for inputs on these lines.
+    """Find the FIR filter that has the same response as an FRF at its lines.
 
-    This is the filter of the paper's Definition 1 and Lemma 1, shifted as in its Remark 4. There
-    are 2M + 1 taps, or 2M without DC. Lines may lie above the Nyquist frequency. The taps of an
-    estimate are the paper's least-squares estimate of them.
+    For inputs on these lines, y(t) = Σ H[r] u(t − (first_tap + r)·dt). This is the filter of the
+    paper's Definition 1 and Lemma 1, shifted as in its Remark 4. Lines may lie above the Nyquist
+    frequency. The taps of an estimate are the paper's least-squares estimate of them.
 
-    Unless the lines cover the band up to π/dt, the taps are very sensitive, and a warning says when
-    rounding has taken half their digits or noise exceeds the response. With traced lines or `dt`
+    Unless the lines cover the band up to π/dt, the taps are very sensitive. A warning says when
+    rounding has taken half their digits, or noise exceeds the response. With traced lines or `dt`
     there is no warning, and taps that rounding has left without a digit are NaN.
 
+    This is a kernel: it works under `jit`, `vmap` and `grad`.
+
     Args:
-        frf: an estimate, or a model together with `u`.
-        first_tap: the lag of the first tap; negative for a non-causal filter.
-        u: the multisine whose lines a model is to be matched at.
+        frf: An estimate, or a model together with `u`.
+        dt: The time between the taps in seconds.
+        first_tap: The lag of the first tap in samples. It is negative for a non-causal filter.
+        u: The multisine at whose lines a model is to be matched.
+
+    Returns:
+        The taps H, (taps, n_y, n_u). There are two for each line, and one for DC.
+
+    Raises:
+        ValueError: If lines overlap after aliasing, the FRF has gaps, or a model comes without `u`.
+
+    Examples:
+        >>> omega = np.array([1.0, 2.0])
+        >>> frf = ms.FRF.from_response(omega, np.exp(-1j * omega), std=0.01)  # A delay of 1 s.
+        >>> print(abs(ms.equivalent_fir(frf, dt=1.0)[:, 0, 0]).round(3))
+        [0. 1. 0. 0.]
     """
     dt, first_tap = scalar(dt, "dt", positive=True), tap_index(first_tap)
     if isinstance(frf, Model):

@@ -29,19 +29,27 @@ _MAX_DENSE_COVARIANCE = 8192
 
 @pytree
 class FRF(Internal):
-    """An estimate of the frequency response at the excited lines, and the law of its error.
+    """An estimate of the frequency response at the excited lines, with the law of its error.
 
-    It comes from `estimate_frf`, `measure_frf`, `sample_frf` or `FRF.from_response`. Under
-    white Gaussian noise of known Σ, the least-squares estimate holds all that the samples say about
-    any model (Theorem 4 of the paper), so a fit needs nothing else.
+    It comes from `estimate_frf`, `measure_frf`, `read_frf`, `sample_frf` or `FRF.from_response`.
+    Under white Gaussian noise of known covariance Σ, the least-squares estimate holds all that the
+    samples say about any model (Theorem 4 of the paper), so a fit needs nothing else.
 
     Attributes:
         omega: (lines,) in rad/s, with 0 first if DC was excited.
-        response: (lines, n_y, n_u); NaN at any entries that were not `measured`.
-        exact: whether the covariance is exact at this record length under the noise model (up to
-            the estimate of Σ), as opposed to an approximation.
-        measurement: what `measure_frf` found in the records; otherwise None.
-        inputs, outputs: the channels' names, if `read_frf` found them; otherwise None.
+        response: (lines, n_y, n_u) complex values, and NaN at any entries that were not `measured`.
+        exact: Whether the covariance is exact at this record length under the noise model, up to
+            the estimate of Σ. Otherwise it is an approximation.
+        measurement: What `measure_frf` found in the records, as a `Measurement`; otherwise None.
+        inputs: The names of the inputs, if `read_frf` found them; otherwise None.
+        outputs: The names of the outputs, likewise.
+
+    Examples:
+        >>> plant = ms.TransferFunction([4], [1, 0.4, 4])
+        >>> u = ms.design_multisine([1.0, 2.0, 3.0, 4.0])
+        >>> frf = ms.sample_frf(0, plant, u, dt=0.1, n_samples=200, noise_cov=0.01)
+        >>> print(frf.response.shape, frf.std[:, 0, 0].round(3))
+        (4, 1, 1) [0.02 0.02 0.02 0.02]
     """
 
     omega: Float[Array, " lines"]
@@ -64,22 +72,38 @@ class FRF(Internal):
         measured: ArrayLike | None = None,
         coherence: ArrayLike | None = None,
     ) -> "FRF":
-        """Kernel. An FRF from Bode data, with errors taken as independent and circular.
+        """Make an FRF from Bode data, whose errors are taken as independent and circular.
+
+        This is a kernel: it works under `jit`, `vmap` and `grad`.
 
         Args:
-            omega: (lines,) ascending, in rad/s. A DC line, first, must be concrete to be seen;
-                only its real part counts.
-            response: complex (lines, n_y, n_u); (lines, n_y) for one input; (lines,) for SISO.
-            std: √E|error|² of each entry: one number, one a line, or the shape of `response`.
-                Without it a fit takes the noise level from its own residual.
-            weight: without `std`, how the errors vary. "absolute", the default, weighs all lines
-                alike, with the channels scaled to a common size. "relative" takes the errors as
-                proportional to the response. "auto" estimates a mixture of the two from what
-                local fits of one pole leave of the data.
-            measured: concrete flags shaped like `response`, if only some entries were measured.
+            omega: (lines,) ascending frequencies in rad/s. A DC line comes first, and must be
+                concrete to be seen. Only its real part counts.
+            response: Complex values, (lines, n_y, n_u); or (lines, n_y) for one input; or (lines,)
+                for one input and one output.
+            std: √E|error|² in the units of the response: one number, (lines,), or the shape of
+                `response`. Without it, a fit takes the noise level from its own residual.
+            weight: How the errors vary, if there is no `std`. "absolute", the default, weighs all
+                lines alike, with the channels scaled to a common size. "relative" takes the errors
+                as proportional to the response. "auto" estimates a mixture of the two from the
+                scatter between neighbouring lines.
+            measured: Concrete flags in the shape of `response`, if only some entries were measured.
                 The others are ignored, and may be NaN.
-            coherence: γ² of each entry, shaped like `response`, for `weight="auto"`. Lines where it
-                is low then weigh less.
+            coherence: γ² between 0 and 1 in the shape of `response`, for `weight="auto"`. Lines
+                where it is low then weigh less.
+
+        Returns:
+            The FRF.
+
+        Raises:
+            ValueError: If the shapes do not agree, the frequencies do not ascend, a measured value
+                is not finite, or both `std` and `weight` are given.
+
+        Examples:
+            >>> omega = np.array([0.5, 1.0, 2.0])
+            >>> frf = ms.FRF.from_response(omega, 2 / (1j * omega + 1), std=0.01)
+            >>> frf.response.shape
+            (3, 1, 1)
         """
         data = bode_data(omega, response, std, weight, measured, coherence)
         return to_device(FRF(*data[:4], exact=False))
@@ -90,11 +114,28 @@ class FRF(Internal):
         outputs: Channels | None = None,
         inputs: Channels | None = None,
     ) -> "FRF":
-        """Kernel. Some of the lines and channels, with the covariance that they have on their own.
+        """Pick some of the lines and channels, with the covariance that they have on their own.
+
+        This is a kernel: it works under `jit`, `vmap` and `grad`.
 
         Args:
-            band: (lowest, highest) in rad/s, ends included. The frequencies must be concrete.
-            outputs, inputs: indices from 0 or names, in the order wanted.
+            band: (lowest, highest) in rad/s, ends included. The FRF's frequencies must then be
+                concrete.
+            outputs: Indices from 0, or names, in the order wanted. By default all.
+            inputs: The same for the inputs.
+
+        Returns:
+            The smaller FRF.
+
+        Raises:
+            ValueError: If no line lies in the band, or a channel is unknown or named twice.
+
+        Examples:
+            >>> plant = ms.TransferFunction([4], [1, 0.4, 4])
+            >>> u = ms.design_multisine([1.0, 2.0, 3.0, 4.0])
+            >>> frf = ms.sample_frf(0, plant, u, dt=0.1, n_samples=200, noise_cov=0.01)
+            >>> print(frf.select(band=(1.5, 3)).omega)
+            [2. 3.]
         """
         require_frf(self)
         return to_device(selected(self, band, outputs, inputs))
@@ -106,21 +147,27 @@ class FRF(Internal):
 
     @property
     def measured(self) -> np.ndarray:
-        """Which entries were measured, (lines, n_y, n_u): all, unless the inputs were zippered."""
+        """(lines, n_y, n_u) flags for the entries that were measured.
+
+        They are all true unless the inputs were zippered, or Bode data came with gaps.
+        """
         return self._measured
 
     @property
     def std(self) -> Float[Array, "lines n_y n_u"]:
-        """√E|error|² of each entry; NaN if not measured, or for Bode data that came without one."""
+        """(lines, n_y, n_u) the standard error √E|error|² of each entry.
+
+        It is NaN where nothing was measured, and for Bode data that came without one.
+        """
         variance, _ = over_stack(Whitener.moments, self._noise, self.response.ndim - 3)
         scale = 1.0 if self._level.has_scale else np.nan
         return to_device(scale * namespace(variance).sqrt(variance))
 
     @property
     def noise_cov(self) -> Array | None:
-        """Σ, given or estimated: (n_y, n_y), or (lines, n_y, n_y) if it varies by line.
+        """The noise covariance Σ, given or estimated; None for Bode data.
 
-        None for Bode data.
+        Its shape is (n_y, n_y), or (lines, n_y, n_y) if it varies from line to line.
         """
         if self._noise.left is None:
             return None
@@ -140,14 +187,41 @@ class FRF(Internal):
         return to_device(xp.isfinite(xp.asarray(self.filled().response)).all(axis=(-3, -2, -1)))
 
     def stacked(self) -> Complex[Array, "rows n_y"]:
-        """Kernel. The paper's stacking [G(0), G(−iω₁), G(iω₁), …]ᵀ, without G(0) if no DC."""
+        """Stack the response as the paper does: [G(0), G(−iω₁), G(iω₁), …]ᵀ.
+
+        This is a kernel: it works under `jit`, `vmap` and `grad`.
+
+        Returns:
+            A complex matrix (n_u·(2·lines − 1), n_y) if the first line is DC, and otherwise
+            (n_u·2·lines, n_y), without G(0).
+
+        Examples:
+            >>> print(ms.FRF.from_response([1.0], [1 - 2j]).stacked()[:, 0])
+            [1.+2.j 1.-2.j]
+        """
         return to_device(stack(self.response, self._noise.dc))
 
     def covariance(self) -> Complex[Array, "d d"]:
-        """Kernel. The covariance of the column-major vec of `stacked()`: Σ ⊗ Z⁻¹ if white.
+        """Form the full covariance of the estimate.
 
-        That is Theorem 2 of the paper, with Σ the `noise_cov` and Z set by the input alone.
-        The rows and columns of entries that were not measured are NaN.
+        For white noise this is Σ ⊗ Z⁻¹ by Theorem 2 of the paper, where Σ is `noise_cov` and Z is
+        set by the input alone.
+
+        This is a kernel: it works under `jit`, `vmap` and `grad`.
+
+        Returns:
+            The complex covariance (d, d) of the column-major vec of `stacked()`. The rows and
+            columns of entries that were not measured are NaN.
+
+        Raises:
+            ValueError: If d exceeds 8192. Use `std` or `ml_cost` there.
+
+        Examples:
+            >>> plant = ms.TransferFunction([4], [1, 0.4, 4])
+            >>> u = ms.design_multisine([1.0, 2.0, 3.0, 4.0])
+            >>> frf = ms.sample_frf(0, plant, u, dt=0.1, n_samples=200, noise_cov=0.01)
+            >>> frf.covariance().shape
+            (8, 8)
         """
         if self.response.ndim > 3:
             return over_stack(FRF.covariance, self, self.response.ndim - 3)

@@ -30,14 +30,20 @@ _AMPLIFIED = 10.0
 
 @pytree
 class InterpolatedFRF:
-    """What `interpolate_frf` returns.
+    """The response between the lines, from `interpolate_frf`.
 
     Attributes:
         omega: (n,) in rad/s.
-        response: (n, n_y, n_u).
-        std: √E|error|² due to noise. It leaves out the interpolation error, which no data show.
+        response: (n, n_y, n_u) complex values.
+        std: (n, n_y, n_u) the standard error √E|error|² that noise causes. It leaves out the error
+            of interpolation, which no data show.
         amplification: (n,) the factor by which equal, independent errors at the lines grow.
         aliased: (n,) whether a neighbouring line is only the alias of one in another band.
+
+    Examples:
+        >>> frf = ms.FRF.from_response([1.0, 2.0], [1j, 0.5j], std=0.01)
+        >>> print(ms.interpolate_frf(frf, [1.0, 1.5], dt=1.0).amplification.round(2))
+        [1.   0.81]
     """
 
     omega: Float[Array, " n"]
@@ -53,17 +59,33 @@ class InterpolatedFRF:
 def interpolate_frf(
     frf: FRF, omega: ArrayLike, dt: Scalar, *, first_tap: int = 0
 ) -> InterpolatedFRF:
-    """Kernel. The response of `equivalent_fir` at any frequencies, with its standard error.
+    """Evaluate the response of `equivalent_fir` between the lines, with its standard error.
 
     Theorem 3 of the paper gives it as a combination of the values at the lines. That is evaluated
     in Lagrange's form, which is backward stable, and never from the taps. A warning names the
-    frequencies at which noise grows over tenfold, or which lie in an aliased band; under tracing,
+    frequencies at which noise grows over tenfold, or which lie in an aliased band. Under a trace,
     read `amplification` and `aliased` instead.
 
+    This is a kernel: it works under `jit`, `vmap` and `grad`.
+
     Args:
-        omega: (n,) in rad/s, in any order and of either sign.
-        dt: the FIR's sampling period.
-        first_tap: the lag of its first tap, which changes the response between the lines only.
+        frf: The estimate.
+        omega: (n,) frequencies in rad/s, in any order and of either sign.
+        dt: The time between the FIR's taps in seconds.
+        first_tap: The lag of its first tap in samples, which changes the response only between the
+            lines.
+
+    Returns:
+        The response at `omega`, and how far it can be trusted.
+
+    Raises:
+        ValueError: If lines overlap after aliasing, or the FRF has gaps.
+
+    Examples:
+        >>> omega = np.array([1.0, 2.0])
+        >>> frf = ms.FRF.from_response(omega, np.exp(-1j * omega), std=0.01)  # A delay of 1 s.
+        >>> print(np.angle(ms.interpolate_frf(frf, [1.5], dt=1.0).response[0, 0]).round(3))
+        [-1.5]
     """
     require_complete(frf, "interpolate_frf")
     omega, dt = frequencies(omega), scalar(dt, "dt", positive=True)

@@ -29,15 +29,39 @@ def sample_frf(
     t0: Scalar = 0.0,
     estimate_noise: bool = False,
 ) -> FRF:
-    """Kernel. What `estimate_frf` would return for one noisy simulation of `model`, in law.
+    """Draw the FRF that `estimate_frf` would give for one noisy experiment on a model.
 
     The estimate is Gaussian, with the true response as its mean and the covariance Σ ⊗ Z⁻¹, by
-    Theorems 1 and 2 of the paper. The cost does not depend on `n_samples`. If the experiment is
-    concrete, Z is factored once, when the caller is traced.
+    Theorems 1 and 2 of the paper. It is drawn from that law directly, so the cost does not depend
+    on `n_samples`. If the experiment is concrete, Z is factored once, when the caller is traced.
+
+    This is a kernel: it works under `jit`, `vmap` and `grad`.
 
     Args:
-        noise_cov: Σ of the white Gaussian output noise.
-        estimate_noise: draw Σ̂ from its Wishart law too, as if `estimate_frf` were not told Σ.
+        key: A JAX key, or an integer seed.
+        model: The true system.
+        u: The multisine that drives it.
+        dt: The sampling period in seconds.
+        n_samples: The number of samples in each experiment.
+        noise_cov: The covariance Σ of the white output noise, in squared output units: one number,
+            (n_y,) or (n_y, n_y).
+        t0: The time of the first sample in seconds.
+        estimate_noise: Also draw the estimate of Σ from its Wishart law, as if `estimate_frf` were
+            not told Σ.
+
+    Returns:
+        The FRF at the lines of `u`.
+
+    Raises:
+        ValueError: If the experiment fails `check_experiment`, or the model does not fit the
+            multisine.
+
+    Examples:
+        >>> plant = ms.TransferFunction([4], [1, 0.4, 4])
+        >>> u = ms.design_multisine([1.0, 2.0, 3.0, 4.0])
+        >>> frf = ms.sample_frf(0, plant, u, dt=0.1, n_samples=200, noise_cov=0.01)
+        >>> print(abs(frf.response[:, 0, 0]).round(1))
+        [1.3 5.  0.8 0.3]
     """
     response = excited_response(model, u)
     design = design_of(u, dt, n_samples, t0)

@@ -26,15 +26,28 @@ def to_control(
     pade: int | None = None,
     omega: ArrayLike | None = None,
 ) -> Any:
-    """Workflow. The python-control system of a model, a fit, an FRF or a `discretize` result.
+    """Convert a result to a system of python-control.
 
-    A `TransferFunction` stays one unless its channels' delays differ, an FRF becomes
-    frequency-response data, and all else a state space. python-control has no delays, so a model
-    with one needs `pade` or `omega`.
+    That library has no delays, so a model with one needs `pade` or `omega`.
+
+    This is a workflow: it needs concrete values.
 
     Args:
-        pade: the order of the Padé approximation that stands in for the delay.
-        omega: frequencies in rad/s, to get the exact frequency-response data of any model.
+        result: A model, a fit, an FRF, or what `discretize` returned.
+        pade: The order of the Padé approximation that stands in for the delay.
+        omega: (lines,) frequencies in rad/s, to get the exact frequency-response data of any model.
+
+    Returns:
+        A transfer function for a `TransferFunction` whose channels have the same delay,
+        frequency-response data for an FRF, and a state space for all else.
+
+    Raises:
+        ValueError: If a model has a delay and neither option is given, or the FRF has gaps.
+        ImportError: If python-control is not installed.
+
+    Examples:
+        >>> print(ms.to_control(ms.TransferFunction([2], [1, 4])).dcgain())
+        0.5
     """
     control = _control()
     if isinstance(result, FRF | DiscreteSystem) and (pade is not None or omega is not None):
@@ -58,12 +71,24 @@ def to_control(
 
 
 def to_scipy(result: Model | Fit | DiscreteSystem, *, pade: int | None = None) -> Any:
-    """Workflow. The `scipy.signal` system of a model, a fit or a `discretize` result.
+    """Convert a model to a system of `scipy.signal`.
 
-    A SISO `TransferFunction` stays one, and all else becomes a `StateSpace`.
+    This is a workflow: it needs concrete values.
 
     Args:
-        pade: the order of the Padé approximation that stands in for a delay, which SciPy lacks.
+        result: A rational model, a fit, or what `discretize` returned.
+        pade: The order of the Padé approximation that stands in for a delay, which SciPy lacks.
+
+    Returns:
+        A transfer function for a `TransferFunction` with one input and one output, and a state
+        space for all else.
+
+    Raises:
+        ValueError: If the model is not rational, or has a delay and no `pade`.
+
+    Examples:
+        >>> print(ms.to_scipy(ms.TransferFunction([2], [1, 4], delay=0.2), pade=1).den.round(3))
+        [ 1. 14. 40.]
     """
     import scipy.signal
 

@@ -22,14 +22,29 @@ _UNIT_CIRCLE = 1.01  # with room for the error in a repeated root
 
 
 def from_control(system: Any, *, delay: Scalar | None = None) -> Model | FRF:
-    """Workflow. The model of a continuous-time python-control system, or the FRF of its data.
+    """Convert a continuous-time system of python-control.
 
-    A transfer function stays one, over the product of its distinct denominators, if that keeps
-    its response in the working precision. Otherwise it becomes a `StateSpace` in which each entry
-    has states of its own.
+    A transfer function stays one, over the product of its distinct denominators, if that keeps its
+    response in the working precision. Otherwise it becomes a `StateSpace` in which each entry has
+    states of its own.
+
+    This is a workflow: it needs concrete values.
 
     Args:
-        delay: seconds, for the model to have.
+        system: A `StateSpace`, `TransferFunction` or `FrequencyResponseData` of that library.
+        delay: A delay in seconds, for the model to have.
+
+    Returns:
+        The model, or an FRF for frequency-response data.
+
+    Raises:
+        ValueError: If the system is discrete, or of another kind.
+        ImportError: If python-control is not installed.
+
+    Examples:
+        >>> import control
+        >>> print(ms.from_control(control.tf([2], [1, 4]), delay=0.1).theta)
+        [2.  4.  0.1]
     """
     try:
         import control
@@ -61,15 +76,26 @@ def from_control(system: Any, *, delay: Scalar | None = None) -> Model | FRF:
 
 
 def from_scipy(system: Any, *, delay: Scalar | None = None) -> Model:
-    """Workflow. The model of a continuous-time `scipy.signal` system.
+    """Convert a continuous-time system of `scipy.signal`.
 
-    Polynomials, or zeros and poles, give a `TransferFunction` if that keeps their response in the
-    working precision, and otherwise a `StateSpace`.
+    This is a workflow: it needs concrete values.
 
     Args:
-        system: an `lti`, or a tuple (num, den), (zeros, poles, gain) or (A, B, C, D). A tuple
-            that looks like SciPy's discrete (num, den, dt) or (zeros, poles, gain, dt) is refused.
-        delay: seconds, for the model to have.
+        system: An `lti`, or a tuple (num, den), (zeros, poles, gain) or (A, B, C, D).
+        delay: A delay in seconds, for the model to have.
+
+    Returns:
+        The model. Polynomials, or zeros and poles, give a `TransferFunction` if that keeps their
+        response in the working precision, and otherwise a `StateSpace`.
+
+    Raises:
+        ValueError: If the system is discrete, or is a tuple that looks like SciPy's discrete
+            (num, den, dt) or (zeros, poles, gain, dt).
+
+    Examples:
+        >>> import scipy.signal
+        >>> print(ms.from_scipy(scipy.signal.lti([], [-1, -2], 6)).den)
+        [1. 3. 2.]
     """
     import scipy.signal
 

@@ -16,10 +16,26 @@ from msjax.signals.multisine import Multisine, host_omega
 
 
 def save_mat(path: FilePath, result: Model | Fit | FRF | Multisine | DiscreteSystem) -> None:
-    """Workflow. Write a MAT v5 file of plain arrays, atomically.
+    """Write a result for MATLAB, as a MAT v5 file of plain arrays.
 
-    A model gives `A`, `B`, `C`, `D` and `delay`, for `ss(A, B, C, D, 'InputDelay', delay)`, and an
-    FRF gives `response`, `omega` and `response_std`, for `frd(response, omega)`.
+    A model gives `A`, `B`, `C`, `D` and `delay`, for `ss(A, B, C, D, 'InputDelay', delay)`. An FRF
+    gives `response`, `omega` and `response_std`, for `frd(response, omega)`. The file is replaced
+    atomically.
+
+    This is a workflow: it needs concrete values.
+
+    Args:
+        path: The file to write.
+        result: A rational model, a fit, an FRF, a multisine, or what `discretize` returned.
+
+    Raises:
+        ValueError: If the result is traced, or a model that is not rational.
+
+    Examples:
+        >>> import scipy.io
+        >>> ms.save_mat("model.mat", ms.TransferFunction([2], [1, 3], delay=0.1))
+        >>> print(scipy.io.loadmat("model.mat")["delay"])
+        [[0.1]]
     """
     if is_traced(result):
         raise ValueError("a traced result cannot be saved: do it outside jit, vmap and grad")

@@ -95,29 +95,54 @@ class Feedback(Connection):
 
 
 def series(first: System | ArrayLike, second: System | ArrayLike) -> Model:
-    """Kernel. The model whose input passes through `first` and then through `second`.
+    """Connect two models in series, so that the input passes through `first` and then `second`.
 
-    Its response is second · first. It is a `StateSpace` with the sum of the delays, unless a delay
-    lies between the two and differs by channel. Then it is a model that keeps that delay exactly.
+    The response is second · first.
+
+    This is a kernel: it works under `jit`, `vmap` and `grad`.
 
     Args:
-        first, second: models, fits, or stacks of them. One may be a gain: a number or a matrix.
+        first: A model, a fit, a stack of either, or a gain: one number or a matrix.
+        second: The same, though only one of the two may be a gain: one number or a matrix.
+
+    Returns:
+        A `StateSpace` with the sum of the delays. If a delay lies between the two and differs by
+        channel, it is a model that keeps that delay exactly.
+
+    Raises:
+        ValueError: If the outputs of `first` do not match the inputs of `second`.
+
+    Examples:
+        >>> lag = ms.TransferFunction([1], [1, 1], delay=0.1)
+        >>> print(ms.series(lag, lag).delay)
+        0.2
     """
     return _connected(Series, *matched(first, second, loop=False))
 
 
 def feedback(plant: System | ArrayLike, controller: System | ArrayLike = 1.0) -> Model:
-    """Kernel. (I + G·K)⁻¹ G: the plant G with its output fed back through −K to its input.
+    """Close a negative feedback loop around a plant, which gives (I + G·K)⁻¹ G.
 
-    `feedback(series(K, G))` is the closed loop from the reference to the output. The result is a
-    `StateSpace` if the loop holds no delay. Otherwise it keeps the delay exactly: it then has a
-    response, norms and a step response, but no poles.
+    `feedback(series(K, G))` is the closed loop from the reference to the output.
+
+    This is a kernel: it works under `jit`, `vmap` and `grad`.
 
     Args:
-        plant, controller: models, fits, or stacks of them. One may be a gain: a number or a matrix.
+        plant: G, as a model, a fit, a stack of either, or a gain: one number or a matrix.
+        controller: K in the feedback path, likewise. Only one of the two may be a gain: one number
+            or a matrix.
+
+    Returns:
+        A `StateSpace` if the loop holds no delay. Otherwise it is a model that keeps the delay
+        exactly, and that has a response, norms and a step response but no poles.
 
     Raises:
-        ValueError: if the loop is ill-posed, as I + G·K is singular at infinite frequency.
+        ValueError: If the channels do not match, or the loop is ill-posed because I + G·K is
+            singular at infinite frequency.
+
+    Examples:
+        >>> print(ms.feedback(ms.TransferFunction([1], [1, 1]), 3.0).poles().real)
+        [-4.]
     """
     return _connected(Feedback, *matched(plant, controller, loop=True))
 

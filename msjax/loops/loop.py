@@ -38,28 +38,35 @@ from msjax.models.model import Model
 
 @pytree
 class Loop(Stackable):
-    """A plant G under the control u = K·(r − y), with every delay exact. All members are kernels.
+    """A plant G under the control u = K·(r − y), with every delay exact. Print it for a summary.
 
-    The open loop L is G·K, or K·G if it is opened at the plant's inputs. The sensitivity is
-    S = (I + L)⁻¹, and the complementary sensitivity T = I − S. With a stack of plants or of
-    controllers, such as `sample_models` gives, every member has the stack's leading axes.
+    The open loop L is G·K, or K·G if it is opened at the plant's inputs. The sensitivity is S = (I
+    + L)⁻¹, and the complementary sensitivity is T = I − S.
+
+    All members are kernels: they work under `jit`, `vmap` and `grad`. With a stack of plants or of
+    controllers, such as `sample_models` gives, they gain the stack's leading axes.
 
     Args:
-        plant: a model, a fit, a measured `FRF`, or a stack. Print a loop on an FRF to see what its
+        plant: A model, a fit, a measured `FRF`, or a stack. Print a loop on an FRF to see what its
             lines cannot show.
-        controller: a model, a stack, or a gain: one number or a matrix.
-        at: where the loop is opened: at the plant's "outputs" or "inputs".
-        unstable_poles, rigid_body, integrators: for an FRF, how many poles the plant has in the
-            right half plane, and how many double and single poles at zero.
+        controller: A model, a stack, or a gain: one number or a matrix (n_u, n_y).
+        at: Where the loop is opened: at the plant's "outputs" or "inputs".
+        unstable_poles: For an FRF, the number of the plant's poles in the right half plane.
+        rigid_body: For an FRF, the number of its double poles at zero.
+        integrators: For an FRF, the number of its single poles at zero.
+
+    Attributes:
+        plant: The plant, as it was given.
+        controller: The controller, as a model.
+        at: Where the loop is opened.
 
     Raises:
-        ValueError: if the two do not fit each other, or the loop is ill-posed.
+        ValueError: If the channels do not match, the loop is ill-posed, or the FRF has gaps.
 
-    Example:
-        >>> from msjax import TransferFunction
-        >>> loop = Loop(TransferFunction(1, [1, 0], delay=1.0), 0.5)
-        >>> bool(loop.stable), round(float(loop.margins().gain), 4)
-        (True, 3.1416)
+    Examples:
+        >>> loop = ms.Loop(ms.TransferFunction([1], [1, 0], delay=1.0), controller=0.5)
+        >>> print(loop.stable)
+        True
     """
 
     plant: Any
@@ -116,13 +123,49 @@ class Loop(Stackable):
         return verdict == 1 if is_traced(verdict) else to_device(np.asarray(verdict) == 1)
 
     def sensitivity(self, omega: ArrayLike | None = None) -> Complex[Array, "... lines n n"]:
-        """S at `omega` in rad/s. For an FRF that is by default its lines, without DC."""
+        """Evaluate the sensitivity S = (I + L)⁻¹.
+
+        This is a kernel: it works under `jit`, `vmap` and `grad`.
+
+        Args:
+            omega: (lines,) frequencies in rad/s. For a loop on an FRF the default is its lines,
+                without DC.
+
+        Returns:
+            Complex values (lines, n, n), for the n channels at which the loop is opened.
+
+        Raises:
+            ValueError: If a loop on a model is given no frequencies.
+
+        Examples:
+            >>> loop = ms.Loop(ms.TransferFunction([1], [1, 0], delay=1.0), controller=0.5)
+            >>> print(abs(loop.sensitivity([0.01, 100.0])[:, 0, 0]).round(2))
+            [0.02 1.  ]
+        """
         return _responses(self._closed, self._frequencies(omega), self.at, "S")
 
     def complementary_sensitivity(
         self, omega: ArrayLike | None = None
     ) -> Complex[Array, "... lines n n"]:
-        """T at `omega`, likewise."""
+        """Evaluate the complementary sensitivity T = I − S.
+
+        This is a kernel: it works under `jit`, `vmap` and `grad`.
+
+        Args:
+            omega: (lines,) frequencies in rad/s. For a loop on an FRF the default is its lines,
+                without DC.
+
+        Returns:
+            Complex values (lines, n, n), for the n channels at which the loop is opened.
+
+        Raises:
+            ValueError: If a loop on a model is given no frequencies.
+
+        Examples:
+            >>> loop = ms.Loop(ms.TransferFunction([1], [1, 0], delay=1.0), controller=0.5)
+            >>> print(abs(loop.complementary_sensitivity([0.01, 50.0])[:, 0, 0]).round(2))
+            [1.   0.01]
+        """
         return _responses(self._closed, self._frequencies(omega), self.at, "T")
 
     @property
@@ -132,11 +175,28 @@ class Loop(Stackable):
 
     @property
     def complementary_sensitivity_peak(self) -> Float[Array, "..."]:
-        """The H∞ norm of T, likewise."""
+        """The H∞ norm of T: infinite if the loop is unstable, and then with zero derivatives."""
         return decided(_peak(self._closed, self.at, "T"))
 
     def margins(self) -> Margins:
-        """The gain, phase, delay and disk margins. They are differentiable, for `propagate` too."""
+        """Compute the gain, phase, delay and disk margins.
+
+        They can be differentiated, so `propagate` gives their standard errors.
+
+        This is a kernel: it works under `jit`, `vmap` and `grad`.
+
+        Returns:
+            The margins, and the frequencies at which they are taken.
+
+        Raises:
+            ValueError: If the loop has a delay and its gain does not fall below one at high
+                frequencies, so that the search cannot end.
+
+        Examples:
+            >>> loop = ms.Loop(ms.TransferFunction([1], [1, 0], delay=1.0), controller=0.5)
+            >>> round(float(loop.margins().gain), 4)
+            3.1416
+        """
         found = _margins(self._closed, self.at)
         decided(found.phase)
         return found
@@ -195,16 +255,30 @@ def _where(omega: Array) -> str:
 
 
 def spectral_abscissa(system: Loop | System, smoothing: Scalar = 0.0) -> Float[Array, "..."]:
-    """Kernel. The largest real part of any pole in rad/s, which is negative if all are stable.
+    """Find the largest real part of any pole, which is negative if the system is stable.
 
     Unlike a norm, it stays finite for an unstable system, so its gradient leads an optimiser back
-    to stability. With a delay inside a loop, the poles are roots of the exact equation. Second
+    to stability. With a delay inside a loop, the poles are the roots of the exact equation. Second
     derivatives are NaN.
 
+    This is a kernel: it works under `jit`, `vmap` and `grad`.
+
     Args:
-        system: a model, a fit, a `Loop` on a model, or a stack.
-        smoothing: a width w in rad/s. The result is then w · log Σ exp(Re p / w), which lies above
-            the abscissa by at most w · log(poles), and has no kink where two poles change places.
+        system: A model, a fit, a `Loop` on a model, or a stack.
+        smoothing: A width w in rad/s. The result is then w·log Σ exp(Re p / w), which lies above
+            the abscissa by at most w·log(number of poles), and has no kink where two poles change
+            places.
+
+    Returns:
+        One number in rad/s, or one for each member of a stack.
+
+    Raises:
+        ValueError: If the system is a loop on an FRF or is not rational, or `smoothing` is
+            negative.
+
+    Examples:
+        >>> round(float(ms.spectral_abscissa(ms.TransferFunction([4], [1, 0.4, 4]))), 3)
+        -0.2
     """
     model = system._closed if isinstance(system, Loop) else system_of(system)
     if isinstance(model, Feedback) and isinstance(model.first, Measured):

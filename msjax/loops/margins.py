@@ -21,18 +21,27 @@ _SWEEPS = 6
 class Margins:
     """How far a loop is from instability, from `Loop.margins`.
 
-    With several loops, the first three are the least over the loops, each opened in turn with the
-    others closed. A margin with no crossover is infinite, and its frequency NaN. An unstable loop
-    has no delay or disk margin, and its other two say only how far away the boundary is.
+    With several channels, the first three margins are the least over the loops, each opened in turn
+    with the others closed. A margin with no crossover is infinite, and its frequency is NaN. An
+    unstable loop has no delay or disk margin, and its other two say only how far away the boundary
+    is.
 
     Attributes:
-        gain: the factor nearest to 1 that takes the loop through −1; below 1 if it is a reduction.
-        phase: the least turn in degrees that does so; negative if it is a lead.
-        delay: the least further delay in seconds that makes the loop unstable.
-        disk: α, such that the loop stays stable with each channel multiplied by its own
-            (1 + δ/2)/(1 − δ/2), for any complex |δ| < α. With three loops or more it errs on the
-            safe side.
-        gain_frequency, phase_frequency: in rad/s, where the gain and the phase margin are taken.
+        gain: The factor nearest to 1 that takes the loop through −1. It is below 1 if that is a
+            reduction.
+        phase: The least turn in degrees that does so. It is negative if that is a lead.
+        delay: The least further delay in seconds that makes the loop unstable.
+        disk: The α such that the loop stays stable with each channel multiplied by its own (1 +
+            δ/2)/(1 − δ/2), for any complex |δ| < α. With three loops or more it errs on the safe
+            side.
+        gain_frequency: Where the gain margin is taken, in rad/s.
+        phase_frequency: Where the phase margin is taken, in rad/s.
+
+    Examples:
+        >>> loop = ms.Loop(ms.TransferFunction([1], [1, 0], delay=1.0), controller=0.5)
+        >>> margins = loop.margins()
+        >>> print(f"{margins.phase:.1f}° at {margins.phase_frequency:.2f} rad/s")
+        61.4° at 0.50 rad/s
     """
 
     gain: Float[Array, "..."]

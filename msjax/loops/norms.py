@@ -21,26 +21,51 @@ _ROUNDS = 128
 
 
 def h2_norm(model: System) -> Float[Array, "..."]:
-    """Kernel. The H2 norm: the RMS of the output when the inputs are unit white noise.
+    """Compute the H2 norm, which is the RMS of the output when the inputs are unit white noise.
 
-    It is infinite if the model is unstable or has a feedthrough, and then has zero derivatives.
     A delay at the inputs or outputs does not change it. With a delay inside a loop it is an
     integral of the exact response, to about six digits.
 
+    This is a kernel: it works under `jit`, `vmap` and `grad`.
+
     Args:
-        model: a model, a fit, or a stack of them, which gives one norm for each.
+        model: A model, a fit, or a stack of either.
+
+    Returns:
+        One number, or one for each member of a stack. It is infinite if the model is unstable or
+        has a feedthrough, and then has zero derivatives.
+
+    Raises:
+        ValueError: If the model is a `Parametric` one, which has no states.
+
+    Examples:
+        >>> print(ms.h2_norm(ms.TransferFunction([2], [1, 2])).round(4))
+        1.0
     """
     return decided(_h2(system_of(model)))
 
 
 def hinf_norm(model: System) -> Float[Array, "..."]:
-    """Kernel. The H∞ norm: the largest singular value of the response over all frequencies.
+    """Compute the H∞ norm, which is the largest singular value over all frequencies.
 
-    The search starts from the poles, so it finds a peak however sharp, and the derivatives are
-    those at the peak. The norm is infinite if the model is unstable, and then has zero derivatives.
+    The search starts from the poles, so it finds a peak however sharp. The derivatives are those at
+    the peak.
+
+    This is a kernel: it works under `jit`, `vmap` and `grad`.
 
     Args:
-        model: a model, a fit, or a stack of them, which gives one norm for each.
+        model: A model, a fit, or a stack of either.
+
+    Returns:
+        One number, or one for each member of a stack. It is infinite if the model is unstable, and
+        then has zero derivatives.
+
+    Raises:
+        ValueError: If the model is a `Parametric` one, which has no states.
+
+    Examples:
+        >>> round(float(ms.hinf_norm(ms.TransferFunction([4], [1, 0.4, 4]))), 3)
+        5.025
     """
     return decided(_hinf(system_of(model)))
 

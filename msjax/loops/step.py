@@ -30,19 +30,29 @@ _AGREEMENT = 1e-4
 def step_response(
     model: System, t: ArrayLike, *, cells: int | None = None
 ) -> Float[Array, "... times n_y n_u"]:
-    """Kernel. Each output after a unit step on each input at time zero, from rest.
+    """Compute each output after a unit step on each input at time zero, from rest.
 
-    The times need not be evenly spaced, and none is stepped to: each takes its own exponential.
+    The times need not be evenly spaced, since each takes a matrix exponential of its own.
+
+    This is a kernel: it works under `jit`, `vmap` and `grad`.
 
     Args:
-        model: a model, a fit, or a stack of them.
+        model: A model, a fit, or a stack of either.
         t: (times,) in seconds. The response is zero before the step.
-        cells: matters only with a delay inside a connection. The delayed signals are then
+        cells: This matters only with a delay inside a connection. The delayed signals are then
             polynomials on so many cells for each delay, and the result is NaN unless half as many
             give the same to four digits. By default 8, and more if a concrete model needs them.
 
+    Returns:
+        The outputs, (times, n_y, n_u), after the leading axes of a stack.
+
     Raises:
-        ValueError: if a concrete model's response cannot be resolved so.
+        ValueError: If `t` is not a vector, or a concrete model's response cannot be resolved.
+
+    Examples:
+        >>> lag = ms.TransferFunction([1], [1, 1], delay=0.5)
+        >>> print(ms.step_response(lag, [0.4, 1.5, 10.0])[:, 0, 0].round(3))
+        [0.    0.632 1.   ]
     """
     model, times = system_of(model), numeric(t, "t")
     if times.ndim > 1 or not times.size:

@@ -25,9 +25,21 @@ _WHOLE = 1e-9
 
 
 class DiscreteSystem(NamedTuple):
-    """x[k+1] = A x[k] + B u[k] and y[k] = C x[k] + D u[k], with samples `dt` seconds apart.
+    """The system x[k+1] = A x[k] + B u[k], y[k] = C x[k] + D u[k], from `discretize`.
 
-    SciPy's `dlsim` takes it as it is, and `control.ss(*system)` too.
+    It is a named tuple, which SciPy's `dlsim` takes as it is, and `control.ss(*system)` too.
+
+    Attributes:
+        A: (n, n).
+        B: (n, n_u).
+        C: (n_y, n).
+        D: (n_y, n_u).
+        dt: The sampling period in seconds.
+
+    Examples:
+        >>> system = ms.discretize(ms.TransferFunction([1], [1, 1], delay=0.2), 0.1)
+        >>> system.A.shape  # One state of its own, and two for the delay.
+        (3, 3)
     """
 
     A: Float[AnyArray, "n n"]
@@ -38,14 +50,30 @@ class DiscreteSystem(NamedTuple):
 
 
 def discretize(model: Model | HasModel, dt: Scalar, method: str = "zoh") -> DiscreteSystem:
-    """Kernel. A discrete-time state space (A, B, C, D, dt), with the delays among its states.
+    """Convert a model to a discrete-time state space, with its delays among the states.
 
-    Concrete arguments give NumPy arrays. A delay sets the number of states, so it and `dt` must
-    then be concrete; the rest of the model may be traced.
+    A delay sets the number of states, so it and `dt` must then be concrete. The rest of the model
+    may be traced.
+
+    This is a kernel: it works under `jit`, `vmap` and `grad`.
 
     Args:
-        method: "zoh" is exact for an input held between samples, whatever the delay. "tustin" is
-            the bilinear transform; a fraction of a sample of delay becomes a first-order all-pass.
+        model: A rational model, or a fit of one.
+        dt: The sampling period in seconds.
+        method: "zoh" is exact for an input that is held between samples, whatever the delay.
+            "tustin" is the bilinear transform, in which a fraction of a sample of delay becomes a
+            first-order all-pass.
+
+    Returns:
+        The tuple (A, B, C, D, dt). Concrete arguments give NumPy arrays.
+
+    Raises:
+        ValueError: If the model is not rational, or its delay is traced.
+
+    Examples:
+        >>> A, B, C, D, dt = ms.discretize(ms.TransferFunction([1], [1, 1]), 0.1)
+        >>> print(A.round(4))  # exp(−0.1)
+        [[0.9048]]
     """
     model, dt = model_of(model), scalar(dt, "dt", positive=True)
     if method not in ("zoh", "tustin"):

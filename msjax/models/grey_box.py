@@ -16,22 +16,26 @@ from msjax.models.state_space import StateSpace
 
 @pytree
 class GreyBox(Parametric):
-    """The model `fn(theta)`, for a JAX function that builds one from physical parameters.
+    """A model that your function builds from physical parameters.
 
-    It has the poles, the modes, the export and the discretisation of what `fn` returns, while a
-    fit moves `theta` and gives its standard errors by name. A delay is one more parameter: pass it
-    to the model that `fn` builds, and read it from `system.delay`.
+    It has the poles, the modes, the export and the discretisation of what `fn` returns, while a fit
+    moves `theta` and gives its standard errors by name. A delay is one more parameter: pass it to
+    the model that `fn` builds, and read it from `system.delay`.
 
     Args:
-        fn: from a tree like `theta` to a `StateSpace`, `TransferFunction`, `MatrixFraction` or
-            `Modal`. Reuse the same function object, so that it compiles once.
-        theta: any pytree of real numbers, such as a dict or an equinox module.
+        fn: A JAX function from a tree like `theta` to a `StateSpace`, `TransferFunction`,
+            `MatrixFraction` or `Modal`. Reuse the same function object, so that it compiles once.
+        theta: Any pytree of real numbers, such as a dict or an equinox module.
 
-    Example:
+    Raises:
+        ValueError: If `fn` does not return one of those models, or `theta` holds no numbers.
+
+    Examples:
         >>> def spring(p):
-        ...     return StateSpace([[0, 1], [-p["k"] / p["m"], -0.1]], [0, 1 / p["m"]], [1, 0])
-        >>> GreyBox(spring, {"k": 8.0, "m": 2.0}).parameter_names
-        ('k', 'm')
+        ...     return ms.TransferFunction([1 / p["m"]], [1, 0.1, p["k"] / p["m"]])
+        >>> model = ms.GreyBox(spring, {"k": 8.0, "m": 2.0})
+        >>> print(model.parameter_names, model.system.den)
+        ('k', 'm') [1.  0.1 4. ]
     """
 
     def __init__(self, fn: Callable[[PyTree], Model], theta: PyTree) -> None:
@@ -41,7 +45,7 @@ class GreyBox(Parametric):
 
     @property
     def system(self) -> Model:
-        """Kernel. The model that `fn` builds from the present parameters."""
+        """The model that `fn` builds from the present parameters."""
         return over_stack(GreyBox._plain, self, self._depth)
 
     def _plain(self) -> Model:

@@ -21,13 +21,25 @@ _FIRST = np.array([True, False])[:, None, None]
 
 @pytree
 class MatrixFraction(Model):
-    """G(s) = (I + D₁ s + … )⁻¹ (N₀ + N₁ s + …), the paper's left matrix fraction.
+    """The paper's left matrix fraction G(s) = (I + D₁ s + …)⁻¹ (N₀ + N₁ s + …).
+
+    The closed form and the linear methods return this structure. `theta` is vec(Θ) with Θ = [D₁ …
+    D_nD N₀ … N_nN]ᵀ, and then the delay. The arguments become attributes.
 
     Args:
-        den: [D₁ … D_nD], of shape (n_D, n_y, n_y); plain numbers for one output.
-        num: [N₀ … N_nN], of shape (n_N + 1, n_y, n_u); plain numbers for a single entry.
+        den: (n_D, n_y, n_y) the matrices D₁, D₂ and so on, in ascending powers of s; plain numbers
+            for one output.
+        num: (n_N + 1, n_y, n_u) the matrices N₀, N₁ and so on; plain numbers for a single entry.
+        delay: A delay in seconds: one number, (n_y, 1) for one on each output, or (1, n_u) for one
+            on each input. By default there is none.
 
-    `theta` is vec(Θ) with Θ = [D₁ … D_nD N₀ … N_nN]ᵀ, then the delay.
+    Raises:
+        ValueError: If the shapes do not agree.
+
+    Examples:
+        >>> model = ms.MatrixFraction(den=[0.5], num=[2])  # 2 / (1 + 0.5 s)
+        >>> print(model.poles().real)
+        [-2.]
     """
 
     den: Float[Array, "n_D n_y n_y"]

@@ -20,19 +20,34 @@ from msjax.models.state_space import StateSpace, as_feedthrough
 
 @pytree
 class Modal(Model):
-    """G(s) = Σ φ_l φ_rᵀ / (s²/ω² + 2ζ s/ω + 1) + Σ ψ_l ψ_rᵀ / s² + feedthrough.
+    """A sum of modes with real shapes, as lightly damped mechanics have.
+
+        G(s) = Σ φ_l φ_rᵀ / (s²/ω² + 2ζ s/ω + 1) + Σ ψ_l ψ_rᵀ / s² + feedthrough
 
     This is the paper's modal model, with a₂ = 1/ω² and a₁ = 2ζ/ω. Only the product of a mode's two
-    shapes is determined. `theta` holds the arguments that were given, in their order.
+    shapes is determined. For complex shapes use a `StateSpace`. `theta` holds the arrays that were
+    given, in their order. The arguments become attributes.
 
     Args:
         frequencies: (modes,) natural frequencies ω in rad/s.
-        damping: (modes,) damping ratios ζ, or one for all.
-        output_shapes, input_shapes: φ_l and φ_r, of shapes (modes, n_y) and (modes, n_u).
-        rigid_output_shapes, rigid_input_shapes: ψ_l and ψ_r of the rigid-body modes, if any.
-        feedthrough: (n_y, n_u), if any.
+        damping: (modes,) damping ratios ζ, or one number for all. 0.02 is 2 %.
+        output_shapes: (modes, n_y) the vectors φ_l.
+        input_shapes: (modes, n_u) the vectors φ_r.
+        rigid_output_shapes: (rigid, n_y) the vectors ψ_l of any rigid-body modes.
+        rigid_input_shapes: (rigid, n_u) their vectors ψ_r.
+        feedthrough: (n_y, n_u) a constant term, if there is one.
+        delay: A delay in seconds: one number, (n_y, 1) for one on each output, or (1, n_u) for one
+            on each input. By default there is none.
         derivative: 1 if the outputs are velocities, and 2 if they are accelerations. That power of
             s multiplies both sums, so the shapes stay those of the displacement.
+
+    Raises:
+        ValueError: If a frequency is not positive, or the shapes do not agree.
+
+    Examples:
+        >>> model = ms.Modal([30, 80], 0.02, [[1, 0.5], [-0.4, 0.9]], [[1], [0.5]])
+        >>> print(model.n_outputs, model.n_inputs, abs(model.poles()).round(1))
+        2 1 [30. 30. 80. 80.]
     """
 
     frequencies: Float[Array, " modes"]

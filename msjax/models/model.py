@@ -53,15 +53,24 @@ class Outer(NamedTuple):
 
 
 class Model(Stackable):
-    """A continuous-time linear system G(s)·e^{−s·delay}; the base of every structure.
+    """A continuous-time linear system G(s)·exp(−s·delay), and the base of every structure.
 
-    A structure is a pytree whose leaves are its parameters, and defines `_at` and `_depth`.
-    `delay` is None, or the last parameters in seconds: one number, a column (n_y, 1) with one for
-    each output, or a row (1, n_u) with one for each input. A model from `identify` also carries the
-    constraints that it was found under, and `fit` keeps them.
+    Build one of `StateSpace`, `TransferFunction`, `MatrixFraction`, `Modal`, `GreyBox` or
+    `Parametric`. Each is an immutable pytree whose leaves are its parameters. A model from
+    `identify` also carries the constraints that it was found under, and `fit` keeps them.
 
-    On a stack of models, as `vmap` and `monte_carlo` return, `theta`, `response`, `poles` and
-    `to_state_space` gain the stack's leading axes, and `models[i]` is one of them.
+    `vmap` and `monte_carlo` return a stack of models, of which `models[i]` is one and `len(models)`
+    the number. The results of `theta`, `response`, `poles` and `to_state_space` then gain the
+    stack's leading axes.
+
+    Attributes:
+        delay: None, or the last parameters, in seconds: one number, a column (n_y, 1) with one for
+            each output, or a row (1, n_u) with one for each input.
+
+    Examples:
+        >>> model = ms.TransferFunction([2], [1, 1], delay=0.1)
+        >>> isinstance(model, ms.Model), model.parameter_names
+        (True, ('num[0,0,0]', 'den[1]', 'delay'))
     """
 
     delay: Float[Array, "..."] | None
@@ -155,22 +164,38 @@ class Model(Stackable):
 
     @property
     def n_outputs(self) -> int:
-        """n_y."""
+        """The number of outputs, n_y."""
         return self._shape()[0]
 
     @property
     def n_inputs(self) -> int:
-        """n_u."""
+        """The number of inputs, n_u."""
         return self._shape()[1]
 
     def response(self, omega: ArrayLike) -> Complex[Array, "lines n_y n_u"]:
-        """Kernel. The frequency response at `omega` in rad/s."""
+        """Evaluate the frequency response G(iω), with its delay.
+
+        This is a kernel: it works under `jit`, `vmap` and `grad`.
+
+        Args:
+            omega: (lines,) frequencies in rad/s, in any order.
+
+        Returns:
+            The complex response, (lines, n_y, n_u).
+
+        Raises:
+            ValueError: If `omega` is not a vector of finite real numbers.
+
+        Examples:
+            >>> print(ms.TransferFunction([2], [1, 1]).response([0.0, 1.0])[:, 0, 0])
+            [2.+0.j 1.-1.j]
+        """
         self._refresh()
         return outside_trace(_response, self, frequencies(omega))
 
     @property
     def theta(self) -> Float[Array, " n_theta"]:
-        """The parameters as one vector, in the order of `parameter_names`."""
+        """The parameters as one vector, (n_theta,), in the order of `parameter_names`."""
         if self._depth:
             return over_stack(lambda model: model.theta, self, self._depth)
         return to_device(flat_theta(self))
@@ -188,7 +213,23 @@ class Model(Stackable):
         return tuple(names[i] for i in self._order(len(names)))
 
     def with_theta(self, theta: ArrayLike) -> Self:
-        """Kernel. The same structure with other parameters."""
+        """Make a model of the same structure with other parameters.
+
+        This is a kernel: it works under `jit`, `vmap` and `grad`.
+
+        Args:
+            theta: (n_theta,) values in the order of `parameter_names`.
+
+        Returns:
+            The new model.
+
+        Raises:
+            ValueError: If `theta` has the wrong length, or this is a stack.
+
+        Examples:
+            >>> print(ms.TransferFunction([2], [1, 1]).with_theta([6, 3]).den)
+            [1. 3.]
+        """
         _require_one(self)
         theta, flat = numeric(theta, "theta", finite=False), _concatenated(self)
         order = self._order(len(flat))
@@ -203,10 +244,22 @@ class Model(Stackable):
         return replace(to_device(jax.tree.unflatten(structure, parts)), _holds=self._holds)
 
     def to_state_space(self) -> "StateSpace":
-        """Kernel. A realisation with the same response and delay; not always a minimal one.
+        """Realise the model as a state space with the same response and delay.
 
-        A transfer function takes deg(den) · min(n_y, n_u) states, a matrix fraction n_D · n_y, and
-        a modal model two a mode.
+        The realisation is not always minimal. A transfer function takes deg(den) · min(n_y, n_u)
+        states, a matrix fraction n_D · n_y, and a modal model two for each mode.
+
+        This is a kernel: it works under `jit`, `vmap` and `grad`.
+
+        Returns:
+            The state space.
+
+        Raises:
+            ValueError: If the model is not rational, or has more zeros than poles.
+
+        Examples:
+            >>> print(ms.TransferFunction([2], [1, 3]).to_state_space().A)
+            [[-3.]]
         """
         return over_stack(type(self)._realize, self, self._depth)
 
@@ -217,7 +270,20 @@ class Model(Stackable):
         )
 
     def poles(self) -> Complex[Array, " n"]:
-        """Kernel. The poles in rad/s, by ascending modulus, the lower of a pair first."""
+        """Compute the poles.
+
+        This is a kernel: it works under `jit`, `vmap` and `grad`.
+
+        Returns:
+            (n,) complex poles in rad/s, by ascending modulus, with the lower one of a pair first.
+
+        Raises:
+            ValueError: If the model is not rational.
+
+        Examples:
+            >>> print(ms.TransferFunction([1], [1, 2, 5]).poles().round(3))
+            [-1.-2.j -1.+2.j]
+        """
         if not self._depth and not is_traced(self):
             self._state_matrix()  # Raises where the jitted kernel could only give NaN.
         return over_stack(_sorted_poles, self, self._depth)

@@ -17,12 +17,32 @@ from msjax.models.model import Model, shown
 
 @pytree
 class Parametric(Model):
-    """G(s) = fn(theta, s), for a JAX function that returns (n_y, n_u) at one complex `s`.
+    """The model G(s) = fn(theta, s), for any JAX function.
 
-    `theta` is any pytree of real numbers, in which a plain list of numbers counts as a vector.
-    `params` returns it in that form, and the attribute `theta` as one vector. `fn` may return a
-    number for a single entry. Reuse the same function object, so that it compiles once; it is
-    compiled again if a value that it reads from outside has changed.
+    It suits physical models that are not rational, such as diffusion. It has a response but no
+    poles. If your function can build one of the other structures, use a `GreyBox`.
+
+    Args:
+        fn: A function of the parameters and of one complex s in rad/s. It returns (n_y, n_u), or
+            one number for a single entry. Reuse the same function object, so that it compiles once.
+            It is compiled again if a value that it reads from outside has changed.
+        theta: Any pytree of real numbers, in which a plain list of numbers counts as a vector.
+        delay: A delay in seconds: one number, (n_y, 1) for one on each output, or (1, n_u) for one
+            on each input. By default there is none.
+
+    Attributes:
+        params: The parameters as that pytree. The attribute `theta` holds them as one vector.
+        fn: The function.
+
+    Raises:
+        ValueError: If `fn` is no plain function, or `theta` holds no numbers.
+
+    Examples:
+        >>> def cell(p, s):
+        ...     return p["r"] + p["w"] / jnp.sqrt(s)
+        >>> model = ms.Parametric(cell, {"r": 10.0, "w": 2.0})
+        >>> print(model.response([2.0])[0, 0].round(3))
+        [11.-1.j]
     """
 
     params: PyTree
@@ -78,7 +98,24 @@ class Parametric(Model):
         return value
 
     def with_theta(self, theta: PyTree) -> Self:
-        """Kernel. The same function with other parameters: a vector, or a tree like `params`."""
+        """Make a model with the same function and other parameters.
+
+        This is a kernel: it works under `jit`, `vmap` and `grad`.
+
+        Args:
+            theta: A vector (n_theta,), or a tree like `params`.
+
+        Returns:
+            The new model.
+
+        Raises:
+            ValueError: If `theta` has neither of those forms.
+
+        Examples:
+            >>> model = ms.Parametric(lambda p, s: p["gain"] / (s + 1), {"gain": 1.0})
+            >>> print(model.with_theta({"gain": 3.0}).theta)
+            [3.]
+        """
         tree = _as_arrays(theta, finite=False)
         structure = jax.tree.structure(tree)
         if jax.tree_util.treedef_is_leaf(structure):

@@ -23,12 +23,35 @@ def simulate(
     noise_cov: ArrayLike | None = None,
     key: KeyLike | None = None,
 ) -> Float[Array, "m n_samples n_y"]:
-    """Kernel. The exact steady-state output at the times `t0 + k·dt`, plus Gaussian noise.
+    """Simulate the exact steady-state output of a model, with optional noise.
+
+    Each line is multiplied by G(iω), so there is no transient and no error of discretisation, and
+    lines may lie above the Nyquist frequency.
+
+    This is a kernel: it works under `jit`, `vmap` and `grad`.
 
     Args:
-        noise_cov: Σ of the white output noise: one variance, one an output, or a matrix.
-            None or 0 for no noise.
-        key: a JAX key or an integer seed, needed for noise.
+        model: The system.
+        u: The multisine that drives it.
+        dt: The sampling period in seconds.
+        n_samples: The number of samples in each experiment.
+        t0: The time of the first sample in seconds.
+        noise_cov: The covariance Σ of white Gaussian output noise, in squared output units: one
+            number, (n_y,) or (n_y, n_y). None or 0 gives no noise.
+        key: A JAX key or an integer seed, which noise needs.
+
+    Returns:
+        The outputs at the times `t0 + k·dt`, (m, n_samples, n_y).
+
+    Raises:
+        ValueError: If the model and the multisine have different numbers of inputs, or noise has no
+            key.
+
+    Examples:
+        >>> plant = ms.TransferFunction([4], [1, 0.4, 4])
+        >>> u = ms.design_multisine([1.0, 2.0, 3.0, 4.0])
+        >>> ms.simulate(plant, u, 0.1, 200, noise_cov=0.01, key=0).shape
+        (1, 200, 1)
     """
     response = excited_response(model, u)
     clean = synthesize(sampling(u, dt, n_samples, t0), small_product(response, phasors(u)))

@@ -20,9 +20,27 @@ from msjax.models.sections import LEAST_COEFFICIENT
 
 @pytree
 class StateSpace(Model):
-    """G(s) = C (sI − A)⁻¹ B + D. `theta` holds A, B, C and D row by row, then the delay.
+    """The model G(s) = C (sI − A)⁻¹ B + D.
 
-    B may be a vector for one input and C for one output. D may be one number for every entry.
+    It suits any plant, and high orders. Its entries are not unique, so a fit gives standard errors
+    only for what the response determines, such as the modes. `theta` holds A, B, C and D row by
+    row, and then the delay. The arguments become attributes.
+
+    Args:
+        A: (n, n) in 1/s.
+        B: (n, n_u), or (n,) for one input.
+        C: (n_y, n), or (n,) for one output.
+        D: (n_y, n_u), or one number for every entry.
+        delay: A delay in seconds: one number, (n_y, 1) for one on each output, or (1, n_u) for one
+            on each input. By default there is none.
+
+    Raises:
+        ValueError: If the shapes do not agree, or a value is not finite.
+
+    Examples:
+        >>> model = ms.StateSpace([[0, 1], [-4, -0.4]], [0, 4], [1, 0])
+        >>> print(model.poles().round(2))
+        [-0.2-1.99j -0.2+1.99j]
     """
 
     A: Float[Array, "n n"]

@@ -17,10 +17,25 @@ from msjax.models.state_space import StateSpace, observer_form
 
 @pytree
 class TransferFunction(Model):
-    """G(s) = num(s) / den(s), with coefficients in descending powers, as in SciPy.
+    """The model G(s) = num(s) / den(s), with one denominator for all entries.
 
-    `num` is (n_y, n_u, k); (n_y, k) stands for one input and (k,) for one input and one output.
-    `theta` holds `num`, `den[1:]` and the delay: `den[0]` sets the scale and is not a parameter.
+    It suits one input or one output at a low order. `theta` holds `num`, `den[1:]` and the delay:
+    `den[0]` sets the scale and is not a parameter. The arguments become attributes.
+
+    Args:
+        num: (n_y, n_u, k) coefficients in descending powers of s, as in SciPy. (n_y, k) stands for
+            one input, and (k,) for one input and one output.
+        den: (n + 1,) coefficients in descending powers of s.
+        delay: A delay in seconds: one number, (n_y, 1) for one on each output, or (1, n_u) for one
+            on each input. By default there is none.
+
+    Raises:
+        ValueError: If `den[0]` is zero, or a shape is wrong.
+
+    Examples:
+        >>> model = ms.TransferFunction([4], [1, 0.4, 4])
+        >>> print(abs(model.response([2.0])).round(3))
+        [[[5.]]]
     """
 
     num: Float[Array, "n_y n_u k"]

@@ -38,35 +38,57 @@ def measure_frf(
     span: ArrayLike | None = None,
     interference: str = "remove",
 ) -> FRF:
-    """Workflow. The FRF and its covariance from records as they come off the recorder.
+    """Estimate the FRF and its covariance from records as they come off the recorder.
 
     It finds the clock and the steady stretches, then the excited lines, sets interference aside,
-    and estimates the response with noise on the inputs allowed for. An input that is not periodic
-    is taken as a sweep or as noise. `frf.measurement` says what it found and did.
+    and estimates the response with noise on the inputs allowed for. A period that is no whole
+    number of samples gets the least squares of the paper's Theorem 1. An input that is not periodic
+    is taken as a sweep or as noise. Whatever limits the result causes a warning.
+
+    This is a workflow: it needs concrete values.
 
     Args:
-        u: (m, samples, n_u) measured inputs, a list of records of any lengths, or the `Multisine`
-            that was applied, with sample k at `k·dt`.
-        y: (m, samples, n_y) outputs, or a list of records.
-        period: in samples, to within the difference between two clocks; by default found from the
-            input.
-        skip_periods: periods to drop from the start of each steady stretch; by default those in
-            which a transient is detected.
+        u: The measured inputs (m, samples, n_u), a list of records of any lengths, or the
+            `Multisine` that was applied, with sample k at `k·dt`.
+        y: The outputs (m, samples, n_y), or a list of records.
+        dt: The sampling period in seconds.
+        period: The period in samples, to within the difference between two clocks. By default it is
+            found from the input.
+        skip_periods: The number of periods to drop from the start of each steady stretch. By
+            default those in which a transient is detected.
         noise: "white", with a warning if the data reject it; "colored" for a full covariance at
-            each line; "total" for noise plus nonlinear distortion; or "auto" for the first of
-            these that the data do not reject.
-        reference: in closed loop, the external excitation, one channel an input; samples, one
-            period of them, or a `Multisine`. The period and the lines then come from it.
-        lines: in rad/s, above the Nyquist frequency too; by default the excited bins below it. An
-            offset counts as an excitation only if this holds 0, or the `Multisine` has one.
-        hold: `u` is what a converter held for `dt` after each sample. The hold's response is
-            divided out; its images must be negligible in `y`.
+            each line; "total" for noise plus nonlinear distortion; or "auto" for the first of these
+            that the data do not reject.
+        reference: In closed loop, the external excitation, with one channel for each input: samples
+            in the shape of `u`, one period of them, or a `Multisine`. The period and the lines then
+            come from it.
+        lines: (lines,) frequencies in rad/s, above the Nyquist frequency too. By default the
+            excited bins below it. An offset counts as an excitation only if this holds 0, or the
+            `Multisine` has one.
+        hold: Whether `u` is what a converter held for `dt` after each sample. The hold's response
+            is then divided out. Its images must be negligible in `y`.
         transient: "drop" leaves whole periods out. "estimate" fits the transient by the local
             polynomial method. "auto" drops, and estimates if the record is too short to settle.
-        span: (start, stop) in seconds from a record's first sample, or one pair for each record,
-            to use only that part.
+        span: (start, stop) in seconds from a record's first sample, or one such pair for each
+            record, to use only that part.
         interference: "remove" subtracts hum, and leaves out the lines that hum or a spur falls on
             or makes. "keep" takes the records as they are.
+
+    Returns:
+        The FRF. Its `measurement` says what was found and done.
+
+    Raises:
+        ValueError: If the records cannot give a response, as when an input is never excited or
+            there are too few experiments. The message names the cause.
+
+    Examples:
+        >>> plant = ms.TransferFunction([400], [1, 4, 400])
+        >>> u = ms.design_multisine(2 * np.pi * np.arange(1, 6))
+        >>> samples = u.sample(0.01, 400)
+        >>> y = ms.simulate(plant, u, 0.01, 400, noise_cov=0.01, key=0)
+        >>> frf = ms.measure_frf(samples, y, 0.01)
+        >>> print(frf.omega / (2 * np.pi))
+        [1. 2. 3. 4. 5.]
     """
     dt = scalar(dt, "dt", positive=True)
     _require_choice("noise", noise, ("white", "colored", "total", "auto"))

@@ -48,20 +48,37 @@ def plot_bode(
     outputs: Sequence[str] | None = None,
     hz: bool = True,
 ) -> np.ndarray:
-    """Workflow. Magnitude and phase of every entry, as in `plot_bode(frf, fit)`.
+    """Plot the magnitude and phase of every entry, as in `plot_bode(frf, fit)`.
+
+    This is a workflow: it needs concrete values.
 
     Args:
-        results: FRFs or lists of them, drawn as points, and fits and models, drawn as lines.
-        omega: where to draw the models, in rad/s. By default across the FRFs, or around the poles.
-        axes: (2·n_y, n_u) axes, each magnitude above its phase; or (n_y, n_u) for magnitudes alone.
-        level: the pointwise confidence of the bands around FRFs and fits; None for no bands.
-        errors: draw the noise floor, `frf.std`, of the first FRF or list of them, and the residual
+        *results: FRFs or lists of them, which are drawn as points, and fits and models, which are
+            drawn as lines.
+        omega: (n,) frequencies in rad/s at which to draw the models. By default they span the FRFs,
+            or lie around the poles.
+        axes: (2·n_y, n_u) axes, with each magnitude above its phase; or (n_y, n_u) for the
+            magnitudes alone. By default those of a new figure.
+        level: The pointwise confidence of the bands around FRFs and fits, or None for no bands.
+        errors: Draw the noise floor `frf.std` of the first FRF or list of them, and the residual
             from the first model.
-        labels, inputs, outputs: names for the results and the channels.
-        hz: label frequency in Hz, or else in rad/s.
+        labels: A name for each result.
+        inputs: A name for each input.
+        outputs: A name for each output.
+        hz: Label frequency in Hz, or else in rad/s.
 
     Returns:
         The axes, as a two-dimensional array.
+
+    Raises:
+        ValueError: If the results differ in their channels, or `axes` has the wrong shape.
+
+    Examples:
+        >>> plant = ms.TransferFunction([4], [1, 0.4, 4])
+        >>> u = ms.design_multisine([1.0, 2.0, 3.0, 4.0])
+        >>> frf = ms.sample_frf(0, plant, u, dt=0.1, n_samples=200, noise_cov=0.01)
+        >>> ms.plot_bode(frf, plant).shape
+        (2, 1)
     """
     each: list[Any] = [x for y in results for x in (y if isinstance(y, list | tuple) else [y])]
     if not each:

@@ -28,17 +28,28 @@ def plot_excitation(
     inputs: Sequence[str] | None = None,
     hz: bool = True,
 ) -> "Axes":
-    """Workflow. The amplitude of each input at each line, as the RMS over the experiments.
+    """Plot the amplitude of each input at each line, as the RMS over the experiments.
+
+    This is a workflow: it needs concrete values.
 
     Args:
-        u: a multisine, or an FRF from `measure_frf`, which knows its inputs and `dt`.
-        dt: the sampling period. With it the plot marks the Nyquist frequency, the alias of each
-            line above it (drawn downwards), and lines that overlap after aliasing.
-        inputs: their names.
-        hz: label frequency in Hz, or else in rad/s.
+        u: A multisine, or an FRF from `measure_frf`, which knows its inputs and `dt`.
+        dt: The sampling period in seconds. With it the plot marks the Nyquist frequency, the alias
+            of each line above that (drawn downwards), and lines that overlap after aliasing.
+        ax: The axes to draw on. By default those of a new figure.
+        inputs: A name for each input.
+        hz: Label frequency in Hz, or else in rad/s.
 
     Returns:
         The axes.
+
+    Raises:
+        ValueError: If `u` is an FRF that did not come from `measure_frf`.
+
+    Examples:
+        >>> u = ms.design_multisine(2 * np.pi * np.array([10, 30, 80]))
+        >>> ms.plot_excitation(u, dt=0.01).get_xlabel()
+        'frequency (Hz)'
     """
     canvas.require_concrete(u, dt)
     if isinstance(u, Multisine):

@@ -27,20 +27,31 @@ def plot_histogram(
     std: Scalar | None = None,
     label: str | None = None,
 ) -> "Axes":
-    """Workflow. The density of one component of a study, against what theory predicts.
+    """Plot the density of one component of a study, beside what theory predicts.
 
-    The legend counts the runs that are not drawn: failed ones, and those off the scale.
+    The legend counts the runs that are not drawn: the failed ones, and those off the scale.
+
+    This is a workflow: it needs concrete values.
 
     Args:
-        study: a `Summary`, or real values of shape (runs, ...).
-        component: a position among the flattened values of a run, or a label of the `Summary`.
-        bins: their number, or their edges.
-        truth: a value to mark.
-        std: draw the Gaussian of this standard deviation around `truth`, or else the median.
-        label: the name of the quantity.
+        study: A `Summary`, or real values (runs, ...).
+        component: A position among the flattened values of a run, or a label of the `Summary`.
+        ax: The axes to draw on. By default those of a new figure.
+        bins: The number of bins, or their edges (edges,).
+        truth: A value to mark.
+        std: Draw the Gaussian of this standard deviation around `truth`, or else around the median.
+        label: The name of the quantity.
 
     Returns:
         The axes.
+
+    Raises:
+        ValueError: If the component is unknown, or every run failed.
+
+    Examples:
+        >>> runs = ms.monte_carlo(jax.random.normal, 0, 1000)
+        >>> ms.plot_histogram(runs, truth=0, std=1, label="error").get_ylabel()
+        'density'
     """
     canvas.require_concrete(study)
     if isinstance(study, Summary):

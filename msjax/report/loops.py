@@ -32,19 +32,30 @@ def plot_sensitivity(
     labels: Sequence[str] | None = None,
     hz: bool = True,
 ) -> "Axes":
-    """Workflow. The largest singular values of S and T, with a band for an uncertain plant.
+    """Plot the largest singular values of S and T, with a band if the plant is uncertain.
+
+    This is a workflow: it needs concrete values.
 
     Args:
-        loops: the band of a loop on a fit comes from its covariance, and of one on an FRF from its
-            noise. A stack of loops is drawn as its median and its spread.
-        omega: in rad/s. By default the FRF's lines, or a grid that misses no resonance.
-        ax: the axes to draw on; by default those of a new figure.
-        level: the share of the plants that the band holds at each frequency; None for no band.
-        labels: a name for each loop.
-        hz: label frequency in Hz, or else in rad/s.
+        *loops: The loops. The band of one on a fit comes from its covariance, and of one on an FRF
+            from its noise. A stack of loops is drawn as its median and its spread.
+        omega: (n,) frequencies in rad/s. By default the FRF's lines, or a grid that misses no
+            resonance.
+        ax: The axes to draw on. By default those of a new figure.
+        level: The share of the plants that the band holds at each frequency, or None for no band.
+        labels: A name for each loop.
+        hz: Label frequency in Hz, or else in rad/s.
 
     Returns:
         The axes.
+
+    Raises:
+        ValueError: If there is no loop to plot, or the labels do not match the loops.
+
+    Examples:
+        >>> loop = ms.Loop(ms.TransferFunction([1], [1, 0], delay=1.0), controller=0.5)
+        >>> ms.plot_sensitivity(loop, omega=np.geomspace(0.1, 10, 200)).get_ylabel()
+        'largest gain (dB)'
     """
     names, (scale, unit) = _names(loops, labels), canvas.frequency_unit(hz)
     entries: list[Any] = []
@@ -77,10 +88,32 @@ def plot_nyquist(
     level: float | None = 0.95,
     labels: Sequence[str] | None = None,
 ) -> "Axes":
-    """Workflow. The open loop around −1 for positive frequencies, with a band if it is uncertain.
+    """Plot the open loop around −1 for positive frequencies, with a band if the plant is uncertain.
 
-    With several loops each is opened in turn with the others closed, as for `Loop.margins`. The
-    band is made of a disc at each frequency. The arguments are those of `plot_sensitivity`.
+    With several channels each loop is opened in turn with the others closed, as for `Loop.margins`.
+    The band is made of a disc at each frequency.
+
+    This is a workflow: it needs concrete values.
+
+    Args:
+        *loops: The loops. The band of one on a fit comes from its covariance, and of one on an FRF
+            from its noise. A stack of loops is drawn as its median and its spread.
+        omega: (n,) frequencies in rad/s. By default the FRF's lines, or a grid that misses no
+            resonance.
+        ax: The axes to draw on. By default those of a new figure.
+        level: The share of the plants that the band holds at each frequency, or None for no band.
+        labels: A name for each loop.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If there is no loop to plot, or the labels do not match the loops.
+
+    Examples:
+        >>> loop = ms.Loop(ms.TransferFunction([1], [1, 0], delay=1.0), controller=0.5)
+        >>> ms.plot_nyquist(loop, omega=np.geomspace(0.1, 10, 200)).get_xlabel()
+        'real part'
     """
     from matplotlib.collections import EllipseCollection
     from matplotlib.colors import to_rgb

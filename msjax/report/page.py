@@ -54,13 +54,31 @@ def write_report(
     inputs: Sequence[str] | None = None,
     outputs: Sequence[str] | None = None,
 ) -> None:
-    """Workflow. Write one self-contained HTML page: warnings, facts, the modal table and plots.
+    """Write one HTML page with the warnings, the facts, the table of modes and the plots.
+
+    The page is self-contained: it has no scripts, and loads nothing.
+
+    This is a workflow: it needs concrete values.
 
     Args:
-        frf: one FRF, or the list that was fitted.
-        u, dt: for the excitation plot. An FRF from `measure_frf` needs neither.
-        study: what `monte_carlo` returned, for histograms of its first 12 real components.
-        inputs, outputs: the channels' names.
+        path: The file to write.
+        frf: One FRF, or the list that was fitted.
+        fit: The fit to show with it, if there is one.
+        u: The multisine, for a plot of the excitation. An FRF from `measure_frf` needs none.
+        dt: The sampling period in seconds, for that plot.
+        study: What `monte_carlo` returned, for histograms of its first 12 real components.
+        title: The page's heading.
+        inputs: A name for each input.
+        outputs: A name for each output.
+
+    Raises:
+        ValueError: If the fit or the names do not match the FRF's channels.
+
+    Examples:
+        >>> plant = ms.TransferFunction([4], [1, 0.4, 4])
+        >>> u = ms.design_multisine([1.0, 2.0, 3.0, 4.0])
+        >>> frf = ms.sample_frf(0, plant, u, dt=0.1, n_samples=200, noise_cov=0.01)
+        >>> ms.write_report("report.html", frf, inputs=["force"], outputs=["travel"])
     """
     parts_of(frf)
     frf, *others = frf if isinstance(frf, Sequence) else [frf]

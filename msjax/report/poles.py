@@ -27,17 +27,33 @@ def plot_poles(
     labels: Sequence[str] | None = None,
     hz: bool = True,
 ) -> "Axes":
-    """Workflow. The poles in the upper half of the s-plane, with a fit's confidence ellipses.
+    """Plot the poles in the upper half of the s-plane, with the confidence ellipses of a fit.
 
-    The ellipses are first-order. A pole that the data do not determine gets a square instead.
+    The ellipses are of first order. A pole that the data do not determine gets a square instead.
+
+    This is a workflow: it needs concrete values.
 
     Args:
-        magnify: how many times too large to draw the ellipses, which the legend then states. By
+        *results: Fits and models.
+        ax: The axes to draw on. By default those of a new figure.
+        level: The confidence of the ellipses, between 0 and 1.
+        magnify: How many times too large to draw the ellipses, which the legend then states. By
             default the power of ten that makes them visible.
-        hz: draw s/2π in Hz, or else s in rad/s.
+        labels: A name for each result.
+        hz: Draw s/2π in Hz, or else s in rad/s.
 
     Returns:
         The axes.
+
+    Raises:
+        ValueError: If there is nothing to plot, or a model is not rational.
+
+    Examples:
+        >>> plant = ms.TransferFunction([4], [1, 0.4, 4])
+        >>> u = ms.design_multisine([1.0, 2.0, 3.0, 4.0])
+        >>> fit = ms.fit(ms.sample_frf(0, plant, u, 0.1, 200, 0.01), plant)
+        >>> ms.plot_poles(fit, plant, labels=["estimate", "truth"]).get_xlabel()
+        'real part (Hz)'
     """
     if not results:
         raise ValueError("there is nothing to plot: pass a fit or a model")
@@ -83,10 +99,26 @@ def plot_poles(
 
 
 def plot_orders(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
-    """Workflow. The information criterion of each order that `identify` tried, above the lowest.
+    """Plot the information criterion of each order that `identify` tried, above the lowest.
+
+    This is a workflow: it needs concrete values.
+
+    Args:
+        fit: A fit whose order `identify` chose.
+        ax: The axes to draw on. By default those of a new figure.
 
     Returns:
         The axes.
+
+    Raises:
+        ValueError: If the fit compared no orders.
+
+    Examples:
+        >>> omega = np.linspace(0.5, 5, 20)
+        >>> frf = ms.FRF.from_response(omega, 4 / (4 + 0.4j * omega - omega**2), std=0.01)
+        >>> fit = ms.identify(frf)
+        >>> ms.plot_orders(fit).get_xlabel()
+        'order'
     """
     from matplotlib.ticker import MaxNLocator
 

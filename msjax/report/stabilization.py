@@ -24,17 +24,32 @@ _KINDS = {
 def plot_stabilization(
     fit: Fit, frf: FRF | None = None, *, ax: "Axes | None" = None, hz: bool = True
 ) -> "Axes":
-    """Workflow. The natural frequencies of each order that `identify` tried, one row an order.
+    """Plot the natural frequencies of each order that `identify` tried, in one row for each.
 
-    A physical mode stays in place as the order rises. A pole is marked stable if the order below
+    A physical mode stays in place as the order rises. A pole is marked as stable if the order below
     has one within 1 % in frequency and 5 % in damping.
 
+    This is a workflow: it needs concrete values.
+
     Args:
-        frf: to draw its largest singular value behind the poles, and to keep to its band.
-        hz: label frequency in Hz, or else in rad/s.
+        fit: A fit whose order `identify` chose.
+        frf: The data, to draw their largest singular value behind the poles and to keep to their
+            band.
+        ax: The axes to draw on. By default those of a new figure.
+        hz: Label frequency in Hz, or else in rad/s.
 
     Returns:
         The axes.
+
+    Raises:
+        ValueError: If the fit compared no orders.
+
+    Examples:
+        >>> omega = np.linspace(0.5, 5, 20)
+        >>> frf = ms.FRF.from_response(omega, 4 / (4 + 0.4j * omega - omega**2), std=0.01)
+        >>> fit = ms.identify(frf)
+        >>> ms.plot_stabilization(fit, frf).get_ylabel()
+        'order'
     """
     from matplotlib.ticker import MaxNLocator
 

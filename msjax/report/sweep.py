@@ -25,20 +25,34 @@ def plot_sweep(
     x: str | None = None,
     axes: "np.ndarray | Sequence[Axes] | Sequence[Sequence[Axes]] | None" = None,
 ) -> np.ndarray:
-    """Workflow. The errors of each parameter along a sweep, above its coverage and the failures.
+    """Plot the errors of each parameter along a sweep, above its coverage and the failures.
 
     The last two rows appear only if there is something to show. A grey band marks where the
     coverage of honest intervals lies 95 % of the time. Points that differ in another keyword too,
     as in a grid, are drawn as separate curves.
 
+    This is a workflow: it needs concrete values.
+
     Args:
-        table: from `sweep_table`.
-        parameters: names or positions. By default the first six that vary between runs.
-        x: the keyword on the horizontal axis; by default the first.
-        axes: (3, parameters) axes for errors, coverage and failures, or the first rows of those.
+        table: What `sweep_table` returned.
+        parameters: Names or positions. By default the first six that vary between runs.
+        x: The keyword on the horizontal axis. By default the first.
+        axes: (3, parameters) axes for the errors, the coverage and the failures, or the first rows
+            of those. By default those of a new figure.
 
     Returns:
         The axes, as a two-dimensional array.
+
+    Raises:
+        ValueError: If a parameter or `x` is unknown, or `axes` has the wrong shape.
+
+    Examples:
+        >>> def trial(key, noise):
+        ...     return 3 + noise * jax.random.normal(key)
+        >>> over = {"noise": [0.1, 0.4]}
+        >>> table = ms.sweep_table(ms.monte_carlo(trial, 0, 1000, over=over), 3.0, over)
+        >>> ms.plot_sweep(table)[0, 0].get_xlabel()
+        'noise'
     """
     if not isinstance(table, SweepTable):
         raise ValueError(f"expected what sweep_table returns, but got a {type(table).__name__}")

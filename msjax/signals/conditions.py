@@ -25,26 +25,31 @@ def dependence_threshold() -> float:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ExperimentCheck:
-    """What `check_experiment` found. It is true if the FRF can be estimated.
+    """What `check_experiment` found. It counts as true if the FRF can be estimated.
 
     Lines are named by their frequency in rad/s, with 0 for DC.
 
     Attributes:
-        independent: the inputs are linearly independent at every line (Assumption 1). Of a
+        independent: Whether the inputs are linearly independent at every line (Assumption 1). In a
             zippered multisine only the input that owns the line counts.
-        no_overlap: no two lines share a frequency after aliasing (Assumption 2).
-        leakage_free: the record holds whole periods (Assumption 3, which is optional).
-        enough_samples: there are at least 2M samples, or 2M + 1 with DC.
-        dependent_lines: the lines at which the inputs are not independent.
-        collisions: pairs of lines that overlap. A line paired with itself is a multiple of the
-            Nyquist frequency.
-        near_misses: pairs less than a quarter of a DFT bin apart after aliasing.
-        coherence: the largest mutual coherence between two inputs, at each line.
-        excitation: the smallest norm of an input's column of A_ℓ, at each line.
-        consistent_in_experiments: whole periods, and (n_u − 1)·coherence < 1 at every line. More
-            experiments like these then make the estimate converge, provided `excitation` grows
-            without bound (Corollary 1 of the paper).
-        problems: each failed condition in words, with its remedy.
+        no_overlap: Whether no two lines share a frequency after aliasing (Assumption 2).
+        leakage_free: Whether the record holds whole periods (Assumption 3, which is optional).
+        enough_samples: Whether there are at least two samples for each line, and one for DC.
+        dependent_lines: The lines at which the inputs are not independent.
+        collisions: Pairs of lines that overlap. A line that is paired with itself lies on a
+            multiple of the Nyquist frequency.
+        near_misses: Pairs of lines that are less than a quarter of a DFT bin apart after aliasing.
+        coherence: (lines,) the largest mutual coherence between two inputs.
+        excitation: (lines,) the smallest norm of an input's column in the paper's matrix A_ℓ.
+        consistent_in_experiments: Whether the record holds whole periods, and (n_u − 1)·coherence <
+            1 at every line. More experiments like these then make the estimate converge, provided
+            that `excitation` grows without bound (Corollary 1 of the paper).
+        problems: Each failed condition in words, with its remedy.
+
+    Examples:
+        >>> check = ms.check_experiment(ms.design_multisine([1.0, 2.0]), dt=0.1, n_samples=200)
+        >>> check.independent, check.leakage_free, check.problems
+        (True, False, ())
     """
 
     independent: bool
@@ -61,7 +66,7 @@ class ExperimentCheck:
 
     @property
     def consistent_in_samples(self) -> bool:
-        """Longer records make the estimate converge, by Corollary 1 of the paper."""
+        """Whether longer records make the estimate converge, by Corollary 1 of the paper."""
         return self.independent and self.no_overlap
 
     def __bool__(self) -> bool:
@@ -74,10 +79,32 @@ class ExperimentCheck:
 
 
 def check_experiment(u: Multisine, dt: Scalar, n_samples: int) -> ExperimentCheck:
-    """Workflow. Test the paper's three assumptions and the sample count; warn of near misses.
+    """Check that an FRF can be estimated from a planned experiment.
 
-    Assumptions 1 and 2, with enough samples, are what Theorem 1 needs for an unbiased FRF.
-    Assumption 3 adds that the lines are uncorrelated, by Theorem 2.
+    It tests the paper's three assumptions and the number of samples. Assumptions 1 and 2, with
+    enough samples, are what Theorem 1 needs for an unbiased FRF. Assumption 3 adds that the lines
+    are uncorrelated, by Theorem 2. Lines that nearly overlap cause a warning.
+
+    This is a workflow: it needs concrete values.
+
+    Args:
+        u: The multisine that is to be applied.
+        dt: The sampling period in seconds.
+        n_samples: The number of samples in each experiment.
+
+    Returns:
+        The findings, which count as true if the FRF can be estimated. Print them for the problems
+        and their remedies.
+
+    Raises:
+        ValueError: If `dt` or `n_samples` is not positive, or an argument is traced.
+
+    Examples:
+        >>> u = ms.design_multisine(2 * np.pi * np.array([10, 90]))
+        >>> bool(ms.check_experiment(u, dt=0.001, n_samples=1000))
+        True
+        >>> ms.check_experiment(u, dt=0.01, n_samples=100).no_overlap  # 90 Hz aliases to 10 Hz
+        False
     """
     check, cautions = examine(u, dt, n_samples)
     for caution in cautions:

@@ -23,9 +23,25 @@ _BUDGET, _MAX_TRIES = 8000, 4
 
 
 def crest_factor(u: Multisine) -> np.ndarray:
-    """Workflow. Peak over RMS of each input, (m, n_u), in continuous time and with its offset.
+    """Compute the peak of each input over its RMS.
 
-    It is √2 for one sine, and NaN for an input that is zero.
+    The peak is that in continuous time, so it counts what lies between the samples, and it includes
+    any offset.
+
+    This is a workflow: it needs concrete values.
+
+    Args:
+        u: A multisine whose lines are harmonics of one fundamental.
+
+    Returns:
+        The crest factors, (m, n_u). One sine has √2, and an input that is zero has NaN.
+
+    Raises:
+        ValueError: If the lines have no common fundamental.
+
+    Examples:
+        >>> print(ms.crest_factor(ms.Multisine([1.0], 1.0, 0.0)).round(3))
+        [[1.414]]
     """
     harmonics, values, offset = _parts(u)
     rms = np.sqrt((np.abs(values) ** 2).sum(axis=2) / 2 + offset**2)
@@ -37,13 +53,31 @@ def crest_factor(u: Multisine) -> np.ndarray:
 
 
 def minimize_crest_factor(u: Multisine) -> Multisine:
-    """Workflow. The same amplitudes with phases that give low peaks, and the same information.
+    """Change the phases of a multisine so that its peaks are low.
 
-    At each line it turns only whole experiments, and whole inputs within an orthogonal block of
-    experiments. So orthogonal experiments stay orthogonal, and the FRF's variance does not change.
-    Blocks that start from different random phases remain different realisations.
+    The amplitudes and the information stay the same. At each line only whole experiments are
+    turned, and whole inputs within an orthogonal block. So orthogonal experiments stay orthogonal,
+    and the FRF's variance does not change. Blocks that start from different random phases remain
+    different realisations.
 
-    It minimises ever higher Lp norms, after Guillaume, Schoukens, Pintelon and Kollár (1991).
+    The method minimises ever higher Lp norms, after Guillaume, Schoukens, Pintelon and Kollár
+    (1991).
+
+    This is a workflow: it needs concrete values.
+
+    Args:
+        u: A multisine whose lines are harmonics of one fundamental.
+
+    Returns:
+        The multisine with its new phases.
+
+    Raises:
+        ValueError: If the lines have no common fundamental.
+
+    Examples:
+        >>> u = ms.design_multisine(np.arange(1, 21))
+        >>> ms.crest_factor(u).item() > 2, ms.crest_factor(ms.minimize_crest_factor(u)).item() < 1.6
+        (True, True)
     """
     harmonics, values, offset = _parts(u)
     turns = [_turns(harmonics, values[block], offset[block]) for block in _blocks(values)]

@@ -28,22 +28,39 @@ def design_multisine(
     offset: ArrayLike | None = None,
     zippered: bool = False,
 ) -> Multisine:
-    """Kernel. A multisine whose inputs are orthogonal across the experiments at every line.
+    """Design a multisine whose inputs are orthogonal across the experiments at every line.
 
-    Experiments come in orthogonal blocks of `n_inputs`, the last taking any remainder. With random
-    phases each block is an independent realisation.
+    Experiments come in orthogonal blocks of `n_inputs`, and the last block takes any remainder.
+    With random phases each block is an independent realisation. The design meets Assumption 1 of
+    the paper.
+
+    This is a kernel: it works under `jit`, `vmap` and `grad`.
 
     Args:
-        omega: (M,) positive, ascending frequencies in rad/s.
-        n_experiments: at least `n_inputs`, which is the default.
-        rms: of each input without its offset; one number or (n_u,).
+        omega: (lines,) positive, ascending frequencies in rad/s, as from `frequency_grid`.
+        n_inputs: The number of inputs, n_u.
+        n_experiments: The number of experiments. It is at least `n_inputs`, which is the default.
+        rms: The RMS of each input without its offset, in its units: one number or (n_u,).
         phases: "random", or "schroeder" for a low crest factor.
-        key: a JAX key or an integer seed for random phases; 0 by default.
-        spectrum: relative amplitudes, (M,) or (M, n_u); flat by default.
-        offset: the size of a DC line, one number or (n_u,); its sign and size vary over the
-            experiments to keep them orthogonal.
-        zippered: deal the lines to the inputs in turn, so that one experiment is enough, which is
-            then the default. The FRF holds one column at each line.
+        key: A JAX key or an integer seed for the random phases; 0 by default.
+        spectrum: Relative amplitudes, (lines,) or (lines, n_u). The default is flat.
+        offset: The size of a DC line in the units of the inputs: one number or (n_u,). Its sign and
+            size vary over the experiments, to keep them orthogonal.
+        zippered: Deal the lines to the inputs in turn. One experiment is then enough, and is the
+            default. The FRF holds one column at each line.
+
+    Returns:
+        The multisine.
+
+    Raises:
+        ValueError: If there are too few experiments, or a zippered design has an offset or fewer
+            lines than inputs.
+
+    Examples:
+        >>> u = ms.design_multisine(2 * np.pi * np.arange(1, 11), n_inputs=2, rms=0.5)
+        >>> samples = u.sample(dt=0.01, n_samples=100)
+        >>> print(samples.shape, samples[0].std(axis=0).round(3))
+        (2, 100, 2) [0.5 0.5]
     """
     omega = frequencies(omega)
     n_u = count(n_inputs, "n_inputs")

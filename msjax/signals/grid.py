@@ -23,17 +23,33 @@ def frequency_grid(
     harmonics: str = "all",
     key: KeyLike | None = None,
 ) -> np.ndarray:
-    """Workflow. Lines in rad/s that cover a band in Hz, all harmonics of one fundamental.
+    """Choose lines that cover a band and are all harmonics of one fundamental.
+
+    This is a workflow: it needs concrete values.
 
     Args:
-        f_min, f_max: the band in Hz, ends included.
-        resolution: the fundamental in Hz: 1 / (period · dt) for a period of whole samples.
-        n_lines: by default every harmonic if linear, and up to 20 a decade if logarithmic.
+        f_min: The lower end of the band in Hz, included.
+        f_max: The upper end of the band in Hz, included.
+        resolution: The fundamental in Hz. With 1 / (period · dt), for a period of whole samples,
+            nothing leaks.
+        n_lines: The number of lines. By default a linear grid has every harmonic, and a logarithmic
+            one up to 20 in a decade.
         spacing: "linear" or "log". Where a logarithmic grid would be finer than the harmonics, it
             takes consecutive ones.
         harmonics: "all"; "odd", which keeps even distortion off the lines; or "odd_detection",
-            which also leaves out one of each four at random, where odd distortion then shows.
-        key: a JAX key or an integer seed for the detection lines; 0 by default.
+            which also leaves out one in each four at random, where odd distortion then shows.
+        key: A JAX key or an integer seed for the detection lines; 0 by default.
+
+    Returns:
+        (lines,) ascending frequencies in rad/s.
+
+    Raises:
+        ValueError: If the band holds too few harmonics.
+
+    Examples:
+        >>> omega = ms.frequency_grid(1, 100, resolution=1, n_lines=5, spacing="log")
+        >>> print(omega / (2 * np.pi))
+        [  1.   3.  10.  32. 100.]
     """
     low, high = scalar(f_min, "f_min", positive=True), scalar(f_max, "f_max", positive=True)
     resolution = scalar(resolution, "resolution", positive=True)
@@ -103,13 +119,28 @@ def _indices(available: range, n: int, spacing: str) -> np.ndarray:
 
 
 def separate_aliases(omega: ArrayLike, dt: Scalar, period: int) -> np.ndarray:
-    """Workflow. The lines nearest to `omega` that do not overlap when sampled every `dt`.
+    """Move lines as little as possible so that none overlap after aliasing.
 
-    Each comes to lie on a DFT bin of its own in a period of `period` samples, clear of DC and of
-    the Nyquist frequency. No other such set has a smaller sum of squared moves.
+    Each line comes to lie on a DFT bin of its own, clear of DC and of the Nyquist frequency, which
+    is Assumption 2 of the paper. No other such set has a smaller sum of squared moves.
+
+    This is a workflow: it needs concrete values.
+
+    Args:
+        omega: (lines,) the wanted frequencies in rad/s, which may lie above the Nyquist frequency.
+        dt: The sampling period in seconds.
+        period: The number of samples in a period.
 
     Returns:
-        (M,) ascending frequencies in rad/s.
+        (lines,) ascending frequencies in rad/s.
+
+    Raises:
+        ValueError: If a frequency is not positive, or the period has too few bins for the lines.
+
+    Examples:
+        >>> wanted = 2 * np.pi * np.array([10.1, 90.3])  # At 100 Hz, both appear near 10 Hz.
+        >>> print(ms.separate_aliases(wanted, dt=0.01, period=100) / (2 * np.pi))
+        [10. 91.]
     """
     from scipy.optimize import isotonic_regression
 

@@ -22,20 +22,34 @@ from msjax.signals.sampling import Sampling, sampling_of, synthesize
 
 @pytree
 class Multisine:
-    """The inputs of m experiments: `offset + Σ amplitude · cos(omega · t + phase)`.
+    """The inputs of m experiments, each a sum of cosines on the same frequencies.
 
-    Args:
-        omega: (M,) positive, ascending frequencies in rad/s, shared by all experiments.
-        amplitude, phase: (m, M, n_u), broadcast against each other. A number, (M,), (M, n_u)
-            and (m, M) are accepted too.
-        offset: (m, n_u), or None for no DC line.
+    Input j of experiment i is `offset[i, j] + Σ amplitude[i, :, j] · cos(omega·t + phase[i, :,
+    j])`. `design_multisine` chooses amplitudes and phases for you. The arguments become attributes,
+    in their full shapes.
+
+    If concrete amplitudes give each line to one input alone, the multisine is zippered. One
+    experiment is then enough, and measures one column of the response at each line.
 
     To change or differentiate the frequencies, build a new `Multisine` from them. One built from
     concrete frequencies remembers them through `jit`, which is how whole periods are recognised
     there.
 
-    If concrete amplitudes give each line to one input alone, the multisine is zippered. One
-    experiment is then enough, and measures one column of the response at each line.
+    Args:
+        omega: (lines,) positive, ascending frequencies in rad/s, shared by all experiments.
+        amplitude: (m, lines, n_u) in the units of the inputs. One number, (lines,), (lines, n_u)
+            and (m, lines) are accepted too.
+        phase: (m, lines, n_u) in radians, or any of those shapes. It is broadcast against
+            `amplitude`.
+        offset: (m, n_u) in the units of the inputs, or None for no DC line.
+
+    Raises:
+        ValueError: If the frequencies are not positive and ascending, or the shapes do not agree.
+
+    Examples:
+        >>> u = ms.Multisine([1.0, 3.0], amplitude=[2.0, 0.5], phase=0.0)
+        >>> u.n_experiments, u.n_inputs, u.amplitude.shape
+        (1, 1, (1, 2, 1))
     """
 
     omega: Float[Array, " M"]
@@ -75,18 +89,37 @@ class Multisine:
 
     @property
     def n_experiments(self) -> int:
-        """m."""
+        """The number of experiments, m."""
         return self.amplitude.shape[-3]
 
     @property
     def n_inputs(self) -> int:
-        """n_u."""
+        """The number of inputs, n_u."""
         return self.amplitude.shape[-1]
 
     def sample(
         self, dt: Scalar, n_samples: int, t0: Scalar = 0.0
     ) -> Float[Array, "m n_samples n_u"]:
-        """Kernel. The inputs at the times `t0 + k·dt`."""
+        """Evaluate the inputs at the times `t0 + k·dt`, as a generator would play them.
+
+        This is a kernel: it works under `jit`, `vmap` and `grad`.
+
+        Args:
+            dt: The sampling period in seconds.
+            n_samples: The number of samples in each experiment.
+            t0: The time of the first sample in seconds.
+
+        Returns:
+            The samples, (m, n_samples, n_u).
+
+        Raises:
+            ValueError: If `dt` or `n_samples` is not positive.
+
+        Examples:
+            >>> u = ms.Multisine([np.pi], amplitude=2.0, phase=0.0)
+            >>> print(u.sample(dt=1 / 3, n_samples=4)[0, :, 0].round(3))
+            [ 2.  1. -1. -2.]
+        """
         return synthesize(sampling(self, dt, n_samples, t0), phasors(self))
 
     def __repr__(self) -> str:

@@ -38,28 +38,32 @@ def monte_carlo(
     devices: Sequence[jax.Device] | None = None,
     progress: bool | None = None,
 ) -> PyTree:
-    """Workflow. Evaluate `trial(jax.random.fold_in(key, i))` for each i below `n_runs`.
+    """Run a random trial many times, in batches on every core, device and process.
 
-    The runs go in vmapped batches, on every core, device and process. A run has failed if its
-    result holds a NaN or an infinity, or any part whose `converged` attribute is false, or if
-    `failed` says so. Failures never stop a study: one `FailedRunsWarning` reports them.
+    Run i is `trial(jax.random.fold_in(key, i))`, whatever the batch size and the devices. A run has
+    failed if its result holds a NaN or an infinity, or any part whose `converged` attribute is
+    false, or if `failed` says so. Failures never stop a study: one `FailedRunsWarning` reports
+    them.
+
+    This is a workflow: it needs concrete values.
 
     Args:
         trial: A traceable function from a typed random key to a pytree of arrays.
-        key: A typed or legacy random key, or an integer seed.
+        key: A typed or legacy JAX key, or an integer seed.
         n_runs: The number of runs, at each point if this is a sweep.
         over: Makes the study a sweep. It maps keywords of the trial to lists of one length, and
             point j takes entry j of each. Run i has the same key at every point.
-        batch_size: The runs in one vmapped batch. By default it suits the trial and the device.
-        failed: A traceable function from one result to True if that run has failed.
+        batch_size: The number of runs in one vmapped batch. By default it suits the trial and the
+            device.
+        failed: A traceable function from one result to a flag that is true if the run has failed.
         summary: Keep statistics in place of the results, in memory that does not grow.
         bins: Exact histogram edges for the summary, (edges,) or (components, edges).
         checkpoint: A file in which to save progress, and from which to resume if it exists.
-        checkpoint_every: The seconds between saves.
+        checkpoint_every: The time between saves in seconds.
         trust_checkpoint: Resume even if repeating some saved runs cannot confirm that they came
             from this trial, or confirms only a part of the result.
-        devices: The devices of this process to use. By default all, or JAX's default device if
-            one is set.
+        devices: The devices of this process to use. By default all, or JAX's default device if one
+            is set.
         progress: Whether to show a bar. By default on terminals and in notebooks.
 
     Returns:
@@ -67,10 +71,14 @@ def monte_carlo(
         `summary=True` a `Summary` of the successful runs. A sweep gives leaves of shape
         (points, n_runs, ...), or a `SweepSummary`. Every process gets the whole result.
 
-    Example:
+    Raises:
+        ValueError: If the lists of `over` differ in length, or the checkpoint is damaged or belongs
+            to another study. The file is then left as it is.
+
+    Examples:
         >>> def trial(key, std):
         ...     return std * jax.random.normal(key, (3,))
-        >>> monte_carlo(trial, 0, 100, over={"std": [0.1, 1.0]}).shape
+        >>> ms.monte_carlo(trial, 0, 100, over={"std": [0.1, 1.0]}).shape
         (2, 100, 3)
     """
     if not callable(trial) or not (failed is None or callable(failed)):

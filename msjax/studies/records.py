@@ -12,12 +12,19 @@ from msjax.studies.layout import Layout
 
 
 class FailedRunsWarning(RuntimeWarning):
-    """Workflow. Some runs of a study failed.
+    """The warning that some runs of a `monte_carlo` study failed.
 
     Attributes:
-        count: How many.
-        indices: Which, in increasing order; in a summarised study the first 1000. For a sweep
+        count: How many runs failed.
+        indices: Which ones, in increasing order; in a summarised study the first 1000. For a sweep
             they are rows of (point, run), with up to 1000 for each summarised point.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     runs = ms.monte_carlo(jax.random.normal, 0, 100, failed=lambda x: x < 0)
+        >>> caught[0].message.count == int((runs < 0).sum())
+        True
     """
 
     count: int

@@ -11,15 +11,20 @@ from msjax.studies.moments import MAX_COVARIANCE, Moments
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Summary:
-    """Workflow. The statistics that `monte_carlo(..., summary=True)` returns.
+    """The statistics that `monte_carlo(..., summary=True)` returns. Print it for a table.
 
-    They cover the `n_runs - n_failed` successful runs, and are NaN if those are too few. A
-    *component* is one real number of a result; a complex number makes two. `labels` names them.
+    They cover the successful runs, and are NaN if those are too few. A component is one real number
+    of a result, and a complex number makes two. `labels` names them.
 
     Attributes:
-        n_runs: All runs, failed ones included.
-        n_failed: The runs that failed.
+        n_runs: The number of runs, failed ones included.
+        n_failed: The number of runs that failed.
         failed_runs: The indices of the first 1000 of those.
+
+    Examples:
+        >>> summary = ms.monte_carlo(jax.random.uniform, 0, 10_000, summary=True)
+        >>> print(f"{summary.n_runs} runs: {summary.mean:.1f} ± {summary.std:.1f}")
+        10000 runs: 0.5 ± 0.3
     """
 
     n_runs: int
@@ -58,10 +63,23 @@ class Summary:
         return self._moments.scatter / self._degrees_of_freedom()
 
     def quantile(self, q: ArrayLike) -> PyTree:
-        """Quantiles of each component, as the trial's pytree with the shape of `q` in front.
+        """Estimate quantiles of each component from its fine histogram.
 
-        They come from the fine histogram, except that 0 and 1 give the exact extremes. Real and
-        imaginary parts are taken apart.
+        Real and imaginary parts are taken apart. 0 and 1 give the exact extremes.
+
+        Args:
+            q: Probabilities from 0 to 1: one number, or an array of any shape.
+
+        Returns:
+            The trial's pytree, with the shape of `q` in front of each leaf.
+
+        Raises:
+            ValueError: If `q` is not between 0 and 1.
+
+        Examples:
+            >>> summary = ms.monte_carlo(jax.random.uniform, 0, 10_000, summary=True)
+            >>> print(summary.quantile([0.1, 0.9]).round(1))
+            [0.1 0.9]
         """
         levels = np.asarray(q, float)
         if not np.all((levels >= 0) & (levels <= 1)):
@@ -74,14 +92,27 @@ class Summary:
     def histogram(
         self, component: int | str = 0, bins: ArrayLike | None = None
     ) -> tuple[np.ndarray, np.ndarray, tuple[int, int]]:
-        """Return `counts, edges, (below, above)`, which add up to the successful runs.
+        """Count the runs of one component in bins.
 
         Args:
             component: A label, or its position in `labels`.
-            bins: Edges, or a number of bins to span all but the far tails. Each edge moves to the
-                nearest of the fine histogram, so the counts are exact for the edges returned;
-                divide by `np.diff(edges)` for a density. By default the very edges given to
-                `monte_carlo`, or else 50 bins.
+            bins: Edges (edges,), or a number of bins that span all but the far tails. Each edge
+                moves to the nearest one of the fine histogram, so the counts are exact for the
+                edges returned; divide by `np.diff(edges)` for a density. The default is the very
+                edges that were given to `monte_carlo`, or else 50 bins.
+
+        Returns:
+            `counts, edges, (below, above)`. The counts and the two tails add up to the successful
+            runs.
+
+        Raises:
+            ValueError: If the component is unknown, the edges do not increase, or every run failed.
+
+        Examples:
+            >>> summary = ms.monte_carlo(jax.random.uniform, 0, 10_000, summary=True)
+            >>> counts, edges, (below, above) = summary.histogram(bins=10)
+            >>> print(len(edges), counts.sum() + below + above)
+            11 10000
         """
         i, moments = self._position(component), self._moments
         if bins is None and moments.bins is not None:

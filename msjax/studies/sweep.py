@@ -74,10 +74,17 @@ def difference(layouts: Sequence[Layout]) -> str | None:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class SweepSummary:
-    """Workflow. The statistics that `monte_carlo(..., over=..., summary=True)` returns.
+    """The statistics that `monte_carlo(..., over=..., summary=True)` returns.
 
-    `summary[i]` is the `Summary` of point i. The members here stack those of all the points along
-    a first axis, for which the points' results must have the same shapes.
+    `summary[i]` is the `Summary` of point i. The members here stack those of all the points along a
+    first axis, for which the points' results must have the same shapes.
+
+    Examples:
+        >>> def trial(key, size):
+        ...     return size * jax.random.uniform(key)
+        >>> summary = ms.monte_carlo(trial, 0, 10_000, over={"size": [1.0, 2.0]}, summary=True)
+        >>> print(len(summary), summary.mean.round(1))
+        2 [0.5 1. ]
     """
 
     _points: tuple[Summary, ...]
@@ -93,12 +100,12 @@ class SweepSummary:
 
     @property
     def n_runs(self) -> np.ndarray:
-        """All runs at each point, failed ones included."""
+        """(points,) the number of runs at each point, failed ones included."""
         return np.array([point.n_runs for point in self])
 
     @property
     def n_failed(self) -> np.ndarray:
-        """The runs that failed at each point."""
+        """(points,) the number of runs that failed at each point."""
         return np.array([point.n_failed for point in self])
 
     @property
@@ -122,7 +129,24 @@ class SweepSummary:
         return np.stack([point.covariance for point in self._alike()])
 
     def quantile(self, q: ArrayLike) -> PyTree:
-        """Quantiles, as the trial's pytree with the points and then the shape of `q` in front."""
+        """Estimate quantiles of each component at each point.
+
+        Args:
+            q: Probabilities from 0 to 1: one number, or an array of any shape.
+
+        Returns:
+            The trial's pytree, with the points and then the shape of `q` in front of each leaf.
+
+        Raises:
+            ValueError: If `q` is not between 0 and 1, or the points' results differ in shape.
+
+        Examples:
+            >>> def trial(key, size):
+            ...     return size * jax.random.uniform(key)
+            >>> summary = ms.monte_carlo(trial, 0, 10_000, over={"size": [1.0, 2.0]}, summary=True)
+            >>> print(summary.quantile(0.8).round(1))
+            [0.8 1.6]
+        """
         return _stacked([point.quantile(q) for point in self._alike()])
 
     def __repr__(self) -> str:

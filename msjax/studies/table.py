@@ -17,23 +17,31 @@ from msjax.studies.sweep import Sweep, SweepSummary, points_of
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class SweepTable:
-    """What `sweep_table` returns. Print it, or draw it with `plot_sweep`.
+    """The accuracy of an estimator along a sweep, from `sweep_table`.
 
-    The statistics have the shape (points, parameters), and leave out the failed runs. One that the
-    arguments of `sweep_table` did not allow is NaN.
+    Print it, or draw it with `plot_sweep`. The statistics have the shape (points, parameters), and
+    leave out the failed runs. One that the arguments of `sweep_table` did not allow is NaN.
 
     Attributes:
-        over: the value of each keyword at each point.
-        names: of the parameters.
-        bias: the mean error.
-        scatter: the sample standard deviation of the estimates.
-        rms: the root mean square error.
-        reported: the median of the standard errors that the runs reported.
-        bound: the Cramér-Rao bound on `scatter`; infinite for an undetermined parameter.
-        coverage: the share of runs whose normal interval at `level` holds the true value.
-        level: the coverage that those intervals claim.
-        n_runs: (points,), failed runs included.
-        n_failed: (points,).
+        over: The value of each keyword at each point.
+        names: The names of the parameters.
+        bias: The mean error.
+        scatter: The sample standard deviation of the estimates.
+        rms: The root mean square error.
+        reported: The median of the standard errors that the runs reported.
+        bound: The Cramér-Rao bound on `scatter`. It is infinite for an undetermined parameter.
+        coverage: The share of runs whose normal interval at `level` holds the true value.
+        level: The coverage that those intervals claim.
+        n_runs: (points,) the number of runs, failed ones included.
+        n_failed: (points,) the number of runs that failed.
+
+    Examples:
+        >>> def trial(key, noise):
+        ...     return 3 + noise * jax.random.normal(key)
+        >>> over = {"noise": [0.1, 0.4]}
+        >>> table = ms.sweep_table(ms.monte_carlo(trial, 0, 1000, over=over), 3.0, over)
+        >>> print(table.rms.shape, table.n_failed)
+        (2, 1) [0 0]
     """
 
     over: dict[str, list[Any]]
@@ -90,23 +98,42 @@ def sweep_table(
     failed: ArrayLike | None = None,
     level: float = 0.95,
 ) -> SweepTable:
-    """Workflow. Bias, scatter, RMS error, the Cramér-Rao bound, coverage and failures, by point.
+    """Tabulate how accurate an estimator is at each point of a sweep.
 
-    A run counts as failed if its estimate is not finite, if its fit did not converge, or if
-    `failed` marks it.
+    The table holds bias, scatter, RMS error, the Cramér-Rao bound, coverage and failures. A run
+    counts as failed if its estimate is not finite, if its fit did not converge, or if `failed`
+    marks it.
+
+    This is a workflow: it needs concrete values.
 
     Args:
-        runs: what `monte_carlo(..., over=over)` returned for a trial that gives a `Fit`, a model
-            or a real array. A summary has no single runs, and so gives no coverage.
-        truth: the true model or array, or a function of the sweep's keywords that returns it.
-        over: as given to `monte_carlo`.
-        std: the standard errors that the runs reported, shaped like the estimates. Fits bring
+        runs: What `monte_carlo(..., over=over)` returned for a trial that gives a `Fit`, a model or
+            a real array, with the axes (points, runs, ...). A summary has no single runs, and so
+            gives no coverage.
+        truth: The true model, an array in the shape of one estimate, or a function of the sweep's
+            keywords that returns either.
+        over: The sweep, as it was given to `monte_carlo`.
+        std: The standard errors that the runs reported, in the shape of the estimates. Fits bring
             their own.
-        information: a function of the sweep's keywords that returns the Fisher information of the
+        information: A function of the sweep's keywords that returns the Fisher information of the
             parameters, such as a call of `fisher_information`. It gives the Cramér-Rao bound, in
             which parameters that were held fixed count as known.
-        failed: (points, runs), true for further runs to leave out.
-        level: of the intervals estimate ± z·std, whose coverage is counted.
+        failed: (points, runs) flags for further runs to leave out.
+        level: The probability that the intervals estimate ± z·std claim, whose coverage is counted.
+
+    Returns:
+        The table. Print it, or draw it with `plot_sweep`.
+
+    Raises:
+        ValueError: If the runs do not match `over` or the truth.
+
+    Examples:
+        >>> def trial(key, noise):
+        ...     return 3 + noise * jax.random.normal(key)
+        >>> over = {"noise": [0.1, 0.4]}
+        >>> table = ms.sweep_table(ms.monte_carlo(trial, 0, 1000, over=over), 3.0, over)
+        >>> print(table.scatter[:, 0].round(1))
+        [0.1 0.4]
     """
     points, level = points_of(over), confidence_level(level)
     if is_traced(runs):

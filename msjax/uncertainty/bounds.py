@@ -33,16 +33,38 @@ def frf_error_bound(
     *,
     n_outputs: int | None = None,
 ) -> Float[Array, "..."]:
-    """Kernel. What ‖G(θ̂) − G(θ₀)‖ at the lines exceeds with probability at most `delta`.
+    """Bound the error of a fitted response before the experiment, for any model structure.
 
-    This is the first bound in Theorem 5 of the paper, with the tail bound of its Lemma 2:
-    2·√(λ_max(Σ)/λ_min(Z))·(√(2 log(2/δ)) + √d), for d real values in the FRF and any model
-    structure. On whole periods λ_min(Z) is the paper's N·min λ_min(A_ℓᴴA_ℓ).
+    ‖G(θ̂) − G(θ₀)‖ at the lines exceeds the bound with a probability of at most δ. This is the
+    first bound in Theorem 5 of the paper, with the tail bound of its Lemma 2. For d real values in
+    the FRF it is
+
+        2·√(λ_max(Σ) / λ_min(Z))·(√(2 log(2/δ)) + √d)
+
+    On whole periods λ_min(Z) is the paper's N·min λ_min(A_ℓᴴA_ℓ).
+
+    This is a kernel: it works under `jit`, `vmap` and `grad`.
 
     Args:
-        noise_cov: Σ, or one variance an output. Its size gives the number of outputs.
-        delta: in (0, 1]; one number or an array.
-        n_outputs: needed only if `noise_cov` is one variance that several outputs share.
+        u: The multisine that is to be applied.
+        dt: The sampling period in seconds.
+        n_samples: The number of samples in each experiment.
+        noise_cov: The covariance Σ of the white output noise, in squared output units: one number,
+            (n_y,) or (n_y, n_y).
+        delta: The probability δ, above 0 and at most 1: one number, or an array of any shape.
+        n_outputs: The number of outputs. It is needed only if several share one number as
+            `noise_cov`.
+
+    Returns:
+        The bound in the units of the response, in the shape of `delta`.
+
+    Raises:
+        ValueError: If `delta` is no probability, or the experiment fails `check_experiment`.
+
+    Examples:
+        >>> u = ms.Multisine([2.0], 1.0, -np.pi / 2, offset=0.5)  # The paper's case study 3.
+        >>> round(float(ms.frf_error_bound(u, np.pi / 10, 100, noise_cov=0.25, delta=0.1)), 4)
+        0.836
     """
     delta = numeric(delta, "delta")
     allowed = (delta > 0) & (delta <= 1)
@@ -66,16 +88,38 @@ def parameter_error_bound(
     bounds: ParameterBounds | None = None,
     fixed: ParameterSelection | None = None,
 ) -> Float[Array, "..."]:
-    """Kernel. `frf_error_bound` over `lipschitz_constant`: a bound on ‖θ̂ − θ₀‖.
+    """Bound the error ‖θ̂ − θ₀‖ of the parameters before the experiment.
 
-    This is the second bound in Theorem 5 of the paper.
+    It is `frf_error_bound` over `lipschitz_constant`, the second bound in Theorem 5 of the paper.
+    The chance that θ̂ lands within `lipschitz_radius` of θ₀ and yet errs by more is at most δ. That
+    says nothing of the other runs, which may be most: count them with `jacobian_condition`.
 
-    The chance that θ̂ lands within `lipschitz_radius` of θ₀ and yet errs by more is at most `delta`.
-    It says nothing of the other runs, which may be most: count them with `jacobian_condition`.
+    This is a kernel: it works under `jit`, `vmap` and `grad`.
 
     Args:
-        model: the true system. Its structure defines θ.
-        beta, bounds, fixed: as in `lipschitz_constant`. With `bounds`, θ₀ need only lie in them.
+        model: The true system. Its structure defines θ.
+        u: The multisine that is to be applied.
+        dt: The sampling period in seconds.
+        n_samples: The number of samples in each experiment.
+        noise_cov: The covariance Σ of the white output noise, in squared output units: one number,
+            (n_y,) or (n_y, n_y).
+        delta: The probability δ, above 0 and at most 1: one number, or an array of any shape.
+        beta: The paper's β, between 0 and 1. A larger one gives a larger constant, which holds in a
+            smaller ball.
+        bounds: A finite box, as for `fit`. The true parameters then need only lie in it.
+        fixed: The parameters that are known, as for `fit`.
+
+    Returns:
+        The bound, in the shape of `delta`.
+
+    Raises:
+        ValueError: If the Jacobian lacks full column rank, or `delta` or `beta` is out of range.
+
+    Examples:
+        >>> u = ms.Multisine([2.0], 1.0, -np.pi / 2, offset=0.5)  # The paper's case study 3.
+        >>> plant = ms.MatrixFraction([1], [2])
+        >>> round(float(ms.parameter_error_bound(plant, u, np.pi / 10, 100, 0.25, 0.1, 0.8)), 3)
+        1.251
     """
     require_model(model)
     error = frf_error_bound(u, dt, n_samples, noise_cov, delta, n_outputs=model.n_outputs)
@@ -92,9 +136,33 @@ def mean_square_error_bound(
     *,
     n_outputs: int | None = None,
 ) -> Float[Array, ""]:
-    """Kernel. A bound on E‖G(θ̂) − G(θ₀)‖²: 4·λ_max(Σ)/λ_min(Z)·(d + 2√(2πd) + 4).
+    """Bound the mean square error of a fitted response before the experiment.
 
-    This is Corollary 4 of the paper. The arguments are those of `frf_error_bound`.
+    This is Corollary 4 of the paper. For d real values in the FRF,
+
+        E‖G(θ̂) − G(θ₀)‖² ≤ 4·λ_max(Σ) / λ_min(Z)·(d + 2√(2πd) + 4)
+
+    This is a kernel: it works under `jit`, `vmap` and `grad`.
+
+    Args:
+        u: The multisine that is to be applied.
+        dt: The sampling period in seconds.
+        n_samples: The number of samples in each experiment.
+        noise_cov: The covariance Σ of the white output noise, in squared output units: one number,
+            (n_y,) or (n_y, n_y).
+        n_outputs: The number of outputs. It is needed only if several share one number as
+            `noise_cov`.
+
+    Returns:
+        One number, in the squared units of the response.
+
+    Raises:
+        ValueError: If the experiment fails `check_experiment`.
+
+    Examples:
+        >>> u = ms.Multisine([2.0], 1.0, -np.pi / 2, offset=0.5)  # The paper's case study 3.
+        >>> round(float(ms.mean_square_error_bound(u, np.pi / 10, 100, noise_cov=0.25)), 4)
+        0.6273
     """
     variance, d = _worst_variance(u, dt, n_samples, noise_cov, n_outputs)
     return to_device(4 * variance * (d + 2 * (2 * np.pi * d) ** 0.5 + 4))

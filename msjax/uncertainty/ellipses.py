@@ -16,13 +16,22 @@ from msjax.models.model import Model, shown
 
 @pytree
 class Ellipses:
-    """A confidence ellipse in the complex plane for each entry of an FRF.
+    """A confidence ellipse in the complex plane for each entry of an FRF, from `frf_ellipses`.
 
     Attributes:
-        center: the estimate.
-        major, minor: the semi-axes. They are equal over whole periods, and `minor` is 0 at DC.
-        angle: of the major axis to the real axis, in radians.
-        exact: whether the level is guaranteed at this record length.
+        center: (lines, n_y, n_u) the estimate.
+        major: (lines, n_y, n_u) the longer semi-axis, in the units of the response.
+        minor: The shorter one. It equals `major` over whole periods, and is 0 at DC.
+        angle: The angle of the major axis to the real axis, in radians.
+        exact: Whether the level is guaranteed at this record length.
+
+    Examples:
+        >>> plant = ms.TransferFunction([4], [1, 0.4, 4])
+        >>> u = ms.design_multisine([1.0, 2.0, 3.0, 4.0])
+        >>> frf = ms.sample_frf(0, plant, u, dt=0.1, n_samples=200, noise_cov=0.01)
+        >>> ellipses = ms.frf_ellipses(frf)
+        >>> ellipses.major.shape, ellipses.exact
+        ((4, 1, 1), True)
     """
 
     center: Complex[Array, "lines n_y n_u"]
@@ -32,7 +41,24 @@ class Ellipses:
     exact: bool = static()
 
     def contains(self, response: ArrayLike) -> Bool[Array, "lines n_y n_u"]:
-        """Kernel. Whether each entry of a response at the FRF's lines lies in its ellipse."""
+        """Test whether each entry of a response lies in its ellipse.
+
+        This is a kernel: it works under `jit`, `vmap` and `grad`.
+
+        Args:
+            response: (lines, n_y, n_u) complex values at the FRF's lines.
+
+        Returns:
+            (lines, n_y, n_u) flags.
+
+        Raises:
+            ValueError: If the response has another shape than the FRF's.
+
+        Examples:
+            >>> ellipses = ms.frf_ellipses(ms.FRF.from_response([1.0, 2.0], [1, 1j], std=0.1))
+            >>> print(ellipses.contains([1.1, 2j])[:, 0, 0])
+            [ True False]
+        """
         response = numeric(response, "response", dtype=complex)
         center, major, minor, angle = map(local, jax.tree.leaves(self))
         if response.shape + (1,) * (3 - response.ndim) != center.shape:
@@ -49,12 +75,21 @@ class Ellipses:
 
 @pytree
 class ModelErrorBound:
-    """Bounds on the difference between a model and the true response at the excited lines.
+    """Bounds on the difference between a model and the true response, from `model_error_bound`.
 
     Attributes:
-        weighted: on its norm weighted by the FRF's inverse covariance, as in √`ml_cost`.
-        entrywise: on the modulus of every entry at once.
-        exact: whether the level is guaranteed at this record length.
+        weighted: One number, which bounds the norm weighted by the FRF's inverse covariance, as in
+            √`ml_cost`.
+        entrywise: (lines, n_y, n_u) bounds on the modulus of every entry at once.
+        exact: Whether the level is guaranteed at this record length.
+
+    Examples:
+        >>> plant = ms.TransferFunction([4], [1, 0.4, 4])
+        >>> u = ms.design_multisine([1.0, 2.0, 3.0, 4.0])
+        >>> frf = ms.sample_frf(0, plant, u, dt=0.1, n_samples=200, noise_cov=0.01)
+        >>> bound = ms.model_error_bound(frf, plant)
+        >>> bound.entrywise.shape, bound.exact
+        ((4, 1, 1), True)
     """
 
     weighted: Float[Array, ""]
@@ -67,11 +102,28 @@ class ModelErrorBound:
 
 
 def frf_ellipses(frf: FRF, level: float = 0.95, *, simultaneous: bool = False) -> Ellipses:
-    """Kernel. Ellipses that hold the true response with probability `level`.
+    """Find ellipses in the complex plane that hold the true response at each line.
+
+    They follow from the covariance in Theorem 2 of the paper, and need no model.
+
+    This is a kernel: it works under `jit`, `vmap` and `grad`.
 
     Args:
-        simultaneous: hold all entries at once with at least that probability, in place of each
-            entry on its own with exactly that.
+        frf: The estimate.
+        level: The probability of holding the truth, between 0 and 1.
+        simultaneous: Hold all entries at once with at least that probability, in place of each
+            entry on its own with exactly that probability.
+
+    Returns:
+        An ellipse for each entry at each line.
+
+    Raises:
+        ValueError: If the FRF has no noise level, or `level` is not between 0 and 1.
+
+    Examples:
+        >>> ellipses = ms.frf_ellipses(ms.FRF.from_response([1.0], [1 - 1j], std=0.1), level=0.95)
+        >>> print(ellipses.major[0, 0].round(3))
+        [0.173]
     """
     require_frf(frf)
     frf.noise_level.require_scale("a confidence ellipse")
@@ -83,10 +135,31 @@ def frf_ellipses(frf: FRF, level: float = 0.95, *, simultaneous: bool = False) -
 
 
 def model_error_bound(frf: FRF, model: Model, level: float = 0.95) -> ModelErrorBound:
-    """Kernel. How far `model` can be from the true response, with probability at least `level`.
+    """Bound how far a model can be from the true response at the excited lines.
 
-    The weighted bound is √quantile + √`ml_cost`, by the triangle inequality through the estimate.
-    It holds for any model: one fitted to these data, at a local minimum, or of a wrong structure.
+    The weighted bound is √quantile + √`ml_cost`, by the triangle inequality through the estimate,
+    where the quantile is that of the cost at the true system. It holds for any model: one fitted to
+    these data, one at a local minimum, or one of a wrong structure.
+
+    This is a kernel: it works under `jit`, `vmap` and `grad`.
+
+    Args:
+        frf: The estimate.
+        model: The model to judge.
+        level: The least probability with which the bounds hold, between 0 and 1.
+
+    Returns:
+        A bound on the weighted norm of the error, and one on each entry.
+
+    Raises:
+        ValueError: If the model does not match the FRF, or the FRF has no noise level.
+
+    Examples:
+        >>> plant = ms.TransferFunction([4], [1, 0.4, 4])
+        >>> u = ms.design_multisine([1.0, 2.0, 3.0, 4.0])
+        >>> frf = ms.sample_frf(0, plant, u, dt=0.1, n_samples=200, noise_cov=0.01)
+        >>> print(ms.model_error_bound(frf, plant).entrywise[:, 0, 0].round(1))
+        [0.1 0.1 0.1 0.1]
     """
     cost = local(ml_cost(frf, model))
     frf.noise_level.require_scale("a bound on the model error")

@@ -46,17 +46,33 @@ def lipschitz_constant(
     bounds: ParameterBounds | None = None,
     fixed: ParameterSelection | None = None,
 ) -> Float[Array, ""]:
-    """Kernel. β·σ_min(J): near `model`, the stacked response moves at least this much per unit θ.
+    """Compute β·σ_min(J), the least that the response moves for a unit change of the parameters.
 
-    This is the constant in Lemma 3 of the paper, and J is `jacobian` at the lines of `u`. Without
-    full column rank it is an error, or 0 if traced.
+    This is the constant in Lemma 3 of the paper, which holds near `model`. J is `jacobian` at the
+    lines of `u`.
+
+    This is a kernel: it works under `jit`, `vmap` and `grad`.
 
     Args:
-        beta: in (0, 1). A larger one gives a larger constant, in a smaller ball.
-        bounds: a finite box, as in `fit`, for when θ₀ is unknown. The result is then the smallest
-            over the box, and this is a workflow. It is found by a search from many points, so it is
-            an estimate from above and no certificate.
-        fixed: parameters that are known, as in `fit`.
+        model: The system, whose structure defines the parameters.
+        u: The multisine, of which only the lines matter.
+        beta: The paper's β, between 0 and 1. A larger one gives a larger constant, which holds in a
+            smaller ball.
+        bounds: A finite box, as for `fit`, for when the true parameters are unknown. The result is
+            then the smallest over the box, and the arguments must be concrete. It is found by a
+            search from many points, so it is an estimate from above and no certificate.
+        fixed: The parameters that are known, as for `fit`.
+
+    Returns:
+        One number. Under a trace it is 0 if J lacks full column rank.
+
+    Raises:
+        ValueError: If J lacks full column rank, or `beta` is out of range.
+
+    Examples:
+        >>> u = ms.Multisine([2.0], 1.0, -np.pi / 2, offset=0.5)  # The paper's case study 3.
+        >>> round(float(ms.lipschitz_constant(ms.MatrixFraction([1], [2]), u, beta=0.8)), 3)
+        0.668
     """
     free, beta = _checked(model, u, fixed), _fraction(beta)
     if bounds is not None:
@@ -72,10 +88,32 @@ def jacobian_condition(
     *,
     fixed: ParameterSelection | None = None,
 ) -> Bool[Array, ""]:
-    """Kernel. Whether ‖J(estimate) − J(model)‖ ≤ (1 − β)·σ_min(J(model)); false for NaN.
+    """Test whether ‖J(estimate) − J(model)‖ ≤ (1 − β)·σ_min(J(model)).
 
     This is the event that the paper's case study conditions on. Theorem 5 asks it of a whole ball
-    around `model`: for that, compare ‖θ̂ − θ₀‖ with `lipschitz_radius`.
+    around `model`. For that, compare ‖θ̂ − θ₀‖ with `lipschitz_radius`.
+
+    This is a kernel: it works under `jit`, `vmap` and `grad`.
+
+    Args:
+        model: The true system.
+        estimate: A model of the same structure.
+        u: The multisine, of which only the lines matter.
+        beta: The paper's β, between 0 and 1. A larger one gives a larger constant, which holds in a
+            smaller ball.
+        fixed: The parameters that are known, as for `fit`.
+
+    Returns:
+        One flag, which is false for an estimate that holds NaN.
+
+    Raises:
+        ValueError: If the two models differ in structure, or `beta` is out of range.
+
+    Examples:
+        >>> u = ms.Multisine([2.0], 1.0, -np.pi / 2, offset=0.5)  # The paper's case study 3.
+        >>> plant = ms.MatrixFraction([1], [2])
+        >>> print(ms.jacobian_condition(plant, plant.with_theta([1.02, 2]), u, beta=0.8))
+        True
     """
     free, beta = _checked(model, u, fixed), _fraction(beta)
     require_model(estimate)
@@ -88,11 +126,31 @@ def jacobian_condition(
 def lipschitz_radius(
     model: Model, u: Multisine, beta: float, *, fixed: ParameterSelection | None = None
 ) -> float:
-    """Workflow. The radius of the largest ball around `model` that meets `jacobian_condition`.
+    """Estimate the radius of the largest ball around a model that meets `jacobian_condition`.
 
     That is the ball of the paper's Lemma 3 and Theorem 5. The radius is the nearest violation that
-    a search along many rays finds, so it is an estimate from above and no certificate. It is
-    infinite for a model that is linear in its parameters.
+    a search along many rays finds, so it is an estimate from above and no certificate.
+
+    This is a workflow: it needs concrete values.
+
+    Args:
+        model: The true system.
+        u: The multisine, of which only the lines matter.
+        beta: The paper's β, between 0 and 1. A larger one gives a larger constant, which holds in a
+            smaller ball.
+        fixed: The parameters that are known, as for `fit`.
+
+    Returns:
+        The radius in the units of `theta`. It is infinite for a model that is linear in its
+        parameters.
+
+    Raises:
+        ValueError: If the Jacobian lacks full column rank, or `beta` is out of range.
+
+    Examples:
+        >>> u = ms.Multisine([2.0], 1.0, -np.pi / 2, offset=0.5)  # The paper's case study 3.
+        >>> round(ms.lipschitz_radius(ms.MatrixFraction([1], [2]), u, beta=0.8), 3)
+        0.071
     """
     from scipy.optimize import brentq
 

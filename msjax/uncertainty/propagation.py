@@ -24,12 +24,20 @@ _MAX_COVARIANCE = 8192
 
 @pytree
 class Propagated:
-    """A function of a fitted model, with its first-order uncertainty.
+    """A function of a fitted model with its first-order uncertainty, from `propagate`.
 
     Attributes:
-        value: what the function returned.
-        std: the same tree of standard errors: √E|error|² for a complex value, and infinite for
-            one that the data do not determine.
+        value: What the function returned.
+        std: The standard errors, as the same pytree. That of a complex value is √E|error|², and
+            that of a value which the data do not determine is infinite.
+
+    Examples:
+        >>> plant = ms.TransferFunction([4], [1, 0.4, 4])
+        >>> u = ms.design_multisine([1.0, 2.0, 3.0, 4.0])
+        >>> fit = ms.fit(ms.sample_frf(0, plant, u, 0.1, 200, 0.01), plant)
+        >>> result = ms.propagate(fit, lambda model: {"friction": model.den[1]})
+        >>> round(float(result.std["friction"]), 3)
+        0.004
     """
 
     value: PyTree
@@ -38,9 +46,23 @@ class Propagated:
     _spread: Spread
 
     def covariance(self) -> Float[Array, "n n"]:
-        """Kernel. The joint covariance of the flattened leaves of `value`, in their order.
+        """Form the joint covariance of all the values.
 
-        A complex leaf gives its real parts, then its imaginary parts.
+        This is a kernel: it works under `jit`, `vmap` and `grad`.
+
+        Returns:
+            (n, n) for the flattened leaves of `value`, in their order. A complex leaf gives its
+            real parts, and then its imaginary parts.
+
+        Raises:
+            ValueError: If there are too many values for a dense matrix. Use `std` there.
+
+        Examples:
+            >>> plant = ms.TransferFunction([4], [1, 0.4, 4])
+            >>> u = ms.design_multisine([1.0, 2.0, 3.0, 4.0])
+            >>> fit = ms.fit(ms.sample_frf(0, plant, u, 0.1, 200, 0.01), plant)
+            >>> ms.propagate(fit, lambda model: model.den[1:]).covariance().shape
+            (2, 2)
         """
         rows = []
         for slopes in jax.tree.leaves(self._slopes):
@@ -58,11 +80,31 @@ class Propagated:
 
 
 def propagate(fit: Fit, function: Callable[[Model], PyTree]) -> Propagated:
-    """Kernel. The value of `function(fit.model)` and its standard errors, to first order.
+    """Evaluate a function of a fitted model, with its standard errors to first order.
 
-    `function` is any JAX function that returns a pytree of real or complex arrays. It takes one
-    forward derivative for each independent parameter. For the response itself, `response_std` is
-    faster.
+    The covariance of the result is F·P·Fᵀ, where P is that of the fit and F is the function's
+    derivative. It takes one forward derivative for each independent parameter. For the response
+    itself, `response_std` is faster.
+
+    This is a kernel: it works under `jit`, `vmap` and `grad`.
+
+    Args:
+        fit: The fit.
+        function: Any JAX function from a model to a pytree of real or complex arrays.
+
+    Returns:
+        The value at `fit.model`, and its uncertainty.
+
+    Raises:
+        ValueError: If `fit` is not one `Fit`, or `function` is not a function.
+
+    Examples:
+        >>> plant = ms.TransferFunction([4], [1, 0.4, 4])
+        >>> u = ms.design_multisine([1.0, 2.0, 3.0, 4.0])
+        >>> fit = ms.fit(ms.sample_frf(0, plant, u, 0.1, 200, 0.01), plant)
+        >>> gain = ms.propagate(fit, lambda model: model.num[0, 0, 0] / model.den[2])
+        >>> print(f"{gain.value:.3f} ± {gain.std:.3f}")
+        1.007 ± 0.009
     """
     require_fit(fit)
     if not callable(function):
@@ -83,21 +125,56 @@ def propagate(fit: Fit, function: Callable[[Model], PyTree]) -> Propagated:
 
 
 def response_std(fit: Fit, omega: ArrayLike) -> Float[Array, "lines n_y n_u"]:
-    """Kernel. √E|error|² of `fit.model.response(omega)`, to first order, like `FRF.std`."""
+    """Compute the standard error of a fitted model's response, to first order.
+
+    This is a kernel: it works under `jit`, `vmap` and `grad`.
+
+    Args:
+        fit: The fit.
+        omega: (lines,) frequencies in rad/s, which need not be the excited ones.
+
+    Returns:
+        (lines, n_y, n_u) the error √E|error|² of `fit.model.response(omega)`, like `FRF.std`.
+
+    Raises:
+        ValueError: If `fit` is not one `Fit`, or `omega` is not a finite vector.
+
+    Examples:
+        >>> plant = ms.TransferFunction([4], [1, 0.4, 4])
+        >>> u = ms.design_multisine([1.0, 2.0, 3.0, 4.0])
+        >>> fit = ms.fit(ms.sample_frf(0, plant, u, 0.1, 200, 0.01), plant)
+        >>> print(ms.response_std(fit, [0.5, 2.0])[:, 0, 0].round(3))
+        [0.01 0.02]
+    """
     require_fit(fit)
     return _response_std(fit.model, frequencies(omega), *to_device(condensed(fit._spread)))
 
 
 def sample_models(key: KeyLike, fit: Fit, n_models: int | None = None) -> Model:
-    """Kernel. Draw models whose parameters are Gaussian around the fit, with its covariance.
+    """Draw plausible models, whose parameters are Gaussian around a fit with its covariance.
 
     Undetermined directions are left alone, and bounds and stability are not enforced. For a given
-    key the draws are differentiable with respect to the fit.
+    key the draws can be differentiated with respect to the fit.
+
+    This is a kernel: it works under `jit`, `vmap` and `grad`.
 
     Args:
-        key: a JAX key or an integer seed.
-        n_models: the length of a leading axis on every leaf, for `jax.vmap`. By default one model
-            is drawn, without that axis.
+        key: A JAX key, or an integer seed.
+        fit: The fit.
+        n_models: The number of models. By default one is drawn, with no leading axis.
+
+    Returns:
+        A stack of models, with a leading axis of length `n_models` on every leaf.
+
+    Raises:
+        ValueError: If `fit` is not one `Fit`, or `n_models` is not positive.
+
+    Examples:
+        >>> plant = ms.TransferFunction([4], [1, 0.4, 4])
+        >>> u = ms.design_multisine([1.0, 2.0, 3.0, 4.0])
+        >>> fit = ms.fit(ms.sample_frf(0, plant, u, 0.1, 200, 0.01), plant)
+        >>> ms.sample_models(0, fit, 100).theta.shape
+        (100, 3)
     """
     require_fit(fit)
     shape = () if n_models is None else (count(n_models, "n_models"),)

@@ -38,11 +38,22 @@ _GUARD = 0.01
 
 @pytree
 class ConfidenceRegion:
-    """A set of parameters that holds the true ones with probability `level`.
+    """A set of parameters that holds the true ones with a given probability.
+
+    It comes from `confidence_region`.
 
     Attributes:
-        level, kind: as given to `confidence_region`.
-        exact: whether that probability is exact at this record length, under the noise model.
+        level: That probability.
+        kind: The test that defines the region, as given to `confidence_region`.
+        exact: Whether the probability is exact at this record length, under the noise model.
+
+    Examples:
+        >>> plant = ms.TransferFunction([4], [1, 0.4, 4])
+        >>> u = ms.design_multisine([1.0, 2.0, 3.0, 4.0])
+        >>> frf = ms.sample_frf(0, plant, u, dt=0.1, n_samples=200, noise_cov=0.01)
+        >>> region = ms.confidence_region(frf, plant, level=0.9)
+        >>> region.level, region.kind, region.exact
+        (0.9, 'projected', True)
     """
 
     _objective: Objective
@@ -53,9 +64,26 @@ class ConfidenceRegion:
     exact: bool = static()
 
     def contains(self, theta: Model | ArrayLike | Mapping[str, PyTree]) -> Bool[Array, ""]:
-        """Kernel. Whether the region holds a parameter vector, or a model of the same structure.
+        """Test whether the region holds some parameters.
 
-        It is false if a fixed parameter has another value, and if anything is NaN.
+        This is a kernel: it works under `jit`, `vmap` and `grad`.
+
+        Args:
+            theta: A vector (n_theta,), or a model of the same structure. For a `GreyBox` or
+                `Parametric` model it may be a tree like `params`.
+
+        Returns:
+            One flag. It is false if a fixed parameter has another value, and if anything is NaN.
+
+        Raises:
+            ValueError: If `theta` belongs to another structure.
+
+        Examples:
+            >>> plant = ms.TransferFunction([4], [1, 0.4, 4])
+            >>> u = ms.design_multisine([1.0, 2.0, 3.0, 4.0])
+            >>> frf = ms.sample_frf(0, plant, u, dt=0.1, n_samples=200, noise_cov=0.01)
+            >>> print(ms.confidence_region(frf, plant).contains([4, 0.4, 4]))
+            True
         """
         model = self._objective.model
         if isinstance(theta, Model):
@@ -66,10 +94,26 @@ class ConfidenceRegion:
         return _contains(self, model.with_theta(values).theta)
 
     def intervals(self) -> np.ndarray:
-        """Workflow. The least and greatest value of each parameter, as (n_theta, 2).
+        """Search for the least and the greatest value of each parameter in the region.
 
-        They are searched for in the part of the region around the estimate, and hold for all
-        parameters at once. A side on which the region is open is infinite.
+        The search keeps to the part of the region around the estimate. The intervals hold for all
+        parameters at once, and need not be symmetric.
+
+        This is a workflow: it needs concrete values.
+
+        Returns:
+            (n_theta, 2) lower and upper ends. A side on which the region is open is infinite.
+
+        Raises:
+            ValueError: If the region is empty because the structure cannot explain the data, or the
+                fit from the region's model does not converge.
+
+        Examples:
+            >>> plant = ms.TransferFunction([4], [1, 0.4, 4])
+            >>> u = ms.design_multisine([1.0, 2.0, 3.0, 4.0])
+            >>> frf = ms.sample_frf(0, plant, u, dt=0.1, n_samples=200, noise_cov=0.01)
+            >>> print(ms.confidence_region(frf, plant).intervals()[1].round(2))
+            [0.39 0.41]
         """
         objective = self._objective
         if is_traced(self) or self._limits.ndim != 2:
@@ -104,17 +148,39 @@ def confidence_region(
     kind: str = "projected",
     fixed: ParameterSelection | None = None,
 ) -> ConfidenceRegion:
-    """Kernel. The parameters of the structure of `model` that the data do not reject.
+    """Find the parameters that the data do not reject, with a level that is exact in short records.
+
+    At the true parameters the whitened residual between the FRF and the model is exactly standard
+    normal, by Theorem 2 of the paper. The region holds every θ whose residual passes a test of
+    that.
+
+    This is a kernel: it works under `jit`, `vmap` and `grad`.
 
     Args:
-        frf: one FRF, or a list of independent ones, as for `fit`.
-        model: the structure. Its values are those of the fixed parameters, and the start of a fit
+        frf: One FRF, or a list of independent ones with the same channels.
+        model: The structure. Its values are those of the fixed parameters, and the start of a fit
             where an estimate is needed: for the ellipsoid and for intervals.
-        kind: "projected" tests the part of the whitened residual that the parameters can move,
-            which has one degree of freedom for each independent parameter; a loose test of the
-            rest rules out other stationary points. "residual" tests the whole cost. "ellipsoid" is
-            the usual asymptotic region from the noise model's covariance, and is never exact.
-        fixed: parameters that are known, as for `fit`.
+        level: The probability of holding the truth, between 0 and 1.
+        kind: "projected" tests the part of the residual that the parameters can move, which has one
+            degree of freedom for each independent parameter; a loose test of the rest rules out
+            other stationary points. "residual" tests the whole cost. "ellipsoid" is the usual
+            asymptotic region from the noise model's covariance, and is never exact.
+        fixed: The parameters that are known, as for `fit`.
+
+    Returns:
+        The region.
+
+    Raises:
+        ValueError: If the model does not match the FRF, the kind needs a noise level that the FRF
+            lacks, or a fit that is needed does not converge.
+
+    Examples:
+        >>> plant = ms.TransferFunction([4], [1, 0.4, 4])
+        >>> u = ms.design_multisine([1.0, 2.0, 3.0, 4.0])
+        >>> frf = ms.sample_frf(0, plant, u, dt=0.1, n_samples=200, noise_cov=0.01)
+        >>> region = ms.confidence_region(frf, plant, level=0.95)
+        >>> print(region.exact, region.contains(plant), region.contains([4, 0.4, 5]))
+        True True False
     """
     parts = parts_of(frf)
     frf = joined(parts)

@@ -27,20 +27,31 @@ SIGNIFICANCE = 0.01
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Validation:
-    """Simulated against measured outputs. Print it for a table.
+    """Simulated outputs beside measured ones, from `validate`. Print it for a table.
 
     Attributes:
-        measured, simulated: (m, samples, n_y) over the periods used; a list of records if their
-            lengths differ. The simulation takes over the measured offsets, unless DC is a line.
+        measured: (m, samples, n_y) the outputs over the periods used, or a list of records if their
+            lengths differ.
+        simulated: The model's outputs in the same shape. They take over the measured offsets,
+            unless DC is a line.
         error: (n_y,) the RMS of the residual over the standard deviation of the output.
         noise: (n_y,) the same for the part of the output that does not repeat, which no model can
-            explain; NaN without repeated periods.
-        autocorrelation: (lags, n_y) of the residual, from lag 1.
+            explain. It is NaN without repeated periods.
+        autocorrelation: (lags, n_y) that of the residual, from lag 1.
         whiteness: (n_y,) the chance that a white residual is this correlated, by the Ljung-Box
             test. It is tiny if the model misses something, and also if the noise is coloured.
-        dt: the sampling period in seconds.
-        period: in samples; None if the input is not periodic.
-        skipped_periods: how many were dropped from the start of each record.
+        dt: The sampling period in seconds.
+        period: The period in samples; None if the input is not periodic.
+        skipped_periods: How many periods were dropped from the start of each record.
+
+    Examples:
+        >>> plant = ms.TransferFunction([400], [1, 4, 400])
+        >>> u = ms.design_multisine(2 * np.pi * np.arange(1, 6))
+        >>> samples = u.sample(0.01, 400)
+        >>> y = ms.simulate(plant, u, 0.01, 400, noise_cov=0.01, key=0)
+        >>> result = ms.validate(plant, samples, y, 0.01)
+        >>> result.period, result.simulated.shape
+        (100, (1, 400, 1))
     """
 
     measured: Any
@@ -77,11 +88,44 @@ def validate(
     hold: bool = False,
     span: ArrayLike | None = None,
 ) -> Validation:
-    """Workflow. Simulate the outputs of other records, and compare them with those measured.
+    """Simulate a model on other records, and compare its outputs with the measured ones.
 
-    The arguments are those of `measure_frf`. A periodic input gives the steady state, from every
-    DFT bin of its mean period or from `lines`. Any other input is simulated whole, with the initial
-    state that fits best, which takes a rational model.
+    A periodic input gives the steady state, from every DFT bin of its mean period or from `lines`.
+    Any other input is simulated whole, with the initial state that fits best, which takes a
+    rational model.
+
+    This is a workflow: it needs concrete values.
+
+    Args:
+        model: A model, or a fit.
+        u: The measured inputs (m, samples, n_u), a list of records of any lengths, or the
+            `Multisine` that was applied.
+        y: The outputs (m, samples, n_y), or a list of records.
+        dt: The sampling period in seconds.
+        period: The period in samples. By default it is found from the input.
+        skip_periods: The number of periods to drop from the start. By default those in which a
+            transient is detected.
+        lines: (lines,) the excited frequencies in rad/s, which are needed if some lie above the
+            Nyquist frequency.
+        hold: Whether `u` is what a converter held for `dt` after each sample.
+        span: (start, stop) in seconds from a record's first sample, or one such pair for each
+            record, to use only that part.
+
+    Returns:
+        The errors and a test of the residual's whiteness. Print them for a table.
+
+    Raises:
+        ValueError: If the model does not match the channels, or it is not rational and the input is
+            not periodic.
+
+    Examples:
+        >>> plant = ms.TransferFunction([400], [1, 4, 400])
+        >>> u = ms.design_multisine(2 * np.pi * np.arange(1, 6))
+        >>> samples = u.sample(0.01, 400)
+        >>> y = ms.simulate(plant, u, 0.01, 400, noise_cov=0.01, key=0)
+        >>> result = ms.validate(plant, samples, y, 0.01)
+        >>> print(result.error.round(2), result.noise.round(2))
+        [0.04] [0.04]
     """
     model = model_of(model)
     dt = scalar(dt, "dt", positive=True)

@@ -30,12 +30,18 @@ from msjax.signals.conditions import dependence_threshold
 
 @pytree
 class LMFDFamily:
-    """The models Θ = J†Ĝ + K·L, all of which have zero `ml_cost`. See `interpolate_lmfd`.
+    """The models Θ = J†Ĝ + K·L from `interpolate_lmfd`, all of which have an `ml_cost` of zero.
 
     Attributes:
-        model: the member with L = 0, whose parameters have the least norm.
-        kernel: K, a real orthonormal basis of the null space of J, with a row for each row of Θ.
-            It has no columns if the model is fully constrained.
+        model: The member with L = 0, whose parameters have the least norm.
+        kernel: (rows of Θ, free) the matrix K, a real orthonormal basis of the null space of J. It
+            has no columns if the model is fully constrained.
+
+    Examples:
+        >>> frf = ms.FRF.from_response([1.0], [1 - 1j], std=0.01)
+        >>> family = ms.interpolate_lmfd(frf, n_den=1, n_num=1)
+        >>> family.kernel.shape
+        (3, 1)
     """
 
     model: MatrixFraction
@@ -43,7 +49,25 @@ class LMFDFamily:
     _frf: FRF
 
     def member(self, L: ArrayLike) -> MatrixFraction:
-        """Kernel. The member with the real free parameters `L`, of shape (free, n_y)."""
+        """Pick the member of the family with given free parameters.
+
+        This is a kernel: it works under `jit`, `vmap` and `grad`.
+
+        Args:
+            L: (free, n_y) real numbers.
+
+        Returns:
+            The model.
+
+        Raises:
+            ValueError: If `L` has the wrong shape, or makes D singular at a line.
+
+        Examples:
+            >>> frf = ms.FRF.from_response([1.0], [1 - 1j], std=0.01)
+            >>> family = ms.interpolate_lmfd(frf, n_den=1, n_num=1)
+            >>> print(family.member(0.3).response([1.0])[0, 0].round(3))
+            [1.-1.j]
+        """
         L, shape = numeric(L, "L"), (self.kernel.shape[1], self.model.n_outputs)
         if L.shape != shape and not (L.ndim < 2 and L.size == np.prod(shape) and min(shape) < 2):
             raise ValueError(f"L has shape {L.shape}, but must be (free, outputs) = {shape}")
@@ -53,11 +77,26 @@ class LMFDFamily:
         return model
 
     def with_zeros(self, parameters: ParameterSelection) -> MatrixFraction:
-        """Kernel. The member of least norm in which the given parameters are exactly zero.
+        """Pick the member of least norm in which some parameters are exactly zero.
+
+        This is a kernel: it works under `jit`, `vmap` and `grad`.
 
         Args:
-            parameters: names such as "num[1]", indices into `theta`, or a Boolean mask, as for
-                `fixed` in `fit`. Each output's row of D and N can spare as many as K has columns.
+            parameters: Names such as "num[1]", indices into `theta`, or a Boolean mask, as for
+                `fixed` in `fit`. Each output's row of D and N can spare as many as `kernel` has
+                columns.
+
+        Returns:
+            The model.
+
+        Raises:
+            ValueError: If no member has those zeros.
+
+        Examples:
+            >>> frf = ms.FRF.from_response([1.0], [1 - 1j], std=0.01)
+            >>> family = ms.interpolate_lmfd(frf, n_den=1, n_num=1)
+            >>> print(family.with_zeros("num[1]").theta.round(3))
+            [1. 2. 0.]
         """
         n_rows, n_free = self.kernel.shape
         kept = np.zeros((self.model.n_outputs, n_rows), bool)
@@ -81,15 +120,31 @@ class LMFDFamily:
 
 
 def interpolate_lmfd(frf: FRF, n_den: int, n_num: int) -> LMFDFamily:
-    """Kernel. All maximum-likelihood matrix fractions, if they have no fewer parameters than data.
+    """Find all maximum-likelihood matrix fractions that have no fewer parameters than data.
 
-    Theorem 6 of the paper gives them. They match the FRF at every line, noise included, so they are
-    unbiased there and have its covariance (Corollary 3). They need not be stable. If none exists it
-    is an error, or NaN in a traced lane.
+    Theorem 6 of the paper gives them in closed form. They match the FRF at every line, noise
+    included, so they are unbiased there and have its covariance (Corollary 3). They need not be
+    stable.
+
+    This is a kernel: it works under `jit`, `vmap` and `grad`.
 
     Args:
-        n_den, n_num: the degrees of D and N, with n_den·n_y + (n_num + 1)·n_u at least
-            (2M + 1)·n_u, or 2M·n_u without DC.
+        frf: The estimate to pass through, with M lines besides DC.
+        n_den: The degree of D.
+        n_num: The degree of N. n_den·n_y + (n_num + 1)·n_u must be at least (2M + 1)·n_u, or 2M·n_u
+            without DC.
+
+    Returns:
+        The family of models.
+
+    Raises:
+        ValueError: If there are too few parameters, or no model of these degrees passes through the
+            FRF.
+
+    Examples:
+        >>> frf = ms.FRF.from_response([1.0], [1 - 1j], std=0.01)
+        >>> print(ms.interpolate_lmfd(frf, n_den=1, n_num=0).model.theta.round(3))  # 2 / (1 + s)
+        [1. 2.]
     """
     n_den, n_num, surplus = degrees(frf, n_den, n_num)
     if surplus < 0:

@@ -26,14 +26,32 @@ Step = Callable[[Array], tuple[Array, Array]]
 
 
 def levy(frf: FRF, n_den: int, n_num: int) -> MatrixFraction:
-    """Kernel. Minimise D(iω)·Ĝ − N(iω), weighted by the FRF's inverse covariance, in one step.
+    """Estimate a matrix fraction by Levy's method, in one linear solve.
 
-    With as many parameters as data it is the maximum-likelihood estimate. With fewer it is biased,
-    and favours high frequencies: use it as a start for `fit`. For equal weights, pass
-    `FRF.from_response(omega, response, std=1)`. A traced lane whose equations lose rank is NaN.
+    It minimises D(iω)·Ĝ − N(iω), weighted by the FRF's inverse covariance. With as many parameters
+    as data that is the maximum-likelihood estimate. With fewer it is biased and favours high
+    frequencies, so use it as a start for `fit`. For equal weights, pass
+    `FRF.from_response(omega, response, std=1)`.
+
+    This is a kernel: it works under `jit`, `vmap` and `grad`.
 
     Args:
-        n_den, n_num: the degrees of D and N; see `MatrixFraction`.
+        frf: The estimate to fit.
+        n_den: The degree of D.
+        n_num: The degree of N.
+
+    Returns:
+        The model.
+
+    Raises:
+        ValueError: If there are more parameters than data, the equations lose rank, or the FRF has
+            gaps.
+
+    Examples:
+        >>> omega = np.array([0.5, 1.0, 2.0])
+        >>> frf = ms.FRF.from_response(omega, 2 / (1 + 0.5j * omega), std=0.01)
+        >>> print(ms.levy(frf, n_den=1, n_num=0).theta.round(3))
+        [0.5 2. ]
     """
     return _checked(frf, n_den, n_num, False, 0, 0.0)
 
@@ -41,15 +59,33 @@ def levy(frf: FRF, n_den: int, n_num: int) -> MatrixFraction:
 def sanathanan_koerner(
     frf: FRF, n_den: int, n_num: int, *, max_steps: int = 200, tol: float | None = None
 ) -> MatrixFraction:
-    """Kernel. Repeat `levy`, each time dividing its error by the last denominator.
+    """Estimate a matrix fraction by the iteration of Sanathanan and Koerner.
 
-    That removes most of its bias, though the limit is near the minimum of `ml_cost` and not at it.
-    If the iteration does not settle it is an error, or NaN in a traced lane.
+    It repeats `levy`, each time dividing the error by the last denominator. That removes most of
+    the bias, though the limit is near the minimum of `ml_cost` and not at it.
+
+    This is a kernel: it works under `jit`, `vmap` and `grad`.
 
     Args:
-        max_steps: the most steps after Levy's.
-        tol: settled when a step changes the weighted response by less than this share of it, or
-            only by rounding. With 0, exactly `max_steps` are taken and the last is returned.
+        frf: The estimate to fit.
+        n_den: The degree of D.
+        n_num: The degree of N.
+        max_steps: The most steps to take after Levy's.
+        tol: The iteration has settled when a step changes the weighted response by less than this
+            share of it, or only by rounding. With 0, exactly `max_steps` are taken and the last is
+            returned.
+
+    Returns:
+        The model.
+
+    Raises:
+        ValueError: If the iteration does not settle, or `levy` fails.
+
+    Examples:
+        >>> omega = np.array([0.5, 1.0, 2.0])
+        >>> frf = ms.FRF.from_response(omega, 2 / (1 + 0.5j * omega), std=0.01)
+        >>> print(ms.sanathanan_koerner(frf, n_den=1, n_num=0).theta.round(3))
+        [0.5 2. ]
     """
     return _checked(frf, n_den, n_num, False, max_steps, tol)
 
@@ -57,13 +93,34 @@ def sanathanan_koerner(
 def instrumental_variable(
     frf: FRF, n_den: int, n_num: int, *, max_steps: int = 200, tol: float | None = None
 ) -> MatrixFraction:
-    """Kernel. The simplified refined instrumental variable method for multisines, from `levy`.
+    """Estimate a matrix fraction by the simplified refined instrumental variable method.
 
-    Its limit is a stationary point of the prediction error, so normally the estimate that `fit`
-    and `fit_time_domain` give. The instruments are filtered inputs, hence multisines, so each sum
-    over the samples is one over the lines of the FRF, with leakage too. The prefilters act in
-    steady state, and an unstable iterate needs no repair. Several inputs and outputs are allowed.
-    The arguments and failures are those of `sanathanan_koerner`.
+    It starts from `levy`. Its limit is a stationary point of the prediction error, and so normally
+    the estimate that `fit` gives. The instruments are filtered inputs, and hence multisines, so
+    each sum over the samples is one over the lines of the FRF, with leakage too. The prefilters act
+    in steady state, and an unstable iterate needs no repair. Several inputs and outputs are
+    allowed.
+
+    This is a kernel: it works under `jit`, `vmap` and `grad`.
+
+    Args:
+        frf: The estimate to fit.
+        n_den: The degree of D.
+        n_num: The degree of N.
+        max_steps: The most steps to take after Levy's.
+        tol: When the iteration has settled, as for `sanathanan_koerner`.
+
+    Returns:
+        The model.
+
+    Raises:
+        ValueError: If the iteration does not settle, or `levy` fails.
+
+    Examples:
+        >>> omega = np.array([0.5, 1.0, 2.0])
+        >>> frf = ms.FRF.from_response(omega, 2 / (1 + 0.5j * omega), std=0.01)
+        >>> print(ms.instrumental_variable(frf, n_den=1, n_num=0).theta.round(3))
+        [0.5 2. ]
     """
     return _checked(frf, n_den, n_num, True, max_steps, tol)
 

@@ -30,24 +30,40 @@ def read(
     encoding: str | None = None,
     table: str | int | None = None,
 ) -> Recording:
-    """Workflow. Read a text table or an NPY, NPZ, MAT, XLSX, WAV, TDMS, UFF 58 or LVM file.
+    r"""Read time records from a text table, or an NPY, NPZ, MAT, XLSX, WAV, TDMS, UFF or LVM file.
+
+    Nothing is filled in, resampled or unpickled. For a frequency response, use `read_frf`.
+
+    This is a workflow: it needs concrete values.
 
     Args:
-        path: The file, of at most 16 GiB. Nothing in it is unpickled.
-        channels: The names to read; faults in other channels then do not matter. By default,
-            the largest set of channels that share a length and a sample rate.
-        fs: The sample rate in Hz. It may refine the rate that the file states, not contradict it.
-        time: The name of the time column, if it is not a usual one. False ignores all that the
-            file says about time, gaps included.
+        path: The file, of at most 16 GiB.
+        channels: The names to read, so that faults in other channels do not matter. By default, the
+            largest set of channels that share a length and a sample rate.
+        fs: The sample rate in Hz. It may refine the rate that the file states, but not contradict
+            it.
+        time: The name of the time column, if it is not a usual one. False ignores all that the file
+            says about time, gaps included.
         time_unit: "s", "ms", "us", "ns", "min" or "h", for a time column that states no unit.
-        axes: The axes of the arrays in order, such as "sample,channel,experiment,period".
-        decimal: "." or ",", for a table that leaves it open.
+        axes: The axes of the arrays in their order, such as "sample,channel,experiment,period".
+        decimal: The decimal mark, "." or ",", for a table that leaves it open.
         encoding: The encoding of a text file that is neither Unicode nor Windows-1252.
         table: The name or the number of a workbook's sheet, if several hold numbers.
+
+    Returns:
+        The channels, with their names, units and sampling period.
 
     Raises:
         ValueError: For a gap, a cell that is no number, an unknown channel or an ambiguity. The
             message gives the file, the line or sample, the cause and the remedy.
+        ImportError: If the format needs an extra that is not installed.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> _ = Path("run.csv").write_text("t (ms),f (N),x (mm)\n0,1,4\n2,2,5\n4,3,6\n")
+        >>> run = ms.read("run.csv")
+        >>> run.names, run.units, run.dt
+        (('f', 'x'), ('N', 'mm'), 0.002)
     """
     source = Path(path)
     check_options(fs, time_unit, decimal, encoding)

@@ -13,16 +13,24 @@ from msjax.io.readers.names import Index, listing, unknown
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Recording:
-    """Channels that were sampled together, as `read` returns them. Workflow.
+    r"""Channels that were sampled together, from `read`.
 
     Attributes:
-        data: float64 values, (experiments, samples, channels).
+        data: (experiments, samples, channels) values in float64.
         names: The name of each channel.
         units: The unit of each channel as the file spells it, or "". Values are not converted.
         dt: The sampling period in seconds, or None if neither the file nor the caller gave it.
-        t0: The time of the first sample in seconds; 0 if the stamps are dates or times of day.
-        period: Samples per period if the array has a "period" axis, else None.
+        t0: The time of the first sample in seconds. It is 0 if the stamps are dates or times of
+            day.
+        period: The number of samples in a period if the array has a "period" axis; otherwise None.
         path: The file.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> _ = Path("run.csv").write_text("t (ms),f (N),x (mm)\n0,1,4\n2,2,5\n4,3,6\n")
+        >>> run = ms.read("run.csv")
+        >>> run.data.shape
+        (1, 3, 2)
     """
 
     data: np.ndarray
@@ -38,10 +46,24 @@ class Recording:
     _clock: Clock | None = field(default=None, metadata={"static": True})
 
     def select(self, *names: str) -> np.ndarray:
-        """The named channels in the order given, (experiments, samples, channels). Workflow.
+        r"""Pick channels by name.
 
-        Letter case matters only where it tells two channels apart. The name of an array stands
-        for all its channels.
+        Args:
+            *names: The channels, in the order wanted. Letter case matters only where it tells two
+                channels apart. The name of an array stands for all its channels.
+
+        Returns:
+            Their data, (experiments, samples, channels).
+
+        Raises:
+            ValueError: If a name is unknown or ambiguous.
+
+        Examples:
+            >>> from pathlib import Path
+            >>> _ = Path("run.csv").write_text("t (ms),f (N),x (mm)\n0,1,4\n2,2,5\n4,3,6\n")
+            >>> run = ms.read("run.csv")
+            >>> print(run.select("X")[0, :, 0])
+            [4. 5. 6.]
         """
         return self.data[:, :, self._positions(*names)]
 

@@ -37,25 +37,40 @@ def read_frf(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> FRF:
-    """Workflow. The frequency response in a table, or in a UFF 58, Touchstone, MAT or NPZ file.
+    r"""Read a frequency response from a table, or from a UFF 58, Touchstone, MAT or NPZ file.
 
-    The FRF's `inputs` and `outputs` hold the channels' names, and its `notes` say what was left out
-    and how the lines are weighted.
+    Whatever had to be assumed, such as a missing unit, causes a warning. Nothing is unpickled.
+
+    This is a workflow: it needs concrete values.
 
     Args:
-        path: the file. A table may be text of any suffix, or XLSX. Nothing is unpickled.
-        entries: the responses to read, by the name of an entry such as "S21", of a variable, or of
+        path: The file. A table may be text with any suffix, or XLSX.
+        entries: The responses to read, by the name of an entry such as "S21", of a variable, or of
             an output or an input. By default all.
-        columns: for a table with unclear names, "old=new" for the columns that matter, with the
-            old name or number; or a new name for every column; or the old names of some.
-        table: if there are several, the table's number from 1, or the name of a workbook's sheet.
-        weight: as in `FRF.from_response`, if the file has no standard errors. "auto" also uses the
-            coherence, if the file has that.
-        decimal: "." or ",", for a table that leaves it open.
-        encoding: of a text that is neither Unicode nor Windows-1252.
+        columns: For a table with unclear names: "old=new" for the columns that matter, with the old
+            name or number; or a new name for every column; or the old names of some.
+        table: If the file holds several tables, the number of one from 1, or the name of a
+            workbook's sheet.
+        weight: How the errors vary if the file has no standard errors, as in `FRF.from_response`.
+            "auto" also uses the coherence, if the file has that.
+        decimal: The decimal mark, "." or ",", for a table that leaves it open.
+        encoding: The encoding of a text file that is neither Unicode nor Windows-1252.
+
+    Returns:
+        The FRF. Its `inputs` and `outputs` hold the channels' names, and its `notes` say what was
+        left out and how the lines are weighted.
 
     Raises:
-        ValueError: for a damaged file or an ambiguity, with the option that settles it.
+        ValueError: For a damaged file or an ambiguity. The message names the option that settles
+            it.
+        ImportError: If the format needs an extra that is not installed.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> _ = Path("cell.csv").write_text("freq/kHz,Re(Z),-Im(Z)\n1,60,5\n2,58,3\n")
+        >>> frf = ms.read_frf("cell.csv")
+        >>> print(frf.outputs, frf.omega / (2 * np.pi), frf.response[:, 0, 0])
+        ('Z',) [1000. 2000.] [60.-5.j 58.-3.j]
     """
     source = Path(path)
     check_options(None, None, decimal, encoding)

@@ -27,12 +27,26 @@ def save(
     *,
     about: Mapping[str, object] | None = None,
 ) -> None:
-    """Workflow. Write a `Multisine`, an `FRF`, a built-in model or a `Fit` as JSON, atomically.
+    """Save a multisine, an FRF, a model or a fit as JSON.
 
-    `load` gives it back bit for bit, covariance included.
+    The file is replaced atomically. `load` gives the result back bit for bit, covariance included,
+    in this release and in every later one.
+
+    This is a workflow: it needs concrete values.
 
     Args:
-        about: anything that JSON can hold, such as channel names, for the file's "about" field.
+        path: The file to write.
+        result: A `Multisine`, an `FRF`, a `Fit`, or a model that holds no function.
+        about: Anything that JSON can hold, such as channel names, for the file's field "about".
+
+    Raises:
+        ValueError: If the result is traced or a stack, or is a `GreyBox` or `Parametric` model or a
+            fit of one.
+
+    Examples:
+        >>> ms.save("model.json", ms.TransferFunction([2], [1, 3]), about={"rig": "bench 4"})
+        >>> print(ms.load("model.json").den)
+        [1. 3.]
     """
     if is_traced(result):
         raise ValueError("a traced result cannot be saved: do it outside jit, vmap and grad")
@@ -52,12 +66,26 @@ def save(
 
 
 def load(path: FilePath) -> Any:
-    """Workflow. Read what `save` wrote, in the working precision. Nothing is unpickled.
+    """Load what `save` wrote, or the runs in a checkpoint of `monte_carlo`.
 
-    A checkpoint of `monte_carlo` gives the runs done so far, with dicts in place of classes.
+    Nothing is unpickled, and no code from the file is run.
+
+    This is a workflow: it needs concrete values.
+
+    Args:
+        path: The file.
+
+    Returns:
+        The saved result, in the working precision. A checkpoint gives the runs done so far, with
+        dicts in place of classes.
 
     Raises:
-        ValueError: for a damaged file, one of another kind, or one from a newer version.
+        ValueError: For a damaged file, one of another kind, or one from a newer version.
+
+    Examples:
+        >>> ms.save("design.json", ms.design_multisine([1.0, 2.0], n_inputs=2))
+        >>> ms.load("design.json").n_experiments
+        2
     """
     return load_checkpoint(path) if is_checkpoint(path) else load_with_about(path)[0]
 

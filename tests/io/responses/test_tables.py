@@ -104,7 +104,7 @@ def test_entries_pick_responses_and_channels_keep_their_names(read):
     assert read(*layout).outputs == ("tip", "root")
     check(read(*layout), np.c_[G, 1j * G.conj()])
     check(read(*layout, entries="root"), 1j * G.conj())
-    with pytest.raises(ValueError, match="no response 'middle'.*'tip', 'root'"):
+    with pytest.raises(ValueError, match=r"no response 'middle'.*'tip', 'root'"):
         read(*layout, entries="middle")
 
 
@@ -117,7 +117,7 @@ def test_repeated_frequencies_are_averaged_by_their_precision(read):
 
 def test_one_of_two_tables_must_be_chosen(read):
     layout = rows_of("f (Hz),re,im", HZ, IM, RE) + "\nSweep 2\nf (Hz),re,im", HZ, RE, IM
-    with pytest.raises(ValueError, match="2 tables.*`table`"):
+    with pytest.raises(ValueError, match=r"2 tables.*`table`"):
         read(*layout)
     check(read(*layout, table=2))
 
@@ -141,7 +141,7 @@ def test_a_workbook_holds_responses_and_records(tmp_path):
     record = ms.read(tmp_path / "book.xlsx", ["u", "y"], table="record")
     assert record.dt == pytest.approx(1e-3)
     np.testing.assert_allclose(np.squeeze(record.data), np.c_[RE, IM])
-    with pytest.raises(ValueError, match="sweep.*record"):
+    with pytest.raises(ValueError, match=r"sweep.*record"):
         ms.read(tmp_path / "book.xlsx")
 
 
