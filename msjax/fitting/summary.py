@@ -104,9 +104,14 @@ def _real_pole(value: float) -> str:
 
 
 def with_error(value: float, error: float) -> str:
+    """Two digits of the error, and the value to the same place: '139.0 ± 4.0'."""
     if np.isinf(error):
         return f"{value:.4g} (not determined)"
     if not error > 0:
         return f"{value:.6g}"
+    error = float(f"{error:.2g}")
+    places = 1 - int(np.floor(np.log10(error)))
+    if -3 <= places <= 7 and abs(value) < 1e7:
+        return " ± ".join(f"{round(float(x), places):.{max(places, 0)}f}" for x in (value, error))
     digits = np.floor(np.log10(max(abs(value), error))) - np.floor(np.log10(error)) + 2
     return f"{value:#.{int(np.clip(digits, 2, 10))}g}".rstrip(".") + f" ± {error:#.2g}".rstrip(".")

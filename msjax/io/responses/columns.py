@@ -11,7 +11,9 @@ from msjax.io.readers.variables import ReadError
 from msjax.io.responses.sweep import caution
 from msjax.io.responses.vocabulary import Meaning, meaning
 
-RELABEL = 'name the columns, as in `columns` "frequency (Hz),magnitude (dB),phase (deg)"'
+RELABEL = 'say in `columns` what they hold, as in "1=f (Hz),5=real,6=imag" or "2=gain (dB)"'
+# Instruments that speak SCPI write about this for an overload.
+_OVERLOAD = 9.9e37
 _GROUPED = re.compile(r"-?\d+[.,]\d{3}")
 
 
@@ -41,7 +43,8 @@ class Column:
 
     def checked(self, *, gaps: bool = False) -> np.ndarray:
         """The values, if each is a finite number or, where `gaps` are allowed, an empty cell."""
-        for k in np.flatnonzero(~np.isfinite(self.values)).tolist():
+        overload = np.isclose(abs(self.values.real), _OVERLOAD, 0.002)
+        for k in np.flatnonzero(~np.isfinite(self.values) | overload).tolist():
             cell = str(self.values[k]) if self.cells is None else self.cells[k]
             if cell or not gaps:
                 where = f"value {k + 1}" if self.lines is None else f"line {self.lines[k]}"
@@ -57,9 +60,9 @@ def relabelled(columns: list[Column], given: Sequence[str]) -> list[Column]:
     """The columns that `given` picks or renames.
 
     It holds a new name for every column, or the file's own names of some, or 'old=new' for some, or
-    new names for the first few.
+    new names for the first few. Too few to make a response are renamed among the others.
     """
-    given = [given] if isinstance(given, str) else list(given)
+    given = [x.strip() for x in given.split(",")] if isinstance(given, str) else list(given)
     known = listing([column.name for column in columns])
 
     def find(name: str) -> Column | None:
@@ -80,11 +83,13 @@ def relabelled(columns: list[Column], given: Sequence[str]) -> list[Column]:
     pairs = [(name, "") if find(name) or "=" not in name else name.split("=", 1) for name in given]
     found = [find(old.strip()) for old, _ in pairs]
     if all(found):
-        return [
-            renamed(x, new.strip()) if new else x
+        picked = {
+            x: renamed(x, new.strip()) if new else x
             for x, (_, new) in zip(found, pairs, strict=True)
             if x
-        ]
+        }
+        enough = sum(1 + (x.values.dtype.kind == "c") for x in picked) >= 3
+        return list(picked.values()) if enough else [picked.get(x, x) for x in columns]
     # A cell that holds both parts may be given a name for each, though its form says what they are.
     both = [x for x in columns if x.values.dtype.kind == "c"]
     if both and len(given) == len(columns) + len(both) and not any(new for _, new in pairs):

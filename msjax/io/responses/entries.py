@@ -14,6 +14,8 @@ from msjax.io.responses.vocabulary import TURN, angle_factor, channels, is_decib
 
 # Two columns are one response if they agree to this share, which allows for printed digits.
 _SAME = 1e-4
+# A column of frequencies that is named as a logarithm is one if it stays below this.
+_MOST_DECADES = 13
 _PAIRS = ("real", "imag"), ("magnitude", "phase")
 
 # The columns of one entry, by quantity. "complex" holds both parts.
@@ -30,12 +32,16 @@ def sweep_of(columns: list[Column]) -> Sweep:
         )
     whole = {name: parts for name, parts in groups.items() if _is_whole(parts)}
     rest = [x for name, parts in groups.items() if name not in whole for x in parts.values()]
-    whole |= _paired(rest, bool(whole))
+    whole = _paired(rest, bool(whole)) | whole
     if len(whole) == 1:  # Its errors need not repeat its name.
         for column in (x for x in rest if x.meaning.quantity in ("std", "coherence")):
             next(iter(whole.values())).setdefault(str(column.meaning.quantity), column)
     omega = angular(frequency)
     entries = [_entry(name, parts, omega) for name, parts in whole.items()]
+    lone = [x for x in rest if x.meaning.quantity == "phase" and not x.meaning.entry]
+    for entry, parts in zip(entries, whole.values(), strict=True):
+        if "imag" in parts and (phase := parts.get("phase") or next(iter(lone), None)):
+            _check_sign(entry.values, parts["imag"], phase)
     used = {x for parts in whole.values() for x in parts.values()} | {frequency}
     unused = [
         x.name for x in columns if x not in used and x.meaning.quantity not in (None, "frequency")
@@ -48,6 +54,7 @@ def frequency_column(columns: list[Column]) -> Column | None:
     """The column of frequencies. Several must agree, as when each trace has its own."""
     found = [x for x in columns if x.meaning.quantity == "frequency" and x.values.dtype.kind != "c"]
     found = [x for x in found if x.meaning.named] or found
+    found = [x for x in found if not x.meaning.logarithm] or found
     found = [x for x in found if np.ptp(x.checked())] or found
     stated = [x for x in found if x.meaning.unit] or found
     for other in stated[1:]:
@@ -71,7 +78,11 @@ def angular(column: Column) -> np.ndarray:
             f"{column.name!r} is in {unit!r}; give its unit with `columns` as mHz, Hz, kHz, MHz, "
             "GHz or rad/s"
         )
-    return column.checked() * factor
+    values = column.checked()
+    if column.meaning.logarithm and values.max() < _MOST_DECADES:
+        caution(f"{column.name!r} was read as the frequency's logarithm to the base 10.")
+        values = 10**values
+    return values * factor
 
 
 def _grouped(columns: list[Column]) -> dict[str, _Parts]:
@@ -118,8 +129,15 @@ def _paired(rest: list[Column], others: bool) -> dict[str, _Parts]:
     """The entry of two columns whose names differ, as when each is a trace of its own."""
     for first, second in _PAIRS:
         left, right = ([x for x in rest if x.meaning.quantity == q] for q in (first, second))
-        if left and len(right) == 1 and not others:
+        if not left or len(right) != 1:
+            continue
+        if others:  # Only numbered traces are then known to belong together.
+            left = [x for x in left if _unnumbered(x) == _unnumbered(right[0]) != ""]
+        if left:
             column = _likelier(left)
+            kinds = _unnumbered(column), _unnumbered(right[0])
+            if all(kinds) and kinds[0] != kinds[1]:
+                caution(f"{column.name!r} and {right[0].name!r} were taken to be of one response.")
             words = [x for x in column.meaning.entry.split() if x in right[0].meaning.entry.split()]
             name = " ".join(x for x in words if fold(x) not in ("trace", "channel"))
             return {
@@ -134,6 +152,10 @@ def _paired(rest: list[Column], others: bool) -> dict[str, _Parts]:
     return {}
 
 
+def _unnumbered(column: Column) -> str:
+    return fold(re.sub(r"\d", "", column.meaning.entry))
+
+
 def _entry(name: str, parts: _Parts, omega: np.ndarray) -> Entry:
     output, source = channels(name)
     # msjax leaves the cells empty that zippered inputs did not measure.
@@ -146,16 +168,12 @@ def _entry(name: str, parts: _Parts, omega: np.ndarray) -> Entry:
         values = parts["complex"].checked()
     elif "real" in parts and "imag" in parts:
         units = [parts[x].meaning.unit for x in ("real", "imag")]
-        if (
-            fold(units[0]) != fold(units[1])
-            and any(re.match(r"[mkKM]?(?i:ohm|Ω)", x) for x in units)
-            and all(units)
-        ):
+        prefixes = [re.match(r"([mkKM]?)(?i:ohm|Ω)", x) for x in units]
+        if len({x[1].replace("K", "k") for x in prefixes if x}) > 1:
             raise ReadError(
                 f"the parts of {name!r} are in {units[0]!r} and {units[1]!r}; use one unit"
             )
         values = read("real") + 1j * read("imag")
-        _check_sign(values, parts)
     else:
         values = read("magnitude") * np.exp(1j * read("phase"))
         # A row of zeros is no measurement, although 0 dB is not zero.
@@ -182,7 +200,7 @@ def _plain(column: Column, quantity: str, *, gaps: bool = False) -> np.ndarray:
             raise ReadError(f"{column.name!r} is negative in places; if it is in dB, {RELABEL}")
         if decibels and high > 3000:
             raise ReadError(f"{column.name!r} reaches {high:g}, which is too much for dB")
-        return 10 ** (values / 20) if decibels else values
+        return 10 ** (values / 20) if decibels else values / 100 if unit == "%" else values
     if quantity == "phase":
         # Between these, an unwrapped phase in radians is as likely as one in degrees.
         if not unit and not TURN * 1.01 < (reach := max(-low, high)) < 45:
@@ -193,17 +211,16 @@ def _plain(column: Column, quantity: str, *, gaps: bool = False) -> np.ndarray:
     return values
 
 
-def _check_sign(values: np.ndarray, parts: _Parts) -> None:
+def _check_sign(values: np.ndarray, imag: Column, phase: Column) -> None:
     """Some programs write minus the imaginary part without saying so, which a phase then shows."""
-    phase = parts.get("phase")
-    if phase is None or (factor := angle_factor(phase.meaning.unit)) is None:
+    if (factor := angle_factor(phase.meaning.unit)) is None:
         return
     turned = np.exp(-1j * phase.meaning.sign * factor * phase.values)
     given, other = (np.nanmedian(np.abs(np.angle(x * turned))) for x in (values, values.conj()))
     if given > 10 * other + _SAME:
         caution(
-            f"{parts['imag'].name!r} and {phase.name!r} have opposite signs, and the former was "
-            f"used. If it holds minus the imaginary part, say so in `columns` with '-imag'."
+            f"{imag.name!r} and {phase.name!r} have opposite signs, and the former was used. If it "
+            f'holds minus the imaginary part, say so in `columns` with "{imag.position}=-imag".'
         )
 
 
@@ -211,14 +228,14 @@ def _marked(entries: list[Entry]) -> list[Entry]:
     """The entries, with those that only restate another marked as spare."""
     if any(channels(x.names[0])[1] for x in entries):
         return entries
-    impedance = next((x for x in entries if fold(x.names[0]) == "z"), None)
+    impedance = next((x for x in entries if fold(x.names[0]) in ("z", "impedance")), None)
     kept: list[Entry] = []
     for entry in entries:
         twin = next((x for x in kept if not x.spare and _agree(x.values, entry.values)), None)
         if twin is not None and entry is not impedance:
             entry = replace(entry, spare=f"which repeats {twin.names[0]!r}")
         elif impedance is not None and entry is not impedance:
-            entry = replace(entry, spare="since the file holds the impedance 'Z'")
+            entry = replace(entry, spare="since the file holds the impedance")
         kept.append(entry)
     return kept
 

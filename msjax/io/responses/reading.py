@@ -25,6 +25,8 @@ from msjax.io.saved import load
 
 # A text is read whole, and takes some thirty times its size in memory.
 _MAX_TEXT = 2**28
+# Loudspeaker files have no header, and these columns.
+_BY_SUFFIX = {".frd": "f (Hz),mag (dB),phase (deg)", ".zma": "f (Hz),mag (Ohm),phase (deg)"}
 
 
 def read_frf(
@@ -139,6 +141,8 @@ def _from_table(
     ]
     found = [x for x in found if x[1].named] or found
     columns = columns_of(_the_table(found, wanted), decimal)
+    if not names and not any(x.label for x in columns) and len(columns) == 3:
+        names = _BY_SUFFIX.get(path.suffix.lower())
     return sweep_of(relabelled(columns, names) if names else columns)
 
 

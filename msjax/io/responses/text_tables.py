@@ -17,7 +17,7 @@ _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?"
 _VALUE = re.compile(rf"(?i)[−]?{_NUMBER}(?:db|°|[ij]|[+-]{_NUMBER}[ij])?|[+-]?(?:nan|inf)")
 _TOKEN = re.compile(r"""[^\s;,|()"']+""")
 # '#N/A' and '#DIV/0!' are a spreadsheet's failed cells.
-_REMARK = re.compile(r"\s*(!|#(?!N/A|[A-Z/0]+[!?]))")
+_REMARK = re.compile(r"\s*([!*]|#(?!N/A|[A-Z/0]+[!?]))")
 # One cell with both parts: LTspice's two forms, and a complex number of Python or MATLAB.
 _POLAR = re.compile(rf"\(\s*({_NUMBER})\s*dB\s*,\s*({_NUMBER})\s*[^\d)]*\)")
 _CARTESIAN = re.compile(rf"(?=.*[.eE].*,.*[.eE])({_NUMBER}),({_NUMBER})")
@@ -110,7 +110,7 @@ def _cells_in_a_row(rows: list[list[str]]) -> int:
 
 def _header(above: list[Line], separator: str, width: int) -> tuple[list[str], list[str]]:
     """The names and the units, from the rows above the data that have about as many cells."""
-    rows = [header_cells(x.lstrip("!"), separator, width) for _, x in above[-_HEADER_LINES:]]
+    rows = [_names(x, separator, width) for _, x in above[-_HEADER_LINES:]]
     rows = [row for row in rows if len(row) >= min(width - 1, 3) and sum(map(bool, row)) > 1]
     rows = [
         row
@@ -119,20 +119,28 @@ def _header(above: list[Line], separator: str, width: int) -> tuple[list[str], l
         or any(_names_frequency(x) for x in row[:1])
     ]
     rows = [row + [""] * (width - len(row)) for row in rows if len(row) >= width - 1]
-
-    def known(row: list[str]) -> int:
-        return sum(x.quantity is not None and x.named for x in map(meaning, row))
-
     if not rows:
         return [""] * width, [""] * width
-    k = max(range(len(rows)), key=lambda k: (known(rows[k]), k))
-    if any(rows[k][width:]):
+    k = max(range(len(rows)), key=lambda k: (_known(rows[k]), k))
+    if not all(cells.is_value(x) for x in rows[k][width:] if x):
         raise ReadError(
             f"the header has {len(rows[k])} names, but the rows have {width} cells; give each "
             "column one name, and quote names and numbers that contain the separator"
         )
     beside = [row for row in rows[k + 1 : k + 2] + rows[max(k - 1, 0) : k] if _has_units(row)]
     return rows[k][:width], beside[0][:width] if beside else [""] * width
+
+
+def _names(line: str, separator: str, width: int) -> list[str]:
+    """The cells of a line above the data. Spaces may part the names, whatever parts the numbers."""
+    row = header_cells(line.lstrip("!*"), separator, width)
+    spaced = header_cells(row[0], cells.SPACES, width) if len(row) == 1 else []
+    return spaced if len(spaced) == width and _known(spaced) >= 3 else row
+
+
+def _known(row: list[str]) -> int:
+    """How many of these names say what their column holds."""
+    return sum(x.quantity is not None and x.named for x in map(meaning, row))
 
 
 def _has_units(row: list[str]) -> bool:

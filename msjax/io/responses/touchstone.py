@@ -15,6 +15,10 @@ from msjax.io.responses.vocabulary import TURN
 SUFFIX = re.compile(r"(?i)\.(?:[syzgh](\d+)p|ts)")
 # The option line, such as '# GHz S RI R 50'.
 OPTIONS = re.compile(r"(?im)^\s*#\s*[kmg]?hz\s+[syzgh]\s+(?:ri|ma|db)\b")
+# Its words, each with its default first.
+_WORDS = ("ghz", "mhz", "khz", "hz"), ("s", "y", "z", "g", "h"), ("ma", "db", "ri")
+_NOISE_COLUMNS = 5
+_MODES = {"S": "", "D": " differential", "C": " common"}
 
 
 def read_touchstone(path: Path, encoding: str | None) -> Sweep:
@@ -29,7 +33,7 @@ def read_touchstone(path: Path, encoding: str | None) -> Sweep:
         )
     check_size(int(stated[1] if stated else (named and named[1]) or 1) ** 2 * 2)
     # Its parser, on text that is already decoded. `skrf.Network` would first try to unpickle.
-    source = io.StringIO(text.rstrip("\0\x1a"))
+    source = io.StringIO(_canonical(text.rstrip("\0\x1a")))
     source.name = f"network{path.suffix.lower() if named else '.ts'}"
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
@@ -37,12 +41,43 @@ def read_touchstone(path: Path, encoding: str | None) -> Sweep:
     hz, values = found.get_sparameter_arrays()
     if not len(hz) or not np.isfinite(values).all():
         raise ReadError("it holds no parameters, or some that are not finite; export it again")
+    if found.noise is not None and found.noise.shape[1] != _NOISE_COLUMNS:
+        raise ReadError(
+            f"its frequencies step back after {hz[-1]:g} Hz, which in this format starts the noise "
+            "data; sort the rows by frequency"
+        )
+    promised = re.search(r"(?im)^\s*\[number of frequencies\]\s*(\d+)", text)
+    if promised and int(promised[1]) != len(hz):
+        raise ReadError(f"it has {len(hz)} of its {promised[1]} frequencies; export it again")
     n, comma = values.shape[1], "," * (values.shape[1] > 9)
+    ports = [f"{k}{_MODES[mode]}" for k, mode in enumerate(found.port_modes, 1)]
     entries = [
-        Entry(f"b{i + 1}", f"a{j + 1}", (f"S{i + 1}{comma}{j + 1}",), TURN * hz, values[:, i, j])
+        Entry(
+            f"b{ports[i]}", f"a{ports[j]}", (f"S{i + 1}{comma}{j + 1}",), TURN * hz, values[:, i, j]
+        )
         for i, j in np.ndindex(n, n)
     ]
     kind = str(found.parameter).upper()
     return Sweep(
         entries, [f"The {kind} parameters were converted to S parameters."] * (kind != "S")
     )
+
+
+def _canonical(text: str) -> str:
+    """The same network in the forms that scikit-rf reads correctly."""
+    if re.search(r"(?im)^\s*\[matrix format\]\s*(lower|upper)", text):
+        # The order means nothing for a triangle, but with 21_12 the other half is never filled.
+        text = re.sub(r"(?im)^(\s*\[two-port data order\]).*", r"\1 12_21", text)
+    line = re.search(r"(?m)^[ \t]*#([^!\n]*)", text)
+    if line is None:
+        return text
+    # The words may come in any order, and any may be missing.
+    given = line[1].lower().split()
+    words = [next((x for x in given if x in kind), kind[0]) for kind in _WORDS]
+    rest = [x for x in given if x not in words]
+    if rest[:1] not in ([], ["r"]):
+        raise ReadError(f"its option line holds {rest[0]!r}, which the format does not know")
+    if words[1] != "s" and not re.search(r"(?im)^\s*\[version\]\s*2", text):
+        # Version 1 stores them relative to the reference. scikit-rf undoes that only for Z.
+        rest = ["r", "1"]
+    return f"{text[: line.start()]}# {' '.join(words + rest)}{text[line.end() :]}"

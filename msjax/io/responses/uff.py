@@ -51,7 +51,10 @@ def read_uff_responses(path: Path, encoding: str | None) -> Sweep:
         coherence = beside[1].real if beside and np.array_equal(beside[0], omega) else None
         entries.append(Entry(y or "y1", u, (label, title), omega, values, None, coherence))
     others = len(everything) - len(sets) - len(coherences)
-    return Sweep(entries, [f"Passed over {some(others, 'other function')}."] * (others > 0))
+    notes = [f"Passed over {some(others, 'other function')}."] * (others > 0)
+    if any(x[f"{side}_dir"] < 0 for x in sets for side in ("rsp", "ref")):
+        notes.append("Points with a negative direction keep their sign, in the mode shapes too.")
+    return Sweep(entries, notes)
 
 
 def _key(dataset: dict[str, Any], side: str) -> tuple[str, int, int]:
@@ -69,7 +72,7 @@ def _point(dataset: dict[str, Any], side: str, sets: list[dict[str, Any]]) -> st
 
 def _curve(dataset: dict[str, Any], label: str) -> tuple[np.ndarray, np.ndarray]:
     n = dataset["num_pts"]  # The last line may be padded with zeros.
-    values, unit = dataset["data"][:n], stated(dataset["abscissa_axis_units_lab"])
+    values, unit = dataset["data"][:n], stated(dataset["abscissa_axis_units_lab"]).strip("[]()")
     if len(values) < n or not np.isfinite(values).all():
         raise ReadError(f"{label!r} lacks some of its {n} values; export the file again")
     factor = frequency_factor(unit) if unit and unit != "1/s" else TURN

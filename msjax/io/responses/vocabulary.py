@@ -13,10 +13,10 @@ _WORDS = {
     "std": "std stdev sigma",
     "coherence": "coherence coh kohärenz kohaerenz",
     "real": "real re realteil",
-    "imag": "imag imaginary im imaginärteil imaginaerteil",
+    "imag": "imag imaginary im img imaginärteil imaginaerteil",
     "phase": "phase phz angle ang arg phi φ theta θ pha winkel",
     "magnitude": "magnitude mag logmag linmag modulus mod abs betrag gain amplitude ampl amp",
-    "frequency": "frequency freq frequenz frequencies fréquence frequence frecuencia omega ω",
+    "frequency": "frequency freq frequenz frequencies fréquence frequence frecuencia omega ω wout",
 }
 _QUANTITY = {word: quantity for quantity, words in _WORDS.items() for word in words.split()}
 _PREFIXES = {
@@ -33,7 +33,7 @@ _PREFIXES = {
 }
 _HERTZ = re.compile(r"([muμµkKMGgT]?)(?:Hz|HZ|hz)")
 _ANGULAR = re.compile(r"(?i)rad[/_ ]?(s|sec|second|timeunit)|rad[·. ]?s\^?-1")
-_ANGLES = dict.fromkeys(("deg", "degree", "degrees", "°", "o", "grad"), TURN / 360)
+_ANGLES = dict.fromkeys(("deg", "degree", "degrees", "°", "o", "*", "grad"), TURN / 360)
 _ANGLES |= dict.fromkeys(("rad", "radian", "radians"), 1.0)
 _OHMS = r"[mkKM]?(?:[Oo]hms?|OHMS?|[ΩΩ])(?:[ .·*]?cm\^?[2²]|\^?-1)?"
 # A unit that stands in a name without brackets: 'freq_MHz', 'Re(Z)/Ohm', 'Phase in deg'.
@@ -42,9 +42,17 @@ _UNIT_IN_NAME = re.compile(
     rf"({_HERTZ.pattern}|{_OHMS}|(?i:rad[/_ ]?s(?:ec)?|rad|deg(?:rees?)?|db)|[°º])"
 )
 _PRIMES = re.compile(r"""(\w+)(''|"|″|′′|’’|'|′|’)\d?(.*)""")
-_SYMBOL_FIRST = re.compile(r"(?i)([zyhgs]\d*)(real|re|imag|im|mod|mag|abs|phz|phase|r|i)")
+_SYMBOL_FIRST = re.compile(r"(?i)([zyhgs]\d*)(real|re|imag|img|im|mod|mag|abs|phz|phase|r|i)")
 _SYMBOL_LAST = re.compile(r"(?i:(real|re|imag|im|mod|mag|abs|db|ang|phase))([A-Z]\w*|[zyhgs]\d*)")
 _OWN = re.compile(r"(real|imag|std|magnitude|phase) (.* / .*) \((abs|dB|deg)\)")
+# SPICE's functions of a node: 'vdb(out)' or 'P(V(out))'.
+_SPICE = re.compile(r"(?i)v(db|[pmri])\((.+)\)|(db|ph|[pmr])\(([vi]\(.+\))\)")
+_SPICE_QUANTITY = {"d": "magnitude", "m": "magnitude", "p": "phase", "r": "real", "i": "imag"}
+# A minus in front of the name or of a later word, or a word that says as much.
+_MINUS = re.compile(
+    r"(?i)^\s*[-−–]\s*|(?<=[\s(\[])[-−–](?=[a-z])|(?<![a-z])(neg(ative)?|minus|lag)(?![a-z])\.?"
+)
+_LOGARITHMS = {"log", "ln", "lg", "log10"}
 _FILLERS = {"part", "of", "the", "value"}
 _SPECTRUM = re.compile(
     r"(?i).*(cross|auto|spectr|psd|csd|fft|power).*|(.*[._])?[spg]_?[xyuf][xyuf]"
@@ -60,25 +68,29 @@ class Meaning(NamedTuple):
     unit: str
     sign: int = 1
     named: bool = True  # a word says so, and not the unit alone
+    logarithm: bool = False  # of a frequency, to the base 10
 
 
 def meaning(label: str, unit: str = "") -> Meaning:
     """For a name such as '-Im(Z)/Ohm', with the unit from a row of units if there is one."""
     if own := _OWN.fullmatch(label):
         return Meaning(own[1], own[2], own[3])
-    name, unit = label.strip(), unit.strip()
+    name, negated = _MINUS.subn("", label.strip().removesuffix("-data"))
+    name, unit, sign = name.strip(" _"), unit.strip(), -1 if negated else 1
+    if spice := _SPICE.fullmatch(name):
+        kind = (spice[1] or spice[3]).lower()
+        unit = "dB" if kind == "db" else unit
+        return Meaning(_SPICE_QUANTITY[kind[0]], spice[2] or spice[4], unit, sign)
     inner, bracket = split_unit(name)
     # 'Re(Z)' names an entry and 'Gain (Real)' a quantity. Any other bracket holds a unit.
     is_entry = fold(inner).lstrip("-−") in _QUANTITY and re.fullmatch(
         r"[ZYHGST]\w*|[vViI]\(.*\)", bracket
     )
-    if bracket and fold(bracket) not in _QUANTITY and not (is_entry and not _is_unit(bracket)):
+    if _is_unit(bracket) or (bracket and fold(bracket) not in _QUANTITY and not is_entry):
         name, unit = inner, unit or bracket
     elif (found := _UNIT_IN_NAME.fullmatch(name)) and name != "Ω":
         name, unit = found[1], unit or found[2]
     unit = split_unit(unit)[1] or unit if unit[:1] in "([" else unit
-    signed = re.match(r"(?i)\s*([-−–]|neg(ative)?\b\.?|minus[ _]?)\s*", name)
-    sign, name = (-1, name[signed.end() :]) if signed else (1, name)
     if primes := _PRIMES.fullmatch(name.strip()):
         twice = len(primes[2]) == 2 or primes[2] in '"″'
         return Meaning("imag" if twice else "real", primes[1], unit, sign)
@@ -86,8 +98,12 @@ def meaning(label: str, unit: str = "") -> Meaning:
         return Meaning("magnitude", bars[1], unit or bars[2] or "")
     words = [part for word in re.findall(r"[^\W_]+|/", name) for part in _parts(word)]
     folded = list(map(fold, words))
-    if folded[:1] in (["log"], ["ln"], ["lg"], ["log10"]) and not is_decibels(unit):
-        return Meaning(None, name, unit)
+    if (logs := _LOGARITHMS & set(folded)) and not is_decibels(unit):
+        plain = meaning(" ".join(x for x in words if fold(x) not in logs), unit)
+        usable = plain.quantity == "frequency" and "ln" not in logs
+        return plain._replace(logarithm=True) if usable else Meaning(None, name, unit)
+    if folded in (["impedance", "r"], ["impedance", "i"]):
+        return Meaning("real" if folded[1] == "r" else "imag", words[0], unit, sign)
     if folded in (["f"], ["w"]) or (folded == ["angular"] and unit):
         return Meaning("frequency", "", unit)
     for quantity in _WORDS:
@@ -103,7 +119,7 @@ def meaning(label: str, unit: str = "") -> Meaning:
     entry = " ".join(x for x in words if fold(x) != "db")
     if is_decibels(unit) or "db" in folded:
         return Meaning("magnitude", entry, "dB", named=False)
-    if folded in (["z"], ["impedance"]) and re.fullmatch(_OHMS, unit):
+    if folded in ([], ["z"], ["impedance"]) and re.fullmatch(_OHMS, unit):
         return Meaning("magnitude", entry, unit, named=False)
     quantity = "phase" if angle_factor(unit) else "frequency" if _is_frequency(unit) else ""
     return Meaning(quantity or None, entry, unit, sign, named=False)
@@ -126,7 +142,8 @@ def _is_frequency(unit: str) -> bool:
 
 
 def _is_unit(text: str) -> bool:
-    return _is_frequency(text) or is_decibels(text) or angle_factor(text) is not None
+    ohms = bool(re.fullmatch(_OHMS, text))
+    return ohms or _is_frequency(text) or is_decibels(text) or angle_factor(text) is not None
 
 
 def frequency_factor(unit: str) -> float | None:
@@ -141,7 +158,7 @@ def frequency_factor(unit: str) -> float | None:
 
 def is_angular(label: str) -> bool | None:
     """Whether a frequency without a unit is in rad/s by its name; None if the name does not say."""
-    return True if re.search(r"angular|circular|kreis|omega|ω|^w$", fold(label)) else None
+    return True if re.search(r"angular|circular|kreis|omega|ω|^w(out)?$", fold(label)) else None
 
 
 def angle_factor(unit: str) -> float | None:

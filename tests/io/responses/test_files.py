@@ -105,6 +105,40 @@ def test_touchstone(tmp_path, n, form):
     check(ms.read_frf(path, f"S{n}1"), S[:, -1:, :1])
 
 
+TRIANGLE = "[Number of Ports] 2\n[Two-Port Data Order] 21_12\n[Matrix Format] Lower\n"
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "S"),
+    [
+        # Relative to the reference, a load of a third of it has Z = 1/3 and Y = 3.
+        ("a.s1p", "# HZ Y RI R 50\n1 3 0", [[-0.5]]),
+        ("a.s1p", "# HZ Z RI R 75\n1 3 0", [[0.5]]),
+        ("a.s1p", "# RI R 50 Hz ! in any order\n1 0.3 0.1", [[0.3 + 0.1j]]),
+        ("a.ts", "[Version] 2.0\n# HZ Y RI R 50\n[Number of Ports] 1\n1 0.06 0", [[-0.5]]),
+        ("a.ts", f"[Version] 2.0\n# HZ S RI\n{TRIANGLE}1 1 0 2 0 3 0", [[1, 2], [2, 3]]),
+    ],
+)
+def test_rarer_forms_of_touchstone(tmp_path, name, text, S):
+    (tmp_path / name).write_text(text + "\n")
+    frf = ms.read_frf(tmp_path / name)
+    np.testing.assert_allclose(frf.omega, 2 * np.pi)
+    np.testing.assert_allclose(frf.response[0], S)
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("a.s2p", "# HZ S RI\n" + "".join(f"{k}{' 1' * 8}\n" for k in (2, 3, 1)), "step back"),
+        ("a.ts", "[Version] 2.0\n#\n[Number of Ports] 1\n[Number of Frequencies] 2\n1 1 1", "1 of"),
+    ],
+)
+def test_touchstone_loses_no_rows(tmp_path, name, text, message):
+    (tmp_path / name).write_text(text + "\n")
+    with pytest.raises(ValueError, match=message):
+        ms.read_frf(tmp_path / name)
+
+
 class Trap:
     def __init__(self, path):
         self.path = path

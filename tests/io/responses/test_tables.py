@@ -62,6 +62,19 @@ LAYOUTS = [
     ("Freq\tZreal\tZimag\nHz\tohm\tohm", HZ, RE, IM),
     ("Freq(Hz)\tZ'(a)\tZ''(b)", HZ, RE, IM),
     ("freq/Hz\tRe(Z)/Ohm\t-Im(Z)/Ohm\tRe(Y)/Ohm-1\tIm(Y)/Ohm-1", HZ, RE, -IM, HZ, HZ),
+    ("Frequency (Hz),|Z| (Ω),Phase (°)", HZ, abs(G), DEG),
+    ("Frequency (Hz),Magnitude (%),Phase (*)", HZ, 100 * abs(G), DEG),
+    ("Frequency (Hz),Gain (dB),Phase lag (deg)", HZ, DB, -DEG),
+    ("freq_Hz,re_Z,neg_im_Z", HZ, RE, -IM),
+    ("f (Hz),Z Real (Ohm),Z -Imag (Ohm)", HZ, RE, -IM),
+    ("f (Hz),Real (Z'),Imaginary (-Z'')", HZ, RE, -IM),
+    ("f (Hz),Trace 1 - Real,Trace 1 - Imag", HZ, RE, IM),
+    ("f (Hz),impedance_R/Ohm,impedance_I/Ohm", HZ, RE, IM),
+    ("f (Hz),vr(out),vi(out)", HZ, RE, IM),
+    ("* made by a program\n* Freq(Hz),SPL(dB),Phase(degrees)", HZ, DB, DEG),
+    ("Definition=Point #,Frequency(Hz),Z Real,Z Imag,0", range(5), HZ, RE, IM),
+    ("\"  Freq (Hz)    Ampl   Z'(a)    Z''(b)\"", HZ, 0 * HZ, RE, IM),
+    ("High Frequency (Hz) = 2e+6\nFreq/Hz,Z'/ohm,Z''/ohm,Z/ohm", HZ, RE, IM, abs(G)),
     ("freq_MHz,real,imag", HZ / 1e6, RE, IM),
     ("Frequency/MHz,real,imag", HZ / 1e6, RE, IM),
     ("freq_GHz,real,imag", HZ / 1e9, RE, IM),
@@ -75,7 +88,7 @@ LAYOUTS = [
 
 @pytest.mark.parametrize("layout", LAYOUTS, ids=[x[0] for x in LAYOUTS])
 def test_tables_as_instruments_save_them(read, layout):
-    check(read(*layout, encoding="cp1252"))
+    check(read(*layout, encoding="utf-8" if "Ω" in layout[0] else "cp1252"))
 
 
 @pytest.mark.parametrize("columns", [(HZ, DB, DEG), (HZ, abs(G), np.angle(G))])
@@ -89,7 +102,8 @@ def test_an_assumed_unit_is_announced(read, columns):
     ("layout", "names"),
     [
         (("", HZ, DB, DEG), ["f (Hz)", "mag (dB)", "phase (deg)"]),
-        (("a,b,c", HZ, RE, -IM), ["f (Hz)", "real", "-imag"]),
+        (("a,b,c", HZ, RE, -IM), "f (Hz),real,-imag"),
+        (("f (Hz),Z',Z''", HZ, RE, -IM), ["3=-imag"]),
         (("t,a,b,c,d", DB, HZ, DEG, RE, IM), ["a=f (Hz)", "4=real", "d=imag"]),
         (("f (Hz),re a,im a,re b,im b", HZ, DB, DEG, RE, IM), ["f", "re b", "im b"]),
         (("Freq.\tV(out)", HZ, POLAR), ["f (Hz)", "mag (dB)", "phase (deg)"]),
@@ -122,9 +136,25 @@ def test_one_of_two_tables_must_be_chosen(read):
     check(read(*layout, table=2))
 
 
-def test_a_phase_that_contradicts_the_imaginary_part_is_announced(read):
-    with pytest.warns(UserWarning, match="opposite signs"):
-        read("f (Hz),Z',Z'',phase Z (deg)", HZ, RE, -IM, DEG)
+@pytest.mark.parametrize("name", ["neg. phase Z (deg)", "neg. Phase / °"])
+def test_a_phase_that_contradicts_the_imaginary_part_is_announced(read, name):
+    with pytest.warns(UserWarning, match=r'opposite signs.*"3=-imag"'):
+        read(f"f (Hz),Z',Z'',{name}", HZ, RE, -IM, -DEG)
+
+
+def test_the_logarithm_of_the_frequency(read):
+    with pytest.warns(UserWarning, match="logarithm"):
+        check(read("Frequency Log(Hz), Gain (dB), Phase (deg)", np.log10(HZ), DB, DEG))
+
+
+def test_a_stored_trace_beside_the_live_one(read):
+    header = "f (Hz);Trace 1: Gain (dB);Trace 2: Phase (°);Memory 1: Gain (dB);Memory 1: Phase (°)"
+    check(read(header, HZ, DB, DEG, DB + 20, DEG), np.c_[G, 10 * G])
+
+
+def test_a_loudspeaker_file_is_known_by_its_suffix(tmp_path):
+    np.savetxt(tmp_path / "a.frd", np.c_[HZ, DB, DEG])
+    check(ms.read_frf(tmp_path / "a.frd"))
 
 
 def test_a_workbook_holds_responses_and_records(tmp_path):
@@ -175,6 +205,8 @@ def test_what_is_written_reads_back_and_holds_no_formula(tmp_path, std, gaps):
         ("f (Hz),re,im,std (dB)", (HZ, DB, DEG, HZ), "units of the response"),
         ("f (Hz),re,im", (HZ, DB, np.where(HZ > 2, np.nan, DEG)), "line 4"),
         ("f (Hz),re,im", (HZ, DB, [1, 2, "overload", 4, 5]), "line 4"),
+        ("f (Hz),re,im", (HZ, RE, [1, 2, 9.9e37, 4, 5]), "line 4"),
+        ("f (Hz),Z' (mOhm),Z'' (MOhm)", (HZ, RE, IM), "one unit"),
         ("f (Hz),re,im", (["#DIV/0!", 2, 3, 4, 5], RE, IM), "line 2"),
         ("f (Hz),re,im,std", (HZ, RE, IM, ["1-"] * 5), "line 2: 'std' is '1-'"),
         ("f (Hz),re,im", ([f'"{k},000"' for k in range(1, 6)], RE, IM), "`decimal`"),
