@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 
 .PRECIOUS: .venv/installed-%
-.PHONY: demo test test-all lint bench clean
+.PHONY: demo test test-all lint docs bench clean
 
 demo: .venv/installed
 	$(BIN)/msjax demo
@@ -13,6 +13,9 @@ test: lint
 
 test-all: test
 	$(BIN)/pytest -n 2 --dist worksteal -m slow
+
+docs: .venv/installed-docs
+	$(BIN)/python -m tools.site
 
 # ARGS=--slow adds the peer that takes a quarter of an hour; ARGS="case siso" picks rows.
 bench: .venv/installed-bench
@@ -35,4 +38,4 @@ $(BIN)/python:
 	touch $@
 
 clean:
-	rm -rf .venv .mypy_cache .pytest_cache .ruff_cache .hypothesis
+	rm -rf .venv build .mypy_cache .pytest_cache .ruff_cache .hypothesis

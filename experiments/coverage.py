@@ -1,7 +1,7 @@
 """How often the confidence regions hold the truth, and how tight the error bars are.
 
 Every run simulates samples and estimates the FRF from them. Prints the figures of
-docs/uncertainty.md.
+docs/accuracy.md.
 """
 
 import argparse

@@ -3,7 +3,7 @@
     python -m experiments.mirror [--order 28 | --order auto] [--noise white]
 
 The data are by Floren, Peri, De Maeyer, De Munter, Vandepitte and Noël (ISMA-USD 2024, CC BY 4.0);
-docs/real-data.md says where to get them.
+docs/public-data.md says where to get them.
 """
 
 import argparse
@@ -25,7 +25,7 @@ def load(part):
     default = Path(__file__).resolve().parents[2] / "shared" / "data"
     folder = Path(os.environ.get("MSJAX_DATA", default)) / "mirror"
     if not folder.is_dir():
-        sys.exit(f"no data in {folder}: see docs/real-data.md, and set MSJAX_DATA")
+        sys.exit(f"no data in {folder}: see docs/public-data.md, and set MSJAX_DATA")
     return [np.load(folder / f"{name}_300mV_{part}.npy").astype(float) for name in "uy"]
 
 

@@ -29,5 +29,5 @@ def data_dir():
     """The folder of third-party measurements, which the repository does not hold."""
     if not DATA.is_dir():
         stop = pytest.fail if os.environ.get("MSJAX_REQUIRE_DATA") else pytest.skip
-        stop(f"no measurements in {DATA}: docs/real-data.md says where to get them; set MSJAX_DATA")
+        stop(f"no measurements in {DATA}: see docs/public-data.md, and set MSJAX_DATA")
     return DATA

@@ -1,6 +1,7 @@
 """The manual's Python blocks run, its links lead somewhere, and its reference is complete."""
 
 import re
+import tomllib
 from pathlib import Path
 
 import matplotlib
@@ -10,7 +11,7 @@ import pytest
 import msjax as ms
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page):
@@ -36,8 +37,24 @@ def test_links_and_names_exist(page):
     assert set(re.findall(r"\bms\.([A-Za-z]\w*)", text)) <= set(ms.__all__)
 
 
-def test_the_reference_and_the_readme_are_complete():
-    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert [name for name in ms.__all__ if not re.search(rf"`{name}\b", reference)] == []
-    readme = PAGES[0].read_text(encoding="utf-8")
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+def test_the_reference_has_each_public_name_once():
+    text = "".join(page.read_text("utf-8") for page in (ROOT / "docs" / "reference").iterdir())
+    assert sorted(re.findall(r"(?m)^::: msjax\.(\w+)$", text)) == sorted(ms.__all__)
+
+
+def test_the_readme_and_the_site_lead_to_every_page():
+    readme = (ROOT / "README.md").read_text("utf-8")
+    navigation = (ROOT / "tools" / "site" / "zensical.toml").read_text("utf-8")
+    assert [page.name for page in PAGES if f"{page.name})" not in readme] == ["README.md"]
+    for page in (ROOT / "docs").rglob("*.md"):
+        assert f'"{page.relative_to(ROOT / "docs").as_posix()}"' in navigation
+
+
+def test_one_version_throughout():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["version"]
+    for name, text in {
+        "CHANGELOG.md": f"# Changelog\n\n## {version}\n",
+        "CITATION.cff": f"\nversion: {version}\n",
+        "README.md": f"msjax-{version}-",
+    }.items():
+        assert text in (ROOT / name).read_text("utf-8")

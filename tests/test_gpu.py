@@ -43,8 +43,5 @@ def test_identify_needs_no_eigenvalues_which_a_gpu_leaves_to_the_host():
 def test_no_kernel_is_left_out():
     functions = {name: getattr(ms, name) for name in ms.__all__}
     documented = {n: f.__doc__ for n, f in functions.items() if inspect.isfunction(f)}
-    assert all(doc.startswith(("Kernel", "Workflow")) for doc in documented.values())
-    assert {n for n, doc in documented.items() if doc.startswith("Kernel")} <= {
-        *KERNELS,
-        "identify",
-    }
+    kernels = {name for name, doc in documented.items() if "a kernel: it works" in doc}
+    assert len(kernels) > 30 and kernels <= {*KERNELS, "identify"}

@@ -1,4 +1,4 @@
-"""No name, parameter, attribute or flag of a release may go. docs/architecture.md has the rules."""
+"""No name, parameter, attribute or flag of a release may go. CONTRIBUTING.md has the rules."""
 
 import dataclasses
 import enum

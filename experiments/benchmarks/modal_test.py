@@ -1,6 +1,7 @@
 """A simulated modal test, from its FRFs to a model, beside sdypy-EMA's LSCF."""
 
 import os
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,9 +46,11 @@ def with_lscf(test):
     os.environ["TQDM_DISABLE"] = "1"
     from sdypy import EMA
 
+    warnings.filterwarnings("ignore", "f_upper")  # It drops the last line, and then misses it.
+
     def run():
         model = EMA.Model(
-            test.measured.T, test.hz, lower=10, upper=test.hz[-2], pol_order_high=60,
+            test.measured.T, test.hz, lower=10, upper=test.hz[-1], pol_order_high=60,
             frf_form="accelerance",
         )  # fmt: skip
         model.get_poles(show_progress=False)

@@ -19,7 +19,7 @@ from msjax._pair import Pair
 from msjax._types import AnyArray
 from msjax.fitting.cost import Data, residual_parts
 from msjax.fitting.moments import from_moments, has_moments
-from msjax.fitting.sections.weights import joined
+from msjax.fitting.sections.weights import unsplit
 from msjax.frf.frf import FRF
 from msjax.frf.whitener import Separable
 from msjax.models.jacobian import slopes_of, with_free
@@ -94,7 +94,10 @@ def _from_products(
     metric, flat = weights.metric, matrices.reshape(len(which), -1)
     root = jnp.sqrt(weights.lines)[None]
     error = (Pair.lines_last(frf.response) - response).map(lambda x: x.reshape(len(metric), -1))
-    rows, n = jnp.concatenate([joined(functions * root), joined(error * root)]), len(functions.real)
+    rows, n = (
+        jnp.concatenate([unsplit(functions * root), unsplit(error * root)]),
+        len(functions.real),
+    )
     sums, weighed = matmul(rows, rows.T), matmul(flat, metric)
     hessian = sums[which][:, which] * matmul(weighed, flat.T)
     return hessian, -(weighed * sums[which, n:]).sum(axis=1), (sums[n:, n:] * metric).sum()

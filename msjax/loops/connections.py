@@ -91,7 +91,7 @@ class Feedback(Connection):
         return Pair.lines_last(closed_by(small_product(plant, controller), plant))
 
     def _outer_delay(self) -> tuple[bool, Any]:
-        return all(x.delay is None for x in parts_of(self)), None
+        return all(x.delay is None for x in members_of(self)), None
 
 
 def series(first: System | ArrayLike, second: System | ArrayLike) -> Model:
@@ -156,12 +156,12 @@ def _connected(kind: type[Connection], first: Model, second: Model) -> Model:
 def require_well_posed(connection: Connection) -> None:
     """Raise for a concrete connection whose equations have no solution."""
     known = not is_traced(connection) and not connection._depth
-    if not known or not all(x._is_rational() for x in parts_of(connection)):
+    if not known or not all(x._is_rational() for x in members_of(connection)):
         return
     with np.errstate(all="ignore"):
         if all(np.isfinite(x).all() for x in realized(host_where_concrete(connection))):
             return
-    if any(delayed.without_derivative(x)[1] is not None for x in parts_of(connection)):
+    if any(delayed.without_derivative(x)[1] is not None for x in members_of(connection)):
         raise ValueError(
             "the connection is improper or ill-posed: a derivative without a filter needs a plant "
             "with no feedthrough and no delays by input. Give the derivative a filter"
@@ -198,10 +198,10 @@ def closed_by(loop: Array, values: Array) -> Array:
     return solve_stack(np.eye(loop.shape[1], dtype=loop.dtype)[None] + loop, values)
 
 
-def parts_of(model: Model) -> list[Model]:
+def members_of(model: Model) -> list[Model]:
     """The models that a connection is made of."""
     if isinstance(model, Connection):
-        return parts_of(model.first) + parts_of(model.second)
+        return members_of(model.first) + members_of(model.second)
     return [model]
 
 

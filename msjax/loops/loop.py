@@ -1,38 +1,37 @@
 """A plant and a controller in negative feedback."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from msjax._arrays import count, frequencies, is_traced, scalar, to_device
-from msjax._compiling import kernel
-from msjax._linalg import small_product
-from msjax._pytree import Stackable, over_stack, pytree, set_fields, static
+from msjax._pytree import Stackable, pytree, set_fields, static
 from msjax._types import ArrayLike, Scalar
 from msjax.frf.frf import FRF, require_complete
-from msjax.loops import margins, stability
+from msjax.loops.analysis import (
+    abscissa_of,
+    margins_of,
+    opened,
+    peak_of,
+    responses_of,
+    stable_of,
+    survey_edges,
+)
 from msjax.loops.connections import (
     Feedback,
-    Series,
     System,
-    closed_by,
     feedback,
     matched,
     require_well_posed,
     series,
     system_of,
 )
-from msjax.loops.margins import Margins, identity_like
+from msjax.loops.margins import Margins
 from msjax.loops.measured import Measured
-from msjax.loops.norms import decided, response
-from msjax.loops.panels import searching, summit
-from msjax.loops.peaks import exact_gain, highest, of_stable
-from msjax.loops.survey import Sample, sample, sensitivity, survey_of
+from msjax.loops.norms import decided
 from msjax.models.model import Model
 
 
@@ -101,7 +100,7 @@ class Loop(Stackable):
         require_well_posed(closed)
         set_fields(self, plant=plant, controller=closed.second, _closed=closed, at=at)
         if isinstance(model, Measured) and not is_traced(closed) and not closed._depth:
-            for doubt in model.doubts(np.asarray(_open(closed, at).response(model.lines))):
+            for doubt in model.doubts(np.asarray(opened(closed, at).response(model.lines))):
                 warnings.warn(doubt, stacklevel=2)
 
     @property
@@ -119,7 +118,7 @@ class Loop(Stackable):
     @property
     def stable(self) -> Bool[Array, "..."]:
         """Whether every root of the closed loop is in the left half plane, cancelled ones too."""
-        verdict = decided(_stable(self._closed))
+        verdict = decided(stable_of(self._closed))
         return verdict == 1 if is_traced(verdict) else to_device(np.asarray(verdict) == 1)
 
     def sensitivity(self, omega: ArrayLike | None = None) -> Complex[Array, "... lines n n"]:
@@ -142,7 +141,7 @@ class Loop(Stackable):
             >>> print(abs(loop.sensitivity([0.01, 100.0])[:, 0, 0]).round(2))
             [0.02 1.  ]
         """
-        return _responses(self._closed, self._frequencies(omega), self.at, "S")
+        return responses_of(self._closed, self._frequencies(omega), self.at, "S")
 
     def complementary_sensitivity(
         self, omega: ArrayLike | None = None
@@ -166,17 +165,17 @@ class Loop(Stackable):
             >>> print(abs(loop.complementary_sensitivity([0.01, 50.0])[:, 0, 0]).round(2))
             [1.   0.01]
         """
-        return _responses(self._closed, self._frequencies(omega), self.at, "T")
+        return responses_of(self._closed, self._frequencies(omega), self.at, "T")
 
     @property
     def sensitivity_peak(self) -> Float[Array, "..."]:
         """The H∞ norm of S: infinite if the loop is unstable, and then with zero derivatives."""
-        return decided(_peak(self._closed, self.at, "S"))
+        return decided(peak_of(self._closed, self.at, "S"))
 
     @property
     def complementary_sensitivity_peak(self) -> Float[Array, "..."]:
         """The H∞ norm of T: infinite if the loop is unstable, and then with zero derivatives."""
-        return decided(_peak(self._closed, self.at, "T"))
+        return decided(peak_of(self._closed, self.at, "T"))
 
     def margins(self) -> Margins:
         """Compute the gain, phase, delay and disk margins.
@@ -197,7 +196,7 @@ class Loop(Stackable):
             >>> round(float(loop.margins().gain), 4)
             3.1416
         """
-        found = _margins(self._closed, self.at)
+        found = margins_of(self._closed, self.at)
         decided(found.phase)
         return found
 
@@ -286,7 +285,7 @@ def spectral_abscissa(system: Loop | System, smoothing: Scalar = 0.0) -> Float[A
     smoothing = scalar(smoothing, "smoothing")
     if not is_traced(smoothing) and smoothing < 0:
         raise ValueError(f"smoothing must be 0 or more, but is {smoothing:g}")
-    return decided(_abscissa(model, smoothing))
+    return decided(abscissa_of(model, smoothing))
 
 
 def frequency_grid_of(loop: Loop) -> np.ndarray:
@@ -294,7 +293,7 @@ def frequency_grid_of(loop: Loop) -> np.ndarray:
     closed = jax.tree.map(lambda x: x[(0,) * loop._depth], loop._closed)
     if isinstance(closed.first, Measured):
         return np.asarray(closed.first.lines)
-    edges, *poles = map(np.asarray, _survey(closed))
+    edges, *poles = map(np.asarray, survey_edges(closed))
     sizes = np.abs(np.concatenate(poles))
     sizes = sizes[sizes > 1e-7 * sizes.max(initial=0)]
     low, high = (
@@ -302,106 +301,3 @@ def frequency_grid_of(loop: Loop) -> np.ndarray:
     )
     edges = np.unique(np.clip(np.r_[edges, np.geomspace(low, high, 200)], low, high))
     return np.interp(np.arange(0, len(edges) - 1, 1 / 6), np.arange(len(edges)), edges)
-
-
-@kernel()
-def _survey(closed: Feedback) -> tuple[Array, ...]:
-    return survey_of(closed)[:3]
-
-
-def _open(closed: Feedback, at: str) -> Series:
-    plant, controller = closed.first, closed.second
-    return Series(controller, plant) if at == "outputs" else Series(plant, controller)
-
-
-def _exact(closed: Feedback, omega: Array, at: str, name: str) -> Array:
-    """S, T, or the function whose peak sets the disk margin."""
-    loop = response(_open(closed, at), omega)
-    identity = identity_like(loop)
-    values = closed_by(loop, loop if name == "T" else identity)
-    return margins.balanced(values - identity / 2) if name == "disk" else values
-
-
-def _sampled(closed: Feedback, at: str, name: str) -> Callable[[Array], Sample]:
-    """The same for the search."""
-
-    def function(omega: Array) -> Sample:
-        loop = sample(_open(closed, at), omega)
-        rest = sensitivity(loop)
-        if name == "T":
-            value, bound = (small_product(loop[k], rest[k]) for k in (0, 1))
-            return rest._replace(value=value, bound=bound)
-        return margins.for_disk(rest) if name == "disk" else rest
-
-    return function
-
-
-def _highest(closed: Feedback, found: Any, at: str, name: str) -> Array:
-    """The peak at the nodes that `highest` found, or else over a measured plant's lines."""
-    if isinstance(closed.first, Measured):
-        return exact_gain(_exact(closed, closed.first.lines, at, name)).max()
-    return jnp.where(found[1], summit(exact_gain(_exact(closed, found[0], at, name)), 2.0), np.nan)
-
-
-@kernel()
-def _stable(closed: Feedback) -> Array:
-    def one(closed: Feedback) -> Array:
-        return searching(lambda x: stability.verdict(x, survey_of(x)), closed)
-
-    return over_stack(one, closed, closed._depth)
-
-
-@kernel()
-def _abscissa(model: Model, smoothing: Array) -> Array:
-    return over_stack(lambda x: stability.abscissa(x, smoothing), model, model._depth)
-
-
-@kernel("at", "name")
-def _responses(closed: Feedback, omega: Array | None, at: str, name: str) -> Array:
-    def one(closed: Feedback) -> Array:
-        plant = closed.first
-        if not isinstance(plant, Measured):
-            return _exact(closed, omega, at, name)  # type: ignore[arg-type]
-        lines = plant.lines if omega is None else omega
-        inside = (lines >= plant.lines[0] * (1 - 1e-6)) & (lines <= plant.lines[-1] * (1 + 1e-6))
-        return jnp.where(inside[:, None, None], _exact(closed, lines, at, name), np.nan)
-
-    return over_stack(one, closed, closed._depth)
-
-
-@kernel("at", "name")
-def _peak(closed: Feedback, at: str, name: str) -> Array:
-    def search(closed: Feedback) -> tuple[Array, Any]:
-        survey, measured = survey_of(closed), isinstance(closed.first, Measured)
-        found = None if measured else highest(_sampled(closed, at, name), survey)
-        return stability.verdict(closed, survey), found
-
-    def one(closed: Feedback) -> Array:
-        stable, found = searching(search, closed)
-        return of_stable(stable, _highest(closed, found, at, name))
-
-    return over_stack(one, closed, closed._depth)
-
-
-@kernel("at")
-def _margins(closed: Feedback, at: str) -> Margins:
-    def search(closed: Feedback) -> tuple[Array, Any, Any, Array]:
-        survey, plant, loop = survey_of(closed), closed.first, _open(closed, at)
-        stable, disk, lasting = stability.verdict(closed, survey), None, jnp.asarray(False)
-        if isinstance(plant, Measured):
-            survey = survey._replace(edges=jnp.minimum(survey.edges, plant.lines[-1]))
-        else:
-            disk = highest(_sampled(closed, at, "disk"), survey)
-            # A gain that stays above one makes any delay too much.
-            lasting = (jnp.abs(margins.each_loop(loop, survey.edges[-1:])) >= 1).any()
-        return stable, disk, margins.crossovers(loop, survey), lasting
-
-    def one(closed: Feedback) -> Margins:
-        stable, disk, (*nodes, resolved), lasting = searching(search, closed)
-        gain, phase, delay, *where = margins.classical(_open(closed, at), *nodes)
-        delay = of_stable(stable, jnp.where(lasting, 0, delay), 0.0)
-        disk = of_stable(stable, 1 / _highest(closed, disk, at, "disk"), 0.0)
-        found = Margins(gain, phase, delay, disk, *where)
-        return jax.tree.map(lambda x: jnp.where(resolved & ~jnp.isnan(disk), x, np.nan), found)
-
-    return over_stack(one, closed, closed._depth)

@@ -158,7 +158,7 @@ def classical(loop: Series, omega: Array, channel: Array, exists: Array) -> tupl
     return *jnp.where(exists, margins, np.inf), *jnp.where(exists, at, np.nan)[:2]
 
 
-def balanced(values: Array) -> Array:
+def equilibrated(values: Array) -> Array:
     """D · values · D⁻¹ with the diagonal D that makes it least, by Osborne's iteration.
 
     Its largest singular value bounds the structured one, and equals it for two loops.
@@ -183,4 +183,6 @@ def balanced(values: Array) -> Array:
 def for_disk(rest: Sample) -> Sample:
     """(S − T)/2, balanced: the reciprocal of the disk margin at each frequency."""
     half = identity_like(rest.bound) / 2
-    return rest._replace(value=balanced(rest.value - half), bound=balanced(rest.bound - half))
+    return rest._replace(
+        value=equilibrated(rest.value - half), bound=equilibrated(rest.bound - half)
+    )

@@ -34,8 +34,12 @@ def peak(
         return verdict(model, survey), *highest(lambda omega: sampled(model, omega), survey)
 
     stable, omega, resolved = searching(search, model)
-    value = summit(exact_gain(exact(model, omega)), 2.0)
-    return of_stable(stable, jnp.where(resolved, value, np.nan))
+    return of_stable(stable, height(exact(model, omega), resolved))
+
+
+def height(values: Array, resolved: Array) -> Array:
+    """The peak from the matrices at the three nodes that `highest` found."""
+    return jnp.where(resolved, summit(exact_gain(values), 2.0), np.nan)
 
 
 def exact_gain(values: Array) -> Array:

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from msjax._arrays import einsum, epsilon
 from msjax._linalg import solve_stack
 from msjax.loops import delayed
-from msjax.loops.connections import parts_of, realized
+from msjax.loops.connections import members_of, realized
 from msjax.loops.delayed import Delayed
 from msjax.loops.measured import Measured
 from msjax.loops.panels import Panels, refined, searching, stride, wrapped
@@ -25,7 +25,7 @@ _PADE, _STEPS = 6, 8
 
 def verdict(model: Model, survey: Survey) -> Array:
     """1 if the model is stable, 0 if it is not, and NaN if that cannot be decided."""
-    measured = [part for part in parts_of(model) if isinstance(part, Measured)]
+    measured = [part for part in members_of(model) if isinstance(part, Measured)]
     if measured or has_loop_delay(model):
         return _by_winding(model, survey, sum(part.unstable_poles for part in measured))
     poles = survey.closed

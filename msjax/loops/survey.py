@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from msjax._arrays import epsilon
 from msjax._linalg import adjoint, diagonal, small_product
-from msjax.loops.connections import Connection, Feedback, Series, parts_of, realized
+from msjax.loops.connections import Connection, Feedback, Series, members_of, realized
 from msjax.loops.measured import Measured
 from msjax.loops.panels import Panels
 from msjax.models.model import Model, respond
@@ -137,7 +137,7 @@ class Survey(NamedTuple):
 
 def survey_of(model: Model) -> Survey:
     """Edges that resolve every pole, from far below the slowest to far above the fastest."""
-    parts, eps = parts_of(model), epsilon()
+    parts, eps = members_of(model), epsilon()
     poles = jnp.concatenate([_state_poles(part) for part in parts])
     lines = [part.lines for part in parts if isinstance(part, Measured)]
     closed, known = poles, [poles]

@@ -1,4 +1,4 @@
-"""The file of a study, which docs/monte-carlo.md describes."""
+"""The file of a study, which docs/saved-formats.md describes."""
 
 import ast
 import dataclasses

@@ -5,6 +5,7 @@ import pytest
 import msjax as ms
 from msjax._pytree import replace
 from msjax.fitting.spread import spread_of
+from msjax.fitting.summary import with_error
 from tests.plants import bode_data, two_modes
 
 OMEGA = np.geomspace(0.5, 20, 40)
@@ -83,3 +84,17 @@ def test_a_failed_lane_prints_and_has_no_standard_errors():
     assert np.isnan(ms.response_std(failed, 1.0)).all()
     with pytest.raises(ValueError, match="the fit failed"):
         failed.modes()
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (957.71, 1.0, "957.7 ± 1.0"),
+        (139.04, 3.996, "139.0 ± 4.0"),
+        (2.5, 0.0996, "2.50 ± 0.10"),
+        (503.3, 131.0, "500 ± 130"),
+        (1.5378e11, 9.2e8, "1.5378e+11 ± 9.2e+08"),
+    ],
+)
+def test_a_printed_error_has_two_digits(value, error, text):
+    assert with_error(value, error) == text

@@ -49,7 +49,7 @@ def test_regions_and_fits_have_their_stated_errors(name, n):
         squares.append(square)
         p_values.append(p_value)
     print(f"\n{name}, {n}×{n}: {100 * np.mean(inside):.1f} %, variance {np.mean(squares):.2f}")
-    assert 0.943 <= np.mean(inside) <= 0.96  # docs/real-data.md has 94.6 to 95.7 %.
+    assert 0.943 <= np.mean(inside) <= 0.96  # docs/accuracy.md has 94.6 to 95.7 %.
     # No line is left behind by the average, at the resonance least of all.
     assert np.mean(inside, axis=(0, 2, 3)).min() > (0.65 if name == "one period" else 0.85)
     # Three standard deviations, as the coefficients of one entry are strongly correlated.

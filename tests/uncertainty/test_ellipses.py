@@ -45,7 +45,7 @@ def test_whole_periods_give_circles_and_a_segment_at_dc():
 
 def test_the_bound_after_a_fit_is_tight_in_case_study_three():
     median, mean, held = bound_ratio(RUNS)
-    # The figures of docs/uncertainty.md.
+    # The figures of docs/accuracy.md.
     assert (median, mean) == pytest.approx((1.46, 1.52), abs=0.01)
     assert held == pytest.approx(0.989, abs=0.002)
 

@@ -21,7 +21,7 @@ from msjax.fitting.errors.linearised import Linearised
 from msjax.fitting.objective import Objective
 from msjax.fitting.redundancy import Axes
 from msjax.fitting.result import Fit, assemble
-from msjax.fitting.sections.weights import joined, weights_of
+from msjax.fitting.sections.weights import unsplit, weights_of
 from msjax.fitting.spread import Spread, spread_along, spread_of
 from msjax.frf.frf import FRF
 from msjax.models.jacobian import slopes_of
@@ -116,5 +116,5 @@ def _signals(frf: FRF, model: Model, free: np.ndarray, directions: Array) -> tup
             error * back,
             slopes * back.map(lambda x: x[None]),
         )
-    columns = matmul(directions.T, joined(slopes).reshape(len(free), -1))
-    return frf.omega, weights, joined(error), joined(response), columns
+    columns = matmul(directions.T, unsplit(slopes).reshape(len(free), -1))
+    return frf.omega, weights, unsplit(error), unsplit(response), columns

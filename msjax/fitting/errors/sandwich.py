@@ -20,7 +20,7 @@ from msjax._linalg import inverse, preconditioned, ridge
 from msjax._pair import Pair
 from msjax._types import AnyArray
 from msjax.fitting.errors.linearised import Linearised
-from msjax.fitting.sections.weights import joined, split
+from msjax.fitting.sections.weights import split, unsplit
 
 # The copies come in batches of this size: so many batches, or fewer above so many real values.
 _BATCH, _BATCHES, _FEWER_BATCHES, _LARGE = 8, 32, 12, 2**13
@@ -75,7 +75,7 @@ def draws(at: Linearised) -> Any:
         block = (np.arange(n_lines)[None] / width + offsets).astype(np.int32)
         turns = turns.map(lambda x: xp.take_along_axis(x, block, axis=1)[:, None, None])
         moved = split(copies).map(lambda x: _rows_at(x, source))
-        return at.influence(mapped(up.weigh, joined(moved * turns) * lent[None]))
+        return at.influence(mapped(up.weigh, unsplit(moved * turns) * lent[None]))
 
     first = scrambled((white / level)[None], source[0], turns.map(lambda x: x[0]), offsets[0])
     effects = at.effect(first)

@@ -13,7 +13,7 @@ from msjax.fitting.search.residual import is_explained, price
 from msjax.fitting.search.vector_fitting import relocate, spread_poles, with_residues
 from msjax.fitting.sections.solve import Solved
 from msjax.fitting.sections.target import Target
-from msjax.fitting.sections.weights import joined, split
+from msjax.fitting.sections.weights import split, unsplit
 
 # A fit is in doubt if it leaves more than noise, and more than this share of the data's squares.
 _POOR = 1e-4
@@ -40,7 +40,7 @@ def reversed_phase(family: Family, solved: Solved, target: Target) -> str | None
         return None
     data = target.unmixed().thinned(_LINES)
     values = split(data.response)
-    mirrored = replace(data, response=joined(Pair(values.real, -values.imag)))
+    mirrored = replace(data, response=unsplit(Pair(values.real, -values.imag)))
     free = dataclasses.replace(family, feedthrough=True)
     by_decade = data.omega[len(data.omega) // 2] < 0.2
     poles = spread_poles(data, n, logarithmic=by_decade)

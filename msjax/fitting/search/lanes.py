@@ -59,7 +59,7 @@ def search(family: Family, target: Target, order: int, choose_direct: bool) -> S
         return start, state.best.cost, ~state.explained * _STEPS
 
     def trade(state: _State) -> tuple[Sections, Any, Any]:
-        start = _traded(family, state.best, target, n, state.failures) if n else state.best.model
+        start = _traded(family, state.best, target, state.failures) if n else state.best.model
         return start, state.best.cost, ~state.explained * _STEPS
 
     def direct(state: _State) -> tuple[Sections, Any, Any]:
@@ -110,7 +110,7 @@ def _typed(move: Any, state: _State) -> tuple[Sections, Array, Array]:
     return start, jnp.asarray(allowed, state.best.cost.dtype), jnp.asarray(steps, np.int32)
 
 
-def _traded(family: Family, solved: Solved, target: Target, n: int, failures: Array) -> Sections:
+def _traded(family: Family, solved: Solved, target: Target, failures: Array) -> Sections:
     """The model with a pole or a pair of little use replaced by one that the residual asks for.
 
     Each failure moves on to the next most promising trade.

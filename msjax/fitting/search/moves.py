@@ -14,7 +14,7 @@ from msjax.fitting.search.residual import line_costs
 from msjax.fitting.search.vector_fitting import free_gains
 from msjax.fitting.sections.parameters import linear
 from msjax.fitting.sections.target import Target
-from msjax.fitting.sections.weights import joined, split
+from msjax.fitting.sections.weights import split, unsplit
 from msjax.models.sections import Sections, differentiated
 
 # New poles are tried at so many frequencies spread by decade, and at so many of the worst lines.
@@ -40,7 +40,7 @@ def best_addition(
     if family.modal:
         real, imag = xp.abs(poles[:, None]) ** 2 - omega**2, 2 * real * omega
     size = 1 / (real**2 + imag**2)
-    filters = joined(differentiated(Pair(real * size, -imag * size), omega, family.derivative))
+    filters = unsplit(differentiated(Pair(real * size, -imag * size), omega, family.derivative))
     size = size * omega ** (2 * family.derivative)
     values = error.reshape(-1, filters.shape[1]) * xp.tile(weight**2, (1, 2))
     if degree == 2 and not family.modal:

@@ -16,7 +16,7 @@ from msjax.fitting.search.family import Family, in_rows, leading_row, with_input
 from msjax.fitting.search.zeros import zeros_of
 from msjax.fitting.sections.solve import FARTHEST
 from msjax.fitting.sections.target import Target
-from msjax.fitting.sections.weights import joined, split
+from msjax.fitting.sections.weights import split, unsplit
 from msjax.models.sections import Sections, differentiated
 
 # The damping ratios of starting poles that are spread as the lines are, and by decade.
@@ -212,7 +212,7 @@ def _fixed_rows(family: Family, target: Target) -> Any:
     """Those of 1/s², 1/s and 1 that the family has."""
     omega, xp = target.omega, namespace(target.omega)
     rows = [xp.concatenate([-1 / omega**2, 0 * omega])] if family.rigid_body else []
-    rows = [joined(differentiated(split(row), omega, family.derivative)) for row in rows]
+    rows = [unsplit(differentiated(split(row), omega, family.derivative)) for row in rows]
     rows += [xp.concatenate([0 * omega, -1 / omega])] if family.integrators else []
     rows += [xp.concatenate([1 + 0 * omega, 0 * omega])] if family.feedthrough else []
     return xp.stack(rows) if rows else np.zeros((0, 2 * len(omega)), omega.dtype)

@@ -18,7 +18,7 @@ from msjax.fitting.sections.normal import Normal, all_functions, moments
 from msjax.fitting.sections.parameters import linear, nonlinear, with_linear, with_nonlinear
 from msjax.fitting.sections.solve import axes_for, constrained, n_gauges
 from msjax.fitting.sections.target import Target
-from msjax.fitting.sections.weights import joined, split
+from msjax.fitting.sections.weights import split, unsplit
 from msjax.fitting.spread import Spread, spread_along, spread_of
 from msjax.models.sections import Sections
 
@@ -104,7 +104,7 @@ class Coordinates:
             at = with_linear(at, linear(model, len(values)) + t * values)
             angle = at.delay[:, :, None] * target.omega[None, None]
             rational = at.rational(at.functions(target.omega)).reshape(target.response.shape)
-            return joined(split(rational) * Pair(xp.cos(angle), -xp.sin(angle)))
+            return unsplit(split(rational) * Pair(xp.cos(angle), -xp.sin(angle)))
 
         if is_traced(x):
             one = xp.ones((), x.dtype)

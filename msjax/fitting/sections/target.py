@@ -10,7 +10,7 @@ from msjax._arrays import constant, dot, epsilon, host_where_concrete, is_traced
 from msjax._linalg import cholesky, diagonal, inverse
 from msjax._pair import Pair
 from msjax._pytree import pytree, replace, static
-from msjax.fitting.sections.weights import Weights, joined, split, weights_of
+from msjax.fitting.sections.weights import Weights, split, unsplit, weights_of
 from msjax.frf.frf import FRF
 from msjax.models.sections import Sections
 
@@ -103,7 +103,7 @@ class Target:
         xp = namespace(self.omega, delay)
         angle = delay[:, :, None] * self.omega[None, None]
         cos, sin = xp.cos(angle), xp.sin(angle)
-        response = joined(split(self.response) * Pair(cos, sin))
+        response = unsplit(split(self.response) * Pair(cos, sin))
         return replace(self, response=response, weights=self.weights.delayed(Pair(cos, -sin)))
 
     def residual(self, model: Sections) -> tuple[Any, Any]:
@@ -192,7 +192,7 @@ def target_of(frf: FRF, *, mixed: bool = True) -> tuple[Target, Units]:
     frf = frf.in_units(top, rows, columns)
     weights = weights_of(frf).simplified(tolerance)
     typical = xp.exp(weights.mean_log((0, 1)) / 2)
-    response = joined(Pair.lines_last(frf.response))
+    response = unsplit(Pair.lines_last(frf.response))
     target = Target(frf.omega, response, weights, typical, frf.has_dc, frf.n_values, unmixing)
     return target, Units(top, rows if back is None else back, columns)
 

@@ -73,7 +73,7 @@ class Weights:
             return signal
         order = namespace(self.mask).argsort(~self.mask, axis=2, stable=True)
         xp, parts = namespace(signal, order), split(self.measured(signal))
-        return joined(parts.map(lambda x: xp.take_along_axis(x, order, axis=2)))
+        return unsplit(parts.map(lambda x: xp.take_along_axis(x, order, axis=2)))
 
     def groups(self, shape: tuple[int, int]) -> tuple[int, int]:
         """How many different matrices `gram` gives for (n_y, n_u), and their entries e."""
@@ -135,11 +135,11 @@ class Weights:
         if self.coupled is not None:
             values = split(error) if self.lag is None else split(error) * self.lag
             values = Pair.lines_last(self.coupled.weigh(values.lines_first()))
-            return joined(values if self.lag is None else values * self.lag.conjugate())
+            return unsplit(values if self.lag is None else values * self.lag.conjugate())
         if self.entries is not None:
             return error * namespace(self).concatenate([self.entries] * 2, axis=-1)
         values = split(error) if self.inputs is None else _product(split(error), self.inputs)
-        return joined(values if self.outputs is None else _product(self.outputs, values))
+        return unsplit(values if self.outputs is None else _product(self.outputs, values))
 
     def roots(self) -> tuple["Weights", "Weights"]:
         """Factors whose `weigh` turns a weighed error into unit noise at each line, and back."""
@@ -216,7 +216,7 @@ def split(signal: Any) -> Pair:
     return Pair(signal[..., :half], signal[..., half:])
 
 
-def joined(values: Pair) -> Any:
+def unsplit(values: Pair) -> Any:
     """The inverse of `split`."""
     return namespace(values).concatenate([values.real, values.imag], axis=-1)
 

@@ -30,7 +30,7 @@ class Experiments:
 def read_experiments(
     paths: Sequence[FilePath], roles: Mapping[str, Sequence[str]], **options: Any
 ) -> Experiments:
-    """Gather the channels of each role, such as {"u": ["u1", "u2"], "y": ["y1"]}. Workflow.
+    """Gather the channels of each role, such as {"u": ["u1", "u2"], "y": ["y1"]}.
 
     Each file in `paths` holds the named channels for one or more experiments. Without `paths`
     each entry of a role is a file: "u.npy" for all its channels, "run.wav:2" for one. Channels

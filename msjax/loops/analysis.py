@@ -1,0 +1,122 @@
+"""The compiled computations behind the members of `Loop`, each over a stack of loops."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from msjax._compiling import kernel
+from msjax._linalg import small_product
+from msjax._pytree import over_stack
+from msjax.loops import margins, stability
+from msjax.loops.connections import (
+    Feedback,
+    Series,
+    closed_by,
+)
+from msjax.loops.margins import Margins, identity_like
+from msjax.loops.measured import Measured
+from msjax.loops.norms import response
+from msjax.loops.panels import searching
+from msjax.loops.peaks import exact_gain, height, highest, of_stable, peak
+from msjax.loops.survey import Sample, sample, sensitivity, survey_of
+from msjax.models.model import Model
+
+
+@kernel()
+def survey_edges(closed: Feedback) -> tuple[Array, ...]:
+    return survey_of(closed)[:3]
+
+
+def opened(closed: Feedback, at: str) -> Series:
+    plant, controller = closed.first, closed.second
+    return Series(controller, plant) if at == "outputs" else Series(plant, controller)
+
+
+def _exact(closed: Feedback, omega: Array, at: str, name: str) -> Array:
+    """S, T, or the function whose peak sets the disk margin."""
+    loop = response(opened(closed, at), omega)
+    identity = identity_like(loop)
+    values = closed_by(loop, loop if name == "T" else identity)
+    return margins.equilibrated(values - identity / 2) if name == "disk" else values
+
+
+def _sampled(closed: Feedback, omega: Array, at: str, name: str) -> Sample:
+    """The same for the search."""
+    loop = sample(opened(closed, at), omega)
+    rest = sensitivity(loop)
+    if name == "T":
+        value, bound = (small_product(loop[k], rest[k]) for k in (0, 1))
+        return rest._replace(value=value, bound=bound)
+    return margins.for_disk(rest) if name == "disk" else rest
+
+
+def _highest(closed: Feedback, found: Any, at: str, name: str) -> Array:
+    """The peak at the nodes that `highest` found, or else over a measured plant's lines."""
+    if isinstance(closed.first, Measured):
+        return exact_gain(_exact(closed, closed.first.lines, at, name)).max()
+    return height(_exact(closed, found[0], at, name), found[1])
+
+
+def _verdict(closed: Feedback) -> Array:
+    return searching(lambda x: stability.verdict(x, survey_of(x)), closed)
+
+
+@kernel()
+def stable_of(closed: Feedback) -> Array:
+    return over_stack(_verdict, closed, closed._depth)
+
+
+@kernel()
+def abscissa_of(model: Model, smoothing: Array) -> Array:
+    return over_stack(lambda x: stability.abscissa(x, smoothing), model, model._depth)
+
+
+@kernel("at", "name")
+def responses_of(closed: Feedback, omega: Array | None, at: str, name: str) -> Array:
+    def one(closed: Feedback) -> Array:
+        plant = closed.first
+        if not isinstance(plant, Measured):
+            return _exact(closed, omega, at, name)  # type: ignore[arg-type]
+        lines = plant.lines if omega is None else omega
+        inside = (lines >= plant.lines[0] * (1 - 1e-6)) & (lines <= plant.lines[-1] * (1 + 1e-6))
+        return jnp.where(inside[:, None, None], _exact(closed, lines, at, name), np.nan)
+
+    return over_stack(one, closed, closed._depth)
+
+
+@kernel("at", "name")
+def peak_of(closed: Feedback, at: str, name: str) -> Array:
+    def one(closed: Feedback) -> Array:
+        if isinstance(closed.first, Measured):
+            return of_stable(_verdict(closed), _highest(closed, None, at, name))
+        return peak(closed, partial(_sampled, at=at, name=name), partial(_exact, at=at, name=name))
+
+    return over_stack(one, closed, closed._depth)
+
+
+@kernel("at")
+def margins_of(closed: Feedback, at: str) -> Margins:
+    def search(closed: Feedback) -> tuple[Array, Any, Any, Array]:
+        survey, plant, loop = survey_of(closed), closed.first, opened(closed, at)
+        stable, disk, lasting = stability.verdict(closed, survey), None, jnp.asarray(False)
+        if isinstance(plant, Measured):
+            survey = survey._replace(edges=jnp.minimum(survey.edges, plant.lines[-1]))
+        else:
+            disk = highest(partial(_sampled, closed, at=at, name="disk"), survey)
+            # A gain that stays above one makes any delay too much.
+            lasting = (jnp.abs(margins.each_loop(loop, survey.edges[-1:])) >= 1).any()
+        return stable, disk, margins.crossovers(loop, survey), lasting
+
+    def one(closed: Feedback) -> Margins:
+        stable, disk, (*nodes, resolved), lasting = searching(search, closed)
+        gain, phase, delay, *where = margins.classical(opened(closed, at), *nodes)
+        delay = of_stable(stable, jnp.where(lasting, 0, delay), 0.0)
+        disk = of_stable(stable, 1 / _highest(closed, disk, at, "disk"), 0.0)
+        found = Margins(gain, phase, delay, disk, *where)
+        return jax.tree.map(lambda x: jnp.where(resolved & ~jnp.isnan(disk), x, np.nan), found)
+
+    return over_stack(one, closed, closed._depth)
