@@ -44,8 +44,7 @@ def fisher_information(
         redundant.
 
     Raises:
-        ValueError: If the experiment fails `check_experiment`, or the model does not fit the
-            multisine.
+        ValueError: If `check_experiment` finds a problem, or the model does not fit the multisine.
 
     Examples:
         >>> plant = ms.TransferFunction([4], [1, 0.4, 4])

@@ -82,7 +82,8 @@ def identify(
 
     Raises:
         ValueError: If the data cannot determine the order asked for, the structure cannot have that
-            order, or a traced call leaves the order open.
+            order or its polynomials lose too many digits, poles at zero meet a DC line, or a traced
+            call leaves the order open.
 
     Examples:
         >>> plant = ms.TransferFunction([4], [1, 0.4, 4])

@@ -29,6 +29,7 @@ class ErrorShape(NamedTuple):
     std: Any  # up to one factor
     relative: Any  # the share of the variance that follows the response, at a typical gain
     floored: Any = False  # whether `_floor` has a part in it
+    estimated: bool = False  # from the data and any coherence
 
 
 def error_shape(
@@ -62,7 +63,7 @@ def error_shape(
         stated = _smoothed(power * lost / (1 - lost)) + 1e-30
         variance = (variance + stated * xp.exp(xp.log(variance / stated).mean())) / 2
     floor = share * _floor(constant(omega), power)
-    return ErrorShape(sizes * xp.sqrt(variance + floor), share / (1 + share), floor.max() > 1)
+    return ErrorShape(sizes * xp.sqrt(variance + floor), share / (1 + share), floor.max() > 1, True)
 
 
 def _smoothed(values: AnyArray) -> Any:

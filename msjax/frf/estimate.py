@@ -68,8 +68,8 @@ def estimate_frf(
         The FRF at the lines of `u`.
 
     Raises:
-        ValueError: If the experiment fails `check_experiment`, `y` has the wrong shape or is not
-            finite, or there are too many lines for a record that leaks.
+        ValueError: If `check_experiment` finds a problem, `y` has the wrong shape or is not finite,
+            or there are too many lines for a record that leaks.
 
     Examples:
         >>> plant = ms.TransferFunction([4], [1, 0.4, 4])

@@ -53,8 +53,7 @@ def sample_frf(
         The FRF at the lines of `u`.
 
     Raises:
-        ValueError: If the experiment fails `check_experiment`, or the model does not fit the
-            multisine.
+        ValueError: If `check_experiment` finds a problem, or the model does not fit the multisine.
 
     Examples:
         >>> plant = ms.TransferFunction([4], [1, 0.4, 4])

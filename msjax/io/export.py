@@ -42,7 +42,8 @@ def to_control(
         frequency-response data for an FRF, and a state space for all else.
 
     Raises:
-        ValueError: If a model has a delay and neither option is given, or the FRF has gaps.
+        ValueError: If a model has a delay and neither option is given, a `Parametric` model comes
+            without `omega`, or the FRF has gaps.
         ImportError: If python-control is not installed.
 
     Examples:

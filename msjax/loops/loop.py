@@ -60,7 +60,8 @@ class Loop(Stackable):
         at: Where the loop is opened.
 
     Raises:
-        ValueError: If the channels do not match, the loop is ill-posed, or the FRF has gaps.
+        ValueError: If the channels do not match, the loop is ill-posed, a delay is negative, or the
+            FRF has gaps.
 
     Examples:
         >>> loop = ms.Loop(ms.TransferFunction([1], [1, 0], delay=1.0), controller=0.5)
@@ -272,7 +273,7 @@ def spectral_abscissa(system: Loop | System, smoothing: Scalar = 0.0) -> Float[A
         One number in rad/s, or one for each member of a stack.
 
     Raises:
-        ValueError: If the system is a loop on an FRF or is not rational, or `smoothing` is
+        ValueError: If the system is a loop on an FRF or a `Parametric` model, or `smoothing` is
             negative.
 
     Examples:

@@ -36,7 +36,8 @@ def h2_norm(model: System) -> Float[Array, "..."]:
         has a feedthrough, and then has zero derivatives.
 
     Raises:
-        ValueError: If the model is a `Parametric` one, which has no states.
+        ValueError: If the model is a `Parametric` one, has more zeros than poles, or has a negative
+            delay.
 
     Examples:
         >>> print(ms.h2_norm(ms.TransferFunction([2], [1, 2])).round(4))
@@ -61,7 +62,8 @@ def hinf_norm(model: System) -> Float[Array, "..."]:
         then has zero derivatives.
 
     Raises:
-        ValueError: If the model is a `Parametric` one, which has no states.
+        ValueError: If the model is a `Parametric` one, has more zeros than poles, or has a negative
+            delay.
 
     Examples:
         >>> round(float(ms.hinf_norm(ms.TransferFunction([4], [1, 0.4, 4]))), 3)

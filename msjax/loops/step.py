@@ -47,7 +47,8 @@ def step_response(
         The outputs, (times, n_y, n_u), after the leading axes of a stack.
 
     Raises:
-        ValueError: If `t` is not a vector, or a concrete model's response cannot be resolved.
+        ValueError: If `t` is not a vector, a delay is negative, or a concrete model's response
+            cannot be resolved.
 
     Examples:
         >>> lag = ms.TransferFunction([1], [1, 1], delay=0.5)

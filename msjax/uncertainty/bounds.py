@@ -59,7 +59,7 @@ def frf_error_bound(
         The bound in the units of the response, in the shape of `delta`.
 
     Raises:
-        ValueError: If `delta` is no probability, or the experiment fails `check_experiment`.
+        ValueError: If `delta` is no probability, or `check_experiment` finds a problem.
 
     Examples:
         >>> u = ms.Multisine([2.0], 1.0, -np.pi / 2, offset=0.5)  # The paper's case study 3.
@@ -157,7 +157,7 @@ def mean_square_error_bound(
         One number, in the squared units of the response.
 
     Raises:
-        ValueError: If the experiment fails `check_experiment`.
+        ValueError: If `check_experiment` finds a problem.
 
     Examples:
         >>> u = ms.Multisine([2.0], 1.0, -np.pi / 2, offset=0.5)  # The paper's case study 3.

@@ -175,6 +175,8 @@ def _weighting(data: BodeData, weight: str, with_coherence: bool) -> str:
         return "The lines are weighted by the standard errors in the file."
     if weight != "auto":
         return f"The errors are taken as {weight}, as was asked."
+    if not data.errors.estimated:
+        return "The errors are taken as absolute, since so few lines cannot show how they vary."
     share = float(data.errors.relative)
     kind = (
         "absolute" if share < 0.1 else "relative" if share > 0.9 else "part absolute, part relative"

@@ -115,7 +115,7 @@ def test_columns_name_or_pick_those_that_matter(read, layout, names):
 
 def test_entries_pick_responses_and_channels_keep_their_names(read):
     layout = "f (Hz),re tip,im tip,re root,im root", HZ, RE, IM, IM, RE
-    assert read(*layout).outputs == ("tip", "root")
+    assert read(*layout).outputs == ("tip", "root") and "so few lines" in read(*layout).notes[0]
     check(read(*layout), np.c_[G, 1j * G.conj()])
     check(read(*layout, entries="root"), 1j * G.conj())
     with pytest.raises(ValueError, match=r"no response 'middle'.*'tip', 'root'"):
