@@ -44,6 +44,7 @@ def describe(name, value):
 def members(name, cls):
     """The lines for a class's bases, fields, properties and methods, inherited ones included."""
     own = [base for base in cls.__mro__ if base is cls or base.__module__.startswith("msjax")]
+    own = [base for base in own if base.__name__ != "Internal"]
     for base in cls.__mro__[1:-1]:
         if base.__name__ in ms.__all__ or base.__module__ == "builtins":
             yield f"{name} is {base.__name__}"

@@ -9,12 +9,17 @@ import pytest
 import msjax as ms
 from tests.kernels import KERNELS, WHOLE
 
+# Further structures and options of `fit`, which is lowered in any case.
+SLOW = {x for x in KERNELS if x.startswith("fit ")} - {"fit sections"}
+
 
 def lowered(function):
     return jax.jit(function).trace(1.0).lower(lowering_platforms=("cuda",)).as_text()
 
 
-@pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x in SLOW)) for x in KERNELS]
+)
 def test_lowers_for_cuda(name):
     def total(x):
         leaves = jax.tree.leaves(KERNELS[name](x))

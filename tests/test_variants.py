@@ -10,7 +10,7 @@ import msjax as ms
 from tests import kernels
 from tests.kernels import KERNELS
 
-SLOW = ("fit ", "Loop", "h2_norm", "step_response", "spectral_abscissa")
+SLOW = ("fit ", "fit_", "propagate", "Loop", "h2_norm", "step_response", "spectral_abscissa")
 
 
 @pytest.fixture(autouse=True)

@@ -16,6 +16,7 @@ def weak_plant():
     return ms.TransferFunction([den[-1] / 40, den[-1]], den)
 
 
+@pytest.mark.slow
 def test_a_weak_direction_keeps_its_error_and_its_gradient():
     omega = np.linspace(5, 120, 60)
     noise = 1e-3 * np.random.default_rng(0).normal(size=(60, 2)) @ [1, 1j] / 2**0.5

@@ -62,12 +62,12 @@ STRUCTURES = {
 }
 
 
+MARKS = {"state space": pytest.mark.optimised, "matrix fraction": pytest.mark.slow}
+
+
 @pytest.mark.parametrize(
     "name",
-    [
-        pytest.param(name, marks=[pytest.mark.optimised] if name == "state space" else [])
-        for name in STRUCTURES
-    ],
+    [pytest.param(name, marks=MARKS.get(name, [])) for name in STRUCTURES],
 )
 def test_every_argument_of_the_whole_chain(name):
     model = STRUCTURES[name]

@@ -45,6 +45,7 @@ def test_an_undamped_mode_is_stable_in_windows_of_the_delay():
         )
 
 
+@pytest.mark.slow
 def test_a_rigid_body_with_an_ideal_pid():
     plant, pid = (
         ms.TransferFunction([1.0], [1.0, 0, 0], 0.05),

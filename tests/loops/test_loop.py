@@ -42,7 +42,7 @@ def assert_gradient(function, x, step=1e-6):
 
 
 @pytest.mark.parametrize(
-    "name", ["peaks", "margins", pytest.param("others", marks=pytest.mark.slow)]
+    "name", ["margins", *(pytest.param(x, marks=pytest.mark.slow) for x in ("peaks", "others"))]
 )
 def test_gradients_by_the_controller_and_the_delay(name):
     def function(x):
@@ -102,7 +102,7 @@ def test_the_abscissa_leads_back_to_stability():
     assert np.isnan(jax.hessian(lambda p: ms.spectral_abscissa(ms.StateSpace(p, 1, 1)))(-1.0))
 
 
-@pytest.mark.parametrize("at", ["outputs", "inputs"])
+@pytest.mark.parametrize("at", ["outputs", pytest.param("inputs", marks=pytest.mark.slow)])
 def test_the_margins_of_two_loops_are_where_stability_ends(at):
     plant, controller = two_modes(), pi(3 * GAIN)
     loop = ms.Loop(plant, controller, at=at)

@@ -12,7 +12,13 @@ RUNS = 400
 OMEGA = np.linspace(0.5, 14, 80)
 
 
-@pytest.mark.parametrize("name", robust_errors.CASES)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(x, marks=[pytest.mark.slow] * (k > 1))
+        for k, x in enumerate(robust_errors.CASES)
+    ],
+)
 def test_intervals_cover(name):
     case = robust_errors.CASES[name]
     frfs = robust_errors.draw(case, RUNS)
@@ -92,6 +98,7 @@ def test_noise_free_data_give_the_errors_that_the_stated_noise_would():
     np.testing.assert_allclose(fit.modes().frequency_std, noisy.modes().frequency_std, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_a_delay_that_other_residues_mimic_is_covered():
     runs, plant = 100, two_modes(delay=0.2)
     fits = [

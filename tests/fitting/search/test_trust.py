@@ -46,6 +46,7 @@ def test_data_that_only_an_unstable_model_fits_get_a_warning():
         assert (ms.identify(first_order(600), max_order=4).modes().pole.real < 0).all()
 
 
+@pytest.mark.slow
 def test_a_higher_order_does_not_fit_clean_data_worse():
     omega = np.linspace(0.8, 1.2, 41)
     s = 1j * omega

@@ -63,6 +63,7 @@ def test_a_model_built_anew_is_free_of_the_holds():
     )
 
 
+@pytest.mark.slow
 def test_a_users_dense_state_space_stays_in_its_basis_with_the_errors_of_a_dense_fit():
     rng = np.random.default_rng(3)
     blocks, T = random_system(rng, 5, 2, 2, band=(1, 15)), rng.normal(size=(5, 5))
