@@ -1,6 +1,13 @@
 """Wording that messages and reports share."""
 
+from collections.abc import Sequence
+
 
 def some(n: int, noun: str) -> str:
     """A count with its noun."""
     return f"{n} {noun}{'s' * (n != 1)}"
+
+
+def first_few(words: Sequence[str], most: int = 6) -> str:
+    """A list with commas, which only counts what comes after so many."""
+    return ", ".join(words[:most]) + f" and {len(words) - most} more" * (len(words) > most)

@@ -14,9 +14,7 @@ import click
 from msjax.fitting.summary import table
 from msjax.report.canvas import plain
 
-_NAMES = (
-    "noise|transient|hold|rigid_body|integrators|stable|delay|structure|harmonics|weight|errors"
-)
+_NAMES = "noise|transient|hold|rigid_body|integrators|delay|structure|harmonics|weight"
 # Each leaves alone what stands in single quotes, or inside a path: those are the user's own words.
 _QUOTED = r"(?<!\w)'[^']*'"
 _SPELLINGS = [
@@ -26,6 +24,7 @@ _SPELLINGS = [
     (r"(?:(?<=give )|(?<=Check ))(period|lines)\b", "{0}"),
 ]
 _PHRASES = {
+    "pass stable=False": "pass --unstable",
     'use interference="keep"': "pass --keep-interference",
     "as design_multisine does with zippered=True": "as msjax design --zippered does",
     "design_multisine does either": "msjax design does either",

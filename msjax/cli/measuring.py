@@ -20,7 +20,7 @@ from msjax.records.named_lines import lines_of, period_of
 from msjax.records.stretches import NotPeriodicError
 from msjax.report.canvas import names_of, plain
 from msjax.report.findings import Facts
-from msjax.signals.multisine import Multisine, host_omega, lines, phasors, sampling
+from msjax.signals.multisine import Multisine, host_omega, phasors, sampling
 from msjax.signals.sampling import synthesize
 
 
@@ -106,7 +106,7 @@ def measure(request: Request) -> Measured:
     for role, (u, about) in loaded.items():
         origin.append(("design", str(designs[role])))
         if role == "lines":
-            omega = lines(u) if omega is None else omega
+            omega = lines_of(u) if omega is None else omega
             continue
         if u.n_experiments != len(runs.t0):
             raise ValueError(

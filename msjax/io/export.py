@@ -50,7 +50,7 @@ def to_control(
         >>> print(ms.to_control(ms.TransferFunction([2], [1, 4])).dcgain())
         0.5
     """
-    control = _control()
+    control = control_library()
     if isinstance(result, FRF | DiscreteSystem) and (pade is not None or omega is not None):
         raise ValueError("pade and omega apply to a continuous-time model: leave them out")
     if isinstance(result, DiscreteSystem):
@@ -106,7 +106,8 @@ def to_scipy(result: Model | Fit | DiscreteSystem, *, pade: int | None = None) -
     return system
 
 
-def _control() -> ModuleType:
+def control_library() -> ModuleType:
+    """python-control, which is optional."""
     try:
         import control
     except ImportError as error:

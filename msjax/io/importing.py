@@ -9,6 +9,7 @@ import numpy as np
 from msjax._arrays import is_traced, numeric
 from msjax._types import ArrayLike, Scalar
 from msjax.frf.frf import FRF
+from msjax.io.export import control_library
 from msjax.io.factored import Entry, faithful_model
 from msjax.models.model import Model
 from msjax.models.state_space import StateSpace
@@ -46,10 +47,7 @@ def from_control(system: Any, *, delay: Scalar | None = None) -> Model | FRF:
         >>> print(ms.from_control(control.tf([2], [1, 4]), delay=0.1).theta)
         [2.  4.  0.1]
     """
-    try:
-        import control
-    except ImportError as error:
-        raise ImportError("this needs python-control: pip install control") from error
+    control = control_library()
     if isinstance(system, control.FrequencyResponseData):
         if delay is not None:
             raise ValueError("frequency-response data hold their own delay: leave delay out")

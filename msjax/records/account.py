@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from msjax._linalg import diagonal
-from msjax._text import some
+from msjax._text import first_few, some
 from msjax.frf.measurement import Measurement
 from msjax.records.broadband import too_little_excitation
 from msjax.records.clipping import clipped
@@ -117,4 +117,4 @@ def _envelope(records: list[np.ndarray]) -> Any:
 
 
 def _listed(hz: np.ndarray) -> str:
-    return ", ".join(f"{x:.5g}" for x in hz[:6]) + f" and {len(hz) - 6} more" * (len(hz) > 6)
+    return first_few([f"{x:.5g}" for x in hz])

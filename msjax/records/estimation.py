@@ -61,8 +61,8 @@ def _assemble(spectra: Spectra, analysis: Analysis, model: NoiseModel, gain: np.
     def unfolded(values: np.ndarray) -> np.ndarray:
         if spectra.mirrored.any() or dc.any():
             values = np.where(spectra.mirrored[:, None, None], values.conj(), values)
-            return np.where(dc, values.real, values)[order]
-        return values
+            values = np.where(dc, values.real, values)
+        return values[order]
 
     gain = gain[order, None, None]
     response = unfolded(analysis.solution.response) / gain

@@ -143,4 +143,4 @@ def record_list(value: Any, name: str) -> list[np.ndarray]:
 
 def _described(records: list[np.ndarray]) -> str:
     shapes = ", ".join(dict.fromkeys(str(x.shape) for x in records))
-    return f"{len(records)} record{'s' * (len(records) != 1)} of shape {shapes}"
+    return f"{some(len(records), 'record')} of shape {shapes}"

@@ -44,7 +44,7 @@ def find_layout(
     measured = records.measured_drive
     if measured is None:
         assert nominal is not None
-        return stretches.from_output(records.y, nominal, dt, aliases), nominal
+        return stretches.from_output(records, nominal, aliases), nominal
     try:
         layout = stretches.from_input(measured, nominal, skip, aliases, sure=bool(designs))
     except NotPeriodicError:
@@ -65,11 +65,13 @@ def by_outputs(
     Inputs that repeat exactly are the generator's samples, and say nothing of the recorder's clock.
     """
     n = int(layout.period)
-    own = stretches.from_output(records.y, layout.period, records.dt, None)
+    own = stretches.from_output(records, layout.period, None)
     sent = records.u if isinstance(records.u, list) and records.reference is None else []
     exact = sent and all(np.allclose(x[n:], x[:-n], 0, 1e-9 * x.std()) for x in sent)
     if exact and own.period != n == layout.period:
-        return replace(records, u=[x[:n] for x in sent], one_period=n), own, n
+        # One period counts from the record's first sample, whatever the span.
+        first = [np.roll(x[:n], k, axis=0) for x, k in zip(sent, records.offsets, strict=True)]
+        return replace(records, u=first, one_period=n), own, n
     ends = [x for x in own.stretches if records.lengths[x.record] - x.stop > layout.period]
     cautions = [
         f"The outputs of record {x.record} change at about "

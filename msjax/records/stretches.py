@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msjax._text import some
+from msjax._text import first_few, some
 from msjax.records.clock import measure_period
 from msjax.records.intake import Records
 from msjax.records.period_detection import Repeat, find_period, near_period
@@ -157,16 +157,14 @@ def _settles(x: np.ndarray, start: int, period: float) -> bool:
     return bool((change < MAX_APERIODIC * size).all())
 
 
-def from_output(
-    records: list[np.ndarray], nominal: float, dt: float, aliases: np.ndarray | None
-) -> Layout:
+def from_output(records: Records, nominal: float, aliases: np.ndarray | None) -> Layout:
     """The layout of the outputs of a known input, whose phases count from the first sample.
 
     So only the first stretch of a record is of use: after a lost sample the phases are unknown.
     """
-    signals = probes(records)
+    signals = probes(records.y)
     found = near_period(signals, nominal, _OUTPUT_TOLERANCE, aliases)
-    if not found.repeats and nominal != int(nominal) and len(records[0]) >= 2 * nominal:
+    if not found.repeats and nominal != int(nominal) and records.lengths[0] >= 2 * nominal:
         raise NotPeriodicError(
             f"the outputs are not periodic in the {nominal:.8g} samples after which the multisine "
             "repeats: check dt, and that this multisine was played"
@@ -178,9 +176,10 @@ def from_output(
         spans.append([(0, stop)])
         head = x[: int(found.period) // 4]
         if start > len(head) > 1 and head.var() < IDLE * x[start:stop].var():
+            steady = (records.offsets[k] + start) * records.dt
             cautions.append(
                 f"The outputs of record {k} are idle at first, and steady only from "
-                f"{start * dt:.4g} s on. The multisine is taken to begin at the first sample; if "
+                f"{steady:.4g} s on. The multisine is taken to begin at the first sample; if "
                 "it began later, every phase is wrong. Give the measured input in its place."
             )
     return _layout(found.period, spans, signals, found, aliases, cautions=tuple(cautions))
@@ -197,8 +196,9 @@ def describe(layout: Layout, offsets: list[int], lengths: list[int], dt: float) 
         ranges.append(
             f"{start:.6g} to {stop:.6g} s" + f" of record {x.record}" * (len(lengths) > 1)
         )
-    listed = ", ".join(ranges[:6]) + f" and {len(ranges) - 6} more" * (len(ranges) > 6)
-    note = f"The records are not steady throughout. Whole periods were taken from {listed}"
+    note = (
+        f"The records are not steady throughout. Whole periods were taken from {first_few(ranges)}"
+    )
     split = len({x.record for x in layout.stretches}) < len(ranges)
     return [note + f", as {some(len(ranges), 'experiment')}" * split + "."]
 

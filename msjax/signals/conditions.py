@@ -7,6 +7,7 @@ import numpy as np
 
 from msjax._arrays import count, epsilon, is_traced, scalar, to_host
 from msjax._linalg import adjoint
+from msjax._text import first_few
 from msjax._types import Scalar
 from msjax.signals.multisine import Multisine, host_omega, phasors, require_multisine, zipper
 from msjax.signals.pattern import own_input
@@ -221,8 +222,7 @@ def overlap_message(collisions: Pairs) -> str:
 
 
 def _listed(values: tuple, template: str = "{:.6g}") -> str:
-    more = f" and {len(values) - 5} more" if len(values) > 5 else ""
-    return ", ".join(template.format(value) for value in values[:5]) + more
+    return first_few([template.format(value) for value in values], 5)
 
 
 def _pairs(pairs: Pairs) -> str:

@@ -283,3 +283,4 @@ def test_argument_names_become_flags_but_the_users_words_stay():
     own = "a/max_order.csv: '`x`' isn't it. Use "
     message = as_flags(own + 'noise="total", hold=True, `time_unit`, max_order')
     assert message == own + "--noise total, --hold, --time-unit, --max-order"
+    assert as_flags("If it is unstable, pass stable=False").endswith("pass --unstable")

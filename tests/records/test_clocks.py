@@ -80,10 +80,10 @@ def test_validation_follows_the_clock(rng):
     assert result.period == N and result.error < 1.1 * result.noise
 
 
-@pytest.mark.parametrize("ppm", [20, 500])
-def test_the_samples_that_were_sent_to_a_generator_with_its_own_clock(rng, ppm):
+@pytest.mark.parametrize(("ppm", "span"), [(20, None), (500, None), (500, (1.337, 8))])
+def test_the_samples_that_were_sent_to_a_generator_with_its_own_clock(rng, ppm, span):
     hz = LINES * (1 + 1e-6 * ppm)
     u, y = (rig.steady(np.random.default_rng(0), x)[k] for k, x in enumerate((LINES, hz)))
-    frf = rig.measure(u, y + 0.01 * rng.normal(size=8 * N))
+    frf = rig.measure(u, y + 0.01 * rng.normal(size=8 * N), span=span)
     np.testing.assert_allclose(rig.hertz(frf), hz, rtol=1e-6)
     assert np.median(np.divide(*rig.errors(frf))) < 1.2

@@ -42,6 +42,15 @@ def test_agrees_with_estimate_frf(rng, given, n_periods):
     np.testing.assert_allclose(frf.covariance(), expected.covariance(), atol=1e-14)
 
 
+@pytest.mark.parametrize("noise", ["white", "colored"])
+def test_an_alias_below_a_slower_line_keeps_its_own_response(noise):
+    u = ms.design_multisine(omega_of([30, PERIOD + 10]))
+    plant = ms.TransferFunction([50], [1, 50])
+    y = ms.simulate(plant, u, DT, 8 * PERIOD, noise_cov=1e-10, key=0)
+    frf = ms.measure_frf(u, y, DT, noise=noise)
+    np.testing.assert_allclose(frf.response[:, 0, 0], 50 / (50 + 1j * u.omega), atol=1e-5)
+
+
 def test_colored_covariance_is_the_sample_covariance_even_above_nyquist(rng):
     bins = np.array([5, 17, 200])
     u = ms.design_multisine(omega_of(bins))

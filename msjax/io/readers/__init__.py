@@ -1,4 +1,4 @@
-"""Measurement files: text tables, NPY, NPZ, MAT, WAV, TDMS, UFF 58 and LVM.
+"""Measurement files: text tables, XLSX, NPY, NPZ, MAT, WAV, TDMS, UFF 58 and LVM.
 
 Each format's module turns a file into `Variable`s and decides nothing else. Axes, the choice of
 channels and the sample rate are settled once, for all formats, in `reading`.

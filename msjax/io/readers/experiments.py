@@ -11,7 +11,7 @@ import numpy as np
 
 from msjax._types import FilePath
 from msjax.io.readers.alignment import check_together
-from msjax.io.readers.names import distinct, fold
+from msjax.io.readers.names import distinct, same_unit
 from msjax.io.readers.reading import read
 from msjax.io.readers.recording import Recording
 from msjax.io.readers.stamps import same_rate
@@ -153,7 +153,7 @@ def _in_turn(parts: list[Recording], n_samples: int) -> Recording:
     for k, name in enumerate(first.names):
         stated = [(part.path, part.units[k]) for part in parts if part.units[k]]
         for path, unit in stated:
-            if fold(unit) != fold(stated[0][1]):
+            if not same_unit(unit, stated[0][1]):
                 raise ValueError(
                     f"{name!r} is in {stated[0][1]!r} in {stated[0][0]}, but in {unit!r} in "
                     f"{path}; convert the files to one unit"

@@ -13,7 +13,7 @@ _UNIT = re.compile(
 )
 _RATE = re.compile(
     r"\W*(?:fs|sampl(?:e|ing)[ _]?(?:rate|freq\w*))\W+?(?:(k?)Hz\W+?)?"
-    r"(?![1-9]\d{0,2}\.\d{3}\b)(\d+(?:\.\d+)?)\W*(?:(k?)Hz\W*)?",
+    r"(?<!\.)(?![1-9]\d{0,2}\.\d{3}\b)(\d*\.?\d+)\W*(?:(k?)Hz\W*)?",
     re.IGNORECASE,
 )
 

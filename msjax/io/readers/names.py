@@ -5,6 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
+from msjax._text import first_few
 from msjax.io.readers.variables import ReadError
 
 _SECONDS = {
@@ -45,6 +46,12 @@ def split_unit(label: str) -> tuple[str, str]:
     return label, ""
 
 
+def same_unit(first: str, second: str) -> bool:
+    """Whether two spellings are of one unit. Case matters only in a prefix: 'mN' is not 'MN'."""
+    a, b = (re.sub(r"ohms?", "ω", fold(x)) for x in (first, second))
+    return a == b and {first.strip()[:1], second.strip()[:1]} != {"m", "M"}
+
+
 def seconds_per(unit: str) -> float | None:
     """The length of a unit of time, or None if it is something else."""
     return _SECONDS.get(fold(unit).rstrip("."))
@@ -70,8 +77,7 @@ def distinct(names: Sequence[str]) -> list[str]:
 
 def listing(names: Sequence[str]) -> str:
     """Names for a message."""
-    more = len(names) - _MOST_LISTED
-    return ", ".join(map(repr, names[:_MOST_LISTED])) + (f" and {more} more" if more > 0 else "")
+    return first_few(list(map(repr, names)), _MOST_LISTED)
 
 
 class Index:

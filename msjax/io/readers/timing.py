@@ -152,6 +152,11 @@ class Timing:
         grid, *others = fit_grids(column)
         if not all(same_rate(other.step, grid.step, other.tolerance) for other in others):
             raise ReadError(f"{column.name!r} differs in rate between experiments; save each alone")
+        if any(abs(x.start - grid.start) > x.spread + grid.spread + 1e-3 * x.step for x in others):
+            self.warn(
+                f"{column.name!r} starts at different times in its experiments, and the first "
+                "start is taken for all; if a design stands in for the inputs, save each alone"
+            )
         unit = self._unit(grid, scalars)
         if unit is None:
             if grid.coarse:

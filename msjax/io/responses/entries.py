@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from msjax.io.readers.names import fold, listing
+from msjax.io.readers.names import fold, listing, same_unit
 from msjax.io.readers.variables import ReadError
 from msjax.io.responses import vocabulary
 from msjax.io.responses.columns import RELABEL, Column
@@ -168,8 +168,7 @@ def _entry(name: str, parts: _Parts, omega: np.ndarray) -> Entry:
         values = parts["complex"].checked()
     elif "real" in parts and "imag" in parts:
         units = [parts[x].meaning.unit for x in ("real", "imag")]
-        prefixes = [re.match(r"([mkKM]?)(?i:ohm|Ω)", x) for x in units]
-        if len({x[1].replace("K", "k") for x in prefixes if x}) > 1:
+        if all(map(vocabulary.is_physical, units)) and not same_unit(*units):
             raise ReadError(
                 f"the parts of {name!r} are in {units[0]!r} and {units[1]!r}; use one unit"
             )
@@ -190,6 +189,10 @@ def _plain(column: Column, quantity: str, *, gaps: bool = False) -> np.ndarray:
     """The values with their sign, a magnitude as a plain number, and a phase in radians."""
     values, unit = column.meaning.sign * column.checked(gaps=gaps), column.meaning.unit
     low, high = np.nanmin(values), np.nanmax(values)
+    # These two are seldom negated, so a minus is as likely part of a name, such as 'Acc -Z'.
+    negated = column.meaning.sign < 0 and quantity in ("real", "magnitude")
+    if negated and not vocabulary.negates_quantity(column.label):
+        raise ReadError(f"{column.name!r} may or may not be negated; {RELABEL}")
     if quantity == "coherence":
         return values / 100 if unit == "%" else values
     if quantity == "magnitude":

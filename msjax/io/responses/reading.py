@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
 
+from msjax._text import some
 from msjax._types import FilePath
 from msjax.frf.bode_weights import WEIGHTS
 from msjax.frf.frf import FRF
@@ -86,6 +87,8 @@ def read_frf(
             )
         if entries or columns or table:
             raise ValueError(f"{path} is a saved FRF, which has no `entries`, `columns` or `table`")
+        if weight != "auto":
+            caution(f"{path} is a saved FRF with weights of its own, so `weight` was not used.")
         return saved
     with in_file(source):
         kind = detect_format(source)
@@ -158,6 +161,6 @@ def _the_table(found: list[tuple[str, Table]], wanted: str | int | None) -> Tabl
         return found[int(str(wanted)) - 1][1]
     places = [name or f"line {table.rows[0][0]}" for name, table in found]
     raise ReadError(
-        f"it holds {len(found)} table{'s' * (len(found) > 1)} of responses, at {listing(places)}; "
+        f"it holds {some(len(found), 'table')} of responses, at {listing(places)}; "
         f"choose with `table`, by its {'name' if found[0][0] else 'number from 1'}"
     )

@@ -24,6 +24,8 @@ _CARTESIAN = re.compile(rf"(?=.*[.eE].*,.*[.eE])({_NUMBER}),({_NUMBER})")
 _COMPLEX = re.compile(rf"\(?\s*({_NUMBER})\s*([+-]\s*{_NUMBER})[ij]\s*\)?")
 # The names are looked for in so many lines above the data, and the separator in so many rows.
 _HEADER_LINES, _SAMPLE = 6, 50
+# Fewer rows of numbers without names, beside a longer table, are taken for settings.
+_FEWEST_ROWS = 3
 
 Line = tuple[int, str]  # its number from 1, and its text
 
@@ -38,7 +40,7 @@ class Table:
 
 
 def find_tables(lines: list[Line]) -> list[Table]:
-    """The tables that have a frequency column or, if none has, the longest."""
+    """The tables that have a frequency column or, if none has, the longest and any like it."""
     tables = [Table([])]
     for line in lines:
         if cells.is_blank(line[1]):
@@ -62,7 +64,9 @@ def find_tables(lines: list[Line]) -> list[Table]:
             found.append(table)
     for table in found:
         table.named = True
-    return found or [x for x in [max(tables, key=lambda x: len(x.rows))] if x.rows]
+    longest = max(tables, key=lambda x: len(x.rows))
+    least = min(len(longest.rows), _FEWEST_ROWS) or 1
+    return found or [x for x in tables if len(x.rows) >= least and _width(x) == _width(longest)]
 
 
 def _is_data(line: str, after_data: bool) -> bool:

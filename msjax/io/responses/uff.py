@@ -31,7 +31,7 @@ def read_uff_responses(path: Path, encoding: str | None) -> Sweep:
     sets = [x for x in usable if x["func_type"] in kinds]
     points = [(_point(x, "rsp", sets), _point(x, "ref", sets) or "u1") for x in sets]
     titles = dataset_names(sets)
-    if len({output for output, _ in points}) == 1 and len(set(points)) == 1:
+    if len(set(points)) == 1:
         # The points are not filled in, so each dataset is an output of its own.
         lone = points[0][0] if len(sets) == 1 else ""
         points = [

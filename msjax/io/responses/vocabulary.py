@@ -156,9 +156,20 @@ def frequency_factor(unit: str) -> float | None:
     return TURN * _PREFIXES[found[1].replace("µ", "μ")]
 
 
-def is_angular(label: str) -> bool | None:
-    """Whether a frequency without a unit is in rad/s by its name; None if the name does not say."""
-    return True if re.search(r"angular|circular|kreis|omega|ω|^w(out)?$", fold(label)) else None
+def is_angular(label: str) -> bool:
+    """Whether a frequency without a unit is in rad/s by its name."""
+    return bool(re.search(r"angular|circular|kreis|omega|ω|^w(out)?$", fold(label)))
+
+
+def is_physical(unit: str) -> bool:
+    """Whether this is a unit of what a response measures, unlike the '(b)' in "Z''(b)"."""
+    return bool(re.fullmatch(rf"{_OHMS}|[nuμµmkM]?(V|A|N|S|Pa|m|g)(/.+)?", unit))
+
+
+def negates_quantity(label: str) -> bool:
+    """Whether a name begins with a minus and then says what it holds, as '-Gain' does."""
+    found = re.match(r"\s*[-−–]\s*([^\s(\[/]+)", label)
+    return bool(found and meaning(found[1]).quantity)
 
 
 def angle_factor(unit: str) -> float | None:

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from msjax.io.readers.variables import MAX_BYTES
+
 _DTYPES = ("float64", "float32", "complex128", "complex64", "int64", "int32", "bool")
 # Longer arrays are of no use to a human reader, and take half the room in binary.
 _MAX_READABLE = 256
-_MAX_BYTES = 2**34
 
 
 def encode_array(value: Any, *, readable: bool = False) -> dict[str, Any]:
@@ -35,8 +36,8 @@ def decode_array(node: Any) -> np.ndarray:
     if not isinstance(shape, list) or not all(type(n) is int and n >= 0 for n in shape):
         raise ValueError("has no valid shape")
     n_bytes = math.prod(shape) * dtype.itemsize
-    if n_bytes > _MAX_BYTES:
-        raise ValueError(f"has shape {tuple(shape)}, above the limit of {_MAX_BYTES >> 30} GiB")
+    if n_bytes > MAX_BYTES:
+        raise ValueError(f"has shape {tuple(shape)}, above the limit of {MAX_BYTES >> 30} GiB")
     if ("values" in node) == ("zlib_base64" in node):
         raise ValueError("must have either values or zlib_base64")
     if "values" in node:

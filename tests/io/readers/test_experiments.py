@@ -101,3 +101,12 @@ def test_the_files_of_one_experiment_start_on_the_same_date(tmp_path, u, y):
     write_dated(tmp_path / f"y.{y}", 25)
     with pytest.raises(ValueError, match=rf"y\.{y} at 1000 Hz from 0\.025 s"):
         read_experiments([], roles)
+
+
+def test_milli_is_not_mega(tmp_path):
+    paths = [
+        write_run(tmp_path / f"{k}.csv", DATA[k], f"t (s),u1 ({x}N),u2,y")
+        for k, x in enumerate("mM")
+    ]
+    with pytest.raises(ValueError, match="one unit"):
+        read_experiments(paths, ROLES)

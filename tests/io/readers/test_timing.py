@@ -138,3 +138,16 @@ def test_time_can_be_switched_off(load):
 def test_a_torque_or_temperature_is_not_time(load, name, values):
     recording = load(values, name)
     assert (recording.names, recording.dt) == ((name, "y"), None)
+
+
+@pytest.mark.parametrize("rate", ["0.5 kHz", ".5 kHz", "500 Hz"])
+def test_a_rate_in_a_title(tmp_path, rate):
+    (tmp_path / "run.csv").write_text(f"Sample rate: {rate}\nu,y\n1,2\n3,5\n4,1\n")
+    assert read(tmp_path / "run.csv").dt == 1 / 500
+
+
+def test_experiments_that_start_at_different_times_are_announced(tmp_path):
+    time = np.array([[0.0], [0.25]]) + np.arange(50) / 100
+    np.savez(tmp_path / "run.npz", time_s=time, y=np.ones((2, 50)))
+    with pytest.warns(UserWarning, match="starts at different times"):
+        assert read(tmp_path / "run.npz", axes="experiment,sample").t0 == 0

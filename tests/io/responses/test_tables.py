@@ -65,6 +65,8 @@ LAYOUTS = [
     ("Frequency (Hz),|Z| (Ω),Phase (°)", HZ, abs(G), DEG),
     ("Frequency (Hz),Magnitude (%),Phase (*)", HZ, 100 * abs(G), DEG),
     ("Frequency (Hz),Gain (dB),Phase lag (deg)", HZ, DB, -DEG),
+    ("f (Hz),-Gain (dB),Phase (deg)", HZ, -DB, DEG),
+    ("f (Hz),Z' (Ohms),Z'' (Ω)", HZ, RE, IM),
     ("freq_Hz,re_Z,neg_im_Z", HZ, RE, -IM),
     ("f (Hz),Z Real (Ohm),Z -Imag (Ohm)", HZ, RE, -IM),
     ("f (Hz),Real (Z'),Imaginary (-Z'')", HZ, RE, -IM),
@@ -142,6 +144,13 @@ def test_a_phase_that_contradicts_the_imaginary_part_is_announced(read, name):
         read(f"f (Hz),Z',Z'',{name}", HZ, RE, -IM, -DEG)
 
 
+def test_a_second_sweep_without_names_is_not_passed_over(read):
+    layout, names = (rows_of("Run", HZ, IM, RE) + "\nNext run", HZ, RE, IM), ["f (Hz)", "re", "im"]
+    with pytest.raises(ValueError, match=r"2 tables.*`table`"):
+        read(*layout, columns=names)
+    check(read(*layout, columns=names, table=2))
+
+
 def test_the_logarithm_of_the_frequency(read):
     with pytest.warns(UserWarning, match="logarithm"):
         check(read("Frequency Log(Hz), Gain (dB), Phase (deg)", np.log10(HZ), DB, DEG))
@@ -206,6 +215,11 @@ def test_what_is_written_reads_back_and_holds_no_formula(tmp_path, std, gaps):
         ("f (Hz),re,im", (HZ, DB, np.where(HZ > 2, np.nan, DEG)), "line 4"),
         ("f (Hz),re,im", (HZ, DB, [1, 2, "overload", 4, 5]), "line 4"),
         ("f (Hz),re,im", (HZ, RE, [1, 2, 9.9e37, 4, 5]), "line 4"),
+        ("f (Hz),Real (mV),Imag (V)", (HZ, RE, IM), "one unit"),
+        ("f (Hz),Acc -Z Magnitude (dB),Acc -Z Phase (deg)", (HZ, DB, DEG), "negated"),
+        ("f (Hz),-Z Magnitude (dB),-Z Phase (deg)", (HZ, DB, DEG), "negated"),
+        ("f (Hz),Lead-lag gain (dB),Lead-lag phase (deg)", (HZ, DB, DEG), "negated"),
+        ("f (Hz),Acc -Z Real,Acc -Z Imag", (HZ, RE, IM), "negated"),
         ("f (Hz),Z' (mOhm),Z'' (MOhm)", (HZ, RE, IM), "one unit"),
         ("f (Hz),re,im", (["#DIV/0!", 2, 3, 4, 5], RE, IM), "line 2"),
         ("f (Hz),re,im,std", (HZ, RE, IM, ["1-"] * 5), "line 2: 'std' is '1-'"),
