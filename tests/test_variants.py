@@ -43,7 +43,8 @@ def test_eager_and_jitted_agree_and_other_values_reuse_the_programs(name, compil
     arrays = jax.tree.map(np.asarray, (eager, jitted))
     chex.assert_trees_all_equal_shapes_and_dtypes(*arrays)
     assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(arrays))
-    chex.assert_trees_all_close(*arrays, rtol=1e-7, atol=1e-10)
+    # An optimiser keeps the point of least cost, which rounding fixes to half the digits only.
+    chex.assert_trees_all_close(*arrays, rtol=1e-7, atol=1.5e-8 if "optax" in name else 1e-10)
 
     compilations.clear()
     other = KERNELS[name](0.9)

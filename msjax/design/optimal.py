@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from msjax._arrays import count, is_traced, matmul, numeric, scalar, to_device, to_host
+from msjax._arrays import count, is_traced, matmul, scalar, to_device, to_host
 from msjax._linalg import diagonal, noise_covariance
 from msjax._types import AnyArray, ArrayLike, Optimizer, ParameterSelection, PyTree, Scalar
 from msjax.design.information import fisher_information, information_of
@@ -20,6 +20,7 @@ from msjax.frf.information import design_of
 from msjax.models.jacobian import linearize
 from msjax.models.model import Model
 from msjax.models.simulate import excited_response
+from msjax.signals.design import per_input
 from msjax.signals.multisine import Multisine, host_omega, lines, phasors
 from msjax.uncertainty.directions import principal_axes
 
@@ -102,10 +103,15 @@ def optimize_multisine(
     axes, loss = _criterion(criterion, information, free_indices(model, fixed))
     power = (np.abs(phasors(to_host(u))) ** 2).mean(axis=2)
     power[int(dc) :] /= 2
-    budget = power.sum(axis=0) if rms is None else _budget(rms, u.n_inputs)
+    budget = (
+        power.sum(axis=0) if rms is None else np.asarray(per_input(rms, "rms", u.n_inputs)) ** 2
+    )
+    # A zippered input keeps to its own lines.
+    owned, power = power > 0, np.where(power > 0, power, 1)
 
     def gains(shares: Array) -> Array:
-        shares = floor / len(power) + (1 - floor) * jax.nn.softmax(shares, axis=0)
+        shares = jax.nn.softmax(shares, axis=0, where=owned)
+        shares = jnp.where(owned, floor / owned.sum(axis=0)[None] + (1 - floor) * shares, 1)
         return jnp.sqrt(shares * (budget[None] / power))
 
     @jax.jit
@@ -211,13 +217,6 @@ def _minimize(
             "the design had not settled: allow more steps, or change the optimiser", stacklevel=3
         )
     return best
-
-
-def _budget(rms: ArrayLike, n_u: int) -> np.ndarray:
-    rms = numeric(rms, "rms")
-    if rms.shape not in [(), (1,), (n_u,)] or (rms <= 0).any():
-        raise ValueError(f"rms must be one positive number, or one for each of the {n_u} inputs")
-    return np.broadcast_to(rms**2, (n_u,))
 
 
 def _scaled(u: Multisine, omega: np.ndarray, gains: np.ndarray) -> Multisine:

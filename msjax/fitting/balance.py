@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from msjax._arrays import epsilon, local, namespace
+from msjax._arrays import local, namespace
 from msjax.fitting.cost import ml_cost
 from msjax.fitting.result import Fit
 from msjax.frf.frf import FRF
@@ -24,7 +24,6 @@ def balanced(frfs: FRFs, estimate: Callable[[FRF], Fit]) -> tuple[Fit, FRF]:
         variances = []
         for part in parts:
             own = local(ml_cost(part, result.model)) / part.n_values * joint.n_values / dof
-            rounding = epsilon() ** 1.4 * (part.whiten(part.response) ** 2).mean()
-            variances.append(1.0 if part.noise_level.has_scale else own + rounding)
+            variances.append(1.0 if part.noise_level.has_scale else own + part.rounding_variance())
         result = estimate(joint := joined(parts, variances))
     return result, joint

@@ -18,7 +18,9 @@ def free_indices(model: Model, fixed: ParameterSelection | None) -> np.ndarray:
     held = np.zeros(len(names), bool)
     if is_traced(fixed):
         raise ValueError("fixed sets the size of the problem and cannot be traced")
-    items = [] if fixed is None else [fixed] if isinstance(fixed, str | int) else list(fixed)
+    if isinstance(fixed, str | int | np.integer):
+        fixed = [fixed]
+    items = [] if fixed is None else list(fixed)
     if items and np.asarray(items).dtype == bool:
         if len(items) != len(names):
             raise ValueError(f"fixed has {len(items)} flags, but there are {len(names)} parameters")

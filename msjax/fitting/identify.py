@@ -108,6 +108,7 @@ def identify(
             'a traced model has one shape: give the order, and not delay="auto". '
             "Call identify once on concrete data to choose them"
         )
+    feedthrough = None if feedthrough is None else bool(feedthrough)
     family = Family(
         (n_y, n_u), _STRUCTURES[structure][0], bool(stable), None, feedthrough is not False,
         count(rigid_body, "rigid_body", minimum=0), count(integrators, "integrators", minimum=0),

@@ -52,7 +52,7 @@ class Fit(Stackable):
     Attributes:
         model: The estimate.
         cost: Its `ml_cost`, or its `prediction_error` for a fit in the time domain, without any
-            penalty.
+            penalty. If Σ or the levels of several FRFs were estimated too, it is weighted by those.
         status: How the fit ended, as the code of a `Status`.
         steps: The number of steps tried.
         dof: The number of real values in the data less the number of independent parameters, which
@@ -136,9 +136,10 @@ class Fit(Stackable):
         """(n_theta, n_theta) the first-order covariance of `model.theta`.
 
         It is zero for fixed parameters. If `errors` is "noise" it is (JᵀJ)⁻¹, where J is the
-        derivative of the whitened residual. If some parameters are `undetermined` it is a
-        generalised inverse, which is right for any quantity that the response determines. It takes
-        no account of bounds or a penalty.
+        derivative of the whitened residual, scaled for a noise level that is unknown or estimated
+        at each line, and widened along a weakly determined delay. If some parameters are
+        `undetermined` it is a generalised inverse, which is right for any quantity that the
+        response determines. It takes no account of bounds or a penalty.
         """
         return to_device(self._over_spreads(lambda spread: spread.dense().covariance))
 

@@ -30,9 +30,9 @@ class Status(enum.IntEnum):
     """
 
     CONVERGED = 0
-    MAX_STEPS = 1  # still descending when the steps ran out
-    STALLED = 2  # no step lowers the cost, yet the gradient has not vanished
-    NOT_FINITE = 3  # the data, or the starting model's response, hold NaN or infinity
+    MAX_STEPS = 1
+    STALLED = 2
+    NOT_FINITE = 3
 
 
 class Quadratic(NamedTuple):

@@ -263,9 +263,10 @@ def require_frf(frf: object) -> None:
         raise ValueError("the FRF holds NaN: estimate it outside jit to see the cause")
 
 
-def require_complete(frf: FRF, purpose: str) -> None:
-    """`require_frf`, for what needs the whole matrix at every line."""
-    require_frf(frf)
+def require_complete(frf: FRF, purpose: str, *, stacks: bool = False) -> None:
+    """`require_frf`, for what needs the whole matrix at every line, and perhaps takes `stacks`."""
+    if not stacks or frf.response.ndim == 3:
+        require_frf(frf)
     if frf.mask is not None:
         raise ValueError(
             f"{purpose} needs every entry at every line, but this FRF has gaps, as zippered inputs "

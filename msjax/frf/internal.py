@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from msjax._arrays import local, namespace
+from msjax._arrays import epsilon, local, namespace
 from msjax._linalg import inverse, small_product
 from msjax._pair import Pair
 from msjax._pytree import replace
@@ -79,6 +79,10 @@ class Internal:
         Summed over one line, Re conj(∂G)·weigh(E) is that line's score.
         """
         return self._noise.weigh(error)
+
+    def rounding_variance(self) -> Any:
+        """The variance of a whitened error that a fit's rounding alone may leave."""
+        return epsilon() ** 1.4 * (self.whiten(self.response) ** 2).mean()
 
     def line_weights(self) -> LineWeights:
         """The weight of each line on its own, which is all of W unless leakage couples them."""

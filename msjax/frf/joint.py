@@ -105,6 +105,13 @@ def parts_of(frfs: FRFs) -> list[FRF]:
             f"the FRFs differ in (outputs, inputs): {sorted(shapes)}. To be fitted together they "
             "must have the same channels, in the same units"
         )
+    for side in ("inputs", "outputs"):
+        orders = {names for part in parts if (names := getattr(part, side))}
+        if len(orders) > len(set(map(frozenset, orders))):
+            raise ValueError(
+                f"the FRFs have the same {side} in different orders: put them in one order with "
+                f"frf.select({side}=...)"
+            )
     if len({id(part.response) for part in parts}) < len(parts):
         raise ValueError("one FRF is in the list twice, but they must be independent measurements")
     return [part.filled() for part in parts]

@@ -41,3 +41,8 @@ def hotelling_lawley(p: int, q: int, dof: float, level: float) -> float:
         return scipy.special.fdtr(p * q, p * dof, np.exp(log_total) / rest).mean() - level
 
     return math.exp(brentq(excess, *np.log([ratio * rest.min() / 2, ratio * rest.max() * 2])))
+
+
+def squares_limit(terms: Any, sigmas: float) -> Any:
+    """Wilson and Hilferty's quantile of χ², as rare as so many standard deviations of a normal."""
+    return terms * (1 - 2 / (9 * terms) + sigmas * (2 / (9 * terms)) ** 0.5) ** 3

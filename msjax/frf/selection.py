@@ -54,7 +54,7 @@ def selected(
         response=frf.response[entries],
         _noise=_marginal(frf._noise, lines, rows, columns, Pattern.of(mask[lines])),
         _level=level,
-        measurement=found and _measurement(found, entries, low, high),
+        measurement=found and _measurement(found, entries, None if band is None else (low, high)),
         inputs=frf.inputs and tuple(frf.inputs[k] for k in columns),
         outputs=frf.outputs and tuple(frf.outputs[k] for k in rows),
     )
@@ -122,10 +122,12 @@ def _marginal(
     return replace(new, coupling=cholesky(inverse(dot(factor.T, factor))))
 
 
-def _measurement(found: Measurement, entries: Any, low: float, high: float) -> Measurement:
+def _measurement(found: Measurement, entries: Any, ends: tuple[float, float] | None) -> Measurement:
     lines, rows, columns = (x.ravel() for x in entries)
     omega = namespace(found.detection_omega).asarray(found.detection_omega)
-    between = np.flatnonzero((omega >= low) & (omega <= high))
+    between = np.arange(len(omega))
+    if ends is not None:
+        between = between[(omega >= ends[0]) & (omega <= ends[1])]
 
     def part(values: Any, index: Any) -> Any:
         return None if values is None else values[index]

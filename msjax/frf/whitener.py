@@ -44,7 +44,7 @@ class LineWeights(NamedTuple):
             return None
         if entries is not None:
             lines, varying = entries[:, 0, 0], entries.reshape(len(entries), -1)
-        elif len(outputs) == 1:
+        elif len(outputs) == 1 and outputs.dtype.kind == "f":
             lines, varying = inputs[:, 0, 0].real, inputs
         elif n_y * n_u == 1:
             lines = varying = (inputs * outputs).real.ravel()

@@ -103,7 +103,8 @@ def series(first: System | ArrayLike, second: System | ArrayLike) -> Model:
 
     Args:
         first: A model, a fit, a stack of either, or a gain: one number or a matrix.
-        second: The same, though only one of the two may be a gain: one number or a matrix.
+        second: Likewise, of a shape that takes the outputs of `first`. Only one of the two may be
+            a gain.
 
     Returns:
         A `StateSpace` with the sum of the delays. If a delay lies between the two and differs by
@@ -129,8 +130,8 @@ def feedback(plant: System | ArrayLike, controller: System | ArrayLike = 1.0) ->
 
     Args:
         plant: G, as a model, a fit, a stack of either, or a gain: one number or a matrix.
-        controller: K in the feedback path, likewise. Only one of the two may be a gain: one number
-            or a matrix.
+        controller: K in the feedback path, likewise, with (n_u, n_y) channels. Only one of the two
+            may be a gain.
 
     Returns:
         A `StateSpace` if the loop holds no delay. Otherwise it is a model that keeps the delay

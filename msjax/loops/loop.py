@@ -55,7 +55,7 @@ class Loop(Stackable):
         integrators: For an FRF, the number of its single poles at zero.
 
     Attributes:
-        plant: The plant, as it was given.
+        plant: The plant as it was given or, in a loop taken from a stack, as a model.
         controller: The controller, as a model.
         at: Where the loop is opened.
 
@@ -92,8 +92,7 @@ class Loop(Stackable):
         ]
         model: Any = plant
         if isinstance(plant, FRF):
-            if plant.response.ndim == 3:
-                require_complete(plant, "a loop")
+            require_complete(plant, "a loop", stacks=True)
             model = Measured.of(plant, *poles)
         elif any(poles):
             raise ValueError("a model knows its own poles: give their numbers only with an FRF")

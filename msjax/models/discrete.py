@@ -80,7 +80,7 @@ def discretize(model: Model | HasModel, dt: Scalar, method: str = "zoh") -> Disc
         raise ValueError(f'method must be "zoh" or "tustin", but is {method!r}')
     system, (whole, fraction) = matrices(model), _samples_of_delay(model, dt)
     if method == "tustin":
-        system = _bilinear(with_pade(system, fraction * dt, 1) if fraction.any() else system, dt)
+        system = _bilinear(with_pade(system, fraction * dt, 1), dt)
     elif len(fraction) > 1:
         # Each entry's samples depend on its own delay alone, whichever side that is on.
         system = _transposed(_held(_transposed(system), dt, fraction[:, 0]))

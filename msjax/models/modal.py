@@ -223,7 +223,9 @@ class Modal(Model):
         for k in range(self.derivative):
             # A force reaches the acceleration at once, but not the velocity.
             C, D = dot(C, A), D + dot(C, B) if k else D
-        return replace(StateSpace(A, B, C, D, self.delay), _holds=self._holds)
+        # A state space holds its rigid-body modes as displacements, which a derivative is not.
+        lost = self.derivative and self.rigid_output_shapes is not None
+        return replace(StateSpace(A, B, C, D, self.delay), _holds=None if lost else self._holds)
 
     def _describe(self) -> str:
         rigid = self.rigid_output_shapes

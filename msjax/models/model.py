@@ -397,6 +397,12 @@ def delay_names(model: Model) -> list[str]:
     return [f"delay of {side} {k + 1}" for k in range(model.delay.size)]
 
 
+def same_structure(first: Model, second: Model) -> bool:
+    """Whether the parameters of two models mean the same."""
+    a, b = ((type(x), x.parameter_names, getattr(x, "derivative", 0)) for x in (first, second))
+    return a == b
+
+
 def without_holds(model: M) -> M:
     """The same model, free of the constraints that `identify` gave it."""
     return model if model._holds is None else replace(model, _holds=None)

@@ -93,13 +93,7 @@ def plot_bode(
     if len(shapes) > 1:
         raise ValueError(f"the results differ in (outputs, inputs): {sorted(shapes)}; plot apart")
     ((n_y, n_u),) = shapes
-    named = next((x for x in frfs if x.inputs), None)
-    inputs = canvas.names_of(
-        named.inputs if named and inputs is None else inputs, n_u, "u", "inputs"
-    )
-    outputs = canvas.names_of(
-        named.outputs if named and outputs is None else outputs, n_y, "y", "outputs"
-    )
+    inputs, outputs = canvas.channel_names(frfs, (n_y, n_u), inputs, outputs)
     grid = _grid(frfs, models) if omega is None else np.sort(frequencies(omega))
     curves = _curves(each, grid, level, labels)
     first = next((x for x in results if isinstance(x, FRF | list | tuple)), [])
@@ -228,7 +222,7 @@ def _draw(
         style = {"color": curve.color, "rasterized": len(x) > 1000}
         if curve.measured:
             style |= {"linestyle": "none", "marker": ".", "markeredgewidth": 0}
-            style["markersize"] = np.clip(40 / len(x) ** 0.35, 2.2, 8)
+            style["markersize"] = canvas.dot_size(len(x))
         else:
             style |= {"linewidth": 0.6 if is_floor else 1.1, "zorder": 2 if is_floor else 3}
         (line,) = panels[0].plot(x, _decibels(size), **style)

@@ -7,6 +7,7 @@ import numpy as np
 
 from msjax._arrays import is_traced
 from msjax.fitting.result import Fit
+from msjax.frf.frf import FRF
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -82,6 +83,25 @@ def name_of(result: object) -> str:
 def scale_for(lines: np.ndarray) -> str:
     """The scale of an axis on which these ascending frequencies lie about evenly."""
     return "log" if lines[-1] > 10 * lines[0] > 0 and np.median(lines) < lines[-1] / 4 else "linear"
+
+
+def dot_size(n: int) -> float:
+    """The size of each of so many markers on one curve."""
+    return float(np.clip(40 / max(n, 1) ** 0.35, 2, 8))
+
+
+def channel_names(
+    frfs: Sequence[FRF],
+    shape: tuple[int, ...],
+    inputs: Sequence[str] | None,
+    outputs: Sequence[str] | None,
+) -> tuple[list[str], list[str]]:
+    """The inputs' and the outputs' names: as given, or from an FRF that has some, or numbered."""
+    if inputs is None:
+        inputs = next((x.inputs for x in frfs if x.inputs), None)
+    if outputs is None:
+        outputs = next((x.outputs for x in frfs if x.outputs), None)
+    return names_of(inputs, shape[1], "u", "inputs"), names_of(outputs, shape[0], "y", "outputs")
 
 
 def summarised(items: Sequence[str], most: int = 8) -> str:

@@ -171,10 +171,12 @@ def _sensitivities(
     loop: Loop, omega: ArrayLike | None, level: float | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     """The frequencies, then S of the loop and of its drawn plants, as (plants, lines, n, n)."""
+    if level is not None:
+        confidence_level(level)
     grid = frequency_grid_of(loop) if omega is None else np.sort(frequencies(omega))
     nominal, plant = np.asarray(loop.sensitivity(grid)), loop.plant
     nominal = nominal.reshape(-1, *nominal.shape[-3:])
-    if level is None or not confidence_level(level) or loop._depth:
+    if level is None or loop._depth:
         return grid, nominal, nominal if loop._depth else None
     if isinstance(plant, Fit):
         plants: Any = sample_models(0, plant, _DRAWS)

@@ -49,20 +49,20 @@ def _bridged(values: np.ndarray, omega: np.ndarray, measured: np.ndarray) -> np.
 def plot_overview(frfs: Sequence[FRF], model: Model | None, ax: "Axes") -> None:
     """The singular values of the data, of the model and of the residual."""
     ax, entries = canvas.one_axes(ax), dict[str, "Artist"]()
+    heights, lines = [], []
     for frf in frfs:
         hz, data, *fitted = singular_values(frf, model)
         style: dict[str, Any] = {"rasterized": len(hz) > 1000}
-        dots = {
-            "linestyle": "none",
-            "marker": ".",
-            "markersize": np.clip(40 / len(hz) ** 0.35, 1.5, 8),
-        }
+        dots: dict[str, Any] = {**style, "linestyle": "none", "marker": "."}
+        dots["markersize"] = canvas.dot_size(len(hz))
         if fitted:
-            entries["residual"] = ax.plot(hz, fitted[1][:, 0], color="#E6B566", **dots, **style)[0]
-        entries["measured"] = ax.plot(hz, data, color=canvas.BLUE, **dots, **style)[0]
+            entries["residual"] = ax.plot(hz, fitted[1][:, 0], color="#E6B566", **dots)[0]
+        entries["measured"] = ax.plot(hz, data, color=canvas.BLUE, **dots)[0]
         if fitted:
             entries["fit"] = ax.plot(hz, fitted[0], color=canvas.RED, linewidth=1, **style)[0]
-    shown = np.concatenate([data, *(x[:, :1] for x in fitted[1:])], axis=1)
+        heights += [data.ravel(), *(x[:, 0] for x in fitted[1:])]
+        lines.append(hz)
+    shown, hz = np.concatenate(heights), np.unique(np.concatenate(lines))
     if np.isfinite(shown).any():
         low, high = np.nanquantile(shown, 0.01), np.nanmax(shown)
         ax.set_ylim(low - 3, high + 0.12 * (high - low) + 1)

@@ -85,9 +85,7 @@ def write_report(
     canvas.require_concrete(frf, others, fit)
     if fit is not None:
         require_fit(fit)
-    n_y, n_u = frf.response.shape[1:]
-    inputs = canvas.names_of(frf.inputs if inputs is None else inputs, n_u, "u", "inputs")
-    outputs = canvas.names_of(frf.outputs if outputs is None else outputs, n_y, "y", "outputs")
+    inputs, outputs = canvas.channel_names([frf, *others], frf.response.shape[1:], inputs, outputs)
     histograms = [] if study is None else _histograms(study)
     Report(title, frf, fit, inputs, outputs, u, dt, histograms, others=others).write(path)
 

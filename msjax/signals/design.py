@@ -77,7 +77,7 @@ def design_multisine(
             f"a zippered multisine gives each line to one input: it needs at least {n_u} lines "
             "and no offset"
         )
-    amplitude = _amplitudes(spectrum, _per_input(rms, "rms", n_u), excited)
+    amplitude = _amplitudes(spectrum, per_input(rms, "rms", n_u), excited)
     block = np.minimum(np.arange(m) // size, m // size - 1)
     place = np.arange(m) - size * block
     # Columns of each block's DFT matrix, which are orthogonal and of equal modulus.
@@ -96,12 +96,13 @@ def design_multisine(
         raise ValueError(f'phases must be "random" or "schroeder", but is {phases!r}')
     if offset is not None:
         # The real counterpart of the DFT matrix, by Hartley.
-        offset = _per_input(offset, "offset", n_u)[None] * (np.cos(shift) + np.sin(shift))
+        offset = per_input(offset, "offset", n_u)[None] * (np.cos(shift) + np.sin(shift))
     u = Multisine(omega, amplitude[None], phase + shift[:, None, :], offset)
     return as_zippered(u, excited) if zippered else u
 
 
-def _per_input(value: ArrayLike, name: str, n_u: int) -> AnyArray:
+def per_input(value: ArrayLike, name: str, n_u: int) -> AnyArray:
+    """One positive number for each input, from one for each or for all."""
     array = numeric(value, name)
     if array.shape not in [(), (1,), (n_u,)]:
         raise ValueError(f"{name} must be one number or one for each of the {n_u} inputs")

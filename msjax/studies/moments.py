@@ -66,7 +66,9 @@ class Moments:
             position = np.arcsinh(centred / self.spread[:, None])
         position *= (columns - 2) / (2 * self.reach[:, None])
         position += columns / 2
-        index = np.clip(position, 0, columns - 1, out=position).astype(np.intp)
+        # `fmax` sends the NaN of an FRF's gap to the first column.
+        np.fmax(position, 0, out=position)
+        index = np.fmin(position, columns - 1, out=position).astype(np.intp)
         index += columns * np.arange(size)[:, None]
         np.add.at(self.fine_counts.reshape(-1), index.reshape(-1), 1)
         if self.bins is not None:

@@ -65,7 +65,7 @@ class _Evidence:
     @functools.cached_property
     def varies(self) -> np.ndarray:
         """The components that are not alike in all those runs."""
-        values = self.new[self.sound]
+        values = np.nan_to_num(self.new[self.sound])  # An FRF's gaps are NaN in every run.
         return (values != values[:1]).any(axis=0)
 
     @property
@@ -96,7 +96,7 @@ def compare(
     old, new, sound = evidence.old[:, rows], evidence.new, evidence.sound
     compared = (rows >= 0) & evidence.usable & ~_undetermined(layout, evidence.example)
     # One run has no scatter to show, but a number with all its digits is evidence enough.
-    telling = evidence.varies | ((new[sound] % 1 != 0).any(axis=0) & (sound.sum() == 1))
+    telling = evidence.varies | ((new[sound] % 1 > 0).any(axis=0) & (sound.sum() == 1))
     if (compared & telling & (kind != Origin.COUNT)).any():
         compared &= kind != Origin.COUNT
     telling &= compared
@@ -234,7 +234,7 @@ def _tolerances(layout: Layout, kind: np.ndarray, values: np.ndarray) -> np.ndar
     if not len(values):
         return np.zeros(layout.n_components)
     # Quartiles, since one wild run would make a standard deviation admit anything.
-    low, middle, high = np.quantile(values, [0.16, 0.5, 0.84], axis=0)
+    low, middle, high = np.quantile(np.nan_to_num(values), [0.16, 0.5, 0.84], axis=0)
     scatter, tolerance = (high - low) / 2, np.zeros(layout.n_components)
     for leaf, span in zip(layout.leaves, layout.spans, strict=True):
         if jnp.issubdtype(leaf.dtype, jnp.inexact) and leaf.n_components:

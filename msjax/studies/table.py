@@ -11,7 +11,7 @@ from msjax._arrays import confidence_level, is_traced, numeric
 from msjax._types import ArrayLike, PyTree
 from msjax.fitting.result import Fit
 from msjax.fitting.spread import spread_of
-from msjax.models.model import Model
+from msjax.models.model import Model, same_structure
 from msjax.studies.sweep import Sweep, SweepSummary, points_of
 
 
@@ -203,7 +203,7 @@ def _names(results: PyTree, shape: tuple[int, ...]) -> tuple[str, ...]:
 def _truth(truth: Any, point: dict[str, Any], results: PyTree, shape: tuple[int, ...]) -> Any:
     value = truth(**point) if callable(truth) else truth
     true, fitted = _model(value), _model(results)
-    if true and fitted and (type(true), _names(true, ())) != (type(fitted), _names(fitted, ())):
+    if true and fitted and not same_structure(true, fitted):
         raise ValueError(
             f"truth is a {type(true).__name__} with the parameters {true.parameter_names}, unlike "
             f"the {type(fitted).__name__} of the runs: give it in their structure"

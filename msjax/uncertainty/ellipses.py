@@ -49,7 +49,8 @@ class Ellipses:
             response: (lines, n_y, n_u) complex values at the FRF's lines.
 
         Returns:
-            (lines, n_y, n_u) flags.
+            (lines, n_y, n_u) flags. They are false for a NaN, and so where the FRF has a gap: judge
+            such an FRF by `flags[frf.measured]`.
 
         Raises:
             ValueError: If the response has another shape than the FRF's.
@@ -59,7 +60,7 @@ class Ellipses:
             >>> print(ellipses.contains([1.1, 2j])[:, 0, 0])
             [ True False]
         """
-        response = numeric(response, "response", dtype=complex)
+        response = numeric(response, "response", dtype=complex, finite=False)
         center, major, minor, angle = map(local, jax.tree.leaves(self))
         if response.shape + (1,) * (3 - response.ndim) != center.shape:
             raise ValueError(f"response has shape {response.shape}, but the FRF {center.shape}")

@@ -29,10 +29,11 @@ from msjax._types import ParameterBounds, ParameterSelection, PyTree, Scalar
 from msjax.fitting.constraints import box, free_indices
 from msjax.frf.whitener import to_reals
 from msjax.models.jacobian import linearize, with_free
-from msjax.models.model import Model, require_model
+from msjax.models.model import Model, require_model, same_structure
 from msjax.models.simulate import excited_response
 from msjax.signals.conditions import dependence_threshold
-from msjax.signals.multisine import Multisine, lines
+from msjax.signals.multisine import Multisine, lines, zipper
+from msjax.signals.pattern import masked
 
 # Both searches try this many seeded points or directions, and refine the best few.
 _TRIES, _REFINED = 256, 8
@@ -55,7 +56,7 @@ def lipschitz_constant(
 
     Args:
         model: The system, whose structure defines the parameters.
-        u: The multisine, of which only the lines matter.
+        u: The multisine, of which only the lines matter and, if it is zippered, their inputs.
         beta: The paper's β, between 0 and 1. A larger one gives a larger constant, which holds in a
             smaller ball.
         bounds: A finite box, as for `fit`, for when the true parameters are unknown. The result is
@@ -98,7 +99,7 @@ def jacobian_condition(
     Args:
         model: The true system.
         estimate: A model of the same structure.
-        u: The multisine, of which only the lines matter.
+        u: The multisine, of which only the lines matter and, if it is zippered, their inputs.
         beta: The paper's β, between 0 and 1. A larger one gives a larger constant, which holds in a
             smaller ball.
         fixed: The parameters that are known, as for `fit`.
@@ -117,7 +118,7 @@ def jacobian_condition(
     """
     free, beta = _checked(model, u, fixed), _fraction(beta)
     require_model(estimate)
-    if type(estimate) is not type(model) or estimate.parameter_names != model.parameter_names:
+    if not same_structure(estimate, model):
         raise ValueError("estimate must have the structure of model: use model.with_theta(theta)")
     distance = outside_trace(_distance, take(estimate.theta, np.array(free)), model, u, free)
     return to_device(local(distance) <= (1 - beta) * _margin(model, u, free))
@@ -135,7 +136,7 @@ def lipschitz_radius(
 
     Args:
         model: The true system.
-        u: The multisine, of which only the lines matter.
+        u: The multisine, of which only the lines matter and, if it is zippered, their inputs.
         beta: The paper's β, between 0 and 1. A larger one gives a larger constant, which holds in a
             smaller ball.
         fixed: The parameters that are known, as for `fit`.
@@ -197,6 +198,7 @@ def lipschitz_radius(
 def _checked(model: Model, u: Multisine, fixed: ParameterSelection | None) -> tuple[int, ...]:
     response, free = excited_response(model, u), free_indices(model, fixed)
     d = response[0].size * (2 * len(u.omega) + (u.offset is not None))
+    d //= 1 if zipper(u) is None else u.n_inputs
     if len(free) > d:
         raise ValueError(
             f"J cannot have full column rank, with {len(free)} parameters for {d} real values: "
@@ -233,6 +235,8 @@ def _real_jacobian(model: Model, u: Multisine, free: tuple[int, ...]) -> Array:
     omega, dc = lines(u), u.offset is not None
     weight = np.where(np.arange(len(omega)) < dc, 1, 2**0.5).astype(omega.dtype)
     slopes = linearize(model, omega, np.array(free))[1] * weight[None, :, None, None]
+    if (pattern := zipper(u)) is not None:
+        slopes = masked(slopes, pattern.mask, 0)
     return to_reals(slopes, dc).reshape(len(free), -1).T
 
 

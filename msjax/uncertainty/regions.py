@@ -28,7 +28,7 @@ from msjax.fitting.objective import Objective
 from msjax.fitting.spread import Spread, spread_of
 from msjax.frf.frf import FRF
 from msjax.frf.joint import FRFs, joined, parts_of
-from msjax.models.model import Model, without_holds
+from msjax.models.model import Model, same_structure, without_holds
 from msjax.uncertainty.intervals import extent
 
 _KINDS = ("projected", "residual", "ellipsoid")
@@ -87,7 +87,7 @@ class ConfidenceRegion:
         """
         model = self._objective.model
         if isinstance(theta, Model):
-            if (type(theta), theta.parameter_names) != (type(model), model.parameter_names):
+            if not same_structure(theta, model):
                 raise ValueError(f"the region is for the parameters of {model!r}, not {theta!r}")
             theta = theta.theta
         values: PyTree = theta  # A `Parametric` model also takes a tree like its `params`.
@@ -119,7 +119,7 @@ class ConfidenceRegion:
         if is_traced(self) or self._limits.ndim != 2:
             raise ValueError("intervals() needs one concrete region: call it outside jit and vmap")
         center = _center(objective) if self._center is None else self._center
-        x, information, rank, _ = to_host(center)
+        x, information, rank, cost = to_host(center)
         if not np.isfinite(x).all():
             raise ValueError("the fit from this model did not converge: pass a fitted model")
         if not (np.asarray(_usage(self, x)) <= 1).all():
@@ -128,7 +128,8 @@ class ConfidenceRegion:
                 "there explains the data: see Fit.p_value, and try a richer structure"
             )
         if self.kind == "ellipsoid":
-            radius = spread_of(information).std() * np.sqrt(to_host(self._limits)[rank, 0])
+            size = to_host(self._limits)[rank, 0] * _variance(objective, rank, cost)
+            radius = spread_of(information).std() * np.sqrt(size)
             ends = np.stack([x - radius, x + radius])
         else:
             ends = extent(lambda x: _usage_and_slopes(self, x), lambda x: _spread(self, x), x)
@@ -237,6 +238,17 @@ def _center(objective: Objective) -> tuple[Array, Array, Array, Array]:
     return x, objective.quadratic(x).hessian, result._spread.rank, result.cost
 
 
+def _variance(objective: Objective, rank: Any, rest: Any) -> Any:
+    """The variance of a whitened error, if the rest of the residual can join its estimate; or 1.
+
+    That also makes the two statistics independent.
+    """
+    frf = objective.data
+    assert isinstance(frf, FRF)
+    prior = frf.noise_level.scalar_dof(frf.response.shape[1])
+    return 1 if prior is None else (prior + rest) / (prior + frf.n_values - rank)
+
+
 @jax.jit
 def _usage(region: ConfidenceRegion, x: Array) -> Array:
     """Each statistic as a share of its limit."""
@@ -252,10 +264,7 @@ def _usage(region: ConfidenceRegion, x: Array) -> Array:
         covariance, _, rank, *_ = spread_of(local.hessian)
         projected = matmul(local.gradient, matmul(covariance, local.gradient))
         rest = local.value - projected
-    if (prior := frf.noise_level.scalar_dof(frf.response.shape[1])) is not None:
-        # The rest of the residual joins the estimate of the variance. That also makes the two
-        # statistics independent.
-        projected *= (prior + frf.n_values - rank) / (prior + rest)
+    projected /= _variance(objective, rank, rest)
     if not frf.noise_level.has_scale:
         rest = objective.value(x) / region._center[3]
     return jnp.stack([projected, rest]) / region._limits[rank]

@@ -94,7 +94,7 @@ def test_an_unfinished_design_warns():
         ({"band": (1, 2)}, "band limits lines that move"),
         ({"frequencies": "free", "band": (1, 1.6)}, "do not fit in the band"),
         ({"floor": 0}, "floor must be above 0"),
-        ({"rms": [1, 2]}, "rms must be one positive number"),
+        ({"rms": [1, 2]}, "rms must be one number"),
         ({"model": ms.StateSpace(-1, 1, 2), "criterion": "A"}, "only 3 combinations of the 4"),
     ],
 )

@@ -266,3 +266,10 @@ def test_a_weak_narrow_mode_among_many_lines():
 def test_bad_input_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         ms.identify(noisy(resonance(40, 0.05), LINEAR)[0], **options)
+
+
+@pytest.mark.parametrize("flag", [0, np.False_])
+def test_any_false_value_rules_the_feedthrough_out(flag):
+    omega = np.geomspace(0.1, 10, 20)
+    frf = ms.FRF.from_response(omega, 2 / (1j * omega + 1) + 1e-3, std=0.01)
+    assert ms.identify(frf, 1, feedthrough=flag).model.D == 0

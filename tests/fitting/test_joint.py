@@ -103,3 +103,20 @@ def test_lists_that_cannot_be_fitted():
     for frfs, message in [([], "empty"), ([one, other], "same channels"), ([one, one], "twice")]:
         with pytest.raises(ValueError, match=message):
             ms.fit(frfs, PLANT)
+
+
+def test_robust_errors_of_two_frfs_with_a_dc_line_each():
+    setups = [
+        (ms.design_multisine(np.arange(1, 41) * np.pi / k, offset=1.0), 0.1, 600, 0.01)
+        for k in (10, 15)
+    ]
+    robust, plain = (ms.fit(draw(0, PLANT, setups), PLANT, errors=x) for x in ("robust", "noise"))
+    np.testing.assert_allclose(robust.std, plain.std, rtol=0.35)
+    assert np.ptp(robust.std / plain.std) > 1e-3  # More than one factor on them all.
+
+
+def test_channels_in_another_order_are_refused(tmp_path):
+    (tmp_path / "frf.csv").write_text("f (Hz),a re,a im,b re,b im\n1,1,2,3,4\n2,5,6,7,8\n")
+    frf = ms.read_frf(tmp_path / "frf.csv", weight="absolute")
+    with pytest.raises(ValueError, match="same outputs in different orders"):
+        ms.identify([frf, frf.select(outputs=["b", "a"])], 1)

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 
@@ -49,3 +50,10 @@ def test_channels_go_by_name_and_a_wrong_choice_is_explained(tmp_path):
     ):
         with pytest.raises(ValueError, match=message):
             frf.select(**options)
+
+
+def test_channels_of_a_measured_frf_are_picked_under_jit():
+    u = ms.design_multisine(LINES, 2)
+    frf = ms.measure_frf(u, ms.simulate(PLANT, u, DT, 3000, noise_cov=COV, key=0), DT)
+    part = jax.jit(lambda frf: frf.select(outputs=[1]))(frf)
+    np.testing.assert_allclose(part.std, frf.std[:, 1:])

@@ -99,7 +99,8 @@ def test_traced_amplitudes_and_a_traced_search():
         return ms.identify(ms.sample_frf(0, PLANT, u, DT, N, COV), 4).model.poles().imag.max()
 
     value, slope = jax.value_and_grad(frequencies)(1.0)
-    assert value == pytest.approx(float(frequencies(1.0)), rel=1e-9)
+    # The search on the host stops within a thousandth of a standard error, which is 0.02 rad/s.
+    assert value == pytest.approx(float(frequencies(1.0)), abs=2e-5)
     assert slope == pytest.approx(float(frequencies(1.001) - frequencies(0.999)) / 0.002, rel=1e-3)
 
 
@@ -138,6 +139,55 @@ def test_a_study_does_not_take_the_gaps_for_failures():
     )
 
 
+@pytest.mark.parametrize("summary", [False, True])
+def test_a_study_with_gaps_is_summarised_and_resumed(tmp_path, summary):
+    u = ms.design_multisine(OMEGA[:4], 2, zippered=True)
+
+    def study(n_runs, cov=COV, **options):
+        def trial(key):
+            return ms.sample_frf(key, PLANT, u, DT, N, cov)
+
+        return ms.monte_carlo(trial, 0, n_runs, **options)
+
+    options = {"summary": summary, "checkpoint": tmp_path / "study"}
+    study(100, **options)
+    found, expected = study(200, **options), np.mean(study(200).response, axis=0)
+    mean = found.mean.response if summary else np.mean(found.response, axis=0)
+    np.testing.assert_allclose(mean, expected)
+    with pytest.raises(ValueError, match="computes other values"):
+        study(300, 4 * COV, **options)
+
+
+def test_an_optimised_design_stays_zippered():
+    u = ms.design_multisine(OMEGA[::4], 2, rms=[1, 2], zippered=True)
+    fixed = ["input_shapes[0,0]", "input_shapes[1,1]"]
+    best = ms.optimize_multisine(PLANT, u, DT, N, COV, fixed=fixed)
+    np.testing.assert_array_equal(best.amplitude > 0, u.amplitude > 0)
+    np.testing.assert_allclose(np.std(best.sample(DT, N)[0], axis=0), [1, 2])
+    free = ~np.isin(PLANT.parameter_names, fixed)
+    before, after = (
+        np.linalg.slogdet(np.asarray(ms.fisher_information(PLANT, x, DT, N, COV))[free][:, free])[1]
+        for x in (u, best)
+    )
+    assert after > before + 5
+
+
+def test_the_lipschitz_constant_counts_only_measured_entries():
+    u = ms.design_multisine([1.0, 2.0, 3.0, 4.0], 2, zippered=True)
+    plant, fixed = ms.StateSpace([[-1]], [[1, 2]], [[1]]), ["A", "C", "D"]
+    # Each column of J is 1/(1 + iω) at its own input's lines, and their mirror images.
+    expected = 0.5 * np.sqrt(2 * (1 / 5 + 1 / 17))
+    assert ms.lipschitz_constant(plant, u, 0.5, fixed=fixed) == pytest.approx(expected)
+
+
+def test_a_plot_leaves_out_an_entry_that_was_never_measured():
+    flags = np.broadcast_to([[True, True], [False, True]], (66, 2, 2))
+    frf = ms.FRF.from_response(OMEGA, PLANT.response(OMEGA), 0.1, measured=flags)
+    sizes = [len(ax.lines[0].get_xdata()) for ax in ms.plot_bode(frf).flat if ax.lines]
+    assert sorted(sizes) == [0] * 2 + [66] * 6
+    np.testing.assert_array_equal(ms.frf_ellipses(frf).contains(frf.response), flags)
+
+
 def test_files_keep_the_gaps(tmp_path):
     u, _, frf = frf_of(0, 777)
     for name, saved in {"u": u, "frf": frf}.items():
@@ -153,6 +203,7 @@ def test_what_needs_the_whole_matrix_says_so():
     for call in (
         lambda: ms.interpolate_frf(frf, [1.0], DT),
         lambda: ms.Loop(frf, PLANT),
+        lambda: ms.Loop(jax.tree.map(lambda x: np.stack([x, x]), frf), PLANT),
         lambda: ms.to_control(frf),
     ):
         with pytest.raises(ValueError, match=r"every entry at every line.*identify"):

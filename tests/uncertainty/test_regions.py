@@ -85,6 +85,15 @@ def test_the_ellipsoid_is_that_of_the_fit():
     assert not region.exact and region.contains(fit.model)
 
 
+def test_the_ellipsoid_without_a_noise_level_takes_its_size_from_the_residual():
+    omega = np.arange(1.0, 9)
+    errors = 0.01 * np.random.default_rng(0).normal(size=(8, 2)) @ [1, 1j]
+    frf = ms.FRF.from_response(omega, LAG.response(omega)[:, 0, 0] + errors, weight="absolute")
+    fit, region = ms.fit(frf, LAG, errors="noise"), ms.confidence_region(frf, LAG, kind="ellipsoid")
+    radius = np.outer(fit.std, [-1, 1]) * (2 * scipy.stats.f.ppf(0.95, 2, 14)) ** 0.5
+    np.testing.assert_allclose(region.intervals(), np.asarray(fit.model.theta)[:, None] + radius)
+
+
 def test_another_stationary_point_is_ruled_out():
     frf = case_three()
 

@@ -7,6 +7,7 @@ import numpy as np
 from msjax._arrays import dot, epsilon, namespace
 from msjax.fitting.errors.linearised import Linearised
 from msjax.frf.noise_level import NoiseLevel
+from msjax.frf.quantiles import squares_limit
 
 # The chance that each of the four tests rejects sound data, and that in standard deviations.
 _FALSE_ALARM, _SIGMAS = 0.002, 2.88
@@ -52,6 +53,5 @@ def _trends(fitted: Any, shares: Any, counts: Any) -> Any:
 
 
 def _excess(normals: Any) -> Any:
-    """Whether their squares exceed Wilson and Hilferty's quantile of χ²."""
-    k = len(normals)
-    return (normals**2).sum() > k * (1 - 2 / (9 * k) + _SIGMAS * (2 / (9 * k)) ** 0.5) ** 3
+    """Whether their squares are too large for unit normals."""
+    return (normals**2).sum() > squares_limit(len(normals), _SIGMAS)

@@ -103,7 +103,7 @@ def _without_bias(at: Linearised) -> tuple[Any, float]:
     stride = 1 if at.weights.mask is None else at.error.shape[1]
     if n < stride * _LINES_A_FUNCTION * (len(_ABOVE) + len(_BELOW) + 2):
         return at.error, 0.0
-    lowest = xp.where(omega[0] > 0, omega[0], -omega[1])
+    lowest = xp.where(omega > 0, omega, 1).min() * xp.where(omega[0] > 0, 1, -1)
     poles = [*_ABOVE, *(lowest * x for x in _BELOW)]
     smooth = xp.stack([1 + 0 * omega, omega, *(1 / (omega - pole) for pole in poles)])
     weight = xp.exp(at.weights.mean_log((0, 1)) / 2)[None]

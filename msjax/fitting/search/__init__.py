@@ -1,1 +1,1 @@
-"""Finding a model with no starting point. All of it is NumPy, so nothing is compiled."""
+"""Finding a model with no starting point: in NumPy, or under a trace by `lanes`."""

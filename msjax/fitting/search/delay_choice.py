@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from msjax._arrays import epsilon, to_host
+from msjax._arrays import to_host
 from msjax._pytree import replace
 from msjax.fitting.result import Fit
 from msjax.fitting.search.identification import Request
@@ -48,9 +48,7 @@ def with_or_without_delay(
 
 def _price(frf: FRF, fit: Fit) -> float:
     """What one more parameter must save of the cost."""
-    frf = to_host(frf)
-    rounding = epsilon() ** 1.4 * (frf.whiten(frf.response) ** 2).mean()
-    variance = max(float(fit.cost) / max(int(fit.dof), 1), rounding)
+    variance = max(float(fit.cost) / max(int(fit.dof), 1), to_host(frf).rounding_variance())
     return variance * max(np.log(frf.n_values), _LEAST_PRICE)
 
 

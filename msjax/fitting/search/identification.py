@@ -217,7 +217,7 @@ def _is_faithful(fit: Fit, frf: FRF, target: Target, family: Family) -> Any:
     xp = namespace(fit)
     if xp is np and not np.isfinite(model.theta).all():
         return False
-    noise = max(frf.noise_level.has_scale, 0) + variance_of(0.0, 0, target)
+    noise = float(frf.noise_level.has_scale) + variance_of(0.0, 0, target)
     faithful = abs(ml_cost(frf, model) - fit.cost) <= _FAITHFUL * (fit.cost + frf.n_values * noise)
     if family.stable and isinstance(model, MatrixFraction) and xp is np:
         poles = to_host(model.poles())

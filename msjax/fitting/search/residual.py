@@ -8,6 +8,7 @@ from msjax._arrays import epsilon, namespace
 from msjax._types import AnyArray
 from msjax.fitting.sections.target import Target
 from msjax.fitting.sections.weights import split
+from msjax.frf.quantiles import squares_limit
 from msjax.models.sections import Sections
 
 # In standard deviations: a peak among all windows of lines, and the one overall correlation.
@@ -55,8 +56,7 @@ def is_explained(model: Sections, n_parameters: int, target: Target) -> Any:
     a, b = a.reshape(-1, n_lines), b.reshape(-1, n_lines)
     variance, k = cost / n, len(a) / target.stride
     white = correlation <= (_CORRELATION * n**0.5 - n_parameters / 2) * variance
-    # Wilson and Hilferty's quantile of χ² with k degrees of freedom.
-    limit = k * (1 - 2 / (9 * k) + _PEAK * (2 / (9 * k)) ** 0.5) ** 3 * variance
+    limit = squares_limit(k, _PEAK) * variance
     for width in 2 ** np.arange(int(np.log2(n_lines))):
         white = white & ((a * b).sum(axis=0).max() <= width * limit)
         a, b = a[:, width:] + a[:, :-width], b[:, width:] + b[:, :-width]

@@ -161,7 +161,7 @@ class Target:
         )
 
 
-def target_of(frf: FRF, *, mixed: bool = True) -> tuple[Target, Units]:
+def target_of(frf: FRF, *, mixed: bool) -> tuple[Target, Units]:
     """Normalise an FRF. The result does not depend on the units of frequency or of any channel.
 
     If `mixed`, outputs whose noise has one covariance at all lines are replaced by combinations

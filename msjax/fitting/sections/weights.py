@@ -241,9 +241,7 @@ def _is_diagonal(matrices: Pair | None, tolerance: float) -> bool:
     return bool((correlation.sum(axis=0) <= 1 + tolerance).all())
 
 
-def _is_scalar(matrices: Pair | None, tolerance: float) -> bool:
-    if matrices is None:
-        return True
+def _is_scalar(matrices: Pair, tolerance: float) -> bool:
     size = _diagonal(matrices)
     return _is_diagonal(matrices, tolerance) and bool((np.ptp(size, 0) <= tolerance * size).all())
 
