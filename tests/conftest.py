@@ -24,6 +24,14 @@ gc.set_threshold(50_000, 20, 20)
 DATA = Path(os.environ.get("MSJAX_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        quick, optimised = map(item.get_closest_marker, ("mostly_slow", "optimised"))
+        if quick and not optimised and item.callspec.id not in quick.args:
+            item.add_marker("slow")
+
+
 @pytest.fixture(scope="session")
 def data_dir():
     """The folder of third-party measurements, which the repository does not hold."""

@@ -12,6 +12,7 @@ import msjax as ms
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
+SLOW = ("choosing", "control", "gradients", "monte-carlo", "uncertainty")
 
 
 def blocks(page):
@@ -21,7 +22,7 @@ def blocks(page):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name == "control.md"))
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in SLOW))
         for page in filter(blocks, PAGES)
     ],
 )

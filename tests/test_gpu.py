@@ -9,8 +9,8 @@ import pytest
 import msjax as ms
 from tests.kernels import KERNELS, WHOLE
 
-# Further structures and options of `fit`, which is lowered in any case.
-SLOW = {x for x in KERNELS if x.startswith("fit ")} - {"fit sections"}
+# `fit` and `identify` lower most of the code of the first of these, and `Loop` of the others.
+SLOW = ("fit ", "fit_", "propagate", "h2_norm", "hinf_norm", "step_response", "spectral_abscissa")
 
 
 def lowered(function):
@@ -18,7 +18,7 @@ def lowered(function):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x in SLOW)) for x in KERNELS]
+    "name", [pytest.param(x, marks=[pytest.mark.slow] * x.startswith(SLOW)) for x in KERNELS]
 )
 def test_lowers_for_cuda(name):
     def total(x):

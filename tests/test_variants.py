@@ -10,7 +10,11 @@ import msjax as ms
 from tests import kernels
 from tests.kernels import KERNELS
 
-SLOW = ("fit ", "fit_", "propagate", "Loop", "h2_norm", "step_response", "spectral_abscissa")
+SLOW = (
+    *("fit ", "fit_", "propagate", "response_std", "sample_models", "confidence_region"),
+    *("sanathanan_koerner", "instrumental_variable"),
+    *("Loop", "h2_norm", "hinf_norm", "step_response", "spectral_abscissa"),
+)
 
 
 @pytest.fixture(autouse=True)

@@ -143,6 +143,7 @@ def test_a_design_played_by_another_clock(no_page, options):
     rig.assert_right(ms.load("msjax-result/frf.json"), hz)
 
 
+@pytest.mark.slow
 def test_a_zippered_design_takes_one_record():
     run("design --band 5 200 --fs 1000 --inputs 2 --zippered --lines 60 --phases random --out sig")
     played = np.loadtxt("sig/experiment1.csv", delimiter=",", skiprows=1)
@@ -161,6 +162,7 @@ def test_a_zippered_design_takes_one_record():
     )
 
 
+@pytest.mark.slow
 def test_a_bode_table_over_decades(no_page):
     hz, rng = np.geomspace(0.1, 1000, 80), np.random.default_rng(0)
     truth = ms.TransferFunction([1e4], np.convolve([1, 3.0], [1, 100, 1e6]))
@@ -186,21 +188,17 @@ def test_a_band_and_entries_of_a_file_of_responses(no_page):
     assert "--entries" in run("identify test.npz --entries G", status=1).stderr
 
 
+@pytest.mark.mostly_slow("impedance/exampleDataZPlot.z---max-order 4-0.01")
 @pytest.mark.parametrize(
     ("name", "options", "error"),
     [
         ("impedance/exampleDataBioLogic.mpt", "", 0.03),
         ("impedance/exampleDataZPlot.z", "--max-order 4", 0.01),
         ("touchstone/ring_slot.s2p", "--order 4", 1e-3),
-        *(
-            pytest.param(name, "", error, marks=pytest.mark.slow)
-            for name, error in (
-                ("impedance/exampleDataGamry.DTA", 0.1),
-                ("touchstone/190ghz_tx_measured.S2P", 0.04),
-                ("touchstone/ring_slot.s2p", 1e-6),
-                ("uff/non_ascii_header.uff", 0.6),
-            )
-        ),
+        ("impedance/exampleDataGamry.DTA", "", 0.1),
+        ("touchstone/190ghz_tx_measured.S2P", "", 0.04),
+        ("touchstone/ring_slot.s2p", "", 1e-6),
+        ("uff/non_ascii_header.uff", "", 0.6),
     ],
 )
 def test_an_instrument_s_file_in_one_command(data_dir, no_page, name, options, error):

@@ -26,6 +26,7 @@ def test_information_matches_the_paper_with_leakage_and_aliasing():
     np.testing.assert_allclose(actual, expected, atol=1e-10 * expected.max())
 
 
+@pytest.mark.mostly_slow("1.0-5.0-None")
 @pytest.mark.parametrize(("a", "start", "optimizer"), [(1.0, 5.0, None), (0.3, 0.2, optax.lbfgs())])
 def test_finds_the_papers_best_frequency(a, start, optimizer):
     u = ms.optimize_multisine(
@@ -58,6 +59,7 @@ def test_amplitudes_match_scipy(criterion):
     assert value(shares) == pytest.approx(best.fun, abs=1e-4)
 
 
+@pytest.mark.mostly_slow("bins")
 @pytest.mark.parametrize("frequencies", ["fixed", "free", "bins"])
 def test_a_mimo_design_keeps_its_power_and_the_assumptions(frequencies):
     """The model is redundant, and the last line is aliased."""

@@ -56,6 +56,7 @@ def profile_likelihood_errors(n, runs):
     return np.hypot(a - 1, b - 2)[np.linalg.norm(J - J[-1], 2, axis=(1, 2)) <= 0.2 * 0.834981229]
 
 
+@pytest.mark.mostly_slow("300-0.86-6.8")
 @pytest.mark.parametrize(("n", "share", "ratio"), [(20, 0.29, 8.4), (300, 0.86, 6.8)])
 def test_case_3_bounds_against_the_runs(n, share, ratio):
     (row,) = bounds.compare([n], 30_000)

@@ -7,6 +7,7 @@ from experiments import control
 FLAT = np.zeros(len(control.OMEGA))
 
 
+@pytest.mark.slow
 def test_the_differentiable_cost_is_the_h2_norm_and_instability_is_seen():
     gain = control.tune(control.as_batch(control.PLANT))
     assert np.exp(control.log_cost(gain, control.PLANT)) == pytest.approx(

@@ -49,6 +49,7 @@ def test_an_error_is_right_or_undetermined(structure, order, damping, least_shar
     assert share == least_share and (worst < 1.1 or not converged)
 
 
+@pytest.mark.slow
 def test_a_fit_at_very_low_noise_goes_all_the_way():
     omega, std = np.linspace(5, 120, 100), 1e-8
     den, num = (

@@ -53,6 +53,7 @@ def test_costs_match_the_paper_and_differ_by_a_constant(mimo):
     assert gaps[0] == pytest.approx(gaps[1], rel=1e-9)
 
 
+@pytest.mark.mostly_slow("None")
 @pytest.mark.parametrize("cov", [COV, None])
 def test_direct_and_two_step_estimates_agree(mimo, cov):
     u, y, dt = mimo
@@ -112,6 +113,7 @@ def test_fixed_parameters_keep_their_values(frf, fixed):
     assert fit.std[0] == 0 and fit.std[1] > 0 and fit.dof == 6
 
 
+@pytest.mark.mostly_slow("None", "optimizer2")
 @pytest.mark.parametrize("optimizer", [None, optax.lbfgs(), optax.adam(0.02)])
 def test_optimisers_with_a_penalty(frf, optimizer):
     fit = ms.fit(frf, LAG, optimizer=optimizer, penalty=lambda m: 20 * m.theta[1] ** 2)
@@ -192,6 +194,7 @@ def test_bad_input_is_named(frf, model, options, message):
         ms.fit(frf, model, **options)
 
 
+@pytest.mark.slow
 def test_a_function_is_read_again_when_a_value_that_it_uses_has_changed(frf):
     outside = {"gain": 1.0, "weight": 0.0}
     model = ms.Parametric(lambda p, s: outside["gain"] * p[1] / (p[0] * s + 1), [1.0, 2.0])

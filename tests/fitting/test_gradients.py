@@ -62,9 +62,10 @@ STRUCTURES = {
 }
 
 
-MARKS = {"state space": pytest.mark.optimised, "matrix fraction": pytest.mark.slow}
+MARKS = {"state space": pytest.mark.optimised}
 
 
+@pytest.mark.mostly_slow("parametric")
 @pytest.mark.parametrize(
     "name",
     [pytest.param(name, marks=MARKS.get(name, [])) for name in STRUCTURES],
@@ -104,6 +105,7 @@ def test_whole_periods_with_an_estimated_covariance_and_logdet():
     assert check_gradient(chain, arguments) > 3
 
 
+@pytest.mark.slow
 def test_active_bounds_and_fixed_parameters():
     def chain(data, upper, lower, held):
         start = ms.TransferFunction([held, 3.0], [1, 1.0], delay=0.0)
@@ -115,6 +117,7 @@ def test_active_bounds_and_fixed_parameters():
     assert theta[0] == 0.1 and theta[2] == 0.8 and theta[3] == 0.3
 
 
+@pytest.mark.slow
 def test_an_optimum_that_only_the_curvature_of_the_residual_makes_strict():
     """A zero could only raise the gain, so it goes to infinity, where it acts as the delay does."""
     model = ms.TransferFunction([0.1, 2.0], [1, 1.0], delay=0.0)
@@ -209,6 +212,7 @@ def test_an_unconverged_lane_is_nan_and_leaves_the_others_alone():
     assert_close(masked, reverse[0])
 
 
+@pytest.mark.slow
 def test_draws_and_bands_are_differentiable():
     def chain(data):
         fit = ms.fit(bode(data), LAG)

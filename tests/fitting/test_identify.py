@@ -58,6 +58,7 @@ def clear_system(rng):
     return ms.StateSpace(scipy.linalg.block_diag(*blocks), B * np.array(gains)[:, None], C.T)
 
 
+@pytest.mark.slow
 def test_the_order_is_chosen_correctly():
     missed = []
     for seed in range(30):
@@ -69,6 +70,7 @@ def test_the_order_is_chosen_correctly():
     assert missed == []
 
 
+@pytest.mark.slow
 def test_the_order_stays_sensible_under_distortion():
     g, omega = lambda s: resonance(20, 0.02)(s) + resonance(70, 0.03)(s), LINEAR
     for seed in range(5):
@@ -90,6 +92,7 @@ def test_the_result_does_not_depend_on_units():
     np.testing.assert_allclose(rescaled.model.response(1e4 * LINEAR), expected, rtol=1e-6)
 
 
+@pytest.mark.mostly_slow("state_space-StateSpace", "modal-Modal")
 @pytest.mark.parametrize(
     ("structure", "kind"),
     [

@@ -1,6 +1,7 @@
 """identify on two public data sets, from their raw arrays."""
 
 import numpy as np
+import pytest
 import scipy.io
 
 import msjax as ms
@@ -13,6 +14,7 @@ def test_the_mirror_at_order_28(data_dir):
     assert score < 3.915  # The README says 3.91 %.
 
 
+@pytest.mark.slow
 def test_the_motor_resonates_at_76_hz(data_dir):
     names = ["iq_adx", "theta_mx", "theta_my"]
     data = scipy.io.loadmat(data_dir / "motor" / "MultisineTypeA.mat", variable_names=names)

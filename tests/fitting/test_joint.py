@@ -26,6 +26,7 @@ def draw(key, plant, setups, **options):
     return [ms.sample_frf(k, plant, *x, **options) for k, x in zip(keys, setups, strict=True)]
 
 
+@pytest.mark.mostly_slow("plant0")
 @pytest.mark.parametrize("plant", [PLANT, FRACTION])
 def test_the_covariance_is_the_inverse_of_the_summed_information(plant):
     setups = experiments(plant.n_inputs)
@@ -37,6 +38,7 @@ def test_the_covariance_is_the_inverse_of_the_summed_information(plant):
     assert fit.dof == (17 + 21) * plant.n_inputs**2 - len(fit.std) and fit.exact
 
 
+@pytest.mark.slow
 def test_errors_test_and_regions_agree_with_the_scatter():
     n, setups = 4000, experiments(1)
 
@@ -51,6 +53,7 @@ def test_errors_test_and_regions_agree_with_the_scatter():
     np.testing.assert_allclose([rejected.mean(), 1 - inside.mean()], 0.1, atol=4 * 0.3 / n**0.5)
 
 
+@pytest.mark.mostly_slow("one leaks")
 @pytest.mark.parametrize("kinds", ["whole periods", "one leaks", "one is Bode data"])
 def test_identify_reaches_the_optimum_of_the_sum(kinds):
     plant, cov = two_modes(delay=0.05), [[0.02, 0.01], [0.01, 0.04]]
@@ -88,6 +91,7 @@ def test_an_unknown_level_is_taken_from_each_residual():
         np.testing.assert_allclose(fit.std, best.std, rtol=0.35)
 
 
+@pytest.mark.slow
 def test_the_gradient_reaches_every_experiment():
     def damping(noise):
         setups = [(*x[:3], v) for x, v in zip(experiments(1), noise, strict=True)]

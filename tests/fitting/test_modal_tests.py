@@ -61,6 +61,7 @@ def test_the_modal_structure_says_that_it_cannot_hold_a_complex_mode():
     np.testing.assert_allclose(modes.collinearity, [1, 0, 1, 1], atol=1e-3)
 
 
+@pytest.mark.mostly_slow("2")
 @pytest.mark.parametrize("derivative", [1, 2])
 def test_velocities_and_accelerations_need_no_spare_modes(tmp_path, derivative):
     rng = np.random.default_rng(derivative)

@@ -34,6 +34,9 @@ def data(model, weights):
     return ms.sample_frf(0, model, u, np.pi / 16, 64, np.eye(n_y) + 0.4)
 
 
+@pytest.mark.mostly_slow(
+    "ratio, MIMO-orthogonal", "fraction-any phases", "modal, rigid-orthogonal", "state space-Bode"
+)
 @pytest.mark.parametrize(
     ("name", "weights"),
     [(name, "orthogonal") for name in MODELS]

@@ -41,6 +41,7 @@ def test_modes_of_an_improper_fraction_follow_from_its_coefficients():
     np.testing.assert_allclose(modes.frequency_std, [float(fit.std[0]) / a**2])
 
 
+@pytest.mark.mostly_slow("4", "12")
 @pytest.mark.parametrize("order", [4, 12, 40])
 def test_rounding_does_not_make_a_determined_quantity_undetermined(order):
     """A state space in a dense, badly scaled basis, with derivatives written out in NumPy."""
@@ -72,6 +73,7 @@ def test_a_parameter_without_effect_leaves_the_others_determined():
     assert ms.sample_models(0, fit).theta[2] == 5
 
 
+@pytest.mark.slow
 def test_a_failed_lane_prints_and_has_no_standard_errors():
     plant = ms.MatrixFraction([1.0], [2.0])
     fits = jax.vmap(lambda t: ms.fit(measured(plant), plant.with_theta(t)))(

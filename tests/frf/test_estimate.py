@@ -21,6 +21,9 @@ def assert_close(actual, expected, tol=1e-9):
     assert np.abs(np.asarray(actual) - expected).max() <= tol * np.abs(expected).max()
 
 
+@pytest.mark.mostly_slow(
+    "1-1-1-False-False", "3-1-2-True-True", "2-2-2-False-True", "2-2-2-True-False"
+)
 @pytest.mark.parametrize("leakage", [False, True])
 @pytest.mark.parametrize("dc", [False, True])
 @pytest.mark.parametrize(

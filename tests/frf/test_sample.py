@@ -10,6 +10,7 @@ RUNS = 10_000
 COV = np.array([[0.5, 0.3], [0.3, 0.8]])
 
 
+@pytest.mark.mostly_slow("True-3")
 @pytest.mark.parametrize(("leakage", "m"), [(False, 3), (True, 2), (True, 3)])
 def test_draws_have_the_law_of_time_domain_estimates(leakage, m):
     omega = 2 * np.pi * (np.array([1, 2, 15]) + 0.37 * leakage * np.array([1, 0, 1])) / 12

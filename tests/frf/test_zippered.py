@@ -57,6 +57,7 @@ def test_the_estimate_is_least_squares_on_each_line_s_own_input(n_samples, m):
     assert ms.ml_cost(frf, other) - ms.ml_cost(frf, PLANT) == pytest.approx(gain)
 
 
+@pytest.mark.mostly_slow("auto")
 @pytest.mark.parametrize("errors", ["auto", "robust"])
 def test_identified_modes_scatter_as_stated(errors):
     u, z, chances, robust = ms.design_multisine(OMEGA, 2, zippered=True), [], [], 0

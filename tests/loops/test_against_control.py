@@ -45,7 +45,8 @@ def supremum(system):
     return max(found)
 
 
-@pytest.mark.parametrize(("n_y", "n_u"), [pytest.param(2, 2, marks=pytest.mark.slow), (3, 2)])
+@pytest.mark.mostly_slow("3-2")
+@pytest.mark.parametrize(("n_y", "n_u"), [(2, 2), (3, 2)])
 def test_connections_norms_and_steps(n_y, n_u):
     rng, stable, t = np.random.default_rng(n_y), 0, np.linspace(0, 5, 51)
     for _ in range(50):
@@ -74,6 +75,7 @@ def test_connections_norms_and_steps(n_y, n_u):
     assert 15 <= stable < 50
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::scipy.signal.BadCoefficients")
 def test_single_loop_margins():
     rng, finite = np.random.default_rng(0), np.zeros(2)

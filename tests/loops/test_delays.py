@@ -93,7 +93,8 @@ def test_the_delayed_integrator_in_closed_form():
         closed.poles()
 
 
-@pytest.mark.parametrize("shape", [(2, 1), pytest.param((1, 2), marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(2, 1), (1, 2)])
 def test_delays_by_channel_against_a_fine_discretisation(shape):
     delay, dt = np.reshape([0.13, 0.3], shape), 2e-3
     plant = ms.StateSpace([[-1, 3], [-3, -1]], np.eye(2), [[1, 0.3], [-0.2, 1]], delay=delay)
@@ -137,6 +138,7 @@ def test_series_keeps_every_delay():
         np.testing.assert_allclose(both.response(omega), b.response(omega) @ a.response(omega))
 
 
+@pytest.mark.slow
 def test_a_stack_gives_the_chance_of_instability():
     delays = np.array([-0.1, 0.0, 1.5, 1.6])
     loops = ms.Loop(jax.vmap(integrator)(delays), 1.0)

@@ -41,9 +41,8 @@ def assert_gradient(function, x, step=1e-6):
     np.testing.assert_allclose(slopes.T, expected, rtol=1e-5, atol=1e-7 * np.abs(value).max())
 
 
-@pytest.mark.parametrize(
-    "name", ["margins", *(pytest.param(x, marks=pytest.mark.slow) for x in ("peaks", "others"))]
-)
+@pytest.mark.mostly_slow("margins")
+@pytest.mark.parametrize("name", ["margins", "peaks", "others"])
 def test_gradients_by_the_controller_and_the_delay(name):
     def function(x):
         loop = ms.Loop(two_modes(delay=x[2]), pi(GAIN * x[0] + np.eye(2)[::-1] * x[1]))
@@ -52,6 +51,7 @@ def test_gradients_by_the_controller_and_the_delay(name):
     assert_gradient(function, np.array([2.0, 0.01, 0.1]))
 
 
+@pytest.mark.slow
 def test_a_sharp_peak_has_its_first_and_second_derivatives():
     def norms(x):
         model = ms.TransferFunction([1.0], [1, 2 * x[0] * x[1], x[1] ** 2])
@@ -91,6 +91,7 @@ def test_margins_through_the_fit_and_their_errors():
     np.testing.assert_allclose(jax.tree.leaves(stated), scatter, rtol=4 / np.sqrt(2 * n))
 
 
+@pytest.mark.slow
 def test_the_abscissa_leads_back_to_stability():
     plant, gain = ms.TransferFunction([1.0], [1, -1], 0.2), 20.0
     both = jax.jit(jax.value_and_grad(lambda k: ms.spectral_abscissa(ms.Loop(plant, k), 0.1)))
@@ -102,7 +103,8 @@ def test_the_abscissa_leads_back_to_stability():
     assert np.isnan(jax.hessian(lambda p: ms.spectral_abscissa(ms.StateSpace(p, 1, 1)))(-1.0))
 
 
-@pytest.mark.parametrize("at", ["outputs", pytest.param("inputs", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("at", ["outputs", "inputs"])
 def test_the_margins_of_two_loops_are_where_stability_ends(at):
     plant, controller = two_modes(), pi(3 * GAIN)
     loop = ms.Loop(plant, controller, at=at)
@@ -171,6 +173,7 @@ def test_a_measured_plant_gives_what_its_model_gives(plant, controller, poles):
             assert ms.Loop(frf, other, **poles).stable == ms.Loop(plant, other).stable
 
 
+@pytest.mark.slow
 def test_a_crossover_below_the_band_follows_the_asymptote():
     plant, controller = (
         ms.TransferFunction([1.0], [1, 1], 0.2),

@@ -39,6 +39,7 @@ def test_it_fits_as_its_response_does_and_has_modes(fitted):
     np.testing.assert_allclose(abs(fit.model.poles()), natural.value, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_its_delay_reaches_every_export_and_loop(fitted, tmp_path):
     import scipy.io
 
@@ -58,6 +59,7 @@ def test_its_delay_reaches_every_export_and_loop(fitted, tmp_path):
     assert ms.Loop(draws, 10.0).stable.all() and not ms.Loop(draws, 20.0).stable.any()
 
 
+@pytest.mark.slow
 def test_an_equinox_module_as_parameters(fitted):
     class Spring(eqx.Module):
         c: jax.Array

@@ -41,12 +41,11 @@ def faulty(rng):
     return u, y, hz
 
 
-@pytest.mark.parametrize(
-    "first", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (100, 200))]
-)
-def test_the_frf_is_as_good_as_that_of_clean_records(first):
+@pytest.mark.mostly_slow("0-25")
+@pytest.mark.parametrize(("first", "n"), [(0, 25), (0, 100), (100, 100), (200, 100)])
+def test_the_frf_is_as_good_as_that_of_clean_records(first, n):
     ratios, covered, false = [], [], 0
-    for seed in range(first, first + 100):
+    for seed in range(first, first + n):
         rng = np.random.default_rng(seed)
         u, y, hz = faulty(rng)
         frf, clean = rig.measure(u, y), rig.measure(*rig.noisy(rng, *rig.steady(rng)))
@@ -58,5 +57,5 @@ def test_the_frf_is_as_good_as_that_of_clean_records(first):
         false += not right or (np.abs(found[:, None] / hz - 1).min(axis=1) > 1e-5).any()
         assert len(found) >= len(LINES) - 3, seed
     print(f"error ratio {np.median(ratios):.2f}, at most {max(ratios):.2f}; ", end="")
-    print(f"coverage {100 * np.mean(covered):.1f} %; a false line or mode in {false} of 100")
-    assert max(ratios) < 2 and 0.92 < np.mean(covered) < 0.98 and false <= 2
+    print(f"coverage {100 * np.mean(covered):.1f} %; a false line or mode in {false} of {n}")
+    assert max(ratios) < 2 and 0.92 < np.mean(covered) < 0.98 and false <= 0.02 * n

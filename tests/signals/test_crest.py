@@ -24,6 +24,7 @@ def test_crest_factor_sees_between_the_samples():
     np.testing.assert_allclose(ms.crest_factor(u), by_brute_force(u, 0.3), rtol=1e-4)
 
 
+@pytest.mark.mostly_slow("random")
 @pytest.mark.parametrize("phases", ["random", "schroeder"])
 def test_a_flat_multisine_of_100_lines(phases):
     u = ms.minimize_crest_factor(ms.design_multisine(0.7 * np.arange(1, 101), phases=phases))

@@ -10,6 +10,7 @@ SAMPLING_ERROR = (0.9 * 0.1 / RUNS) ** 0.5
 SHORT = ms.design_multisine([0.5, 1.3, 2.9], 2, offset=0.5)
 
 
+@pytest.mark.mostly_slow("True")
 @pytest.mark.parametrize("known", [True, False])
 def test_ellipses_and_bounds_cover(known):
     case = (RESONANT, SHORT, 0.4, 10, CASES["2×2, N = 15, Σ estimated"][4], known)

@@ -37,6 +37,7 @@ def differences(function, model):
     return (np.array(values[0]) - np.array(values[1])).reshape(len(theta), -1).T / 2e-6
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_scatter_of_a_mimo_plant(minimal):
     """4000 runs measure a scatter to 1.1 %, and each run's own standard error is compared."""
 
@@ -58,6 +59,7 @@ def test_standard_errors_match_the_scatter_of_a_mimo_plant(minimal):
         )
 
 
+@pytest.mark.slow
 def test_a_tree_of_real_and_complex_values_matches_finite_differences(states):
     result = ms.propagate(states, lambda m: {"gain": abs(m.response(2.0))[0], "poles": m.poles()})
     gain = differences(lambda m: np.abs(m.response(2.0)), states.model)
@@ -83,6 +85,7 @@ def test_only_what_depends_on_the_basis_is_undetermined(states):
     np.testing.assert_allclose(traced(states, function).std, eager.std, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_response_bands_use_up_the_independent_parameters():
     """At the excited lines, the variances in units of the noise's add up to the rank."""
     rng, omega = np.random.default_rng(0), np.geomspace(1, 100, 60)

@@ -131,6 +131,7 @@ def test_fixed_and_redundant_parameters():
     assert np.isinf(states[1:3]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["per_line", "unknown"])
 def test_approximate_noise_levels_come_close(source):
     def trial(key):

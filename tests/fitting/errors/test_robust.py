@@ -12,13 +12,8 @@ RUNS = 400
 OMEGA = np.linspace(0.5, 14, 80)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(x, marks=[pytest.mark.slow] * (k > 1))
-        for k, x in enumerate(robust_errors.CASES)
-    ],
-)
+@pytest.mark.mostly_slow("distortion, one realisation")
+@pytest.mark.parametrize("name", robust_errors.CASES)
 def test_intervals_cover(name):
     case = robust_errors.CASES[name]
     frfs = robust_errors.draw(case, RUNS)
@@ -53,6 +48,7 @@ def test_robust_errors_of_sections_follow_relative_noise(n_outputs):
     np.testing.assert_allclose(fit.modes().frequency_std, fit.std[:2], rtol=1e-6)
 
 
+@pytest.mark.mostly_slow("sections")
 @pytest.mark.parametrize("route", ["sections", "general"])
 def test_sound_data_with_correlated_noise_and_an_uneven_design_are_accepted(route):
     rng, runs, dt = np.random.default_rng(0), 40, 2 * np.pi / 0.25 / 256
@@ -109,6 +105,7 @@ def test_a_delay_that_other_residues_mimic_is_covered():
     assert np.mean(z < 1.96) > 0.95 - 2 * np.sqrt(0.95 * 0.05 / runs) and np.mean(z > 1) > 0.05
 
 
+@pytest.mark.slow
 def test_the_mirrors_halves_agree_within_their_errors(data_dir):
     halves = (mirror.measure("white", part) for part in (slice(0, 3), slice(3, 6)))
     one, other = (ms.identify(frf, 28, delay=True).modes() for frf in halves)
@@ -120,6 +117,7 @@ def test_the_mirrors_halves_agree_within_their_errors(data_dir):
     assert alike.sum() >= 12 and 0.4 < np.median(np.abs(z[alike])) < 1
 
 
+@pytest.mark.slow
 def test_a_pole_far_beyond_the_band_leaves_the_errors_within_it_in_proportion():
     rng, omega = np.random.default_rng(0), np.geomspace(1, 100, 21)
     cell = 1 + 4 / (1 + 1j * omega / 3) + 0.002j * omega + 0.05 * (1j * omega) ** -0.5

@@ -12,6 +12,7 @@ from tests.plants import bode_data, transfer, two_modes
 OMEGA = np.linspace(0.5, 14, 80)
 
 
+@pytest.mark.mostly_slow("4")
 @pytest.mark.parametrize("order", [4, None])
 def test_the_optimum_does_not_depend_on_the_scale_of_std(order):
     omega = 2 * np.pi * np.arange(13, 250, 4)
@@ -91,6 +92,7 @@ def test_an_automatic_delay_is_kept_only_if_the_data_show_one(delay):
     )
 
 
+@pytest.mark.mostly_slow("inputs-delays1")
 @pytest.mark.parametrize(
     ("side", "delays"), [("outputs", [[0.05], [1.3]]), ("inputs", [[0.6, 0.1]])]
 )
@@ -130,6 +132,7 @@ def test_a_search_shows_its_progress(capsys):
     assert "models tried, now of order 4" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_large_model_without_a_delay_is_given_none():
     plant = ms.Modal(np.geomspace(2, 60, 9), 0.02, np.cos(np.arange(9)) + 1.5, np.ones(9))
     fit = ms.identify(bode_data(plant, np.geomspace(1, 80, 300), 0.02), delay="auto")

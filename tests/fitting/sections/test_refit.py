@@ -26,6 +26,7 @@ def assert_same_fit(one, other, rtol=1e-4):
     np.testing.assert_allclose(ms.response_std(one, 2.0), ms.response_std(other, 2.0), rtol=rtol)
 
 
+@pytest.mark.mostly_slow("sections")
 @pytest.mark.parametrize("options", [{}, {"bounds": {"C": (-1e9, 1e9)}}], ids=["sections", "dense"])
 def test_a_refit_keeps_the_poles_at_zero_and_the_missing_feedthrough(free_body, options):
     frf, found = free_body
@@ -110,6 +111,7 @@ def test_many_outputs_keep_their_errors_apart():
     assert fit.dof == 2 * 50 * 300 - 604 and z.std() == pytest.approx(1, abs=4 / np.sqrt(2 * 600))
 
 
+@pytest.mark.slow
 def test_bounds_that_leave_no_room_for_a_hold_replace_it():
     frf = bode_data(ms.TransferFunction([9.0], [1, 0.6, 9], delay=0.05), OMEGA, 0.02)
     model = ms.identify(frf, 2, delay=True, feedthrough=False).model
@@ -118,6 +120,7 @@ def test_bounds_that_leave_no_room_for_a_hold_replace_it():
     assert ms.fit(frf, model, bounds={"delay": (-0.2, -0.1)}).model.delay == pytest.approx(-0.1)
 
 
+@pytest.mark.slow
 def test_real_poles_of_two_blocks_can_meet_and_turn_complex():
     plant = ms.TransferFunction([400], np.polymul(np.polymul([1, 0.2, 4], [1, 0.5, 36]), [1, 3]))
     frf = bode_data(plant, np.linspace(0.3, 10, 60), 0.01, 1)
