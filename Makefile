@@ -26,7 +26,7 @@ bench: .venv/installed-bench
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	$(BIN)/mypy -n 2
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

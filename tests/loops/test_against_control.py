@@ -45,7 +45,7 @@ def supremum(system):
     return max(found)
 
 
-@pytest.mark.mostly_slow("3-2")
+@pytest.mark.slow
 @pytest.mark.parametrize(("n_y", "n_u"), [(2, 2), (3, 2)])
 def test_connections_norms_and_steps(n_y, n_u):
     rng, stable, t = np.random.default_rng(n_y), 0, np.linspace(0, 5, 51)

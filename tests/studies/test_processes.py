@@ -50,6 +50,7 @@ def reference(tmp_path_factory):
         return outcome(process, folder / "reference")
 
 
+@pytest.mark.slow
 def test_four_devices_agree_with_one_and_resume_a_killed_study(reference, tmp_path):
     with launch("stall", tmp_path) as process:
         assert process.stdout.readline() == "writing\n"

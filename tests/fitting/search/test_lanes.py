@@ -38,6 +38,7 @@ def study():
     return run, data, std, 2 * (abs(noise) ** 2).sum(axis=(1, 2, 3))
 
 
+@pytest.mark.slow
 def test_each_lane_reaches_the_true_models_cost_or_fails_alone(study):
     run, data, std, true_costs = study
     (_, fits), gradients = run(data)
@@ -49,6 +50,7 @@ def test_each_lane_reaches_the_true_models_cost_or_fails_alone(study):
     np.testing.assert_allclose(fits[0].modes()[1:], host.modes()[1:], rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_the_gradient_is_that_of_the_optimum(study):
     run, data, std, _ = study
     change = std * np.random.default_rng(1).normal(size=data.shape)

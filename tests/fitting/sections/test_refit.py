@@ -86,6 +86,7 @@ def test_a_users_dense_state_space_stays_in_its_basis_with_the_errors_of_a_dense
     np.testing.assert_allclose(draws.std(axis=0), std, rtol=4 / np.sqrt(2 * 2000))
 
 
+@pytest.mark.slow
 def test_gradients_through_a_refit(free_body):
     frf, found = free_body
     changes = np.random.default_rng(1).normal(size=(2, *frf.response.shape))
