@@ -276,3 +276,14 @@ def test_any_false_value_rules_the_feedthrough_out(flag):
     omega = np.geomspace(0.1, 10, 20)
     frf = ms.FRF.from_response(omega, 2 / (1j * omega + 1) + 1e-3, std=0.01)
     assert ms.identify(frf, 1, feedthrough=flag).model.D == 0
+
+
+def test_a_free_body_s_accelerations_refit_as_a_state_space():
+    omega, rigid = np.linspace(1, 30, 60), {"rigid_output_shapes": 3.0, "rigid_input_shapes": 1.0}
+    plant = ms.Modal([10.0], 0.05, [[0.02]], [[1.0]], derivative=2, **rigid)
+    frf = ms.FRF.from_response(
+        omega, plant.response(omega) + 1e-3 * np.cos(omega**3)[:, None, None], 1e-3
+    )
+    found = ms.identify(frf, 4, structure="modal", rigid_body=1, derivative=2)
+    again = ms.fit(frf, found.model.to_state_space(), fixed=np.int64(0), errors="noise")
+    assert again.cost <= found.cost * (1 + 1e-6)
