@@ -9,7 +9,7 @@ import pytest
 import msjax as ms
 from tests.kernels import KERNELS, WHOLE
 
-# `fit` and `identify` lower most of the code of the first of these, and `Loop` of the others.
+# Most of their code is lowered in any case, with `fit`, `identify` and `Loop`.
 SLOW = ("fit ", "fit_", "propagate", "h2_norm", "hinf_norm", "step_response", "spectral_abscissa")
 
 

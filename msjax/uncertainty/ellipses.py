@@ -6,7 +6,16 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from msjax._arrays import confidence_level, epsilon, local, namespace, numeric, to_device
+from msjax._arrays import (
+    confidence_level,
+    epsilon,
+    is_traced,
+    local,
+    namespace,
+    numeric,
+    require_finite,
+    to_device,
+)
 from msjax._pytree import pytree, static
 from msjax._types import AnyArray, ArrayLike
 from msjax.fitting.cost import ml_cost
@@ -49,11 +58,12 @@ class Ellipses:
             response: (lines, n_y, n_u) complex values at the FRF's lines.
 
         Returns:
-            (lines, n_y, n_u) flags. They are false for a NaN, and so where the FRF has a gap: judge
-            such an FRF by `flags[frf.measured]`.
+            (lines, n_y, n_u) flags. They are false where the FRF has a gap, so judge such an FRF by
+            `flags[frf.measured]`.
 
         Raises:
-            ValueError: If the response has another shape than the FRF's.
+            ValueError: If the response has another shape than the FRF's, or is not finite at a
+                measured entry.
 
         Examples:
             >>> ellipses = ms.frf_ellipses(ms.FRF.from_response([1.0, 2.0], [1, 1j], std=0.1))
@@ -64,8 +74,10 @@ class Ellipses:
         center, major, minor, angle = map(local, jax.tree.leaves(self))
         if response.shape + (1,) * (3 - response.ndim) != center.shape:
             raise ValueError(f"response has shape {response.shape}, but the FRF {center.shape}")
-        xp = namespace(self, response)
-        error = (response.reshape(center.shape) - center) * xp.exp(-1j * angle)
+        xp, response = namespace(self, response), response.reshape(center.shape)
+        if not is_traced(response, center):
+            require_finite(np.where(np.isnan(center), 0, response), "response")
+        error = (response - center) * xp.exp(-1j * angle)
         # At DC the ellipse is a segment, which needs a width for rounding errors.
         minor = xp.maximum(minor, epsilon() ** 0.5 * major + 8 * epsilon() * xp.abs(center))
         return to_device((error.real / major) ** 2 + (error.imag / minor) ** 2 <= 1)

@@ -187,6 +187,8 @@ def test_a_plot_leaves_out_an_entry_that_was_never_measured():
     sizes = [len(ax.lines[0].get_xdata()) for ax in ms.plot_bode(frf).flat if ax.lines]
     assert sorted(sizes) == [0] * 2 + [66] * 6
     np.testing.assert_array_equal(ms.frf_ellipses(frf).contains(frf.response), flags)
+    with pytest.raises(ValueError, match="response"):
+        ms.frf_ellipses(frf).contains(np.where(flags, np.nan, 0))
 
 
 def test_files_keep_the_gaps(tmp_path):

@@ -163,7 +163,7 @@ def is_angular(label: str) -> bool:
 
 def is_physical(unit: str) -> bool:
     """Whether this is a unit of what a response measures, unlike the '(b)' in "Z''(b)"."""
-    return bool(re.fullmatch(rf"{_OHMS}|[nuμµmkM]?(V|A|N|S|Pa|m|g)(/.+)?", unit))
+    return bool(re.fullmatch(rf"{_OHMS}.*|[nuμµmkM]?(V|A|N|S|Pa|m|g)(/.+)?", unit))
 
 
 def negates_quantity(label: str) -> bool:

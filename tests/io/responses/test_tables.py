@@ -215,6 +215,7 @@ def test_what_is_written_reads_back_and_holds_no_formula(tmp_path, std, gaps):
         ("f (Hz),re,im", (HZ, DB, np.where(HZ > 2, np.nan, DEG)), "line 4"),
         ("f (Hz),re,im", (HZ, DB, [1, 2, "overload", 4, 5]), "line 4"),
         ("f (Hz),re,im", (HZ, RE, [1, 2, 9.9e37, 4, 5]), "line 4"),
+        ("f (Hz),Real (mOhm*m),Imag (Ohm*m)", (HZ, RE, IM), "one unit"),
         ("f (Hz),Real (mV),Imag (V)", (HZ, RE, IM), "one unit"),
         ("f (Hz),Acc -Z Magnitude (dB),Acc -Z Phase (deg)", (HZ, DB, DEG), "negated"),
         ("f (Hz),-Z Magnitude (dB),-Z Phase (deg)", (HZ, DB, DEG), "negated"),
