@@ -20,7 +20,13 @@ _HOST_TYPES = frozenset([np.ndarray, np.float64, np.bool_, float, int, bool])
 
 # GPUs would otherwise multiply float32 matrices in TF32, with three decimal digits.
 matmul = functools.partial(jnp.matmul, precision="highest")
-einsum = functools.partial(jnp.einsum, precision="highest")
+
+
+def einsum(subscripts: str, *operands: Any) -> Any:
+    """A full-precision sum of products, in NumPy if all operands are NumPy's."""
+    if all(type(x) is np.ndarray for x in operands):
+        return np.einsum(subscripts, *operands, optimize=True)
+    return jnp.einsum(subscripts, *operands, precision="highest")
 
 
 def real_dtype() -> np.dtype:
@@ -45,6 +51,8 @@ def is_traced(*trees: PyTree) -> bool:
 
 def namespace(*trees: PyTree) -> Any:
     """`jax.numpy` for tracers and NumPy otherwise: eager JAX compiles every operation it meets."""
+    if len(trees) == 1 and type(trees[0]) is np.ndarray:
+        return np
     return jnp if is_traced(*trees) else np
 
 
@@ -134,6 +142,20 @@ def repeat(step: Callable[[T], T], state: T, times: int) -> T:
     for _ in range(times):
         state = step(state)
     return state
+
+
+def repeat_while(running: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+    """Do `state = step(state)` while `running(state)`: in one traced loop if it is traced."""
+    if is_traced(state):
+        return jax.lax.while_loop(running, step, state)
+    while running(state):
+        state = step(state)
+    return state
+
+
+def each(function: Callable[[Any], PyTree], rows: AnyArray) -> PyTree:
+    """`function` of each row, stacked: by `vmap` if the rows are traced."""
+    return jax.vmap(function)(rows) if is_traced(rows) else mapped(function, rows)
 
 
 def to_device(tree: T) -> T:

@@ -5,22 +5,31 @@ QR iteration of Francis (1961), written in whole-matrix operations. It has LAPAC
 gives exact conjugates and exactly real eigenvalues as LAPACK does.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from msjax._arrays import epsilon, matmul, power_of_two
+from msjax._arrays import epsilon, is_traced, matmul, power_of_two, to_host
 from msjax._batched import on_accelerator
 from msjax._linalg import diagonal
+from msjax._types import AnyArray
 
 # Convention: as in LAPACK, the iteration gives up after _SWEEPS sweeps for each eigenvalue, and
 # every _EXCEPTIONAL-th sweep takes other shifts, which breaks any cycle.
 _SWEEPS, _EXCEPTIONAL = 30, 10
 
 
-def eigenvalues(matrix: Array) -> Array:
+def eigenvalues(matrix: AnyArray) -> Any:
     """The eigenvalues of a real matrix in no order, with derivatives of any order."""
+    if not is_traced(matrix):
+        matrix = to_host(matrix)
+        if not np.isfinite(matrix).all():
+            return np.full(len(matrix), np.nan, complex)
+        size = max(np.abs(matrix).max(initial=0) / 1e6, 1)
+        return size * np.linalg.eigvals(matrix / size).astype(complex)
     if not len(matrix):
         return jnp.zeros(0, matrix.dtype) + 0j
     if on_accelerator():

@@ -77,8 +77,15 @@ def inverse(matrix: AnyArray) -> Any:
     return 1 / matrix if matrix.shape[-1] == 1 else namespace(matrix).linalg.inv(matrix)
 
 
-def solve_stack(matrices: Array, rhs: Array) -> Array:
-    """Solve with a stack of matrices. Derivatives reuse the one inversion."""
+def solve_stack(matrices: AnyArray, rhs: AnyArray) -> Any:
+    """Solve with a stack of matrices; NaN for a singular one. Derivatives reuse the inversion."""
+    if not is_traced(matrices, rhs):
+        try:
+            return np.linalg.solve(matrices, rhs)
+        except np.linalg.LinAlgError:
+            singular = (np.linalg.slogdet(matrices)[0] == 0)[..., None, None]
+            sound = np.where(singular, np.eye(matrices.shape[-1], dtype=bool), matrices)
+            return np.where(singular, np.nan, np.linalg.solve(sound, rhs))
     inverted = _inverse_in_groups(jax.lax.stop_gradient(matrices))
     return jax.lax.custom_linear_solve(
         lambda x: matmul(matrices, x),

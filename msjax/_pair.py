@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array
 
 from msjax._arrays import is_traced, local, namespace
@@ -57,16 +56,22 @@ class Pair:
         return Pair(a * c - b * d, a * d + b * c)
 
 
-@jax.custom_jvp
 def reciprocal(z: Pair) -> Pair:
     """1/z."""
+    return _differentiable_reciprocal(z) if is_traced(z) else _reciprocal(z)
+
+
+def _reciprocal(z: Pair) -> Pair:
     # Scaled first, since |z|² of a polynomial in rad/s soon overflows float32.
-    scale = 1 / (jnp.abs(z.real) + jnp.abs(z.imag))
+    scale = 1 / (abs(z.real) + abs(z.imag))
     x, y = z.real * scale, z.imag * scale
     return Pair(x, -y) * (scale / (x * x + y * y))
 
 
-@reciprocal.defjvp
+_differentiable_reciprocal = jax.custom_jvp(_reciprocal)
+
+
+@_differentiable_reciprocal.defjvp
 def _(primals: tuple[Pair], tangents: tuple[Pair]) -> tuple[Pair, Pair]:
     value = reciprocal(*primals)
     return value, tangents[0] * value * value * -1
@@ -74,10 +79,11 @@ def _(primals: tuple[Pair], tangents: tuple[Pair]) -> tuple[Pair, Pair]:
 
 def polynomial(coefficients: AnyArray | Sequence[AnyArray], omega: Array) -> Pair:
     """A matrix polynomial, given in descending powers, at s = iω: (rows, columns, lines)."""
+    xp = namespace(coefficients, omega)
     omega = omega[None, None]
-    real = jnp.broadcast_to(coefficients[0][..., None], (*coefficients[0].shape, omega.size))
-    value = Pair(real, jnp.zeros_like(real))
+    real = xp.broadcast_to(coefficients[0][..., None], (*coefficients[0].shape, omega.size))
+    value = Pair(real, xp.zeros_like(real))
     for k, coefficient in enumerate(coefficients[1:]):
-        last = jnp.broadcast_to(coefficient[..., None], real.shape)
+        last = xp.broadcast_to(coefficient[..., None], real.shape)
         value = Pair(last - omega * value.imag if k else last, omega * value.real)
     return value

@@ -50,6 +50,13 @@ def residual_parts(data: Data, response: Pair) -> tuple[Array, ...]:
     return (residual(data, response.lines_first())[:, None],)
 
 
+def residual_slopes(data: Data, response: Pair, slopes: Pair) -> tuple[Array, ...]:
+    """The derivatives of `residual_parts`, from those of the response on a first axis."""
+    if isinstance(data, FRF):
+        return data.whiten_parts(slopes * -1)
+    return jax.vmap(jax.linearize(lambda g: residual_parts(data, g), response)[1])(slopes)
+
+
 def channels(data: Data) -> tuple[int, int]:
     """(n_y, n_u)."""
     if isinstance(data, FRF):

@@ -23,7 +23,9 @@ from msjax.transforms.compiling import kernel
 def estimate(problem: Problem, task: Task) -> Fit | None:
     """The fit, or None if it is concrete and the cost is not finite at the start."""
     with_residual = task.errors.kind != "noise"
-    if problem.runs_on_host and not is_traced(problem, task.tol, task.scatter):
+    concrete = not is_traced(problem, task.tol, task.scatter)
+    if concrete and task.optimizer is None and problem.runs_on_host():
+        problem = to_host(problem)
         with on_one_thread():
             solution = minimise(problem, task.max_steps, task.tol, task.verbose)
             if solution.status == Status.NOT_FINITE:

@@ -115,7 +115,11 @@ class Internal:
     def output_factor(self) -> Any:
         """The real matrix that whitens the outputs, if one serves all lines; otherwise None."""
         left = self._noise.left
-        return left[0] if left is not None and len(left) == 1 and left.dtype.kind == "f" else None
+        return (
+            local(left)[0]
+            if left is not None and len(left) == 1 and left.dtype.kind == "f"
+            else None
+        )
 
     def with_output_factor(self, factor: AnyArray | None) -> Self:
         """The same data with another `output_factor`. None leaves the outputs as they are."""

@@ -4,10 +4,10 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from msjax._arrays import namespace
 from msjax._linalg import small_product
 from msjax._pytree import over_stack
 from msjax.loops import margins, stability
@@ -18,15 +18,13 @@ from msjax.loops.connections import (
 )
 from msjax.loops.margins import Margins, identity_like
 from msjax.loops.measured import Measured
-from msjax.loops.norms import response
 from msjax.loops.panels import searching
 from msjax.loops.peaks import exact_gain, height, highest, of_stable, peak
 from msjax.loops.survey import Sample, sample, sensitivity, survey_of
-from msjax.models.model import Model
-from msjax.transforms.compiling import kernel
+from msjax.models.model import Model, model_kernel, response_of
 
 
-@kernel()
+@model_kernel()
 def survey_edges(closed: Feedback) -> tuple[Array, ...]:
     return survey_of(closed)[:3]
 
@@ -39,7 +37,7 @@ def opened(closed: Feedback, at: str) -> Series:
 
 def _exact(closed: Feedback, omega: Array, at: str, name: str) -> Array:
     """S, T, or the function whose peak sets the disk margin."""
-    loop = response(opened(closed, at), omega)
+    loop = response_of(opened(closed, at), omega)
     identity = identity_like(loop)
     values = closed_by(loop, loop if name == "T" else identity)
     return margins.equilibrated(values - identity / 2) if name == "disk" else values
@@ -66,17 +64,17 @@ def _verdict(closed: Feedback) -> Array:
     return searching(lambda x: stability.verdict(x, survey_of(x)), closed)
 
 
-@kernel()
+@model_kernel()
 def stable_of(closed: Feedback) -> Array:
     return over_stack(_verdict, closed, closed._depth)
 
 
-@kernel()
+@model_kernel()
 def abscissa_of(model: Model, smoothing: Array) -> Array:
     return over_stack(lambda x: stability.abscissa(x, smoothing), model, model._depth)
 
 
-@kernel("at", "name")
+@model_kernel("at", "name")
 def responses_of(closed: Feedback, omega: Array | None, at: str, name: str) -> Array:
     def one(closed: Feedback) -> Array:
         plant = closed.first
@@ -84,12 +82,14 @@ def responses_of(closed: Feedback, omega: Array | None, at: str, name: str) -> A
             return _exact(closed, omega, at, name)  # type: ignore[arg-type]
         lines = plant.lines if omega is None else omega
         inside = (lines >= plant.lines[0] * (1 - 1e-6)) & (lines <= plant.lines[-1] * (1 + 1e-6))
-        return jnp.where(inside[:, None, None], _exact(closed, lines, at, name), np.nan)
+        return namespace(closed).where(
+            inside[:, None, None], _exact(closed, lines, at, name), np.nan
+        )
 
     return over_stack(one, closed, closed._depth)
 
 
-@kernel("at", "name")
+@model_kernel("at", "name")
 def peak_of(closed: Feedback, at: str, name: str) -> Array:
     def one(closed: Feedback) -> Array:
         if isinstance(closed.first, Measured):
@@ -99,26 +99,28 @@ def peak_of(closed: Feedback, at: str, name: str) -> Array:
     return over_stack(one, closed, closed._depth)
 
 
-@kernel("at")
+@model_kernel("at")
 def margins_of(closed: Feedback, at: str) -> Margins:
+    xp = namespace(closed)
+
     def search(closed: Feedback) -> tuple[Array, Any, Any, Array]:
         survey, plant, loop = survey_of(closed), closed.first, opened(closed, at)
-        stable, disk, lasting = stability.verdict(closed, survey), None, jnp.asarray(False)
+        stable, disk, lasting = stability.verdict(closed, survey), None, xp.asarray(False)
         if isinstance(plant, Measured):
-            survey = survey._replace(edges=jnp.minimum(survey.edges, plant.lines[-1]))
+            survey = survey._replace(edges=xp.minimum(survey.edges, plant.lines[-1]))
         else:
             disk = highest(partial(_sampled, closed, at=at, name="disk"), survey)
             # If a loop's gain is still 1 or more at the highest frequency, any delay destabilises
             # it.
-            lasting = (jnp.abs(margins.each_loop(loop, survey.edges[-1:])) >= 1).any()
+            lasting = (xp.abs(margins.each_loop(loop, survey.edges[-1:])) >= 1).any()
         return stable, disk, margins.crossovers(loop, survey), lasting
 
     def one(closed: Feedback) -> Margins:
         stable, disk, (*nodes, resolved), lasting = searching(search, closed)
         gain, phase, delay, *where = margins.classical(opened(closed, at), *nodes)
-        delay = of_stable(stable, jnp.where(lasting, 0, delay), 0.0)
+        delay = of_stable(stable, xp.where(lasting, 0, delay), 0.0)
         disk = of_stable(stable, 1 / _highest(closed, disk, at, "disk"), 0.0)
         found = Margins(gain, phase, delay, disk, *where)
-        return jax.tree.map(lambda x: jnp.where(resolved & ~jnp.isnan(disk), x, np.nan), found)
+        return jax.tree.map(lambda x: xp.where(resolved & ~xp.isnan(disk), x, np.nan), found)
 
     return over_stack(one, closed, closed._depth)

@@ -34,6 +34,14 @@ class Connection(Model):
     def _depth(self) -> int:
         return self.first._depth
 
+    @property
+    def _runs_on_host(self) -> bool:  # type: ignore[override]
+        return self.first._runs_on_host and self.second._runs_on_host
+
+    def _shape(self) -> tuple[int, ...]:
+        last = self.first if isinstance(self, Feedback) else self.second
+        return last._shape()[0], self.first._shape()[1]
+
     def _refresh(self) -> None:
         self.first._refresh()
         self.second._refresh()

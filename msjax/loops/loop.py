@@ -141,7 +141,7 @@ class Loop(Stackable):
             >>> print(abs(loop.sensitivity([0.01, 100.0])[:, 0, 0]).round(2))
             [0.02 1.  ]
         """
-        return responses_of(self._closed, self._frequencies(omega), self.at, "S")
+        return responses_of(self._closed, self._frequencies(omega), at=self.at, name="S")
 
     def complementary_sensitivity(
         self, omega: ArrayLike | None = None
@@ -165,17 +165,17 @@ class Loop(Stackable):
             >>> print(abs(loop.complementary_sensitivity([0.01, 50.0])[:, 0, 0]).round(2))
             [1.   0.01]
         """
-        return responses_of(self._closed, self._frequencies(omega), self.at, "T")
+        return responses_of(self._closed, self._frequencies(omega), at=self.at, name="T")
 
     @property
     def sensitivity_peak(self) -> Float[Array, "..."]:
         """The H∞ norm of S: infinite if the loop is unstable, and then with zero derivatives."""
-        return decided(peak_of(self._closed, self.at, "S"))
+        return decided(peak_of(self._closed, at=self.at, name="S"))
 
     @property
     def complementary_sensitivity_peak(self) -> Float[Array, "..."]:
         """The H∞ norm of T: infinite if the loop is unstable, and then with zero derivatives."""
-        return decided(peak_of(self._closed, self.at, "T"))
+        return decided(peak_of(self._closed, at=self.at, name="T"))
 
     def margins(self) -> Margins:
         """Compute the gain, phase, delay and disk margins.
@@ -196,7 +196,7 @@ class Loop(Stackable):
             >>> round(float(loop.margins().gain), 4)
             3.1416
         """
-        found = margins_of(self._closed, self.at)
+        found = margins_of(self._closed, at=self.at)
         decided(found.phase)
         return found
 
@@ -290,7 +290,7 @@ def spectral_abscissa(system: Loop | System, smoothing: Scalar = 0.0) -> Float[A
 
 def frequency_grid_of(loop: Loop) -> np.ndarray:
     """Frequencies at which to draw a concrete loop: an FRF's lines, or enough to miss no peak."""
-    closed = jax.tree.map(lambda x: x[(0,) * loop._depth], loop._closed)
+    closed = jax.tree.map(lambda x: np.asarray(x)[(0,) * loop._depth], loop._closed)
     if isinstance(closed.first, Measured):
         return np.asarray(closed.first.lines)
     edges, *poles = map(np.asarray, survey_edges(closed))

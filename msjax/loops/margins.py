@@ -1,17 +1,15 @@
 """Gain, phase, delay and disk margins."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from msjax._arrays import epsilon, is_traced
+from msjax._arrays import constant, epsilon, is_traced, namespace, repeat
 from msjax._linalg import diagonal, small_product
 from msjax._pytree import pytree
 from msjax.loops.connections import Series, closed_by
-from msjax.loops.norms import response
 from msjax.loops.panels import Panels, parabola, refined, sag, stride
 from msjax.loops.survey import RESOLVED, Sample, Survey, sample, sensitivity
+from msjax.models.model import response_of
 
 # The passes of Osborne's balancing, which scales the channels to make a matrix's norm small. Two
 # loops need only one pass. Tried: at half this value, the norms of 48 of 100 badly scaled matrices
@@ -69,12 +67,13 @@ def one_at_a_time(loop: Array, rest: Array) -> Array:
 
 def each_loop(loop: Series, omega: Array) -> Array:
     """(lines, loops): each loop's response at `omega`, with the others closed."""
-    values = response(loop, omega)
+    values = response_of(loop, omega)
     return one_at_a_time(values, closed_by(values, identity_like(values)))
 
 
 def identity_like(values: Array) -> Array:
-    return jnp.broadcast_to(jnp.eye(values.shape[1], dtype=values.dtype), values.shape)
+    xp = namespace(values)
+    return xp.broadcast_to(xp.eye(values.shape[1], dtype=values.dtype), values.shape)
 
 
 def crossovers(loop: Series, survey: Survey) -> tuple[Array, Array, Array, Array]:
@@ -83,6 +82,7 @@ def crossovers(loop: Series, survey: Survey) -> tuple[Array, Array, Array, Array
     For each of the three margins it returns three nodes around the crossover, the channel, and
     whether there is a crossover. The last result says whether the search has ended.
     """
+    xp = namespace(survey)
     # A crossover is located once log L changes by less than `close` between nodes. A gain with
     # |log |L|| > `farthest` is lost in rounding.
     close, farthest = epsilon() ** 0.25, -0.6 * np.log(epsilon())
@@ -91,78 +91,78 @@ def crossovers(loop: Series, survey: Survey) -> tuple[Array, Array, Array, Array
         """log(−L) of each loop, and a bound on log |L| for any phase of the delays."""
         found = sample(loop, omega)
         rest = sensitivity(found)
-        bound = jnp.log(jnp.maximum(one_at_a_time(found.bound, rest.bound + 1e-37), 1e-37))
-        log = jnp.log(1e-37 - one_at_a_time(found.value, rest.value))
-        return log, jnp.where(rest.quiet[:, None], bound, np.inf)
+        bound = xp.log(xp.maximum(one_at_a_time(found.bound, rest.bound + 1e-37), 1e-37))
+        log = xp.log(1e-37 - one_at_a_time(found.value, rest.value))
+        return log, xp.where(rest.quiet[:, None], bound, np.inf)
 
     def crossing(panels: Panels, values: Array) -> Array:
         """Whether a part of the logarithm changes sign, in a panel that resolves it."""
         changes = (values > 0).any(axis=1) & (values <= 0).any(axis=1)
         seen = ~survey.is_wide(panels)[:, None] & (stride(panels.values[0]) <= RESOLVED)
-        return changes & seen & (jnp.abs(values).max(axis=1) < np.pi / 2)
+        return changes & seen & (xp.abs(values).max(axis=1) < np.pi / 2)
 
     def distance(panels: Panels) -> Array:
         """The largest |log |L|| in each panel that has a phase crossover; infinite elsewhere."""
         log = panels.values[0]
-        size = jnp.abs(log.real).max(axis=1)
-        return jnp.where(crossing(panels, log.imag) & (size < farthest), size, np.inf)
+        size = xp.abs(log.real).max(axis=1)
+        return xp.where(crossing(panels, log.imag) & (size < farthest), size, np.inf)
 
     def urgency(panels: Panels) -> Array:
         """Positive where a crossover that matters may lie, and higher at low frequencies."""
         log, bound = panels.values
-        best, step, size = jnp.minimum(distance(panels).min(), farthest), stride(log), log.real
-        matters = jnp.abs(size).min(axis=1) - step < best
+        best, step, size = xp.minimum(distance(panels).min(), farthest), stride(log), log.real
+        matters = xp.abs(size).min(axis=1) - step < best
         near = []
         for values in (log.real, log.imag):
-            grazing = (jnp.abs(values).min(axis=1) < 2 * sag(values)) & (sag(values) > close**2)
+            grazing = (xp.abs(values).min(axis=1) < 2 * sag(values)) & (sag(values) > close**2)
             near.append(crossing(panels, values) | grazing)
         narrow = ((near[0] | (near[1] & matters)) & (step > close)) | (
             (step > RESOLVED) & (size.max(axis=1) > -farthest)
         )
         wide = bound.max(axis=1) > close**1.5 - best
         return (
-            jnp.where(survey.is_wide(panels)[:, None], wide, narrow).any(axis=1)
-            / panels.omega[:, 1]
+            xp.where(survey.is_wide(panels)[:, None], wide, narrow).any(axis=1) / panels.omega[:, 1]
         )
 
     panels, resolved = refined(evaluate, survey.edges, urgency, 96)
     log, omega = panels.values[0], panels.omega
-    gain = jnp.where(jnp.isfinite(distance(panels)), jnp.abs(log.real[:, 1]), np.inf)
+    gain = xp.where(xp.isfinite(distance(panels)), xp.abs(log.real[:, 1]), np.inf)
     # A loop that starts on the negative real axis has a phase crossover at DC.
     lowest = (omega[:, 0] == omega.min()) & (panels.width > close * omega[:, 0])
-    flat = (jnp.abs(log.imag[:, 0]) < close**0.5) & (stride(log) < close**0.5)
-    flat &= lowest[:, None] & (jnp.abs(log.real[:, 0]) < farthest)
-    gain = jnp.where(flat, jnp.abs(log.real[:, 0]), gain)
+    flat = (xp.abs(log.imag[:, 0]) < close**0.5) & (stride(log) < close**0.5)
+    flat &= lowest[:, None] & (xp.abs(log.real[:, 0]) < farthest)
+    gain = xp.where(flat, xp.abs(log.real[:, 0]), gain)
     # Add a tiny term that grows with frequency, so that of equal margins the lowest one in
     # frequency is taken.
-    gain = gain + 64 * epsilon() * jnp.log(omega[:, 1:2] / omega.min())
+    gain = gain + 64 * epsilon() * xp.log(omega[:, 1:2] / omega.min())
     through, phase = crossing(panels, log.real), log.imag[:, 1]
     turns = (
-        jnp.where(through, x, np.inf) for x in (jnp.abs(phase), phase % (2 * np.pi) / omega[:, 1:2])
+        xp.where(through, x, np.inf) for x in (xp.abs(phase), phase % (2 * np.pi) / omega[:, 1:2])
     )
-    sizes = jnp.stack([gain, *turns]).reshape(3, -1)
-    panel, channel = jnp.divmod(sizes.argmin(axis=1), log.shape[2])
-    return omega[panel], channel, jnp.isfinite(sizes.min(axis=1)), resolved
+    sizes = xp.stack([gain, *turns]).reshape(3, -1)
+    panel, channel = xp.divmod(sizes.argmin(axis=1), log.shape[2])
+    return omega[panel], channel, xp.isfinite(sizes.min(axis=1)), resolved
 
 
 def classical(loop: Series, omega: Array, channel: Array, exists: Array) -> tuple[Array, ...]:
     """The gain, phase and delay margins and two frequencies, from what `crossovers` found."""
+    xp = namespace(loop, omega)
     values = each_loop(loop, omega.ravel()).reshape(3, 3, -1)
-    values = jnp.take_along_axis(values, channel[:, None, None], axis=2)[:, :, 0]
+    values = xp.take_along_axis(values, channel[:, None, None], axis=2)[:, :, 0]
     # Take the logarithms relative to the middle node, so that no phase wraps between the nodes.
-    values = jnp.where(exists[:, None], -values, 1).T
-    log = jnp.log(values[1])[None] + jnp.log(values / values[1][None])
-    crossed = jnp.where(np.array([[True, False, False]]), log.imag, log.real)
-    found = jax.lax.stop_gradient((crossed > 0).any(axis=0) & (crossed <= 0).any(axis=0))
-    slope = jnp.where(found, (crossed[2] - crossed[0]) / 2, 1)
-    t = jnp.zeros_like(slope)
+    values = xp.where(exists[:, None], -values, 1).T
+    log = xp.log(values[1])[None] + xp.log(values / values[1][None])
+    crossed = xp.where(np.array([[True, False, False]]), log.imag, log.real)
+    found = constant((crossed > 0).any(axis=0) & (crossed <= 0).any(axis=0))
+    slope = xp.where(found, (crossed[2] - crossed[0]) / 2, 1)
+    t = xp.zeros_like(slope)
     for _ in range(3):
         t = t - parabola(crossed, t) / slope
-    t = jnp.where(found, t, -1)
-    log, at = parabola(log, t), jnp.where(found, parabola(omega.T, t), 0)
-    delay = log.imag[2] % (2 * np.pi) / jnp.where(exists[2], at[2], 1)
-    margins = jnp.stack([jnp.exp(-log.real[0]), jnp.degrees(log.imag[1]), delay])
-    return *jnp.where(exists, margins, np.inf), *jnp.where(exists, at, np.nan)[:2]
+    t = xp.where(found, t, -1)
+    log, at = parabola(log, t), xp.where(found, parabola(omega.T, t), 0)
+    delay = log.imag[2] % (2 * np.pi) / xp.where(exists[2], at[2], 1)
+    margins = xp.stack([xp.exp(-log.real[0]), xp.degrees(log.imag[1]), delay])
+    return *xp.where(exists, margins, np.inf), *xp.where(exists, at, np.nan)[:2]
 
 
 def equilibrated(values: Array) -> Array:
@@ -170,6 +170,7 @@ def equilibrated(values: Array) -> Array:
 
     Its largest singular value bounds the structured one, and equals it for two loops.
     """
+    xp = namespace(values)
     n = values.shape[1]
     if n == 1:
         return values
@@ -177,15 +178,13 @@ def equilibrated(values: Array) -> Array:
     floor = epsilon() ** 1.5 * diagonal(power).sum(axis=1)[:, None, None] + 1e-30
     power = (power + floor) * ~np.eye(n, dtype=bool)[None]
 
-    def sweep(_: int, scale: Array) -> Array:
+    def sweep(scale: Array) -> Array:
         for k in range(n):
             into, out = (power[:, :, k] * scale).sum(axis=1), (power[:, k] / scale).sum(axis=1)
-            scale = jnp.where((np.arange(n) == k)[None], jnp.sqrt(into / out)[:, None], scale)
+            scale = xp.where((np.arange(n) == k)[None], xp.sqrt(into / out)[:, None], scale)
         return scale
 
-    scale = jnp.sqrt(
-        jax.lax.fori_loop(0, 1 if n == 2 else _BALANCING_PASSES, sweep, 1 + 0 * power[:, 0])
-    )
+    scale = xp.sqrt(repeat(sweep, 1 + 0 * power[:, 0], 1 if n == 2 else _BALANCING_PASSES))
     return values * (scale[:, :, None] / scale[:, None, :])
 
 

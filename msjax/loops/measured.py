@@ -1,11 +1,9 @@
 """A measured FRF as a plant, with what must be assumed between and beyond its lines."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from msjax._arrays import einsum, to_host
+from msjax._arrays import constant, einsum, local, namespace, to_device, to_host
 from msjax._pair import Pair
 from msjax._pytree import pytree, static
 from msjax.frf.frf import FRF
@@ -30,6 +28,7 @@ class Measured(Model):
     rigid_body: int = static()
     integrators: int = static()
     delay: None = None
+    _runs_on_host = True
 
     @staticmethod
     def of(frf: FRF, unstable_poles: int, rigid_body: int, integrators: int) -> "Measured":
@@ -41,45 +40,50 @@ class Measured(Model):
                 f"with (outputs, inputs) = {(n_y, n_u)}, rigid_body and integrators can come to at "
                 f"most {min(n_y, n_u)}"
             )
-        lines, values = (frf.omega[..., dc:], frf.response[..., dc:, :, :])
-        return Measured(lines, values, unstable_poles, rigid_body, integrators)
+        lines, values = local(frf.omega)[..., dc:], local(frf.response)[..., dc:, :, :]
+        return to_device(Measured(lines, values, unstable_poles, rigid_body, integrators))
 
     @property
     def _depth(self) -> int:
         return self.lines.ndim - 1
 
+    def _shape(self) -> tuple[int, ...]:
+        return self.values.shape[-2:]
+
     def _is_rational(self) -> bool:
         return False
 
     def _poles(self) -> Array:
-        return jnp.zeros(2 * self.rigid_body + self.integrators, self.values.dtype)
+        return namespace(self).zeros(2 * self.rigid_body + self.integrators, self.values.dtype)
 
     def _at(self, omega: Array) -> Pair:
+        xp = namespace(self, omega)
         lines, values = self.lines, self.values
-        k = jnp.clip(jnp.searchsorted(lines, omega), 1, len(lines) - 1)
-        share = jnp.clip((omega - lines[k - 1]) / (lines[k] - lines[k - 1]), 0, 1)[:, None, None]
+        k = xp.clip(xp.searchsorted(lines, omega), 1, len(lines) - 1)
+        share = xp.clip((omega - lines[k - 1]) / (lines[k] - lines[k - 1]), 0, 1)[:, None, None]
         within = values[k - 1] * (1 - share) + values[k] * share
-        above = jnp.minimum(lines[-1] / omega, 1)[:, None, None] ** 2
-        x = jnp.minimum(omega / lines[0], 1)[:, None, None]
+        above = xp.minimum(lines[-1] / omega, 1)[:, None, None] ** 2
+        x = xp.minimum(omega / lines[0], 1)[:, None, None]
         below = sum(
             ((term * 1j**order).real[None] + 1j * x * (term * 1j**order).imag[None])
             / (1j * x) ** order
             for order, term in self._asymptotes()
         )
-        return Pair.lines_last(jnp.where(x < 1, below, within * above))
+        return Pair.lines_last(xp.where(x < 1, below, within * above))
 
     def _asymptotes(self) -> list[tuple[int, Array]]:
         """The lowest line as a sum of terms, each with its number of poles at zero."""
-        lowest = jax.lax.stop_gradient(self.values[0])
+        xp = namespace(self)
+        lowest = constant(self.values[0])
         orders = np.repeat([2, 1], [self.rigid_body, self.integrators])
         if not len(orders):
             return [(0, lowest)]
-        left, sizes, right = jnp.linalg.svd(lowest, full_matrices=False)
+        left, sizes, right = xp.linalg.svd(lowest, full_matrices=False)
         terms, found = einsum("ik,k,kj->kij", left, sizes, right), []
         for order, term in zip(orders.tolist(), terms, strict=False):
             # Keep the nearest real matrix of rank one, as the residue of a pole at zero must be.
-            left, sizes, right = jnp.linalg.svd((term * 1j**order).real, full_matrices=False)
-            found.append((order, sizes[0] * jnp.outer(left[:, 0], right[0]) / 1j**order))
+            left, sizes, right = xp.linalg.svd((term * 1j**order).real, full_matrices=False)
+            found.append((order, sizes[0] * xp.outer(left[:, 0], right[0]) / 1j**order))
         return [*found, (0, lowest - sum(term for _, term in found))]
 
     def _describe(self) -> str:

@@ -1,20 +1,17 @@
 """The H2 and H∞ norms."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from msjax._arrays import epsilon, is_traced, matmul
+from msjax._arrays import constant, dot, epsilon, is_traced, namespace, repeat
 from msjax._linalg import solve_stack
 from msjax._pytree import over_stack, replace
-from msjax.loops.connections import Connection, System, system_of, undelayed
+from msjax.loops.connections import Connection, System, realized, system_of, undelayed
 from msjax.loops.panels import Panels, refined, sag, searching
 from msjax.loops.peaks import of_stable, peak
 from msjax.loops.stability import verdict
 from msjax.loops.survey import Survey, sample, survey_of
-from msjax.models.model import Model, respond
-from msjax.transforms.compiling import kernel
+from msjax.models.model import Model, model_kernel, response_of
 
 # The H2 integral splits its panels for at most _INTEGRAL_ROUNDS rounds.
 # Tried: no case changes from 1/16 to 16 times this value.
@@ -85,29 +82,25 @@ def decided(value: Array) -> Array:
     return value
 
 
-def response(model: Model, omega: Array) -> Array:
-    """`model.response`, within a kernel."""
-    return respond(model, omega).lines_first()
-
-
-@kernel()
+@model_kernel()
 def _hinf(model: Model) -> Array:
     def one(model: Model) -> Array:
         if not isinstance(model, Connection):
             model._realize()  # Raises for an improper model, whose norm no search would reach.
-        return peak(undelayed(model), sample, response)
+        return peak(undelayed(model), sample, response_of)
 
     return over_stack(one, model, model._depth)
 
 
-@kernel()
+@model_kernel()
 def _h2(model: Model) -> Array:
     function = _by_integral if isinstance(model, Connection) else _by_gramian
     return over_stack(function, undelayed(model), model._depth)
 
 
 def _root(square: Array) -> Array:
-    return jnp.where(square <= 0, 0, jnp.sqrt(jnp.where(square <= 0, 1, square)))
+    xp = namespace(square)
+    return xp.where(square <= 0, 0, xp.sqrt(xp.where(square <= 0, 1, square)))
 
 
 def _by_gramian(model: Model) -> Array:
@@ -115,39 +108,41 @@ def _by_gramian(model: Model) -> Array:
 
     Cayley's transform makes the Gramian a series, and each step doubles the number of its terms.
     """
+    xp = namespace(model)
 
     def search(model: Model) -> tuple[Array, Array]:
         survey = survey_of(model)
-        return verdict(model, survey), jnp.sqrt(survey.edges[0] * survey.edges[-1])
+        return verdict(model, survey), xp.sqrt(survey.edges[0] * survey.edges[-1])
 
-    (stable, rate), system = searching(search, model), model._realize()
-    identity = jnp.eye(len(system.A), dtype=rate.dtype)
-    back = solve_stack(identity - jnp.where(stable == 1, system.A / rate, -identity), identity)
-    gain = matmul(back, system.B)
+    (stable, rate), system = searching(search, model), realized(model)
+    identity = xp.eye(len(system.A), dtype=rate.dtype)
+    back = solve_stack(identity - xp.where(stable == 1, system.A / rate, -identity), identity)
+    gain = dot(back, system.B)
 
-    def doubled(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def doubled(state: tuple[Array, Array]) -> tuple[Array, Array]:
         gramian, step = state
-        return gramian + matmul(matmul(step, gramian), step.T), matmul(step, step)
+        return gramian + dot(dot(step, gramian), step.T), dot(step, step)
 
-    start = 2 / rate * matmul(gain, gain.T), 2 * back - identity
-    gramian, _ = jax.lax.fori_loop(0, round(-np.log2(epsilon())) + 4, doubled, start)
-    norm = _root((matmul(system.C, gramian) * system.C).sum())
-    return of_stable(stable, jnp.where(system.D.any(), np.inf, norm))
+    start = 2 / rate * dot(gain, gain.T), 2 * back - identity
+    gramian, _ = repeat(doubled, start, round(-np.log2(epsilon())) + 4)
+    norm = _root((dot(system.C, gramian) * system.C).sum())
+    return of_stable(stable, xp.where(system.D.any(), np.inf, norm))
 
 
 def _by_integral(model: Model) -> Array:
     """The H2 norm as the root of ∫ ‖G(iω)‖² dω / π over ω > 0, for a model with inner delays."""
+    xp = namespace(model)
     stable, omega, weights, wide, resolved, direct = searching(_quadrature, model)
 
     def integral(model: Model, weights: Array) -> Array:
-        values = response(model, omega)
+        values = response_of(model, omega)
         return (weights * (values.real**2 + values.imag**2).sum(axis=(1, 2))).sum()
 
     # Where the delays' phase turns too fast for the nodes (`wide`), the delays count as constants
     # in derivatives. Their effect on the integral averages out there, but is large at each node.
     square = integral(model, weights * ~wide) + integral(_with_fixed_delays(model), weights * wide)
-    norm = jnp.where(resolved, _root(square / np.pi), np.nan)
-    return of_stable(stable, jnp.where(direct, np.inf, norm))
+    norm = xp.where(resolved, _root(square / np.pi), np.nan)
+    return of_stable(stable, xp.where(direct, np.inf, norm))
 
 
 def _with_fixed_delays(model: Model) -> Model:
@@ -155,7 +150,7 @@ def _with_fixed_delays(model: Model) -> Model:
     if isinstance(model, Connection):
         first, second = map(_with_fixed_delays, (model.first, model.second))
         return replace(model, first=first, second=second)
-    return replace(model, delay=jax.lax.stop_gradient(model.delay))
+    return replace(model, delay=constant(model.delay))
 
 
 def _quadrature(model: Model) -> tuple[Array, ...]:
@@ -164,12 +159,13 @@ def _quadrature(model: Model) -> tuple[Array, ...]:
     Three flags follow: which nodes are too far apart to follow the delays, whether the integral has
     converged, and whether the model has a feedthrough.
     """
+    xp = namespace(model)
     survey: Survey = survey_of(model)
 
     def evaluate(omega: Array) -> tuple[Array, Array]:
         found = sample(model, omega)
-        power, bound = ((jnp.abs(x) ** 2).sum(axis=(1, 2)) for x in found[:2])
-        return power, jnp.where(found.quiet, bound, np.inf)
+        power, bound = ((xp.abs(x) ** 2).sum(axis=(1, 2)) for x in found[:2])
+        return power, xp.where(found.quiet, bound, np.inf)
 
     def weights(panels: Panels) -> Array:
         return panels.width[:, None] * np.array([[1, 4, 1]], panels.omega.dtype) / 6
@@ -180,7 +176,7 @@ def _quadrature(model: Model) -> tuple[Array, ...]:
         smooth = sag(power) ** 2 / (power.max(axis=1) + 1e-37)
         # The sag vanishes at an inflection though the error does not, so add a term from the slope.
         smooth += 1e-2 * (power[:, 2] - power[:, 0]) ** 4 / (power.max(axis=1) ** 3 + 1e-37)
-        error = jnp.where(survey.is_wide(panels), (bound - power).max(axis=1), smooth)
+        error = xp.where(survey.is_wide(panels), (bound - power).max(axis=1), smooth)
         return panels.width * error / ((weights(panels) * power).sum() + 1e-37)
 
     least = epsilon() ** 0.6
@@ -188,11 +184,11 @@ def _quadrature(model: Model) -> tuple[Array, ...]:
     (power, bound), omega = panels.values, panels.omega
     # The first and last nodes get the extra weight ω, for the integral outside the panels. Below
     # them ‖G‖² is constant, and above them it falls as 1/ω² or faster.
-    ends = np.arange(omega.size)[:, None] == jnp.stack([omega.argmin(), omega.argmax()])[None]
+    ends = np.arange(omega.size)[:, None] == xp.stack([omega.argmin(), omega.argmax()])[None]
     beyond = ends.any(axis=1) * omega.ravel()
-    top, before = omega.argmax(), jnp.abs(omega - omega.max() / 4).argmin()
-    direct = jnp.minimum(bound, 1e30).ravel()[top] > 0.5 * power.ravel()[before] + 1e-37
+    top, before = omega.argmax(), xp.abs(omega - omega.max() / 4).argmin()
+    direct = xp.minimum(bound, 1e30).ravel()[top] > 0.5 * power.ravel()[before] + 1e-37
     resolved = errors(panels).sum() < epsilon() ** 0.25
-    wide = jnp.repeat(survey.is_wide(panels) | (omega[:, 0] >= survey.edges[-1] / 2), 3)
+    wide = xp.repeat(survey.is_wide(panels) | (omega[:, 0] >= survey.edges[-1] / 2), 3)
     nodes = omega.ravel(), weights(panels).ravel() + beyond
     return verdict(model, survey), *nodes, wide, resolved, direct

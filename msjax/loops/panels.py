@@ -9,11 +9,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from msjax._arrays import epsilon
+from msjax._arrays import constant, epsilon, is_traced, namespace, repeat_while
 from msjax._batched import on_accelerator, scattered
 from msjax._types import PyTree
 
@@ -45,30 +44,34 @@ def refined(
     rounds: int = _MAX_ROUNDS,
 ) -> tuple[Panels, Array]:
     """Split the panels between `edges` until none is urgent; also say if that was reached."""
-    n = len(edges) - 1
-    omega = jnp.concatenate([edges, (edges[1:] + edges[:-1]) / 2])
-    nodes = np.pad(
-        np.arange(n)[:, None] + np.array([[0, n + 1, 1]]), ((0, rounds * _SPLITS_PER_ROUND), (0, 0))
-    )
+    xp, n = namespace(edges), len(edges) - 1
+    # A traced loop needs the room for all rounds from the start. In NumPy the arrays grow.
+    spare = _SPLITS_PER_ROUND * (1 if xp is np else rounds)
+    omega = xp.concatenate([edges, (edges[1:] + edges[:-1]) / 2])
+    nodes = np.pad(np.arange(n)[:, None] + np.array([[0, n + 1, 1]]), ((0, spare), (0, 0)))
     start = jax.tree.map(lambda x: x[nodes], Panels(omega, evaluate(omega)))
 
     def with_scores(panels: Panels, done: Any) -> tuple[Panels, Any, Array]:
         # The scores are returned in float32, for which `top_k` is faster. Only their order matters.
-        scores = jnp.where(panels.divisible, urgency(panels), 0)
+        scores = xp.where(panels.divisible, urgency(panels), 0)
         # A round always splits the same number of panels. If too few are urgent, it takes unused
         # ones, of zero width, so these score 0 and the other panels that need no split score −1.
         idle = -1.0 * (panels.width > 0)
-        return panels, done, jnp.where(scores > 0, jnp.clip(scores, 1e-30, 1e30), idle).astype("f4")
+        return panels, done, xp.where(scores > 0, xp.clip(scores, 1e-30, 1e30), idle).astype("f4")
 
     def split(state: tuple[Panels, Any, Array]) -> tuple[Panels, Any, Array]:
         panels, done, scores = state
-        chosen = jax.lax.top_k(scores, _SPLITS_PER_ROUND)[1]
+        chosen = _most_urgent(scores)
         old = panels.omega[chosen]
         omega = ((old[:, 1:] + old[:, :-1]) / 2).ravel()
 
         def halves(whole: Array, new: Array) -> Array:
             old, new = whole[chosen], new.reshape(_SPLITS_PER_ROUND, 2, *new.shape[1:])
-            low, high = (jnp.stack([old[:, k], new[:, k], old[:, k + 1]], axis=1) for k in (0, 1))
+            low, high = (xp.stack([old[:, k], new[:, k], old[:, k + 1]], axis=1) for k in (0, 1))
+            if xp is np:
+                whole = np.concatenate([whole, high])
+                whole[chosen] = low
+                return whole
             whole = scattered(whole, chosen, low)
             first = n + done * _SPLITS_PER_ROUND
             if on_accelerator():  # Under `vmap`, updating a slice would be a scatter too.
@@ -77,16 +80,22 @@ def refined(
 
         return with_scores(jax.tree.map(halves, panels, Panels(omega, evaluate(omega))), done + 1)
 
-    panels, _, scores = jax.lax.while_loop(
+    panels, _, scores = repeat_while(
         lambda state: (state[2] > 0).any() & (state[1] < rounds), split, with_scores(start, 0)
     )
-    finite = [~jnp.isnan(x).any() for x in jax.tree.leaves(panels)]
-    return panels, ~(scores > 0).any() & jnp.stack(finite).all()
+    finite = [~xp.isnan(x).any() for x in jax.tree.leaves(panels)]
+    return panels, ~(scores > 0).any() & xp.stack(finite).all()
+
+
+def _most_urgent(scores: Array) -> Any:
+    if is_traced(scores):
+        return jax.lax.top_k(scores, _SPLITS_PER_ROUND)[1]
+    return np.argsort(-scores, kind="stable")[:_SPLITS_PER_ROUND]
 
 
 def sag(values: Array) -> Array:
     """How far the middle of each panel is from the straight line between its ends."""
-    return jnp.abs(values[:, 1] - (values[:, 0] + values[:, 2]) / 2)
+    return namespace(values).abs(values[:, 1] - (values[:, 0] + values[:, 2]) / 2)
 
 
 def parabola(values: Array, t: Array) -> Array:
@@ -97,21 +106,22 @@ def parabola(values: Array, t: Array) -> Array:
 
 def summit(values: Array, reach: float) -> Array:
     """The maximum of `parabola` within |t| ≤ `reach`; the largest value if it is not concave."""
+    xp = namespace(values)
     slope, bend = (values[2] - values[0]) / 2, (values[2] + values[0]) / 2 - values[1]
     curved = bend < -1e3 * epsilon() * values[1]
-    t = jnp.clip(-slope / (2 * jnp.where(curved, bend, -1)), -reach, reach)
-    return jnp.where(curved, parabola(values, t), values.max(axis=0))
+    t = xp.clip(-slope / (2 * xp.where(curved, bend, -1)), -reach, reach)
+    return xp.where(curved, parabola(values, t), values.max(axis=0))
 
 
 def wrapped(angle: Array) -> Array:
     """The angle, wrapped to lie between −π and π."""
-    return angle - 2 * np.pi * jnp.round(angle / (2 * np.pi))
+    return angle - 2 * np.pi * namespace(angle).round(angle / (2 * np.pi))
 
 
 def stride(logarithm: Array) -> Array:
     """The larger change of a complex logarithm over the two halves of each panel."""
     change = logarithm[:, 1:] - logarithm[:, :-1]
-    return jnp.sqrt((change.real**2 + wrapped(change.imag) ** 2).max(axis=1))
+    return namespace(logarithm).sqrt((change.real**2 + wrapped(change.imag) ** 2).max(axis=1))
 
 
 def searching(function: Callable[..., PyTree], *models: PyTree) -> PyTree:
@@ -119,6 +129,6 @@ def searching(function: Callable[..., PyTree], *models: PyTree) -> PyTree:
 
     Each lane then stops when it is done, and no batch of eigenvalues waits for XLA's threads.
     """
-    if not on_accelerator():
+    if is_traced(models) and not on_accelerator():
         function = jax.custom_batching.sequential_vmap(function)
-    return function(*jax.lax.stop_gradient(models))
+    return function(*constant(models))

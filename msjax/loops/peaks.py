@@ -2,11 +2,10 @@
 
 from collections.abc import Callable
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from msjax._arrays import epsilon
+from msjax._arrays import epsilon, namespace
 from msjax.loops.panels import Panels, refined, sag, searching, stride, summit
 from msjax.loops.stability import verdict
 from msjax.loops.survey import RESOLVED, Sample, Survey, largest_gain, survey_of
@@ -40,7 +39,7 @@ def peak(
 
 def height(values: Array, resolved: Array) -> Array:
     """The peak from the matrices at the three nodes that `highest` found."""
-    return jnp.where(resolved, summit(exact_gain(values), 2.0), np.nan)
+    return namespace(values).where(resolved, summit(exact_gain(values), 2.0), np.nan)
 
 
 def exact_gain(values: Array) -> Array:
@@ -50,11 +49,13 @@ def exact_gain(values: Array) -> Array:
 
 def of_stable(stable: Array, value: Array, otherwise: float = np.inf) -> Array:
     """`value` if the `verdict` is stable, `otherwise` if unstable, and NaN if undecided."""
-    return jnp.where(stable == 1, value, jnp.where(stable == 0, otherwise, np.nan))
+    xp = namespace(stable, value)
+    return xp.where(stable == 1, value, xp.where(stable == 0, otherwise, np.nan))
 
 
 def highest(sampled: Callable[[Array], Sample], survey: Survey) -> tuple[Array, Array]:
     """The three nodes around the highest peak, and whether no higher one can be hidden."""
+    xp = namespace(survey)
     tolerance = epsilon() ** 0.45
 
     def evaluate(omega: Array) -> tuple[Array, ...]:
@@ -62,7 +63,7 @@ def highest(sampled: Callable[[Array], Sample], survey: Survey) -> tuple[Array, 
         gain = largest_gain(found.value)
         if survey.lag is None:
             return (gain,)
-        bound = jnp.where(found.quiet, largest_gain(found.bound), np.inf)
+        bound = xp.where(found.quiet, largest_gain(found.bound), np.inf)
         return gain, bound, survey.characteristic(found, omega)
 
     def urgency(panels: Panels) -> Array:
@@ -75,13 +76,13 @@ def highest(sampled: Callable[[Array], Sample], survey: Survey) -> tuple[Array, 
         # hide a peak (`unseen`) if the delays' phase or log det(I + L) changes too fast in it.
         _, bound, characteristic = panels.values
         unseen = survey.is_wide(panels) | (stride(characteristic) > RESOLVED)
-        limit = bound.max(axis=1) + jnp.nan_to_num(sag(bound)) / 2
+        limit = bound.max(axis=1) + xp.nan_to_num(sag(bound)) / 2
         # Panels with a known peak are split before those that may hide one, since a higher known
         # peak rules out more of the latter.
-        order = jnp.where(survey.is_wide(panels), survey.edges[0] / panels.omega[:, 1], 1)
-        return jnp.where(unseen, (limit > best * (1 + 10 * tolerance)) * order, score + (score > 0))
+        order = xp.where(survey.is_wide(panels), survey.edges[0] / panels.omega[:, 1], 1)
+        return xp.where(unseen, (limit > best * (1 + 10 * tolerance)) * order, score + (score > 0))
 
     panels, resolved = refined(evaluate, survey.edges, urgency)
     gain = panels.values[0]
-    heights = jnp.where(survey.is_wide(panels), 0, summit(gain.T, 1.0))
-    return panels.omega[jnp.argmax(heights)], resolved
+    heights = xp.where(survey.is_wide(panels), 0, summit(gain.T, 1.0))
+    return panels.omega[xp.argmax(heights)], resolved

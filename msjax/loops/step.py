@@ -3,19 +3,28 @@
 import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
-from msjax._arrays import count, einsum, epsilon, is_traced, matmul, numeric
+from msjax._arrays import (
+    constant,
+    count,
+    dot,
+    each,
+    einsum,
+    epsilon,
+    is_traced,
+    namespace,
+    numeric,
+    repeat,
+)
 from msjax._linalg import solve_stack
 from msjax._pytree import over_stack
 from msjax._types import ArrayLike
 from msjax.loops.connections import Connection, System, realized, system_of, undelayed
 from msjax.loops.delayed import Delayed
-from msjax.models.model import Model
-from msjax.transforms.compiling import kernel
+from msjax.models.model import Model, model_kernel
 
 # A time is split into whole ticks of h = T/2^_TIME_BITS, for the longest time T, and a remainder.
 # Derived: the Taylor series of the exponential over that remainder errs by (|p|·h)³/6 at a pole p,
@@ -77,10 +86,10 @@ def step_response(
     if not isinstance(model, Connection):
         return _shifted(model, times)
     one = jax.tree.map(lambda x: x[(0,) * model._depth], model) if model._depth else model
-    n_lags = len(jax.eval_shape(realized, one).lags)
+    n_lags = len((jax.eval_shape(realized, one) if is_traced(one) else realized(one)).lags)
     affordable = [n for n in _CELLS if n == _CELLS[0] or n * _TERMS * n_lags <= _MAX_DELAY_STATES]
     for n in affordable if cells is None else [count(cells, "cells", minimum=2)]:
-        found = _stepped(model, times, n)
+        found = _stepped(model, times, cells=n)
         if is_traced(found) or not np.isnan(np.asarray(found)).any():
             return found
     if model._depth:
@@ -96,67 +105,68 @@ def _powers(change: Array, counts: Array, states: Array, digits: int) -> Array:
 
     Squaring the change itself, and not the sum, loses no digits however small it is.
     """
+    xp = namespace(states)
 
-    def step(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         change, counts, states = carry
-        moved = jnp.where(
-            (counts % 2 == 1)[None, :, None], einsum("ab,btj->atj", change, states), 0
-        )
+        moved = xp.where((counts % 2 == 1)[None, :, None], einsum("ab,btj->atj", change, states), 0)
         # Stop squaring the matrix once no time needs a higher power of it, which could overflow.
-        change = jnp.where(counts.max() > 1, change, 0)
-        return 2 * change + matmul(change, change), jnp.floor(counts / 2), states + moved
+        change = xp.where(counts.max() > 1, change, 0)
+        return 2 * change + dot(change, change), xp.floor(counts / 2), states + moved
 
-    return jax.lax.fori_loop(0, digits + 1, step, (change, counts, states))[2]
+    return repeat(step, (change, counts, states), digits + 1)[2]
 
 
 def _flow(generator: Array, times: Array, states: Array) -> Array:
     """e^(generator · t) · state for each time, none of them negative."""
-    tick = jax.lax.stop_gradient(jnp.where(times.max() > 0, times.max(), 1)) / 2.0**_TIME_BITS
-    counts = jnp.floor(jax.lax.stop_gradient(times) / tick)
+    xp = namespace(times)
+    tick = constant(xp.where(times.max() > 0, times.max(), 1)) / 2.0**_TIME_BITS
+    counts = xp.floor(constant(times) / tick)
     rest, small = (times - counts * tick)[None, :, None], generator * tick
     rate = einsum("ab,btj->atj", generator, states)
     states = states + rest * (rate + rest / 2 * einsum("ab,btj->atj", generator, rate))
-    change = small + matmul(small, small + matmul(small, small) / 3) / 2
+    change = small + dot(small, small + dot(small, small) / 3) / 2
     return _powers(change, counts, states, _TIME_BITS)
 
 
 def _at_rest(size: int, n_times: int, n_u: int, like: Array) -> Array:
     """States whose last entries are the inputs, each of which has its step in turn."""
-    start = jnp.eye(size, n_u, n_u - size, like.dtype)
-    return jnp.broadcast_to(start[:, None], (size, n_times, n_u))
+    xp = namespace(like)
+    start = xp.eye(size, n_u, n_u - size, like.dtype)
+    return xp.broadcast_to(start[:, None], (size, n_times, n_u))
 
 
-@kernel()
+@model_kernel()
 def _shifted(model: Model, times: Array) -> Array:
     """The step response of a state space whose only delays are at its inputs or outputs."""
+    xp = namespace(model, times)
 
     def one(model: Model) -> Array:
         A, B, C, D, _ = realized(undelayed(model))
-        delay = jnp.atleast_2d(0.0 if model.delay is None else model.delay)
+        delay = xp.atleast_2d(0.0 if model.delay is None else model.delay)
         since, (n, n_u) = (times[None] - delay.reshape(-1, 1)).ravel(), B.shape
-        generator = jnp.pad(jnp.concatenate([A, B], axis=1), ((0, n_u), (0, 0)))
+        generator = xp.pad(xp.concatenate([A, B], axis=1), ((0, n_u), (0, 0)))
         start = _at_rest(n + n_u, len(since), n_u, generator)
-        states = _flow(generator, jnp.where(since < 0, 0, since), start)
-        outputs = einsum("ia,atj->tij", jnp.concatenate([C, D], axis=1), states)
-        outputs = jnp.where(since[:, None, None] < 0, 0, outputs).reshape(delay.size, -1, *D.shape)
+        states = _flow(generator, xp.where(since < 0, 0, since), start)
+        outputs = einsum("ia,atj->tij", xp.concatenate([C, D], axis=1), states)
+        outputs = xp.where(since[:, None, None] < 0, 0, outputs).reshape(delay.size, -1, *D.shape)
         own = np.eye(delay.size, dtype=bool).reshape(delay.size, 1, *delay.shape)
         return (outputs * own).sum(axis=0)
 
     return over_stack(one, model, model._depth)
 
 
-@kernel("cells")
+@model_kernel("cells")
 def _stepped(model: Model, times: Array, cells: int) -> Array:
     """The step response with inner delays; NaN unless half as many cells give the same."""
+    xp = namespace(model, times)
 
     def one(model: Model) -> Array:
         system = realized(model)
         fine = _by_cells(system, times, cells)
-        coarse = _by_cells(*jax.lax.stop_gradient((system, times)), cells // 2)
+        coarse = _by_cells(*constant((system, times)), cells // 2)
         tolerance = max(_CELL_TOLERANCE, epsilon() ** 0.4)
-        return jnp.where(
-            jnp.abs(fine - coarse).max() <= tolerance * jnp.abs(fine).max(), fine, np.nan
-        )
+        return xp.where(xp.abs(fine - coarse).max() <= tolerance * xp.abs(fine).max(), fine, np.nan)
 
     return over_stack(one, model, model._depth)
 
@@ -166,65 +176,67 @@ def _by_cells(system: Delayed, times: Array, cells: int) -> Array:
 
     One cell maps the states linearly, so any number of cells is a power of that map.
     """
+    xp = namespace(system, times)
     (n_y, n_u), (A, B, C, D, lags) = system.shape, system
     n, k, dtype = len(A), len(lags), A.dtype
-    shortest = jax.lax.stop_gradient(jnp.abs(times).max() + 1e-30) / 2.0**_CELL_COUNT_BITS
-    cell = jnp.maximum(lags.max() / cells, shortest)
+    shortest = constant(xp.abs(times).max() + 1e-30) / 2.0**_CELL_COUNT_BITS
+    cell = xp.maximum(lags.max() / cells, shortest)
 
     # Within a cell, the state vector consists of the model's states, the Legendre coefficients of
     # the signals that leave the delays, and the inputs.
     nodes, to_terms, derivative, left = (x.astype(dtype) for x in _legendre())
     now, size = np.kron(np.eye(k, dtype=dtype), left), n + k * _TERMS + n_u
-    moving = jnp.concatenate([A, matmul(B[:, n_u:], now), B[:, :n_u]], axis=1) * cell
+    moving = xp.concatenate([A, dot(B[:, n_u:], now), B[:, :n_u]], axis=1) * cell
     shifting = np.pad(np.kron(np.eye(k, dtype=dtype), derivative), ((0, n_u), (n, n_u)))
-    generator = jnp.concatenate([moving, shifting])
-    reading = jnp.concatenate([C, matmul(D[:, n_u:], now), D[:, :n_u]], axis=1)
+    generator = xp.concatenate([moving, shifting])
+    reading = xp.concatenate([C, dot(D[:, n_u:], now), D[:, :n_u]], axis=1)
     everything = _at_rest(size, _TERMS + 1, size, generator)
-    flows = _flow(generator, jnp.append(nodes, 1).astype(dtype), everything)
+    flows = _flow(generator, xp.append(nodes, 1).astype(dtype), everything)
     sent = einsum("pq,ia,aqb->ipb", to_terms, reading[n_y:], flows[:, :-1])
 
     # From cell to cell, the state vector consists of the model's states, the Legendre coefficients
     # of the signals that entered the delays in earlier cells, and the inputs.
-    arriving = jax.vmap(functools.partial(_arrival, cells=cells))(lags / cell)
+    arriving = each(functools.partial(_arrival, cells=cells), lags / cell)
     at_once = einsum("ipq,iqb->ipb", arriving[:, :, 0], sent).reshape(k * _TERMS, size)
     own = np.eye(k, dtype=bool)[:, None, :, None, None]
     earlier = (own * arriving[:, :, None, 1:]).reshape(k * _TERMS, -1)
-    known = jnp.concatenate([at_once[:, :n], earlier, at_once[:, -n_u:]], axis=1)
-    received = solve_stack(jnp.eye(k * _TERMS, dtype=dtype) - at_once[:, n:-n_u], known)
-    whole = jnp.eye(known.shape[1], dtype=dtype)
-    entry = jnp.concatenate([whole[:n], received, whole[-n_u:]])
+    known = xp.concatenate([at_once[:, :n], earlier, at_once[:, -n_u:]], axis=1)
+    received = solve_stack(xp.eye(k * _TERMS, dtype=dtype) - at_once[:, n:-n_u], known)
+    whole = xp.eye(known.shape[1], dtype=dtype)
+    entry = xp.concatenate([whole[:n], received, whole[-n_u:]])
     older = whole[n:-n_u].reshape(k, cells, _TERMS, -1)[:, :-1]
-    history = jnp.concatenate([einsum("ipb,bs->ips", sent, entry)[:, None], older], axis=1)
-    step = [matmul(flows[:n, -1], entry), history.reshape(-1, len(whole)), whole[-n_u:]]
+    history = xp.concatenate([einsum("ipb,bs->ips", sent, entry)[:, None], older], axis=1)
+    step = [dot(flows[:n, -1], entry), history.reshape(-1, len(whole)), whole[-n_u:]]
 
     # Evaluate at each time t, and at t less each delay. An output that comes straight from a delay
     # is read from the signal that entered the delay at that earlier time.
-    since = (times[None] - jnp.pad(lags, (1, 0))[:, None]).ravel()
-    place = jnp.where(since < 0, 0, since) / cell
-    counts = jnp.floor(jax.lax.stop_gradient(place))
+    since = (times[None] - xp.pad(lags, (1, 0))[:, None]).ravel()
+    place = xp.where(since < 0, 0, since) / cell
+    counts = xp.floor(constant(place))
     start = _at_rest(len(whole), len(since), n_u, whole)
-    states = _powers(jnp.concatenate(step) - whole, counts, start, _CELL_COUNT_BITS)
+    states = _powers(xp.concatenate(step) - whole, counts, start, _CELL_COUNT_BITS)
     states = _flow(generator, place - counts, einsum("as,stj->atj", entry, states))
-    states = jnp.where(since[None, :, None] < 0, 0, states).reshape(size, k + 1, -1, n_u)
-    direct = jnp.concatenate([C[:n_y], 0 * reading[:n_y, n:-n_u], D[:n_y, :n_u]], axis=1)
+    states = xp.where(since[None, :, None] < 0, 0, states).reshape(size, k + 1, -1, n_u)
+    direct = xp.concatenate([C[:n_y], 0 * reading[:n_y, n:-n_u], D[:n_y, :n_u]], axis=1)
     late = einsum("ka,aktj->ktj", reading[n_y:], states[:, 1:])
     return einsum("ia,atj->tij", direct, states[:, 0]) + einsum("ik,ktj->tij", D[:n_y, n_u:], late)
 
 
 def _arrival(lag: Array, cells: int) -> Array:
     """(terms, cells + 1, terms): a delayed signal's coefficients, from those sent earlier."""
-    whole = jnp.clip(jnp.floor(jax.lax.stop_gradient(lag)), 0, cells - 1)
+    xp = namespace(lag)
+    whole = xp.clip(xp.floor(constant(lag)), 0, cells - 1)
     part, (nodes, weights) = lag - whole, (x.astype(lag.dtype) for x in legendre.leggauss(_TERMS))
     to_powers = [np.pad(legendre.leg2poly(x), (0, _TERMS))[:_TERMS] for x in np.eye(_TERMS)]
 
     def basis(s: Array) -> Array:
-        powers = jnp.stack([(2 * s - 1) ** j for j in range(_TERMS)])
-        return matmul(np.array(to_powers, lag.dtype), powers)
+        powers = xp.stack([(2 * s - 1) ** j for j in range(_TERMS)])
+        return dot(np.array(to_powers, lag.dtype), powers)
 
     def projected(start: Array | float, length: Array, shift: Array) -> Array:
         s = start + length * (nodes + 1) / 2
         norms = (2 * np.arange(_TERMS, dtype=lag.dtype) + 1)[:, None] * weights[None] / 2
-        return length * matmul(norms * basis(s), basis(s + shift).T)
+        return length * dot(norms * basis(s), basis(s + shift).T)
 
     ago = np.arange(cells + 1)[None, :, None]
     later, sooner = projected(part, 1 - part, -part), projected(0.0, part, 1 - part)

@@ -6,12 +6,10 @@ that, a bound that is valid for any phase of the delays decides whether it has t
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from msjax._arrays import epsilon
+from msjax._arrays import constant, epsilon, namespace, repeat
 from msjax._eigenvalues import eigenvalues
 from msjax._linalg import adjoint, diagonal, small_product
 from msjax.loops.connections import Connection, Feedback, Series, members_of, realized
@@ -47,9 +45,10 @@ class Sample(NamedTuple):
 
 def sample(model: Model, omega: Array) -> Sample:
     """The model at `omega`."""
+    xp = namespace(model, omega)
     if not isinstance(model, Connection):
         value = respond(model, omega).lines_first()
-        return Sample(value, jnp.abs(value), 0j * omega, jnp.ones(omega.shape, bool))
+        return Sample(value, xp.abs(value), 0j * omega, xp.ones(omega.shape, bool))
     first, second = (sample(x, omega) for x in (model.first, model.second))
     if isinstance(model, Series):
         return _in_series(model, first, second)
@@ -65,8 +64,9 @@ def sample(model: Model, omega: Array) -> Sample:
 
 
 def _in_series(model: Series, first: Sample, second: Sample) -> Sample:
+    xp = namespace(first)
     value = small_product(second.value, first.value)
-    bound = jnp.abs(value) if model._outer_delay()[0] else small_product(second.bound, first.bound)
+    bound = xp.abs(value) if model._outer_delay()[0] else small_product(second.bound, first.bound)
     return Sample(value, bound, first.log + second.log, first.quiet & second.quiet)
 
 
@@ -76,24 +76,26 @@ def sensitivity(loop: Sample) -> Sample:
     If I − |L| has positive pivots, its inverse bounds the result, and the pivots of I + L stay in
     the right half plane, where their logarithms are continuous.
     """
+    xp = namespace(loop)
     value, pivots = _inverted(loop.value)
     bound, margins = _inverted(-loop.bound)
     quiet = loop.quiet & (margins > 0).all(axis=1)
-    bound = jnp.where(quiet[:, None, None], bound, 0)
-    return Sample(value, bound, loop.log + jnp.log(pivots).sum(axis=1), quiet)
+    bound = xp.where(quiet[:, None, None], bound, 0)
+    return Sample(value, bound, loop.log + xp.log(pivots).sum(axis=1), quiet)
 
 
 def _inverted(loop: Array) -> tuple[Array, Array]:
     """(I + loop)⁻¹ and its pivots, by elimination with no exchanges."""
+    xp = namespace(loop)
     index, pivots = np.arange(loop.shape[1]), []
     matrix = loop + (index[:, None] == index[None])[None]
     for k in index:
         pivots.append(matrix[:, k, k])
         here, column = index == k, matrix[:, :, k : k + 1]
-        row = jnp.where(here[None, None], 1, matrix[:, k : k + 1]) / matrix[:, k : k + 1, k : k + 1]
-        rest = jnp.where(here[None, None], 0, matrix) - column * row
-        matrix = jnp.where(here[None, :, None], row, rest)
-    return matrix, jnp.stack(pivots, axis=1)
+        row = xp.where(here[None, None], 1, matrix[:, k : k + 1]) / matrix[:, k : k + 1, k : k + 1]
+        rest = xp.where(here[None, None], 0, matrix) - column * row
+        matrix = xp.where(here[None, :, None], row, rest)
+    return matrix, xp.stack(pivots, axis=1)
 
 
 def largest_gain(values: Array, squarings: int = 12) -> Array:
@@ -101,9 +103,10 @@ def largest_gain(values: Array, squarings: int = 12) -> Array:
 
     Powers of the Gram matrix have finite derivatives where singular values meet, and no LAPACK.
     """
+    xp = namespace(values)
     values = values if values.shape[1] <= values.shape[2] else adjoint(values)
-    size = jax.lax.stop_gradient(jnp.abs(values).max(axis=(1, 2), keepdims=True))
-    values = values / jnp.where(size > 0, size, 1)
+    size = constant(xp.abs(values).max(axis=(1, 2), keepdims=True))
+    values = values / xp.where(size > 0, size, 1)
     gram = small_product(values, adjoint(values)) + (size == 0) * np.eye(values.shape[1])[None]
 
     def normalized(power: Array) -> Array:
@@ -111,8 +114,8 @@ def largest_gain(values: Array, squarings: int = 12) -> Array:
 
     power = normalized(gram)
     if gram.shape[1] > 1:
-        power = jax.lax.fori_loop(0, squarings, lambda _, x: normalized(small_product(x, x)), power)
-    return size[:, 0, 0] * jnp.sqrt((gram * power.conj()).real.sum(axis=(1, 2)))
+        power = repeat(lambda x: normalized(small_product(x, x)), power, squarings)
+    return size[:, 0, 0] * xp.sqrt((gram * power.conj()).real.sum(axis=(1, 2)))
 
 
 class Survey(NamedTuple):
@@ -135,58 +138,61 @@ class Survey(NamedTuple):
 
     def moved(self) -> Array:
         """The poles, with any that lie on the imaginary axis moved far to the left."""
-        on_axis = jnp.abs(self.poles.real) < epsilon() ** 0.5 * jnp.abs(self.poles)
-        return self.poles - on_axis * jnp.abs(self.poles)
+        xp = namespace(self)
+        on_axis = xp.abs(self.poles.real) < epsilon() ** 0.5 * xp.abs(self.poles)
+        return self.poles - on_axis * xp.abs(self.poles)
 
     def characteristic(self, found: Sample, omega: Array) -> Array:
         """The logarithm of det(I + L), with its poles on the axis replaced by the `moved` ones."""
+        xp = namespace(found)
         s, moved = 1j * omega[:, None], self.moved()[None]
-        ratio = jnp.where(moved == self.poles[None], 1, (s - self.poles[None]) / (s - moved))
-        return found.log + jnp.log(ratio.prod(axis=1))
+        ratio = xp.where(moved == self.poles[None], 1, (s - self.poles[None]) / (s - moved))
+        return found.log + xp.log(ratio.prod(axis=1))
 
 
 def survey_of(model: Model) -> Survey:
     """Edges that resolve every pole, from far below the slowest to far above the fastest."""
+    xp = namespace(model)
     parts, eps = members_of(model), epsilon()
-    poles = jnp.concatenate([_state_poles(part) for part in parts])
+    poles = xp.concatenate([_state_poles(part) for part in parts])
     lines = [part.lines for part in parts if isinstance(part, Measured)]
     closed, known = poles, [poles]
     if lines:
         closed = poles[:0]
     elif isinstance(model, Connection):
         A = realized(model).without_lags().A
-        closed = jnp.where(jnp.isfinite(A).all(), eigenvalues(jnp.nan_to_num(A)), np.nan)
-        known.append(jnp.nan_to_num(closed))
+        closed = xp.where(xp.isfinite(A).all(), eigenvalues(xp.nan_to_num(A)), np.nan)
+        known.append(xp.nan_to_num(closed))
     # Find the slowest pole that is not at zero. Rounding splits a multiple pole at zero by far more
     # than it moves a single one, so in a connection, a part's pole below ε^0.45 times the fastest
     # counts as zero.
-    sizes = [jnp.abs(x) for x in known] + [x[np.array([0, -1])] for x in lines]
-    fastest = jnp.concatenate(sizes).max(initial=0)
-    slow = [jnp.where(fastest > 0, jnp.maximum(x, eps**1.5 * fastest), np.inf) for x in sizes]
+    sizes = [xp.abs(x) for x in known] + [x[np.array([0, -1])] for x in lines]
+    fastest = xp.concatenate(sizes).max(initial=0)
+    slow = [xp.where(fastest > 0, xp.maximum(x, eps**1.5 * fastest), np.inf) for x in sizes]
     least = eps**0.45 if len(sizes) > 1 else 8 * eps
-    slow[0] = jnp.where(sizes[0] > least * fastest, sizes[0], np.inf)
-    slowest = jnp.concatenate(slow).min(initial=np.inf) * (eps**0.15 if lines else 1)
+    slow[0] = xp.where(sizes[0] > least * fastest, sizes[0], np.inf)
+    slowest = xp.concatenate(slow).min(initial=np.inf) * (eps**0.15 if lines else 1)
 
     lag: Any = None
-    rate = jnp.where(fastest > 0, fastest, 1)
+    rate = xp.where(fastest > 0, fastest, 1)
     if any(part.delay is not None for part in parts):
-        total = sum(jnp.max(part.delay) for part in parts if part.delay is not None)
+        total = sum(xp.max(part.delay) for part in parts if part.delay is not None)
         lag = total * max(min(part._shape()) for part in parts)
-        rate = jnp.where(total > 0, 1 / total, rate)
-        rate = jnp.where(fastest > 0, jnp.minimum(rate, fastest / eps**0.5), rate)
-    low, high = jnp.minimum(slowest, rate) * eps**0.25, jnp.maximum(fastest, rate) / eps**0.25
+        rate = xp.where(total > 0, 1 / total, rate)
+        rate = xp.where(fastest > 0, xp.minimum(rate, fastest / eps**0.5), rate)
+    low, high = xp.minimum(slowest, rate) * eps**0.25, xp.maximum(fastest, rate) / eps**0.25
 
-    features = jnp.concatenate(known)[:, None]
-    width = jnp.maximum(jnp.abs(features.real), eps**0.4 * jnp.abs(features))
+    features = xp.concatenate(known)[:, None]
+    width = xp.maximum(xp.abs(features.real), eps**0.4 * xp.abs(features))
     # Of two conjugate poles, the upper gives the edges above the resonance, and the lower those
     # below it.
     near = (
-        jnp.abs(features.imag) + jnp.where(features.imag < 0, -0.9, 1) * width * _POLE_OFFSETS[None]
+        xp.abs(features.imag) + xp.where(features.imag < 0, -0.9, 1) * width * _POLE_OFFSETS[None]
     )
     across = low * (high / low) ** np.linspace(0, 1, _LOG_EDGES)
-    edges = jnp.sort(jnp.clip(jnp.concatenate([near.ravel(), across, *lines]), low, high))
+    edges = xp.sort(xp.clip(xp.concatenate([near.ravel(), across, *lines]), low, high))
     if lag is not None:
-        edges = jnp.concatenate(
+        edges = xp.concatenate(
             [edges, edges[-1] + 2 * np.pi * rate * np.arange(1, _FAR_EDGES + 1) / _FAR_EDGES]
         )
     return Survey(edges.astype(fastest.dtype), poles, closed, lag)
@@ -195,7 +201,7 @@ def survey_of(model: Model) -> Survey:
 def _state_poles(model: Model) -> Array:
     """The poles, each as often as the model's state space has it."""
     copies = min(model._shape()) if isinstance(model, TransferFunction) else 1
-    return jnp.tile(model._poles(), copies)
+    return namespace(model).tile(model._poles(), copies)
 
 
 def has_loop_delay(model: Model) -> bool:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from msjax._arrays import any_lane, dot, einsum, epsilon, namespace
+from msjax._arrays import dot, einsum, epsilon, if_any_lane, mapped, namespace
 from msjax._linalg import solve_stack
 from msjax._pair import Pair, reciprocal
 from msjax._types import AnyArray
@@ -28,8 +28,8 @@ def resolved(A: AnyArray, omega: AnyArray, B: AnyArray) -> Pair:
     If A is block diagonal, as an identified model's is, this takes no inverse. That is decided
     when the program runs, so it is right for whatever values the leaves are given.
     """
-    n = len(A)
-    rhs = jnp.broadcast_to(B[:, :, None], (*B.shape, len(omega)))
+    xp, n = namespace(A, omega, B), len(A)
+    rhs = xp.broadcast_to(B[:, :, None], (*B.shape, len(omega)))
     if n == 0:
         return Pair(rhs, rhs)
 
@@ -37,18 +37,19 @@ def resolved(A: AnyArray, omega: AnyArray, B: AnyArray) -> Pair:
         turned = Pair(-x.imag, x.real) * omega[None, None]
         return turned - x.map(lambda part: einsum("ab,bjl->ajl", A, part))
 
-    frozen, lines = jax.lax.stop_gradient((A, omega))
-
     def solve(A: AnyArray, lines: AnyArray, x: Pair) -> Pair:
         partner, apart = _partners(A)
         if n <= 2:
             return _by_blocks(A, lines, x, partner)
-        return jax.lax.cond(
-            any_lane(~apart),
+        return if_any_lane(
+            ~apart,
             lambda: _by_inverse(A, lines, x),
             lambda: _by_blocks(A, lines, x, partner),
         )
 
+    if xp is np:
+        return solve(A, omega, Pair(rhs, 0 * rhs))
+    frozen, lines = jax.lax.stop_gradient((A, omega))
     return jax.lax.custom_linear_solve(
         times,
         Pair(rhs, jnp.zeros_like(rhs)),
@@ -77,21 +78,22 @@ def _by_blocks(A: AnyArray, omega: AnyArray, x: Pair, partner: AnyArray) -> Pair
     w = omega[None, None]
     # A block of one state uses the formula for two, with 1 in place of the second diagonal entry of
     # sI − A and 0 for the coupling.
-    rest, across = Pair(jnp.where(two, -other, 1), two * w), two * across
-    determinant = Pair(-own, w) * rest - Pair(across * back, jnp.zeros_like(back))
+    rest, across = Pair(namespace(A).where(two, -other, 1), two * w), two * across
+    determinant = Pair(-own, w) * rest - Pair(across * back, 0 * back)
     return (x * rest - x.map(lambda part: -across * part[partner])) * reciprocal(determinant)
 
 
 def _by_inverse(A: AnyArray, omega: AnyArray, x: Pair) -> Pair:
-    def at(line: tuple) -> Any:
-        return solve_stack(1j * line[0] * np.eye(len(A), dtype=bool) - A, line[1])
+    def at(lines: tuple) -> Any:
+        s = 1j * lines[0][:, None, None]
+        return solve_stack(s * np.eye(len(A), dtype=bool)[None] - A[None], lines[1])
 
     # The last line is repeated to make all batches equal, since a shorter last batch would be
     # compiled separately.
     n_batches = -(-len(omega) * A.size // _DENSE_ENTRIES)
     size = -(-len(omega) // n_batches)
     index = np.minimum(np.arange(n_batches * size), len(omega) - 1).reshape(n_batches, size)
-    solved = jax.lax.map(jax.vmap(at), (omega[index], x.lines_first()[index]))
+    solved = mapped(at, (omega[index], x.lines_first()[index]))
     return Pair.lines_last(solved.reshape(-1, *solved.shape[2:])[: len(omega)])
 
 

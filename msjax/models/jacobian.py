@@ -5,14 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from msjax._arrays import put, take
+from msjax._arrays import namespace, put, take
 from msjax._pair import Pair
-from msjax.models.model import Model, delay_factor, respond
+from msjax.models.model import Model, delay_factor, flat_theta, respond, with_flat_theta
 
 
 def with_free(model: Model, free: np.ndarray, values: Array) -> Model:
     """The model with `values` at the indices `free` of its `theta`."""
-    return model.with_theta(put(model.theta, free, values))
+    return with_flat_theta(model, put(flat_theta(model), free, values))
 
 
 def linearize(
@@ -26,21 +26,30 @@ def linearize(
 
 def slopes_of(model: Model, omega: Array, free: np.ndarray) -> tuple[Pair, Pair]:
     """The response (n_y, n_u, lines), and its derivative by each of `theta[free]`."""
-    n_own = len(model.theta) - (0 if model.delay is None else model.delay.size)
-    if (outer := model._outer_slopes(omega)) is not None:
-        response, rows, columns = respond(model, omega), *(x[free[free < n_own]] for x in outer[2:])
-        own = outer.left.map(lambda x: x[rows][:, :, None])
-        own = own * outer.right.map(lambda x: x[columns][:, None])
-        if model.delay is None:
-            return response, own
-        channels = np.eye(model.delay.size, dtype=bool)[free[free >= n_own] - n_own]
-        channels = channels.reshape(-1, *np.atleast_2d(np.zeros(model.delay.shape)).shape, 1)
-        by_delay = (Pair(response.imag, -response.real) * omega[None, None]).map(
-            lambda x: x[None] * channels
-        )
-        own = own * delay_factor(model, omega).map(lambda x: x[None])
-        return response, jax.tree.map(lambda *parts: jnp.concatenate(parts), own, by_delay)
+    n_own = len(flat_theta(model)) - (0 if model.delay is None else model.delay.size)
+    if (own := _undelayed_slopes(model, omega, free[free < n_own])) is None:
+        return _by_autodiff(model, omega, free)
+    response = respond(model, omega)
+    if model.delay is None:
+        return response, own
+    channels = np.eye(model.delay.size, dtype=bool)[free[free >= n_own] - n_own]
+    channels = channels.reshape(-1, *np.atleast_2d(np.zeros(model.delay.shape)).shape, 1)
+    by_delay = Pair(response.imag, -response.real) * omega[None, None]
+    by_delay = by_delay.map(lambda x: x[None] * channels)
+    own = own * delay_factor(model, omega).map(lambda x: x[None])
+    return response, jax.tree.map(lambda *x: namespace(x).concatenate(x), own, by_delay)
 
+
+def _undelayed_slopes(model: Model, omega: Array, free: np.ndarray) -> Pair | None:
+    """The derivatives of G without its delay, if the structure has them in closed form."""
+    if (outer := model._outer_slopes(omega)) is None:
+        slopes = model._slopes(omega)
+        return slopes and slopes.map(lambda x: take(x, free))
+    left = outer.left.map(lambda x: x[outer.rows[free]][:, :, None])
+    return left * outer.right.map(lambda x: x[outer.columns[free]][:, None])
+
+
+def _by_autodiff(model: Model, omega: Array, free: np.ndarray) -> tuple[Pair, Pair]:
     def model_at(x: Array) -> Model:
         return with_free(model, free, x)
 

@@ -3,7 +3,6 @@
 from typing import Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -51,6 +50,7 @@ class MatrixFraction(Model):
     num: Float[Array, "n_N+1 n_y n_u"]
     delay: Float[Array, "..."] | None
     _constraints: Constraints | None = constraints_field()
+    _runs_on_host = True
 
     def __init__(self, den: ArrayLike, num: ArrayLike, delay: ArrayLike | None = None) -> None:
         den, num = numeric(den, "den"), numeric(num, "num")
@@ -137,9 +137,10 @@ class MatrixFraction(Model):
         return Pair.lines_last(solve_stack(den.lines_first(), values.lines_first()))
 
     def _outer_slopes(self, omega: Array) -> Outer:
+        xp = namespace(self, omega)
         # The derivative of G by each parameter is a column of den⁻¹ times a row of [−sG; −s²G; …;
         # I; sI; …].
-        (n_y, n_u), lines = self.num.shape[1:], jnp.ones_like(omega)[None, None]
+        (n_y, n_u), lines = self.num.shape[1:], xp.ones_like(omega)[None, None]
         left, unit = (Pair.of(np.eye(n, dtype=omega.dtype)[:, :, None] * lines) for n in (n_y, n_u))
         left = self._divided(left, omega).map(lambda x: x.swapaxes(0, 1))
         rows = [self._at(omega) * -1, unit]
@@ -147,7 +148,7 @@ class MatrixFraction(Model):
             rows.insert(-1, Pair(-rows[-2].imag, rows[-2].real) * omega[None, None])
         for _ in range(len(self.num) - 1):
             rows.append(Pair(-rows[-1].imag, rows[-1].real) * omega[None, None])
-        right = jax.tree.map(lambda *parts: jnp.concatenate(parts), *rows[1:])
+        right = jax.tree.map(lambda *parts: xp.concatenate(parts), *rows[1:])
         return Outer(left, right, *np.indices((n_y, len(right.real))).reshape(2, -1))
 
     def _shape(self) -> tuple[int, ...]:
@@ -186,17 +187,18 @@ class MatrixFraction(Model):
 
     def _describe(self) -> str:
         single = self.num.shape[1:] == (1, 1)
-        den, num = (x.reshape(-1) if single else x for x in (self.den, self.num))
+        den, num = (local(x).reshape(-1) if single else x for x in (self.den, self.num))
         return f"den={shown(den)}, num={shown(num)}"
 
 
 def _by_cramer(den: Pair, num: Pair) -> Pair:
     """den⁻¹ · num for two outputs, where Cramer's rule is as accurate as elimination."""
+    xp = namespace(den, num)
     # The rows are scaled first, or the determinant would overflow float32.
-    size = constant(1 / (jnp.abs(den.real) + jnp.abs(den.imag)).sum(axis=1, keepdims=True))
+    size = constant(1 / (xp.abs(den.real) + xp.abs(den.imag)).sum(axis=1, keepdims=True))
     den, num = den * size, num * size
-    own = den.map(lambda x: jnp.where(_IS_FIRST_ROW, x[:1, :1], x[1:, 1:]))
-    other = den.map(lambda x: jnp.where(_IS_FIRST_ROW, x[:1, 1:], x[1:, :1]))
+    own = den.map(lambda x: xp.where(_IS_FIRST_ROW, x[:1, :1], x[1:, 1:]))
+    other = den.map(lambda x: xp.where(_IS_FIRST_ROW, x[:1, 1:], x[1:, :1]))
     opposite, swapped = own.map(lambda x: x[::-1]), other.map(lambda x: x[::-1])
     determinant = (own * opposite - other * swapped).map(lambda x: x[:1])
     above = (opposite * num - other * num.map(lambda x: x[::-1])) * determinant.conjugate()

@@ -4,7 +4,6 @@ import re
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -60,6 +59,7 @@ class Modal(Model):
     delay: Float[Array, "..."] | None
     _constraints: Constraints | None = constraints_field()
     derivative: int = static(default=0)
+    _runs_on_host = True
 
     def __init__(
         self,
@@ -115,11 +115,12 @@ class Modal(Model):
 
     def _gains(self, omega: Array) -> Pair:
         """(terms, lines): a row for each mode, then for the rigid body and the feedthrough."""
+        xp = namespace(omega)
         gains = self._resonances(omega)
         if self.rigid_output_shapes is not None:
             gains = _with_row(gains, -1 / omega**2)
         gains = differentiated(gains, omega[None], self.derivative)
-        return gains if self.feedthrough is None else _with_row(gains, jnp.ones_like(omega))
+        return gains if self.feedthrough is None else _with_row(gains, xp.ones_like(omega))
 
     def _resonances(self, omega: Array) -> Pair:
         x = omega[None] * (1 / self.frequencies[:, None])
@@ -127,11 +128,12 @@ class Modal(Model):
 
     def _residues(self) -> Array:
         """(terms, n_y, n_u), to go with `_gains`."""
+        xp = namespace(self)
         terms = [_outer(self.output_shapes, self.input_shapes)]
         if self.rigid_output_shapes is not None:
             rigid = _outer(self.rigid_output_shapes, self.rigid_input_shapes)
             terms.append(rigid.sum(axis=0, keepdims=True))
-        return jnp.concatenate(
+        return xp.concatenate(
             terms + ([] if self.feedthrough is None else [self.feedthrough[None]])
         )
 
@@ -139,6 +141,7 @@ class Modal(Model):
         return self._gains(omega).map(lambda part: einsum("kij,kl->ijl", self._residues(), part))
 
     def _separated_slopes(self, omega: Array) -> Separated | None:
+        xp = namespace(self, omega)
         if self.delay is not None and self.delay.ndim:
             return None
         n, gains, residues = len(self.frequencies), self._gains(omega), self._residues()
@@ -161,16 +164,20 @@ class Modal(Model):
             matrices.append(left[:, None, :, None] * units[1][None, :, None, :])
         if self.feedthrough is not None:
             which.append(np.full(self.feedthrough.size, terms - 1))
-            matrices.append(jnp.eye(self.feedthrough.size, dtype=omega.dtype))
+            matrices.append(xp.eye(self.feedthrough.size, dtype=omega.dtype))
         if self.delay is not None:
             parts.append(Pair(gains.imag, -gains.real) * omega[None])
             which.append(terms + 2 * n + np.arange(terms))
             matrices.append(residues)
-        functions = jax.tree.map(lambda *rows: jnp.concatenate(rows), *parts)
+        functions = jax.tree.map(lambda *rows: xp.concatenate(rows), *parts)
         if self.delay is not None:
             functions = functions * lag(omega[None] * self.delay)
-        stacked = jnp.concatenate([x.reshape(-1, *residues.shape[1:]) for x in matrices])
+        stacked = xp.concatenate([x.reshape(-1, *residues.shape[1:]) for x in matrices])
         return Separated(functions, np.concatenate(which), stacked)
+
+    def _slopes(self, omega: Array) -> Pair:
+        functions, which, matrices = replace(self, delay=None)._separated_slopes(omega)  # type: ignore[misc]
+        return functions.map(lambda x: x[which][:, None, None] * matrices[..., None])
 
     def _redundancy(self, free: np.ndarray) -> int:
         fixed = np.delete(np.array(self.parameter_names), free)
@@ -202,10 +209,11 @@ class Modal(Model):
         return replace(low, feedthrough=direct[0]), replace(high, feedthrough=direct[1])
 
     def _poles(self) -> Array:
-        root = jnp.sqrt(self.damping**2 - 1 + 0j)
+        xp = namespace(self)
+        root = xp.sqrt(self.damping**2 - 1 + 0j)
         rigid = 0 if self.rigid_output_shapes is None else 2 * len(self.rigid_output_shapes)
         pairs = [self.frequencies * (sign * root - self.damping) for sign in (-1, 1)]
-        return jnp.concatenate([jnp.zeros(rigid), *pairs])
+        return xp.concatenate([xp.zeros(rigid), *pairs])
 
     def _realize(self) -> StateSpace:
         xp = namespace(self)
@@ -257,7 +265,8 @@ def derivative_of(value: object) -> int:
 
 
 def _with_row(rows: Pair, real: Array) -> Pair:
-    return Pair(jnp.vstack([rows.real, real]), jnp.pad(rows.imag, ((0, 1), (0, 0))))
+    xp = namespace(rows, real)
+    return Pair(xp.vstack([rows.real, real]), xp.pad(rows.imag, ((0, 1), (0, 0))))
 
 
 def _outer(left: Array, right: Any) -> Array:

@@ -1,13 +1,15 @@
 """What every model structure shares."""
 
+import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self, TypeVar, runtime_checkable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from msjax._arrays import (
+    constant,
     frequencies,
     is_traced,
     namespace,
@@ -17,8 +19,10 @@ from msjax._arrays import (
     real_dtype,
     take,
     to_device,
+    to_host,
 )
 from msjax._eigenvalues import eigenvalues
+from msjax._linalg import on_one_thread
 from msjax._pair import Pair
 from msjax._pytree import Stackable, over_stack, replace, set_fields
 from msjax._types import AnyArray, ArrayLike, PyTree
@@ -31,6 +35,7 @@ if TYPE_CHECKING:
 
 
 M = TypeVar("M", bound="Model")
+T = TypeVar("T")
 
 
 class Separated(NamedTuple):
@@ -78,6 +83,8 @@ class Model(Stackable):
 
     delay: Float[Array, "..."] | None
     _constraints: Constraints | None = None
+    # Whether `_at` and the other members below compute in NumPy when they are given NumPy arrays.
+    _runs_on_host = False
 
     def _at(self, omega: Float[Array, " lines"]) -> Pair:
         """G(iω) without the delay, as (n_y, n_u, lines)."""
@@ -89,6 +96,10 @@ class Model(Stackable):
 
     def _ratio(self) -> tuple[Array, Array] | None:
         """num (n_y, n_u, k) and den (n,) in ascending powers, if G is their ratio. Optional."""
+        return None
+
+    def _slopes(self, omega: Float[Array, " lines"]) -> Pair | None:
+        """∂G/∂theta without the delay, (parameters, n_y, n_u, lines), in closed form. Optional."""
         return None
 
     def _outer_slopes(self, omega: Float[Array, " lines"]) -> Outer | None:
@@ -239,19 +250,10 @@ class Model(Stackable):
             [1. 3.]
         """
         _require_one(self)
-        theta, flat = numeric(theta, "theta", finite=False), _concatenated(self)
-        order = self._order(len(flat))
-        if theta.ndim > 1 or theta.size != len(order):
-            raise ValueError(
-                f"theta has shape {theta.shape}, but this model has {len(order)} parameters"
-            )
-        flat = put(flat, order, theta.reshape(-1))
-        leaves, structure = jax.tree.flatten(unconstrained(self))
-        ends = np.cumsum([leaf.size for leaf in leaves])
-        parts = [flat[e - x.size : e].reshape(x.shape) for x, e in zip(leaves, ends, strict=True)]
-        return replace(
-            to_device(jax.tree.unflatten(structure, parts)), _constraints=self._constraints
-        )
+        theta, n = numeric(theta, "theta", finite=False), len(flat_theta(self))
+        if theta.ndim > 1 or theta.size != n:
+            raise ValueError(f"theta has shape {theta.shape}, but this model has {n} parameters")
+        return to_device(with_flat_theta(self, theta.reshape(-1)))
 
     def to_state_space(self) -> "StateSpace":
         """Realise the model as a state space with the same response and delay.
@@ -362,12 +364,18 @@ def respond(model: Model, omega: Float[Array, " lines"]) -> Pair:
 def delay_factor(model: Model, omega: Float[Array, " lines"]) -> Pair:
     """e^{−iω·delay}, as (1 or n_y, 1 or n_u, lines)."""
     assert model.delay is not None
-    return lag(omega[None, None] * jnp.atleast_2d(model.delay)[:, :, None])
+    return lag(omega[None, None] * namespace(model.delay).atleast_2d(model.delay)[:, :, None])
+
+
+def response_of(model: Model, omega: Float[Array, " lines"]) -> Any:
+    """`model.response` within a kernel, (lines, n_y, n_u)."""
+    return respond(model, omega).lines_first()
 
 
 def lag(angle: Array) -> Pair:
     """e^{−i·angle}."""
-    return Pair(jnp.cos(angle), -jnp.sin(angle))
+    xp = namespace(angle)
+    return Pair(xp.cos(angle), -xp.sin(angle))
 
 
 def shown(array: AnyArray) -> str:
@@ -378,16 +386,35 @@ def shown(array: AnyArray) -> str:
     return " ".join(text.split())
 
 
-@kernel()
+def model_kernel(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """A `kernel` whose first argument is a model. It runs in NumPy for a single concrete one."""
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        compiled = kernel(*static)(function)
+
+        @functools.wraps(function)
+        def call(model: Model, *arrays: Any, **options: Any) -> T:
+            if model._depth or not model._runs_on_host or is_traced(model, arrays):
+                return compiled(model, *arrays, **options)
+            with on_one_thread():
+                return to_device(function(*to_host((model, *arrays)), **options))
+
+        return call
+
+    return decorate
+
+
+@model_kernel()
 def _response(model: Model, omega: Array) -> Array:
-    return over_stack(lambda m: respond(m, omega).lines_first(), model, model._depth)
+    return over_stack(lambda m: response_of(m, omega), model, model._depth)
 
 
-@kernel()
+@model_kernel()
 def _sorted_poles(model: Model) -> Array:
+    xp = namespace(model)
     poles = model._poles()
-    key = jax.lax.stop_gradient(poles)
-    return poles[jnp.lexsort((key.imag, jnp.abs(key)))]
+    key = constant(poles)
+    return poles[xp.lexsort((key.imag, xp.abs(key)))]
 
 
 def delay_names(model: Model) -> list[str]:
@@ -415,6 +442,13 @@ def flat_theta(model: Model) -> Any:
     return take(flat, model._order(len(flat)))
 
 
+def with_flat_theta(model: M, theta: AnyArray) -> M:
+    """`with_theta` without its checks, and left on the host if it is there."""
+    flat = _concatenated(model)
+    changed = _with_leaves(model, put(flat, model._order(len(flat)), theta))
+    return replace(changed, _constraints=model._constraints)
+
+
 def pinned_if_zero(low: Any, high: Any, values: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The limits `low` and `high` of a feedthrough, or zeros if all its `values` are zero."""
     xp, absent = namespace(values), (values == 0).all()
@@ -423,10 +457,16 @@ def pinned_if_zero(low: Any, high: Any, values: AnyArray) -> tuple[AnyArray, Any
 
 def numbered(model: M) -> M:
     """The model with each number replaced by its place among the concatenated leaves."""
+    size = sum(leaf.size for leaf in jax.tree.leaves(unconstrained(model)))
+    return _with_leaves(model, np.arange(size))
+
+
+def _with_leaves(model: M, flat: AnyArray) -> M:
+    """The unconstrained model whose concatenated leaves are `flat`."""
     leaves, structure = jax.tree.flatten(unconstrained(model))
     ends = np.cumsum([leaf.size for leaf in leaves])
-    places = [np.arange(e - x.size, e).reshape(x.shape) for x, e in zip(leaves, ends, strict=True)]
-    return jax.tree.unflatten(structure, places)
+    parts = [flat[e - x.size : e].reshape(x.shape) for x, e in zip(leaves, ends, strict=True)]
+    return jax.tree.unflatten(structure, parts)
 
 
 def _concatenated(model: Model) -> AnyArray:

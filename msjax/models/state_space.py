@@ -3,7 +3,6 @@
 from typing import Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -50,6 +49,7 @@ class StateSpace(Model):
     D: Float[Array, "n_y n_u"]
     delay: Float[Array, "..."] | None
     _constraints: Constraints | None = constraints_field()
+    _runs_on_host = True
 
     def __init__(
         self,
@@ -85,14 +85,14 @@ class StateSpace(Model):
         return Pair(states.real + self.D[:, :, None], states.imag)
 
     def _outer_slopes(self, omega: Array) -> Outer:
+        xp = namespace(self, omega)
+
         # The derivative of G by each parameter is a column of [C·R, I] times a row of [R·B; I],
         # with R = (sI − A)⁻¹.
         def with_identity(states: Pair) -> Pair:
             size, lines = states.real.shape[1:]
-            unit = jnp.broadcast_to(
-                jnp.eye(size, dtype=omega.dtype)[:, :, None], (size, size, lines)
-            )
-            return jax.tree.map(lambda *x: jnp.concatenate(x), states, Pair(unit, 0 * unit))
+            unit = xp.broadcast_to(xp.eye(size, dtype=omega.dtype)[:, :, None], (size, size, lines))
+            return jax.tree.map(lambda *x: xp.concatenate(x), states, Pair(unit, 0 * unit))
 
         left = with_identity(resolved(self.A.T, omega, self.C.T))
         right = with_identity(resolved(self.A, omega, self.B))

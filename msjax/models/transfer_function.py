@@ -2,7 +2,7 @@
 
 from typing import Any, Self
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -43,6 +43,7 @@ class TransferFunction(Model):
     den: Float[Array, " n"]
     delay: Float[Array, "..."] | None
     _constraints: Constraints | None = constraints_field()
+    _runs_on_host = True
 
     def __init__(self, num: ArrayLike, den: ArrayLike, delay: ArrayLike | None = None) -> None:
         num, den = numeric(num, "num"), numeric(den, "den")
@@ -65,7 +66,21 @@ class TransferFunction(Model):
 
     def _at(self, omega: Array) -> Pair:
         den = polynomial(self.den[:, None, None], omega)
-        return polynomial(jnp.moveaxis(self.num, -1, 0), omega) * reciprocal(den)
+        return polynomial(namespace(self.num).moveaxis(self.num, -1, 0), omega) * reciprocal(den)
+
+    def _slopes(self, omega: Array) -> Pair:
+        # ∂G/∂num is sᵏ/den in one entry, and ∂G/∂den is −sᵏ·G/den.
+        xp, (n_y, n_u, k), n = namespace(self, omega), self.num.shape, len(self.den) - 1
+        powers = [reciprocal(polynomial(self.den[:, None, None], omega))]
+        for _ in range(max(k, n) - 1):
+            powers.append(Pair(-powers[-1].imag, powers[-1].real) * omega[None, None])
+        ascending = jax.tree.map(lambda *rows: xp.stack(rows), *powers)
+        entries = np.eye(n_y * n_u, dtype=omega.dtype).reshape(-1, 1, n_y, n_u, 1)
+        by_num = ascending.map(
+            lambda x: (x[None, :k][:, ::-1] * entries).reshape(-1, n_y, n_u, len(omega))
+        )
+        by_den = ascending.map(lambda x: -x[:n][::-1]) * self._at(omega).map(lambda x: x[None])
+        return jax.tree.map(lambda *parts: xp.concatenate(parts), by_num, by_den)
 
     def _shape(self) -> tuple[int, ...]:
         return self.num.shape[-3:-1]
@@ -95,12 +110,13 @@ class TransferFunction(Model):
 
     def _is_stable(self) -> Array:
         """Apply the criterion of Routh (1877), leaving out the poles that are pinned at zero."""
+        xp = namespace(self.den)
         assert self._constraints is not None
         den = self.den[: len(self.den) - self._constraints.at_zero] / self.den[0]
-        above, below, stable = den[::2], jnp.pad(den[1::2], (0, len(den) % 2)), jnp.asarray(True)
+        above, below, stable = den[::2], xp.pad(den[1::2], (0, len(den) % 2)), xp.asarray(True)
         for _ in range(len(den) - 1):
             stable &= below[0] > 0
-            above, below = below, jnp.pad((above - above[0] / below[0] * below)[1:], (0, 1))
+            above, below = below, xp.pad((above - above[0] / below[0] * below)[1:], (0, 1))
         return stable
 
     def _state_matrix(self) -> Array:
@@ -120,4 +136,4 @@ class TransferFunction(Model):
 
     def _describe(self) -> str:
         single = self.num.shape[:-1] == (1, 1)
-        return f"num={shown(self.num[0, 0] if single else self.num)}, den={shown(self.den)}"
+        return f"num={shown(local(self.num)[0, 0] if single else self.num)}, den={shown(self.den)}"

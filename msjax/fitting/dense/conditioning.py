@@ -6,11 +6,10 @@ They are continued, differentiated and inverted along the singular directions of
 from typing import TYPE_CHECKING
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from msjax._arrays import chosen, matmul, real_dtype
+from msjax._arrays import chosen, dot, namespace, real_dtype
 from msjax._types import Scalar
 from msjax.fitting.solve.redundancy import Axes, axes_of
 from msjax.fitting.solve.solver import Quadratic, Solution, levenberg_marquardt
@@ -33,7 +32,8 @@ def needs_care(model: Model) -> bool:
 
 def axes_at(problem: "DenseProblem", x: Array, excluded: Array | None) -> Axes:
     """The axes of the parameters that are not `excluded`."""
-    moving = jnp.ones((len(x), 1), bool) if excluded is None else ~excluded[:, None]
+    xp = namespace(problem, x)
+    moving = xp.ones((len(x), 1), bool) if excluded is None else ~excluded[:, None]
     redundancy = problem.model._redundancy(np.array(problem.free))
     axes = axes_of(problem.columns(x)[0] * moving, redundancy)
     return axes._replace(directions=axes.directions * moving)
@@ -43,29 +43,30 @@ def continued(
     problem: "DenseProblem", first: Solution, max_steps: int, tol: Scalar, verbose: bool
 ) -> Solution:
     """The solution after a second descent, in which the weak directions count as the strong do."""
+    xp = namespace(problem, first)
     bounds = problem.bounds()
     axes = axes_at(problem, first.x, bounds and (first.x <= bounds[0]) | (first.x >= bounds[1]))
     directions = axes.directions * axes.kept[None]
 
     def along(y: Array) -> Quadratic:
         """The quadratic model by y at x = first.x + directions · y, from J and not from JᵀJ."""
-        x = first.x + matmul(directions, y)
+        x = first.x + dot(directions, y)
         local, (columns, error) = problem.quadratic(x), problem.columns(x)
-        rows = matmul(directions.T, columns)
-        gradient, hessian = matmul(rows, error), matmul(rows, rows.T)
+        rows = dot(directions.T, columns)
+        gradient, hessian = dot(rows, error), dot(rows, rows.T)
         if problem.penalty is not None:
             bend = jax.hessian(problem.penalty_at)(x)
-            gradient += matmul(jax.grad(problem.penalty_at)(x), directions) / 2
-            hessian += matmul(matmul(directions.T, bend), directions) / 2
+            gradient += dot(jax.grad(problem.penalty_at)(x), directions) / 2
+            hessian += dot(dot(directions.T, bend), directions) / 2
         inside = True if bounds is None else ((x >= bounds[0]) & (x <= bounds[1])).all()
-        value = jnp.where(inside, local.value, jnp.inf)
+        value = xp.where(inside, local.value, np.inf)
         return local._replace(value=value, gradient=gradient, hessian=hessian, curvature=None)
 
     steps_left = max_steps - first.steps
     second = levenberg_marquardt(along, 0 * first.x, None, steps_left, tol, verbose=verbose)
-    x = first.x + matmul(directions, second.x)
+    x = first.x + dot(directions, second.x)
     moved = first._replace(
-        x=x if bounds is None else jnp.clip(x, *bounds),
+        x=x if bounds is None else xp.clip(x, *bounds),
         status=second.status,
         steps=first.steps + second.steps,
     )

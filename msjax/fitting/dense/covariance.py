@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from msjax._arrays import constant, dot, matmul
+from msjax._arrays import constant, dot, if_any_lane, is_traced, namespace
 from msjax._pair import Pair
 from msjax._types import AnyArray
-from msjax.fitting.cost import channels, residual
+from msjax.fitting.cost import Data, channels, residual
 from msjax.fitting.dense.conditioning import axes_at, needs_care
 from msjax.fitting.errors.choice import MOST_DELAYS, delay_curvature
 from msjax.fitting.errors.linearised import Linearised, Optimum
@@ -18,10 +18,15 @@ from msjax.fitting.errors.spread import Spread, spread_along, spread_of
 from msjax.frf.frf import FRF
 from msjax.frf.noise.weights import unsplit
 from msjax.models.jacobian import slopes_of
-from msjax.models.model import Model, delay_factor
+from msjax.models.model import Model, delay_factor, flat_theta, response_of
 
 if TYPE_CHECKING:
     from msjax.fitting.dense.problem import DenseProblem
+
+# NumPy has no autodiff, so there `_bend` takes central differences over _BEND_STEP standard errors.
+# Derived: they err by about _BEND_STEP² = 10⁻⁴ of the result, and by 10⁴·ε times the data's ratio
+# of signal to noise. The result only widens a standard error, by 10 % or more.
+_BEND_STEP = 0.01
 
 
 class _Jacobian(NamedTuple):
@@ -55,15 +60,9 @@ def optimum_of(problem: "DenseProblem", x: Array, with_residual: bool) -> Optimu
         cost = jnp.full_like(cost, error.size)
 
     def bend(change: Any) -> Array:
-        def white(t: Array) -> Array:
-            moved = problem.model_at(x + t * matmul(directions, change) / problem.scale)
-            return residual(data, moved.response(data.omega))
+        return _bend(problem, data, x, dot(directions, change) / problem.scale)
 
-        one = jnp.ones((), x.dtype)
-        first, second = jax.jvp(lambda t: jax.jvp(white, (t,), (one,))[1], (0 * one,), (one,))
-        return (first * second).sum() / (2 * (first**2).sum())
-
-    n_theta, delays = len(model.theta), []
+    n_theta, delays = len(flat_theta(model)), []
     if model.delay is not None:
         for slope in directions[free >= n_theta - model.delay.size][:MOST_DELAYS]:
             delays.append((slope, delay_curvature(spread, slope, bend)))
@@ -71,7 +70,7 @@ def optimum_of(problem: "DenseProblem", x: Array, with_residual: bool) -> Optimu
         model,
         cost,
         (n_values - spread.rank).astype(np.int32),
-        spread._replace(directions=matmul(np.eye(n_theta, dtype=x.dtype)[:, free], directions)),
+        spread._replace(directions=dot(np.eye(n_theta, dtype=x.dtype)[:, free], directions)),
         channels(data)[0],
         linearised,
         tuple(delays),
@@ -80,15 +79,34 @@ def optimum_of(problem: "DenseProblem", x: Array, with_residual: bool) -> Optimu
     )
 
 
+def _bend(problem: "DenseProblem", data: Data, x: Array, change: Array) -> Array:
+    """½·⟨e′, e″⟩ / ⟨e′, e′⟩ for the whitened residual e along a change of one standard error."""
+
+    def white(t: Any) -> Array:
+        return residual(data, response_of(problem.model_at(x + t * change), data.omega))
+
+    if is_traced(problem, x):
+        one = jnp.ones((), x.dtype)
+        first, second = jax.jvp(lambda t: jax.jvp(white, (t,), (one,))[1], (0 * one,), (one,))
+    else:
+        before, here, after = (white(t * _BEND_STEP) for t in (-1, 0, 1))
+        first, second = (
+            (after - before) / (2 * _BEND_STEP),
+            (after + before - 2 * here) / _BEND_STEP**2,
+        )
+    return (first * second).sum() / (2 * (first**2).sum())
+
+
 def _spread(problem: "DenseProblem", x: Array) -> tuple[Spread, Array]:
     """(JᵀJ)⁻¹ in well-scaled coordinates, and the matrix that turns those into `theta[free]`."""
-    moving = jnp.ones(len(x), bool) if problem.pinned is None else ~problem.pinned
+    xp = namespace(problem, x)
+    moving = xp.ones(len(x), bool) if problem.pinned is None else ~problem.pinned
     if needs_care(problem.model):
         axes = axes_at(*constant((problem, x)), problem.pinned)
         directions = (problem.scale * moving)[:, None] * axes.directions
         return spread_along(axes, problem.columns(x)[0]), directions
     information = problem.unpenalised(x).hessian * (moving[:, None] & moving[None])
-    return spread_of(information), jnp.diag(problem.scale * moving)
+    return spread_of(information), xp.diag(problem.scale * moving)
 
 
 def _linearised(
@@ -105,7 +123,7 @@ def _linearised(
             slopes * back.map(lambda x: x[None]),
         )
     signal = unsplit(error)
-    rows = matmul(directions.T, unsplit(slopes).reshape(len(free), -1))
+    rows = dot(directions.T, unsplit(slopes).reshape(len(free), -1))
     maps = _Jacobian(rows.reshape(-1, *signal.shape), spread.covariance)
     return Linearised(frf.omega, weights, signal, unsplit(response), maps)
 
@@ -117,9 +135,12 @@ def _exactly_matched(problem: "DenseProblem", x: Array) -> Array:
     """
     frf = problem.data
     assert isinstance(frf, FRF)
-    response, pull = jax.vjp(lambda x: problem.model_at(x).response(frf.omega), x)
     silent = (frf.response == 0).all(axis=(0, 2))
-    probe = jnp.exp(1j * jnp.arange(response.size) ** 1.5).astype(response.dtype)
-    probe = probe.reshape(response.shape)
-    on_silent, on_rest = (pull(probe * mask[None, :, None])[0] != 0 for mask in (silent, ~silent))
-    return silent.sum() * (frf.n_values // len(silent)) - (on_silent & ~on_rest).sum()
+
+    def counted() -> Array:
+        slopes = slopes_of(problem.model_at(x), frf.omega, np.array(problem.free))[1]
+        acts = ((slopes.real != 0) | (slopes.imag != 0)).any(axis=(2, 3))
+        alone = acts.any(axis=1) & ~(acts & ~silent[None]).any(axis=1)
+        return silent.sum() * (frf.n_values // len(silent)) - alone.sum()
+
+    return if_any_lane(silent.any(), counted, silent.sum)

@@ -6,14 +6,14 @@ functions c, and so is every entry of the exact Hessian. One product with a tabl
 gives them all.
 """
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from msjax._arrays import einsum, matmul, real_dtype
+from msjax._arrays import dot, einsum, namespace, real_dtype
 from msjax._pair import Pair, polynomial
 from msjax._pytree import pytree
 from msjax.fitting.cost import Data
@@ -67,6 +67,7 @@ class MomentProblem(DenseProblem):
 
 def _from_moments(frf: FRF, weights: Separable, model: Any, free: np.ndarray) -> Normal:
     """JᵀJ, Jᵀe, eᵀe, and what the exact Hessian has beyond JᵀJ, by `theta[free]`."""
+    xp = namespace(frf, model)
     (num, den), omega, w = model._ratio(), frf.omega, weights.lines[None]
     entries, metric = num[..., 0].size, weights.metric
 
@@ -112,46 +113,68 @@ def _from_moments(frf: FRF, weights: Separable, model: Any, free: np.ndarray) ->
     count = 2 * max(num.shape[2], len(den), 2) - 1
     # Re c·sʲ takes the real part of c for an even j, and the imaginary part for an odd one.
     powers = [(-1) ** ((j + 1) // 2) * omega**j for j in range(count)]
-    tables, start = [jnp.stack(powers[odd::2], axis=1) for odd in (0, 1)], {}
+    tables, start = [xp.stack(powers[odd::2], axis=1) for odd in (0, 1)], {}
     sums: list[Array] = []
     for name, function in functions.items():
         for odd, part in enumerate((function.real, function.imag)):
             if part is not zero:
                 start[name, odd] = sum(x.size for x in sums)
-                sums.append(matmul(part, tables[odd]).ravel())
-    moments = jnp.concatenate([*sums, jnp.zeros(1, omega.dtype)])
+                sums.append(dot(part, tables[odd]).ravel())
+    moments = xp.concatenate([*sums, xp.zeros(1, omega.dtype)])
+    roles = tuple(zip(*(x[free].tolist() for x in _roles(model)), strict=True))
+    at = _places(roles, tuple(start.items()), count)
+    mixing = metric if entries == 1 else metric[at.entry][:, at.entry]
+    hessian, gradient, curvature = (moments[places] * factor for places, factor in at[:3])
+    hessian = hessian * xp.where(at.of_numerator, mixing, 1)
+    return Normal(hessian, gradient, moments[start["ee", 0]], curvature)
 
-    def picked(names: Any, entry: Any, power: Any) -> Array:
-        def place(name: str, entry: int, power: int) -> int:
-            odd = power % 2
-            if (name, odd) not in start:
-                return len(moments) - 1
-            return start[name, odd] + entry * tables[odd].shape[1] + power // 2
 
-        return moments[np.vectorize(place)(names, entry, power)]
+class _Places(NamedTuple):
+    """For each entry of the normal equations, the index of its moment and the factor on that."""
 
-    kind, entry, degree = (x[free] for x in _roles(model))
+    hessian: tuple[np.ndarray, np.ndarray]
+    gradient: tuple[np.ndarray, np.ndarray]
+    curvature: tuple[np.ndarray, np.ndarray]
+    entry: np.ndarray  # each parameter's entry of the numerator
+    of_numerator: np.ndarray  # whether both parameters of a pair are the numerator's
+
+
+@functools.lru_cache(64)
+def _places(roles: tuple, starts: tuple, count: int) -> _Places:
+    """The table for parameters with these `_roles`, and `count` moments of each function.
+
+    `starts` says where the even and the odd moments of each function begin.
+    """
+    start, (kind, entry, degree) = dict(starts), np.array(roles).T
+
+    @np.vectorize
+    def place(name: str, entry: int, power: int) -> int:
+        odd = power % 2
+        if (name, odd) not in start:
+            return -1  # The last moment is zero.
+        return start[name, odd] + entry * ((count + 1 - odd) // 2) + power // 2
+
     first, second = kind[:, None], kind[None]
     # Each entry of JᵀJ is one derivative's conjugate times another. The conjugated one is that
     # whose kind comes first in the order numerator, denominator, delay.
-    ordered = first <= second
-    pair = np.array(["nn", "nd", "nt", "", "dd", "dt", "", "", "tt"])[
-        3 * np.minimum(first, second) + np.maximum(first, second)
-    ]
+    names = np.array(["nn", "nd", "nt", "", "dd", "dt", "", "", "tt"])
+    pair = names[3 * np.minimum(first, second) + np.maximum(first, second)]
     of_entry = np.where(pair == "nn", 0, entry[:, None] + entry[None])
     power = degree[:, None] + degree[None]
-    sign = (-1.0) ** np.where(ordered, degree[:, None], degree[None])
+    sign = (-1.0) ** np.where(first <= second, degree[:, None], degree[None])
     sign = np.where((first == 0) == (second == 0), sign, -sign)
-
-    mixing = metric if entries == 1 else metric[entry][:, entry]
-    hessian = picked(pair, of_entry, power) * sign * jnp.where(pair == "nn", mixing, 1)
     curved = {"nd": "nd curved", "dd": "dd curved", "nt": "ne", "dt": "de", "tt": "te"}
     factors = {"nd": 1.0, "dd": -2.0, "nt": 1.0, "dt": -1.0, "tt": -1.0}
-    curvature = picked(np.vectorize(lambda name: curved.get(name, "none"))(pair), of_entry, power)
-    curvature = curvature * np.vectorize(lambda name: factors.get(name, 0.0))(pair)
-    gradient = picked(np.array(["ne", "de", "te"])[kind], entry, degree)
-    gradient = gradient * np.where(kind == 0, -1.0, 1.0)
-    return Normal(hessian, gradient, picked("ee", 0, 0), curvature)
+    return _Places(
+        (place(pair, of_entry, power), sign),
+        (place(np.array(["ne", "de", "te"])[kind], entry, degree), np.where(kind == 0, -1.0, 1.0)),
+        (
+            place(np.vectorize(lambda name: curved.get(name, "none"))(pair), of_entry, power),
+            np.vectorize(lambda name: factors.get(name, 0.0))(pair),
+        ),
+        entry,
+        pair == "nn",
+    )
 
 
 def _roles(model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

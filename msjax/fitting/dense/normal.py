@@ -9,19 +9,18 @@ paper's J(θ) is the derivative of the response, unweighted: see `cost.jacobian`
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from msjax._arrays import matmul, take
+from msjax._arrays import dot, namespace, take
 from msjax._linalg import gram, small_product
 from msjax._pair import Pair
-from msjax.fitting.cost import Data, residual_parts
+from msjax.fitting.cost import Data, residual_parts, residual_slopes
 from msjax.frf.frf import FRF
 from msjax.frf.noise.separable import Separable
 from msjax.frf.noise.weights import unsplit
 from msjax.models.jacobian import slopes_of
-from msjax.models.model import Model, Separated, delay_factor, respond
+from msjax.models.model import Model, Separated, delay_factor, flat_theta, respond
 
 
 class Normal(NamedTuple):
@@ -45,8 +44,8 @@ def normal_equations(
         return found.scaled(scale)
     response, slopes = slopes_of(model, data.omega, free)
     slopes = slopes * scale[:, None, None, None]
-    errors, push = jax.linearize(lambda g: residual_parts(data, g), response)
-    blocks = zip(jax.vmap(push)(slopes), errors, strict=True)
+    errors = residual_parts(data, response)
+    blocks = zip(residual_slopes(data, response, slopes), errors, strict=True)
     return Normal(*_summed([gram(J.reshape(len(free), -1), e.ravel()) for J, e in blocks]))
 
 
@@ -63,9 +62,9 @@ def _structured(
     else:
         hessian, gradient, squares = _from_products(frf, weights, response, slopes)
     if len(gradient) > len(free):
-        owner = np.minimum(np.arange(len(gradient)), len(model.theta) - 1)
+        owner = np.minimum(np.arange(len(gradient)), len(flat_theta(model)) - 1)
         sums = (free[:, None] == owner[None]).astype(gradient.dtype)
-        hessian, gradient = matmul(matmul(sums, hessian), sums.T), matmul(sums, gradient)
+        hessian, gradient = dot(dot(sums, hessian), sums.T), dot(sums, gradient)
     return Normal(hessian, gradient, squares)
 
 
@@ -77,16 +76,17 @@ def _from_products(
     frf: FRF, weights: Separable, response: Pair, slopes: Separated
 ) -> tuple[Array, ...]:
     """Two terms meet in the product of their functions times that of their matrices."""
+    xp = namespace(response)
     functions, which, matrices = slopes
     metric, flat = weights.metric, matrices.reshape(len(which), -1)
-    root = jnp.sqrt(weights.lines)[None]
+    root = xp.sqrt(weights.lines)[None]
     error = (Pair.lines_last(frf.response) - response).map(lambda x: x.reshape(len(metric), -1))
     rows, n = (
-        jnp.concatenate([unsplit(functions * root), unsplit(error * root)]),
+        xp.concatenate([unsplit(functions * root), unsplit(error * root)]),
         len(functions.real),
     )
-    sums, weighed = matmul(rows, rows.T), matmul(flat, metric)
-    hessian = sums[which][:, which] * matmul(weighed, flat.T)
+    sums, weighed = dot(rows, rows.T), dot(flat, metric)
+    hessian = sums[which][:, which] * dot(weighed, flat.T)
     return hessian, -(weighed * sums[which, n:]).sum(axis=1), (sums[n:, n:] * metric).sum()
 
 
@@ -102,17 +102,18 @@ def _from_functions(frf: FRF, response: Pair, slopes: Separated) -> tuple[Array,
     blocks: list[tuple[Array, ...]] = []
     for block, error in zip(columns, residual_parts(frf, response), strict=True):
         rows, error = block.reshape(len(block) * n_u, -1), error.reshape(n_y, -1)
-        blocks.append((matmul(rows, rows.T), matmul(error, rows.T), (error**2).sum()))
+        blocks.append((dot(rows, rows.T), dot(error, rows.T), (error**2).sum()))
     products, pulled, squares = _summed(blocks)
     owns = (which[:, None] == np.arange(len(functions.real))[None])[:, None, :, None]
     mixed = small_product(frf.output_factor, matrices)[:, :, None] * owns
     flat = mixed.reshape(n_terms, -1)
-    hessian = matmul(matmul(mixed.reshape(n_terms, n_y, -1), products).reshape(flat.shape), flat.T)
+    hessian = dot(dot(mixed.reshape(n_terms, n_y, -1), products).reshape(flat.shape), flat.T)
     return hessian, -(flat * pulled.reshape(1, -1)).sum(axis=1), squares
 
 
 def _from_outer(frf: FRF, model: Model, free: np.ndarray) -> Normal | None:
     """Two slopes of rank one meet in the product of their columns times that of their rows."""
+    xp = namespace(frf, model)
     weights = frf.weights()
     outputs, inputs = weights.outputs, weights.inputs
     by_channel = model.delay is not None and model.delay.ndim > 0
@@ -138,7 +139,7 @@ def _from_outer(frf: FRF, model: Model, free: np.ndarray) -> Normal | None:
 
     def real_sums(a: Pair, b: Pair) -> Array:
         a, b = (x.map(lambda part: part.reshape(len(part), -1)) for x in (a, b))
-        return matmul(a.real, b.real.T) - matmul(a.imag, b.imag.T)
+        return dot(a.real, b.real.T) - dot(a.imag, b.imag.T)
 
     def flat(products: Pair) -> Pair:
         return products.map(lambda x: x.reshape(-1, len(frf.omega)))
@@ -163,10 +164,10 @@ def _from_outer(frf: FRF, model: Model, free: np.ndarray) -> Normal | None:
     gradient = -pulled(error)
     if model.delay is not None:
         slope = Pair(fitted.imag, -fitted.real) * frf.omega[None, None]
-        last = jnp.append(pulled(slope), meeting(slope, slope))
-        hessian = jnp.concatenate(
-            [jnp.concatenate([hessian, last[None, :-1]]), last[:, None]], axis=1
+        last = xp.append(pulled(slope), meeting(slope, slope))
+        hessian = xp.concatenate(
+            [xp.concatenate([hessian, last[None, :-1]]), last[:, None]], axis=1
         )
-        gradient = jnp.append(gradient, -meeting(slope, error))
+        gradient = xp.append(gradient, -meeting(slope, error))
     hessian = take(take(hessian, free).T, free)
     return Normal(hessian, take(gradient, free), meeting(error, error))

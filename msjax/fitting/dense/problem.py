@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from msjax._arrays import constant, epsilon, matmul, namespace, power_of_two, take
+from msjax._arrays import constant, dot, epsilon, namespace, power_of_two, take
 from msjax._linalg import cholesky, diagonal, inverse
 from msjax._pytree import pytree, replace, static
 from msjax._types import PyTree, Scalar
 from msjax.fitting.bounds import with_constraints
-from msjax.fitting.cost import Data, channels, residual, residual_parts
+from msjax.fitting.cost import Data, channels, residual, residual_parts, residual_slopes
 from msjax.fitting.dense import conditioning
 from msjax.fitting.dense.covariance import optimum_of
 from msjax.fitting.dense.normal import Normal, normal_equations
@@ -24,8 +24,12 @@ from msjax.fitting.task import Task
 from msjax.frf.frf import FRF
 from msjax.frf.noise.separable import Separable
 from msjax.models.jacobian import slopes_of, with_free
-from msjax.models.model import Model, respond
+from msjax.models.model import Model, flat_theta, respond, response_of
 from msjax.transforms.fingerprint import behaviour
+
+# A concrete fit runs in NumPy if its Jacobian has at most _MOST_HOST_ENTRIES entries.
+# Tried, as a timing: TIMING
+_MOST_HOST_ENTRIES = 2**20
 
 
 @pytree
@@ -73,8 +77,14 @@ class DenseProblem(Problem):
             task.separable, task.logdet, penalty, known, stable and task.optimizer is None,
         )  # fmt: skip
 
+    def runs_on_host(self) -> bool:
+        if not isinstance(self.data, FRF) or self.penalty is not None:
+            return False
+        small = len(self.free) * self.data.n_values <= _MOST_HOST_ENTRIES
+        return small and self.model._runs_on_host
+
     def start(self) -> Array:
-        return take(self.model.theta, np.array(self.free)) / self.scale
+        return take(flat_theta(self.model), np.array(self.free)) / self.scale
 
     def bounds(self) -> Bounds:
         return self.limits and (self.limits[0] / self.scale, self.limits[1] / self.scale)
@@ -100,8 +110,9 @@ class DenseProblem(Problem):
             )
         if not self.keeps_stable:
             return local
-        allowed = jnp.where(self.model._is_stable(), self.model_at(x)._is_stable(), True)
-        return local._replace(value=jnp.where(allowed, local.value, jnp.inf))
+        xp = namespace(self, x)
+        allowed = xp.where(self.model._is_stable(), self.model_at(x)._is_stable(), True)
+        return local._replace(value=xp.where(allowed, local.value, np.inf))
 
     def refined(self, solution: Solution, max_steps: Any, tol: Scalar, verbose: bool) -> Solution:
         if not conditioning.needs_care(self.model):
@@ -120,7 +131,7 @@ class DenseProblem(Problem):
         return with_free(self.model, np.array(self.free), x * self.scale)
 
     def residual(self, x: Array) -> Array:
-        return residual(self.data, self.model_at(x).response(self.data.omega))
+        return residual(self.data, response_of(self.model_at(x), self.data.omega))
 
     def normal(self, data: Data, x: Array) -> Normal:
         """The normal equations by x, under the weights of `data`."""
@@ -133,12 +144,12 @@ class DenseProblem(Problem):
         if self.logdet:
             error = self.residual(x)
             value, reweight = self._logdet(error)
-            data = data.with_output_factor(matmul(reweight, data.output_factor))
+            data = data.with_output_factor(dot(reweight, data.output_factor))
         hessian, gradient, squares, curvature = self.normal(data, x)
         if value is None:
             value = squares
         else:
-            squares = jnp.full_like(squares, self._n_vectors(error) * len(error))
+            squares = namespace(error).full_like(squares, self._n_vectors(error) * len(error))
         return Quadratic(
             value, gradient, hessian, squares, self._data_squares(data), None, curvature
         )
@@ -148,19 +159,20 @@ class DenseProblem(Problem):
         if not self.logdet:
             return self.data
         reweight = self._logdet(self.residual(x))[1]
-        return self.data.with_output_factor(matmul(reweight, self.data.output_factor))
+        return self.data.with_output_factor(dot(reweight, self.data.output_factor))
 
     def columns(self, x: Array) -> tuple[Array, Array]:
         """J as (parameters, values), and the whitened residual."""
-        data = self.weighted(x)
+        xp, data = namespace(self, x), self.weighted(x)
         response, slopes = slopes_of(self.model_at(x), data.omega, np.array(self.free))
-        error, push = jax.linearize(lambda g: residual(data, g.lines_first()).ravel(), response)
-        return jax.vmap(push)(slopes * self.scale[:, None, None, None]), error
+        blocks = residual_slopes(data, response, slopes * self.scale[:, None, None, None])
+        rows = xp.concatenate([block.reshape(len(x), -1) for block in blocks], axis=1)
+        return rows, xp.concatenate([block.ravel() for block in residual_parts(data, response)])
 
     def noise_covariance(self, x: Array) -> Array:
         """The estimate of Σ that goes with the model under the log-determinant criterion."""
         back = inverse(self.data.output_factor)
-        return matmul(matmul(back, self._scatter(self.residual(x))), back.T)
+        return dot(dot(back, self._scatter(self.residual(x))), back.T)
 
     def penalty_at(self, x: Array) -> Any:
         if self.penalty is None:
@@ -173,7 +185,8 @@ class DenseProblem(Problem):
     def _data_squares(self, data: Data) -> Array:
         if self.data_squares is not None:
             return self.data_squares
-        return (residual(data, jnp.zeros((len(data.omega), *channels(data)), complex)) ** 2).sum()
+        nothing = namespace(data).zeros((len(data.omega), *channels(data)), complex)
+        return (residual(data, nothing) ** 2).sum()
 
     def _n_vectors(self, error: Array) -> float:
         """m·N, the number of noise vectors behind the data."""
@@ -181,22 +194,23 @@ class DenseProblem(Problem):
 
     def _scatter(self, error: Array) -> Array:
         """The mean outer product of the time-domain residuals, in whitened coordinates."""
-        scatter, n = matmul(error, error.T), self._n_vectors(error)
+        scatter, n = dot(error, error.T), self._n_vectors(error)
         # For an FRF, add the residuals that were left when it was estimated, whose covariance is
         # the identity after whitening. Also add a term of the size of the rounding error, which
         # keeps the logarithm finite on noise-free samples.
         rest = n - error.shape[1] + n * (32 * epsilon()) ** 2 + 32 * epsilon() * diagonal(scatter)
-        return (scatter + jnp.diag(rest)) / n
+        return (scatter + namespace(rest).diag(rest)) / n
 
     def _logdet(self, error: Array) -> tuple[Array, Array]:
         """m·N·log det Σ̂, and the weight under which that is locally a sum of squares."""
         factor = cholesky(self._scatter(error))
-        return 2 * self._n_vectors(error) * jnp.log(diagonal(factor)).sum(), inverse(factor)
+        logarithms = namespace(factor).log(diagonal(factor))
+        return 2 * self._n_vectors(error) * logarithms.sum(), inverse(factor)
 
 
 def parameter_scale(model: Model, free: np.ndarray) -> Any:
     """A power of two near each parameter's size: exact, and it keeps JᵀJ in float32's range."""
-    start = take(model.theta, free)
+    start = take(flat_theta(model), free)
     xp = namespace(start)
     size = xp.abs(constant(start))
     return power_of_two(xp.where(size > 0, xp.maximum(size, 2.0**-40), 1))

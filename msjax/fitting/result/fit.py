@@ -244,7 +244,7 @@ class Fit(Stackable):
         if is_traced(self) or np.ndim(self.cost) != 0:
             return repr(self)
         lines = [f"{self.model!r}: {self.message}"]
-        if self.status != Status.NOT_FINITE:
+        if int(self.status) != Status.NOT_FINITE:
             lines += [
                 verdict(self),
                 f"standard errors: {summary.kind_of_errors(bool(self.robust))}",

@@ -66,7 +66,6 @@ class SectionProblem(Problem):
 
     name = "sections"
     merit = "the model is a sum of sections, whose gains can be eliminated"
-    runs_on_host = True
 
     model: Sections
     target: Target
@@ -92,6 +91,9 @@ class SectionProblem(Problem):
     @classmethod
     def pose(cls, task: Task) -> Self:
         return cls(*posing.as_sections(task))
+
+    def runs_on_host(self) -> bool:
+        return True
 
     def prepared(self) -> Self:
         memory = None if is_traced(self.model, self.target) else _Memory()

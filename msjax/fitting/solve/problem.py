@@ -58,8 +58,6 @@ class Problem:
     # if nothing spoke against a faster route.
     name: ClassVar[str]
     merit: ClassVar[str]
-    # Whether it runs in NumPy when nothing is traced, so that nothing is compiled.
-    runs_on_host: ClassVar[bool] = False
 
     # `routes.choose` picks a route by the next three methods, and `pose` then sets up its problem.
 
@@ -82,6 +80,10 @@ class Problem:
     def pose(cls, task: Task) -> Self:
         """The problem for a task that has no `obstacle`."""
         raise NotImplementedError
+
+    def runs_on_host(self) -> bool:
+        """Whether it runs in NumPy when nothing is traced, so that nothing is compiled."""
+        return False
 
     # The solver uses the methods from `start` to `variables`.
 

@@ -69,7 +69,8 @@ def axes_of(columns: AnyArray, redundancy: Any, size: AnyArray | None = None) ->
     # A determined direction is scaled so that J maps it to a norm of 1. An undetermined one is made
     # as long as it can be while `gauge_of` still finds its eigenvalue to be zero.
     lengths = xp.where(kept, 1 / xp.maximum(values, least), (n * epsilon(columns)) ** 0.5 / least)
-    expected = xp.maximum(redundancy + (size == 0).sum(), n - columns.shape[1])
+    n_values = (columns != 0).any(axis=0).sum()
+    expected = xp.maximum(redundancy + (size == 0).sum(), n - n_values)
     return Axes(unit[:, None] * vectors.T * lengths[None], kept, n - kept.sum() > expected)
 
 

@@ -20,10 +20,9 @@ It has stalled if λ > 10¹².
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from msjax._arrays import chosen, dot, epsilon, if_any_lane, is_traced, namespace
+from msjax._arrays import chosen, dot, epsilon, if_any_lane, namespace, repeat_while
 from msjax._linalg import diagonal, solve_positive
 from msjax._types import AnyArray, PyTree, Scalar
 from msjax.fitting.solve.log import log_step
@@ -154,12 +153,8 @@ def levenberg_marquardt(
             log_step(state.status == _RUNNING, new.steps, local.value, rejected, **columns)
         return new
 
-    if is_traced(x):
-        state = jax.lax.while_loop(lambda s: s.status == _RUNNING, advance, state)
-    else:
-        with np.errstate(all="ignore"):
-            while state.status == _RUNNING:
-                state = advance(state)
+    with np.errstate(all="ignore"):
+        state = repeat_while(lambda s: s.status == _RUNNING, advance, state)
     x = xp.where(state.status == Status.CONVERGED.value, state.trial, state.x)
     x = xp.where(state.status == Status.NOT_FINITE.value, np.nan, x)
     return Solution(x, state.local, state.decrement, state.status, state.steps)
