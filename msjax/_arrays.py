@@ -153,7 +153,7 @@ def repeat_while(running: Callable[[T], Any], step: Callable[[T], T], state: T) 
     return state
 
 
-def each(function: Callable[[Any], PyTree], rows: AnyArray) -> PyTree:
+def each(function: Callable[[Any], PyTree], rows: PyTree) -> PyTree:
     """`function` of each row, stacked: by `vmap` if the rows are traced."""
     return jax.vmap(function)(rows) if is_traced(rows) else mapped(function, rows)
 

@@ -95,6 +95,23 @@ def solve_stack(matrices: AnyArray, rhs: AnyArray) -> Any:
     )
 
 
+def with_derivatives(inverted: AnyArray, matrix: AnyArray) -> Any:
+    """The inverse of a matrix, given its value `inverted`. NaN if the matrix is not finite."""
+    inverted = inverted + 0 * constant(matrix).sum()
+    return _known_inverse(inverted, matrix) if is_traced(matrix) else inverted
+
+
+@jax.custom_jvp
+def _known_inverse(inverted: Array, matrix: Array) -> Array:
+    return inverted
+
+
+@_known_inverse.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    inverted = _known_inverse(*primals)
+    return inverted, -matmul(matmul(inverted, tangents[1]), inverted)
+
+
 @jax.custom_batching.custom_vmap
 def _inverse_in_groups(matrices: Array) -> Array:
     """On a CPU in groups that are too small to deadlock it; see `transforms/lapack.py`."""

@@ -6,7 +6,7 @@ import numpy as np
 
 import msjax as ms
 from msjax.frf.frf import whitener_of
-from msjax.studies import batches
+from msjax.studies import sizing
 from msjax.transforms import programs
 
 
@@ -39,7 +39,7 @@ def with_optimistix(study, plain=False):
     import optimistix
 
     if plain:
-        programs.FEWEST_LANES, batches.CPU_BATCHES = np.inf, ((2**17, 256), (2**20, 8), (2**22, 2))
+        programs.FEWEST_LANES, sizing.CPU_BATCHES = np.inf, ((2**17, 256), (2**20, 8), (2**22, 2))
 
     def residual(theta, frf):
         error = frf.response - study.response(jnp, theta, 1j * frf.omega)

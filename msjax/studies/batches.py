@@ -1,7 +1,6 @@
-"""Choosing the batch size, and compiling the loop over batches that one dispatch runs."""
+"""Compiling the loop over batches that one dispatch runs."""
 
 import dataclasses
-import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,47 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from msjax.studies.reduction import DISPATCH_RUNS, can_reduce
 from msjax.transforms.compiling import compile_for_throughput
 from msjax.transforms.programs import Program
 
-# Each pair is (bytes of cache, most lanes), and a CPU batch has the most lanes that either allows.
-# Lanes share the fixed cost of an operation while they fit in the cache, but all wait for the
-# slowest run. Tried, as a timing of a small fit that gets 128 lanes: with half as many the study
-# takes 1.04 times as long, and with twice as many 1.17 times.
-CPU_BATCHES = ((3 * 2**18, 256), (2**22, 2))
-# The most lanes in a batch on an accelerator. Derived, but never timed on one: it is the largest
-# power of two below the 108 × 2048 threads that an A100 runs at once.
-ACCELERATOR_LANES = 2**17
-# Convention: limits on memory. All batches in progress use at most CPU_BUDGET_BYTES, or 1 GB, on a
-# CPU, and ACCELERATOR_SHARE · (the device's memory) on an accelerator.
-CPU_BUDGET_BYTES = 2**30
-ACCELERATOR_SHARE = 0.5
-# On an accelerator a run is allowed ACCELERATOR_MARGIN times the memory that its trace shows.
-# Tried, by `make gpu`: compiled for an A100, the kernels need up to 2.1 times that.
-ACCELERATOR_MARGIN = 2.5
-# Convention: a limit on memory, of 512 kB for a dispatch's results, unless one batch needs more.
+# Convention: a limit on memory, of 512 kB for a dispatch's results, unless its batches are large.
 BUFFER_BYTES = 2**19
-
-
-def thread_count(devices: Sequence[jax.Device]) -> int:
-    """How many dispatches to have under way at once."""
-    if devices[0].platform != "cpu":
-        return 2  # one computes while the results of the other travel to the host
-    # XLA runs the small operations of a batch on one core, so each core gets its own dispatch.
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, (cores or 1) // len(devices))
-
-
-def default_batch_size(bytes_per_run: int, devices: Sequence[jax.Device], threads: int) -> int:
-    """A power of two: cache-sized on a CPU, large on an accelerator, and within the budget."""
-    if devices[0].platform == "cpu":
-        budget = CPU_BUDGET_BYTES // len(devices)
-        lanes = max(min(room // bytes_per_run, most) for room, most in CPU_BATCHES)
-    else:
-        memory = (devices[0].memory_stats() or {}).get("bytes_limit", CPU_BUDGET_BYTES)
-        budget, lanes = int(ACCELERATOR_SHARE * memory / ACCELERATOR_MARGIN), ACCELERATOR_LANES
-    lanes = max(1, min(lanes, budget // (threads * bytes_per_run)))
-    return 1 << (lanes.bit_length() - 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,20 +33,22 @@ class Batches:
         key_data, *values = jax.device_put([jax.random.key_data(key), *constants], self.everywhere)
         return [key_data, *(values if self.prelude is None else self.prelude(*values))]
 
-    def __call__(self, operands: list[jax.Array], spans: Sequence[range]) -> list[np.ndarray]:
+    def __call__(self, operands: list[jax.Array], spans: Sequence[range]) -> list[jax.Array]:
         """Do one span of runs on each device. Leaves are (devices, capacity * size, ...)."""
         rows = [(span.start, len(span)) if span else (0, 0) for span in spans]
-        return [np.asarray(x) for x in self.executable(np.array(rows, np.uint32), *operands)]
+        return self.executable(np.array(rows, np.uint32), *operands)
 
 
 def compile_batches(
-    program: Program, key: jax.Array, size: int, devices: Sequence[jax.Device]
+    program: Program, key: jax.Array, size: int, width: int, devices: Sequence[jax.Device]
 ) -> Batches:
     """Compile for one batch size and set of devices, whatever the constants and the runs."""
     kind = jax.random.key_impl(key)
     constants, values, results = program.signature
     result_bytes = sum(aval.size * aval.dtype.itemsize for aval in results)
     capacity = max(1, BUFFER_BYTES // (size * result_bytes))
+    if can_reduce(size, devices[0]):
+        capacity = max(1, DISPATCH_RUNS // size)
     on_cpu = devices[0].platform == "cpu"
 
     def loop(span: jax.Array, key_data: jax.Array, *given: jax.Array) -> list[jax.Array]:
@@ -97,7 +63,7 @@ def compile_batches(
             # The spare lanes of the last batch repeat its last run, so one shape serves all.
             offsets = jnp.minimum(i * size + jnp.arange(size, dtype=jnp.int32), count - 1)
             keys = jax.vmap(keyed)(first + offsets.astype(jnp.uint32))
-            leaves = program.batch(values, keys, on_cpu)
+            leaves = program.batch(values, keys, width, on_cpu)
             return [
                 jax.lax.dynamic_update_index_in_dim(buffer, leaf, i, 0)
                 for buffer, leaf in zip(buffers, leaves, strict=True)

@@ -116,11 +116,11 @@ def monte_carlo(
                 "checkpoint": (checkpoint is None, trust_checkpoint),
             }
         )
-    results = functools.partial(
-        Job.results, key=key, n_runs=n_runs, batch_size=batch_size, devices=devices
-    )
     file = None
     if checkpoint is not None:
+        results = functools.partial(
+            Job.results, key=key, n_runs=n_runs, batch_size=batch_size, devices=devices
+        )
         study = describe(key_data, kept, points, jobs, records)
         file = Checkpoint(checkpoint, checkpoint_every, study)
         file.resume(jobs, results, trust=trust_checkpoint)
@@ -131,10 +131,11 @@ def monte_carlo(
             for job, record in zip(jobs, records, strict=True):
                 if record.done == n_runs:
                     continue
-                with closing(results(job, range(record.done, n_runs))) as blocks:
-                    for *block, failures in blocks:
-                        record.add(block, failures)
-                        report(done := done + len(failures))
+                others = done - record.done
+                steps = job.fill(record, key=key, batch_size=batch_size, devices=devices)
+                with closing(steps):
+                    for _ in steps:
+                        report(done := others + record.done)
                         if file and done < total:
                             file.update()
         if file:

@@ -6,6 +6,9 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+# Convention: a limit on memory, of 64 MB for what one exchange puts on a device.
+GATHER_BYTES = 2**26
+
 
 def gather(arrays: list[np.ndarray]) -> list[list[np.ndarray]]:
     """The arrays of every process, in order of process. Shapes and types must agree."""
@@ -17,9 +20,14 @@ def gather(arrays: list[np.ndarray]) -> list[list[np.ndarray]]:
     # to 32 bits.
     packed = np.concatenate([as_bytes(array) for array in arrays])
     ends = np.cumsum([array.nbytes for array in arrays])[:-1]
+    # An exchange passes through a device's memory, so a large one goes in pieces.
+    step = max(GATHER_BYTES // jax.process_count(), 1)
+    rows = np.empty((jax.process_count(), len(packed)), np.uint8)
+    for start in range(0, len(packed), step):
+        rows[:, start : start + step] = multihost_utils.process_allgather(packed[start:][:step])
     return [
         [from_bytes(part, like) for part, like in zip(np.split(row, ends), arrays, strict=True)]
-        for row in multihost_utils.process_allgather(packed)
+        for row in rows
     ]
 
 

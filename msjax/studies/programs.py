@@ -7,15 +7,20 @@ import math
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Generator, Mapping, Sequence
+from contextlib import closing
 from typing import Any
 
 import jax
 import numpy as np
 
 from msjax.studies import hosts
-from msjax.studies.batches import Batches, compile_batches, default_batch_size, thread_count
+from msjax.studies.batches import Batches, compile_batches
 from msjax.studies.layout import Layout
+from msjax.studies.records import Stack
+from msjax.studies.reduction import can_reduce
 from msjax.studies.schedule import results_in_order
+from msjax.studies.sizing import Needs, batch_size_for, group_width, thread_count
+from msjax.studies.tally import Tally
 from msjax.studies.trial import trace
 from msjax.transforms.fingerprint import Fingerprint, array_digest
 from msjax.transforms.programs import Program, merged
@@ -29,7 +34,7 @@ MAX_PROGRAMS = 64
 class _Compiled:
     """What outlives a study. A trace does not, since it may refer to the caller's arrays."""
 
-    bytes_per_run: int
+    needs: Needs
     batches: dict[Any, Batches] = dataclasses.field(default_factory=dict)
 
 
@@ -46,20 +51,21 @@ def _batches(
 ) -> tuple[Batches, int]:
     """The compiled loop and the number of threads to run it on, alike in every process."""
     with _lock:
-        known = _compiled.pop(program.fingerprint, None) or _Compiled(program.bytes_per_run())
+        known = _compiled.pop(program.fingerprint, None) or _Compiled(Needs.of(program))
         _compiled[program.fingerprint] = known
         while len(_compiled) > MAX_PROGRAMS:
             _compiled.popitem(last=False)
     threads = 1 if program.needs_one_thread else thread_count(devices)
     share = math.ceil(n_runs / (len(devices) * jax.process_count()))
     if batch_size is None:
-        batch_size = default_batch_size(known.bytes_per_run, devices, threads)
         share = math.ceil(share / threads)
+        batch_size = batch_size_for(known.needs, devices, threads, share)
     # A short study gets a smaller batch. Powers of two let similar studies share a compilation.
     size, threads = hosts.smallest(min(batch_size, 1 << (share - 1).bit_length()), threads)
     options = (size, tuple(devices), key.dtype)
     if options not in known.batches:
-        known.batches[options] = compile_batches(program, key, size, devices)
+        width = group_width(known.needs, size, devices[0].platform == "cpu")
+        known.batches[options] = compile_batches(program, key, size, width, devices)
     return known.batches[options], threads
 
 
@@ -89,6 +95,31 @@ class Job:
         """Yield the leaves and the failures of consecutive blocks of `runs`, out of `n_runs`."""
         batches, threads = _batches(self.program, key, n_runs, batch_size, devices)
         return results_in_order(batches, batches.operands(key, self.constants), runs, threads)
+
+    def fill(
+        self,
+        record: Stack | Tally,
+        *,
+        key: jax.Array,
+        batch_size: int | None,
+        devices: Sequence[jax.Device],
+    ) -> Generator[None, None, None]:
+        """Do the runs that `record` lacks, and yield whenever it has grown."""
+        batches, threads = _batches(self.program, key, record.n_runs, batch_size, devices)
+        operands = batches.operands(key, self.constants)
+        while record.done < record.n_runs:
+            runs, grid, add = range(record.done, record.n_runs), None, record.add
+            if isinstance(record, Tally) and can_reduce(batches.size, devices[0]):
+                if record.moments.count:
+                    grid, add = record.moments.grid, record.add_reduced
+                else:
+                    # The host places the histogram by the first block of successful runs. Until it
+                    # has one, the number of runs doubles.
+                    runs = runs[: max(record.block.shape[1], record.done)]
+            with closing(results_in_order(batches, operands, runs, threads, grid)) as blocks:
+                for *block, failures in blocks:
+                    add(block, failures)
+                    yield
 
 
 def jobs_of(

@@ -11,6 +11,8 @@ import numpy as np
 
 from msjax.studies.batches import Batches
 from msjax.studies.hosts import gather
+from msjax.studies.moments import Grid
+from msjax.studies.reduction import reduced
 
 # The least and the most seconds that a dispatch is planned to take.
 # Convention: the least is long beside the overhead of a call, and the most lets the progress bar,
@@ -19,12 +21,13 @@ DISPATCH_SECONDS = (0.002, 0.25)
 
 
 def results_in_order(
-    batches: Batches, operands: list[jax.Array], runs: range, threads: int
+    batches: Batches, operands: list[jax.Array], runs: range, threads: int, grid: Grid | None = None
 ) -> Generator[list[np.ndarray], None, None]:
     """Yield the leaves of consecutive blocks of `runs`, alike in every process.
 
     Timing decides only how many batches a dispatch does. A run keeps its lane in its batch, so
-    timing changes no bit of a result.
+    timing changes no bit of a result. With a `grid` each block is `reduced` on its device instead,
+    and all dispatches have one length.
     """
     n_devices = batches.n_devices * jax.process_count()
 
@@ -33,7 +36,13 @@ def results_in_order(
 
     def work(spans: list[range]) -> list[np.ndarray]:
         start = time.perf_counter()
-        leaves = batches(operands, by_process(spans, jax.process_index()))
+        own = by_process(spans, jax.process_index())
+        results = batches(operands, own)
+        leaves = (
+            [*map(np.asarray, results)]
+            if grid is None
+            else reduced(results, [*map(len, own)], grid)
+        )
         return [np.array(time.perf_counter() - start), *leaves]
 
     pending: deque[tuple[list[range], Future]] = deque()
@@ -45,9 +54,8 @@ def results_in_order(
             # handles results.
             while runs and len(pending) < 2 * threads:
                 share = len(runs) / (batches.size * n_devices * threads)
-                length = batches.size * min(
-                    _batch_count(share, seconds_per_batch), batches.capacity
-                )
+                count = _batch_count(share, seconds_per_batch) if grid is None else math.inf
+                length = batches.size * int(min(count, batches.capacity))
                 spans = [runs[i * length : (i + 1) * length] for i in range(n_devices)]
                 pending.append((spans, pool.submit(work, spans)))
                 runs = runs[n_devices * length :]
@@ -56,10 +64,11 @@ def results_in_order(
             # Take the longest time of any process, so that all of them plan the same dispatches.
             seconds = max(float(part[0]) for part in everyone)
             seconds_per_batch = max(seconds, 1e-6) / math.ceil(len(spans[0]) / batches.size)
-            for process, (_, *leaves) in enumerate(everyone):
+            for process, (_, *leaves, failed) in enumerate(everyone):
                 for device, span in enumerate(by_process(spans, process)):
                     if span:
-                        yield [leaf[device, : len(span)] for leaf in leaves]
+                        real = slice(len(span)) if grid is None else ...
+                        yield [*(x[device, real] for x in leaves), failed[device, : len(span)]]
     finally:
         pool.shutdown(cancel_futures=True)
 

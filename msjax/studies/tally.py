@@ -4,7 +4,7 @@ import numpy as np
 
 from msjax._types import ArrayLike
 from msjax.studies.layout import Layout, real_columns
-from msjax.studies.moments import Moments
+from msjax.studies.moments import Moments, Statistics
 from msjax.studies.records import Failures
 from msjax.studies.summary import Summary
 
@@ -55,20 +55,35 @@ class Tally:
                 row += x.shape[1]
             start, self.filled = start + count, self.filled + count
             if self.filled == self.block.shape[1]:
-                self.moments.add(self.block)
-                self.recent = self.block[:, -RECENT_RUNS:].copy()
-                self.filled = 0
+                self._flush()
+
+    def add_reduced(self, parts: list[np.ndarray], failed: np.ndarray) -> None:
+        """Take in runs that a device has reduced: the last of them, and the `Statistics` of all."""
+        self._flush()
+        self.failures.add(self.done, failed)
+        self.done += len(failed)
+        self.moments.merge(Statistics(*parts[1:]))
+        latest = parts[0][:, np.flatnonzero(~failed[-RECENT_RUNS:])]
+        self.recent = latest if len(failed) > RECENT_RUNS else _last(self.recent, latest)
+
+    def _flush(self) -> None:
+        if self.filled:
+            self.moments.add(self.block[:, : self.filled])
+            self.recent = _last(self.recent, self.block[:, : self.filled][:, -RECENT_RUNS:])
+            self.filled = 0
 
     def state(self) -> dict[str, np.ndarray]:
         pending = self.block[:, : self.filled]
         return {**self.moments.arrays(), "pending": pending, "recent": self.recent}
 
     def result(self) -> Summary:
-        if self.filled:
-            self.moments.add(self.block[:, : self.filled])
-            self.filled = 0
+        self._flush()
         failures = self.failures
         return Summary(self.done, failures.count, failures.indices, self.layout, self.moments)
+
+
+def _last(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
+    return np.concatenate([earlier, later], axis=1)[:, -RECENT_RUNS:]
 
 
 def block_length(n_components: int) -> int:

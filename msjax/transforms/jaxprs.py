@@ -108,6 +108,19 @@ def footprint(jaxpr: core.Jaxpr, inputs: Sequence[Any] | None = None) -> int:
     return peak
 
 
+def loop_footprint(jaxpr: core.Jaxpr) -> int:
+    """The `footprint` of the largest `while_loop` that depends on the last input, or else 0."""
+    varying, peak = {jaxpr.invars[-1]}, 0
+    for eqn in jaxpr.eqns:
+        flags = [isinstance(v, core.Var) and v in varying for v in eqn.invars]
+        if any(flags):
+            varying.update(eqn.outvars)
+            if eqn.primitive.name == "while":
+                body = eqn.params["body_jaxpr"].jaxpr
+                peak = max(peak, footprint(body, _inner_inputs(eqn, body, flags)))
+    return peak
+
+
 def _inner_inputs(eqn: core.JaxprEqn, inner: core.Jaxpr, varying: list[bool]) -> list[Any]:
     """The inputs of an inner program that differ between runs; they are the last operands."""
     flags = dict(zip(reversed(inner.invars), reversed(varying), strict=False))

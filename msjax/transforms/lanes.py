@@ -1,9 +1,9 @@
-"""Batching a trial for a CPU, with the lanes as the last axis of its small arrays.
+"""Batching a trial, with the lanes as the last axis of its small arrays and its loops in groups.
 
-XLA vectorises along the last axis alone, and `vmap` puts the lanes first. That suits an array of
-many lines, but leaves a solver's short vectors and matrices to scalar code, where they take most
-of a small fit's time. So each operation on small arrays is batched here with the lanes last, and
-all others are left to `vmap`. The results are those of `vmap`, up to rounding.
+On a CPU, XLA vectorises along the last axis alone, and `vmap` puts the lanes first. That suits an
+array of many lines, but leaves a solver's short vectors and matrices to scalar code, where they
+take most of a small fit's time. So each operation on small arrays is batched here with the lanes
+last, and all others are left to `vmap`. The results are those of `vmap`, up to rounding.
 """
 
 from __future__ import annotations
@@ -17,11 +17,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from msjax.transforms.groups import in_groups
 from msjax.transforms.jaxprs import inline
 from msjax.transforms.switch import core
 
-# A batch of fewer than FEWEST_LANES lanes does not fill the vector registers, and is left to
-# `vmap`. Tried, as a timing of a small fit: with the lanes as the last axis, it takes 1.4 times as
+# A group of fewer than FEWEST_LANES lanes does not fill the vector registers, and has its lanes
+# first. Tried, as a timing of a small fit: with the lanes as the last axis, it takes 1.4 times as
 # long as with `vmap` at 8 lanes, 0.8 times at 16, and 0.7 times at 128.
 FEWEST_LANES = 8
 # An array is small if the length of its last axis < _SMALL_AXIS and its size ≤ _SMALL_SIZE.
@@ -49,13 +50,29 @@ class _Value(NamedTuple):
         return self.array if self.axis == axis else jnp.moveaxis(self.array, self.axis, axis)
 
 
-def batched(program: core.ClosedJaxpr, shared: Sequence[Any], each: jax.Array) -> list[jax.Array]:
+class _Batch(NamedTuple):
+    size: int
+    width: int  # how many lanes step together in a loop
+    lanes_last: bool
+
+    def axis(self, atom: Any) -> int:
+        """Where a value's lanes belong: last if it is small, and else first."""
+        shape, dtype = atom.aval.shape, atom.aval.dtype
+        plain = self.lanes_last and not jax.dtypes.issubdtype(dtype, jax.dtypes.extended)
+        small = math.prod(shape[-1:]) < _SMALL_AXIS and 0 < math.prod(shape) <= _SMALL_SIZE
+        return -1 if plain and small else 0
+
+
+def batched(
+    program: core.ClosedJaxpr, shared: Sequence[Any], each: jax.Array, width: int, lanes_last: bool
+) -> list[jax.Array]:
     """The results, lanes first, of a program whose last input `each` differs between lanes."""
     inputs = [*(_Value(x, None) for x in shared), _Value(each, 0)]
-    return [x.at(0, len(each)) for x in _evaluate(program, inputs, len(each))]
+    results = _evaluate(program, inputs, _Batch(len(each), width, lanes_last))
+    return [x.at(0, len(each)) for x in results]
 
 
-def _evaluate(program: core.ClosedJaxpr, inputs: Sequence[_Value], size: int) -> list[_Value]:
+def _evaluate(program: core.ClosedJaxpr, inputs: Sequence[_Value], batch: _Batch) -> list[_Value]:
     program = inline(program)
     values = dict(zip(program.jaxpr.invars, inputs, strict=True))
     constants = zip(program.jaxpr.constvars, program.consts, strict=True)
@@ -66,24 +83,16 @@ def _evaluate(program: core.ClosedJaxpr, inputs: Sequence[_Value], size: int) ->
 
     for eqn in program.jaxpr.eqns:
         with eqn.ctx.manager:
-            results = _apply(eqn, [*map(read, eqn.invars)], size, program.jaxpr.debug_info)
+            results = _apply(eqn, [*map(read, eqn.invars)], batch, program.jaxpr.debug_info)
         values.update(zip(eqn.outvars, results, strict=True))
     return [*map(read, program.jaxpr.outvars)]
 
 
-def _is_small(atom: Any) -> bool:
-    shape, dtype = atom.aval.shape, atom.aval.dtype
-    plain = not jax.dtypes.issubdtype(dtype, jax.dtypes.extended)
-    return plain and math.prod(shape[-1:]) < _SMALL_AXIS and 0 < math.prod(shape) <= _SMALL_SIZE
-
-
-def _apply(eqn: Equation, inputs: list[_Value], size: int, info: Any) -> list[_Value]:
-    name, varying = eqn.primitive.name, [x.axis is not None for x in inputs]
-    if any(varying) and name == "while" and not _looks_across_lanes(eqn):
-        return _loop(eqn, inputs, size)
-    suited = all(x.axis != 0 or _is_small(v) for x, v in zip(inputs, eqn.invars, strict=True))
-    suited &= name == "concatenate" or all(map(_is_small, eqn.outvars))
-    if any(varying) and name in _RULES and suited:
+def _apply(eqn: Equation, inputs: list[_Value], batch: _Batch, info: Any) -> list[_Value]:
+    name, varying, size = eqn.primitive.name, [x.axis is not None for x in inputs], batch.size
+    suited = batch.lanes_last and any(varying) and name in _RULES
+    suited &= all(x.axis != 0 or batch.axis(v) for x, v in zip(inputs, eqn.invars, strict=True))
+    if suited and (name == "concatenate" or all(map(batch.axis, eqn.outvars))):
         try:
             result = _RULES[name](eqn, inputs, size)
         except (KeyError, TypeError):  # A later JAX may give an operation other parameters.
@@ -95,18 +104,26 @@ def _apply(eqn: Equation, inputs: list[_Value], size: int, info: Any) -> list[_V
     function = core.jaxpr_as_fun(core.ClosedJaxpr(alone, []))
     if not any(varying):
         return [_Value(x, None) for x in function(*(x.array for x in inputs))]
-    arrays = [x.array if x.axis is None else x.at(0, size) for x in inputs]
-    axes = tuple(0 if flag else None for flag in varying)
     shared: list[bool] = []
 
     def noting(*operands: Any) -> Any:
         results = function(*operands)
         lanes = type(operands[varying.index(True)])
-        shared.extend(type(x) is not lanes or getattr(x, "batch_dim", 0) is None for x in results)
+        shared[:] = [type(x) is not lanes or getattr(x, "batch_dim", 0) is None for x in results]
         return results
 
+    def by_vmap() -> Any:
+        arrays = [x.array if x.axis is None else x.at(0, size) for x in inputs]
+        return jax.vmap(noting, tuple(0 if flag else None for flag in varying))(*arrays)
+
     # A result that all lanes share must stay so, or a branch on `any_lane` would take both sides.
-    results = jax.vmap(noting, axes)(*arrays)
+    # Only `vmap` can find out whether a loop with such a branch has a state of that kind.
+    if name == "while":
+        if _looks_across_lanes(eqn):
+            jax.eval_shape(by_vmap)
+        if not any(shared):
+            return _loop(eqn, inputs, batch)
+    results = by_vmap()
     return [
         _Value(x[0], None) if same else _Value(x, 0)
         for x, same in zip(results, shared, strict=True)
@@ -114,37 +131,58 @@ def _apply(eqn: Equation, inputs: list[_Value], size: int, info: Any) -> list[_V
 
 
 def _looks_across_lanes(eqn: Equation) -> bool:
-    """Whether a loop may have a state that all lanes share, which only `vmap` can find out."""
     inner = (e for jaxpr in core.jaxprs_in_params(eqn.params) for e in jaxpr.eqns)
     return eqn.primitive.name == "custom_vmap_call" or any(map(_looks_across_lanes, inner))
 
 
-def _loop(eqn: Equation, inputs: list[_Value], size: int) -> list[_Value]:
-    """Batch a `while_loop`: run until all lanes have ended, and freeze each lane as it ends."""
-    n, m = eqn.params["cond_nconsts"], eqn.params["body_nconsts"]
-    axes = [-_is_small(v) for v in eqn.invars]
+def _loop(eqn: Equation, inputs: list[_Value], batch: _Batch) -> list[_Value]:
+    """Batch a `while_loop`, in groups if there are more lanes than step together."""
+    (size, width, _), n, m = batch, eqn.params["cond_nconsts"], eqn.params["body_nconsts"]
+    fixed, state = inputs[: n + m], inputs[n + m :]
+    running = _evaluate(eqn.params["cond_jaxpr"], [*fixed[:n], *state], batch)[0].at(0, size)
+    if size == width:
+        return _steps(eqn, fixed, state, running, 0, batch)[0]
+
+    def advance(own: list[Any], state: list[Any], running: Any, enough: Any) -> tuple[list, Any]:
+        each, group = iter(own), batch._replace(size=width)
+        constants = [x if x.axis is None else _Value(next(each), 0) for x in fixed]
+        new, running = _steps(eqn, constants, [_Value(x, 0) for x in state], running, enough, group)
+        return [x.at(0, width) for x in new], running
+
+    own = [x.at(0, size) for x in fixed if x.axis is not None]
+    ended = in_groups(advance, own, [x.at(0, size) for x in state], running, width)
+    return [_Value(x, 0) for x in ended]
+
+
+def _steps(
+    eqn: Equation,
+    fixed: list[_Value],
+    state: list[_Value],
+    running: Any,
+    enough: Any,
+    batch: _Batch,
+) -> tuple[list[_Value], Any]:
+    """Step until at most `enough` lanes are running, and freeze each lane as it ends."""
+    n, size, axes = eqn.params["cond_nconsts"], batch.size, [*map(batch.axis, eqn.invars)]
     fixed = [
         x if x.axis is None else _Value(x.at(axis, size), axis)
-        for x, axis in zip(inputs[: n + m], axes, strict=False)
+        for x, axis in zip(fixed, axes, strict=False)
     ]
-    axes = axes[n + m :]
-
-    def with_flags(state: list[Any]) -> tuple[list[Any], Any]:
-        operands = [*fixed[:n], *map(_Value, state, axes)]
-        return state, _evaluate(eqn.params["cond_jaxpr"], operands, size)[0].at(0, size)
+    axes = axes[len(fixed) :]
 
     def step(carry: tuple[list[Any], Any]) -> tuple[list[Any], Any]:
         state, running = carry
-        new = _evaluate(eqn.params["body_jaxpr"], [*fixed[n:], *map(_Value, state, axes)], size)
+        new = _evaluate(eqn.params["body_jaxpr"], [*fixed[n:], *map(_Value, state, axes)], batch)
         kept = []
         for x, old, axis in zip(new, state, axes, strict=True):
             flags = lax.broadcast_in_dim(running, old.shape, [axis % old.ndim])
             kept.append(lax.select(flags, x.at(axis, size), old))
-        return with_flags(kept)
+        operands = [*fixed[:n], *map(_Value, kept, axes)]
+        return kept, running & _evaluate(eqn.params["cond_jaxpr"], operands, batch)[0].at(0, size)
 
-    start = with_flags([x.at(axis, size) for x, axis in zip(inputs[n + m :], axes, strict=True)])
-    state, _ = lax.while_loop(lambda carry: carry[1].any(), step, start)
-    return [*map(_Value, state, axes)]
+    start = [x.at(axis, size) for x, axis in zip(state, axes, strict=True)], running
+    arrays, running = lax.while_loop(lambda carry: carry[1].sum() > enough, step, start)
+    return [*map(_Value, arrays, axes)], running
 
 
 def _with(**changes: Callable[[Any, int], Any]) -> Callable[..., Any]:

@@ -16,7 +16,7 @@ from jax.stages import Lowered
 from msjax.transforms.constants import bind, lift
 from msjax.transforms.fingerprint import Fingerprint, array_digest, fingerprint
 from msjax.transforms.hoisting import Stages, hoist
-from msjax.transforms.jaxprs import footprint
+from msjax.transforms.jaxprs import footprint, loop_footprint
 from msjax.transforms.lanes import FEWEST_LANES, batched
 from msjax.transforms.lapack import serial_lapack
 from msjax.transforms.origins import Origin, origins
@@ -50,8 +50,10 @@ class Program:
         """The work that is the same in all runs."""
         return constants
 
-    def batch(self, values: Sequence[Any], keys: jax.Array, on_cpu: bool) -> list[jax.Array]:
-        """The results, lanes first, of a run for each key."""
+    def batch(
+        self, values: Sequence[Any], keys: jax.Array, width: int, on_cpu: bool
+    ) -> list[jax.Array]:
+        """The results, lanes first, of a run for each key. Loops step `width` lanes at a time."""
         raise NotImplementedError
 
     def without_deadlock(self, function: Callable, arguments: Sequence[Any]) -> Callable:
@@ -66,6 +68,10 @@ class Program:
     def bytes_per_run(self) -> int:
         """The memory that each lane adds to a batch."""
         raise NotImplementedError
+
+    def bytes_per_step(self) -> int:
+        """The same within the largest loop that can step in groups, or 0 if there is none."""
+        return 0
 
     def origins(self) -> list[Origin]:
         """Where each result comes from."""
@@ -93,15 +99,18 @@ class RewrittenProgram(Program):
     def shared(self, *constants: Any) -> Sequence[Any]:
         return core.jaxpr_as_fun(self.stages.shared)(*constants)
 
-    def batch(self, values: Sequence[Any], keys: jax.Array, on_cpu: bool) -> list[jax.Array]:
+    def batch(
+        self, values: Sequence[Any], keys: jax.Array, width: int, on_cpu: bool
+    ) -> list[jax.Array]:
         each_run = self.stages.each_run
         one = functools.partial(core.jaxpr_as_fun(each_run), *values)
         # A single run needs no `vmap`, which would compute both sides of each branch and turn plain
         # matrix products into batched ones.
         if len(keys) == 1:
             return [x[None] for x in one(keys[0])]
-        if on_cpu and len(keys) >= FEWEST_LANES and not each_run.effects:
-            return batched(each_run, values, keys)
+        lanes_last = on_cpu and width >= FEWEST_LANES
+        if (lanes_last or width < len(keys)) and not each_run.effects:
+            return batched(each_run, values, keys, width, lanes_last)
         return jax.vmap(one)(keys)
 
     def without_deadlock(self, function: Callable, arguments: Sequence[Any]) -> Callable:
@@ -110,6 +119,10 @@ class RewrittenProgram(Program):
     def bytes_per_run(self) -> int:
         each_run = self.stages.each_run.jaxpr
         return footprint(each_run, each_run.invars[-1:])
+
+    def bytes_per_step(self) -> int:
+        each_run = self.stages.each_run
+        return 0 if each_run.effects else loop_footprint(each_run.jaxpr)
 
     def origins(self) -> list[Origin]:
         return origins(self.jaxpr)
@@ -131,7 +144,9 @@ class PlainProgram(Program):
     def signature(self) -> Signature:
         return Signature((), (), self.lowered.out_info)
 
-    def batch(self, values: Sequence[Any], keys: jax.Array, on_cpu: bool) -> list[jax.Array]:
+    def batch(
+        self, values: Sequence[Any], keys: jax.Array, width: int, on_cpu: bool
+    ) -> list[jax.Array]:
         # A batch of LAPACK calls can deadlock a CPU, so there the runs go one by one.
         if len(keys) == 1 or (on_cpu and self.calls_lapack):
             return jax.lax.map(self.run, keys)

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from msjax._arrays import constant, dot, if_any_lane, is_traced, namespace
 from msjax._pair import Pair
+from msjax._pytree import pytree, static
 from msjax._types import AnyArray
 from msjax.fitting.cost import Data, channels, residual
 from msjax.fitting.dense.conditioning import axes_at, needs_care
@@ -18,7 +19,7 @@ from msjax.fitting.errors.spread import Spread, spread_along, spread_of
 from msjax.frf.frf import FRF
 from msjax.frf.noise.weights import unsplit
 from msjax.models.jacobian import slopes_of
-from msjax.models.model import Model, delay_factor, flat_theta, response_of
+from msjax.models.model import Model, delay_factor, flat_theta, respond, response_of
 
 if TYPE_CHECKING:
     from msjax.fitting.dense.problem import DenseProblem
@@ -42,6 +43,26 @@ class _Jacobian(NamedTuple):
     def effect(self, changes: AnyArray) -> Any:
         rows = self.slopes.reshape(len(self.slopes), -1)
         return dot(changes, rows).reshape(-1, *self.slopes.shape[1:])
+
+
+@pytree
+class _Unformed:
+    """What a `_Jacobian` is made from. Most fits never need it."""
+
+    model: Model
+    omega: Any
+    directions: Any
+    covariance: Any
+    free: tuple[int, ...] = static()
+
+    def formed(self) -> _Jacobian:
+        slopes = slopes_of(self.model, self.omega, np.array(self.free))[1]
+        if self.model.delay is not None:
+            back = delay_factor(self.model, self.omega).conjugate()
+            slopes = slopes * back.map(lambda x: x[None])
+        signals = unsplit(slopes)
+        rows = dot(self.directions.T, signals.reshape(len(self.free), -1))
+        return _Jacobian(rows.reshape(-1, *signals.shape[1:]), self.covariance)
 
 
 def optimum_of(problem: "DenseProblem", x: Array, with_residual: bool) -> Optimum:
@@ -112,20 +133,16 @@ def _spread(problem: "DenseProblem", x: Array) -> tuple[Spread, Array]:
 def _linearised(
     frf: FRF, model: Model, free: np.ndarray, directions: Array, spread: Spread
 ) -> Linearised:
-    response, slopes = slopes_of(model, frf.omega, free)
-    weights, error = frf.weights(), Pair.lines_last(frf.response) - response
+    weights, response = frf.weights(), respond(model, frf.omega)
+    error = Pair.lines_last(frf.response) - response
     if model.delay is not None:
         lag = delay_factor(model, frf.omega)
         weights, back = weights.delayed(lag), lag.conjugate()
-        response, error, slopes = (
-            response * back,
-            error * back,
-            slopes * back.map(lambda x: x[None]),
-        )
-    signal = unsplit(error)
-    rows = dot(directions.T, unsplit(slopes).reshape(len(free), -1))
-    maps = _Jacobian(rows.reshape(-1, *signal.shape), spread.covariance)
-    return Linearised(frf.omega, weights, signal, unsplit(response), maps)
+        response, error = response * back, error * back
+    maps: Any = _Unformed(model, frf.omega, directions, spread.covariance, tuple(free.tolist()))
+    # A user's function may close over tracers, so it can be called only here.
+    maps = maps if model._runs_on_host else maps.formed()
+    return Linearised(frf.omega, weights, unsplit(error), unsplit(response), maps)
 
 
 def _exactly_matched(problem: "DenseProblem", x: Array) -> Array:

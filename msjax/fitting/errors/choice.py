@@ -73,7 +73,7 @@ def chosen_spread(errors: Errors, optimum: Optimum, scatter: Any) -> tuple[Sprea
 
 def _sandwiched(operands: tuple) -> Spread:
     spread, at, scatter, factor = operands
-    drawn = draws(at, scatter)
+    drawn = draws(at.formed(), scatter)
     return spread.with_draws(drawn, drawn.any(), factor)
 
 

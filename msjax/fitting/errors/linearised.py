@@ -29,7 +29,11 @@ class Linearised(NamedTuple):
     weights: Weights
     error: Any
     fitted: Any
-    maps: Maps
+    maps: Maps  # until `formed`, it may be a pytree whose own `formed` makes them
+
+    def formed(self) -> "Linearised":
+        """The same with its `Maps`, which may be costly to make."""
+        return self._replace(maps=self.maps.formed()) if hasattr(self.maps, "formed") else self
 
     def unexplained(self, error: AnyArray) -> Any:
         """What is left of an error once the parameters have followed it."""

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from msjax._arrays import dot, local, mapped, namespace
-from msjax._linalg import diagonal, inverse
+from msjax._linalg import diagonal, with_derivatives
 from msjax._types import AnyArray
 from msjax.fitting.solve.redundancy import Axes, gauge_of
 
@@ -192,9 +192,9 @@ def standard_error(seen: AnyArray, unseen: AnyArray) -> Any:
 
 def spread_of(information: AnyArray, size: AnyArray | None = None) -> Spread:
     """Invert an information matrix where it can be inverted. `size` is as for `gauge_of`."""
-    unit, null, rank, threshold = gauge_of(information, size)
+    unit, null, rank, threshold, known = gauge_of(information, size)
     outer = unit[:, None] * unit[None, :]
-    regular = inverse(information * outer + null)
+    regular = with_derivatives(known, information * outer + null)
     # Subtract regular·null, and not `null`, although their values are equal. Only the product has
     # no effect on determined quantities when the true null space turns with the parameters, so only
     # it gives the right second derivatives.

@@ -107,7 +107,7 @@ def _slice(
     fix it, or the residual's curvature may, as when a zero at infinity mimics a delay.
     """
     information = jnp.where(active[:, None] | active[None, :], 0, information)
-    unit, null, _, threshold = gauge_of(information, size)
+    unit, null, _, threshold, _ = gauge_of(information, size)
     unit = unit * ~active
     curvature = (hessian - information) * unit[:, None] * unit[None, :]
     values, vectors = jnp.linalg.eigh(matmul(matmul(null, curvature), null))

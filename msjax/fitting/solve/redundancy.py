@@ -20,6 +20,7 @@ class Gauge(NamedTuple):
     null: Any  # the projector onto the null space
     rank: Any
     threshold: float  # eigenvalues below it count as zero
+    inverse: Any  # of the scaled matrix plus `null`
 
 
 def gauge_of(information: AnyArray, size: AnyArray | None = None) -> Gauge:
@@ -38,7 +39,8 @@ def gauge_of(information: AnyArray, size: AnyArray | None = None) -> Gauge:
     # matrix that has been scaled to a unit diagonal.
     threshold = 8 * (len(size) + 8) * epsilon(frozen)
     null = values < threshold
-    return Gauge(unit, dot(vectors * null[None], vectors.T), (~null).sum(), threshold)
+    projector, inverse = (dot(vectors * x[None], vectors.T) for x in (null, 1 / (values + null)))
+    return Gauge(unit, projector, (~null).sum(), threshold, inverse)
 
 
 class Axes(NamedTuple):

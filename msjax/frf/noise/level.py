@@ -181,6 +181,16 @@ class NoiseLevel:
             chance = special.betainc(b / 2, terms / 2, b / (b + terms * total / scale))
         return xp.where(testable, chance, xp.nan)
 
+    def deviate(self, total: Scalar, terms: Scalar, n_y: int) -> Any:
+        """The unit normal with about the same `p_value`, by the cube root of Paulson (1942).
+
+        Unlike that, it needs no iteration. Far out in a tail it errs towards zero.
+        """
+        terms = namespace(total, terms).maximum(terms, 1).astype(np.result_type(total))
+        scale, b = self.law(terms, n_y)
+        root, above, below = (total / scale) ** (1 / 3), 2 / (9 * terms), 2 / (9 * b)
+        return ((1 - below) * root - (1 - above)) / (below * root**2 + above) ** 0.5
+
     def inflation(self, n_y: int) -> float:
         """By how much noisy weights at each line make (JᵀJ)⁻¹ understate a fit's covariance."""
         if not self.varies_by_line:
