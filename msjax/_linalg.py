@@ -2,7 +2,9 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -29,6 +31,23 @@ def on_one_thread() -> Iterator[None]:
 
 
 _thread_pools = functools.cache(ThreadpoolController)
+
+
+def core_count() -> int:
+    """The number of cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def on_all_cores(function: Callable[[Any], Any], rows: Any) -> list[Any]:
+    """`function` of each row, in threads. Unlike those of BLAS, they sleep while they wait."""
+    errors = np.geterr()
+
+    def call(row: Any) -> Any:
+        with np.errstate(**errors):
+            return function(row)
+
+    with ThreadPoolExecutor(min(core_count(), len(rows))) as pool:
+        return list(pool.map(call, rows))
 
 
 def adjoint(matrix: AnyArray) -> Any:

@@ -1,12 +1,12 @@
 """Choosing how many threads a study has, how many runs a batch, and how many lanes a group."""
 
 import math
-import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 
+from msjax._linalg import core_count
 from msjax.transforms.programs import Program
 
 # Each pair is (bytes of cache, most lanes), and a CPU steps the most lanes that either allows.
@@ -60,8 +60,7 @@ def thread_count(devices: Sequence[jax.Device]) -> int:
     if devices[0].platform != "cpu":
         return 2  # one computes while the results of the other travel to the host
     # XLA runs the small operations of a batch on one core, so each core gets its own dispatch.
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, (cores or 1) // len(devices))
+    return max(1, core_count() // len(devices))
 
 
 def batch_size_for(needs: Needs, devices: Sequence[jax.Device], threads: int, n_runs: int) -> int:

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 from jax.lax import dynamic_slice_in_dim
 
-from msjax._arrays import dot, mapped, namespace
+from msjax._arrays import dot, is_traced, mapped, namespace
+from msjax._linalg import on_all_cores
 from msjax._pair import Pair
 
 # The functions are multiplied in pairs first if there are at least _MANY_WEIGHTS rows of weights.
@@ -18,6 +19,9 @@ from msjax._pair import Pair
 _MANY_WEIGHTS = 12
 # Convention: NumPy works on _CACHED values of the functions at a time, which fill 256 kB of cache.
 _CACHED = 2**14
+# NumPy gives each row of weights a thread if its product has _THREADED multiplications.
+# Derived: that is about 0.2 ms of work, and starting the threads takes about as long.
+_THREADED = 2**22
 
 
 def hermitian_grams(functions: Any, weights: Pair) -> Any:
@@ -58,7 +62,10 @@ def weighted_grams(functions: Any, real: Any, imag: Any = None) -> tuple[Any, An
 
 def _products(left: Any, right: Any, weights: Any) -> Any:
     """(rows, F, F): left · diag(w) · rightᵀ for each row w of the weights."""
-    weighed, n = left[None] * weights[:, None], len(left)
+    n = len(left)
+    if len(weights) > 1 and n * left.size >= _THREADED and not is_traced(left, right, weights):
+        return np.array(on_all_cores(lambda row: (left * row) @ right.T, weights))
+    weighed = left[None] * weights[:, None]
     return dot(weighed.reshape(len(weights) * n, left.shape[1]), right.T).reshape(-1, n, n)
 
 

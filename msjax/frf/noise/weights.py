@@ -174,9 +174,9 @@ class Weights:
             own = real.reshape(*self.entries.shape[:2], n, n).transpose(0, 2, 1, 3)
             return own[..., None] * np.eye(n_u, dtype=bool)[None, None, :, None, :]
         if self.inputs is None:
-            own = hermitian_grams(functions, self.outputs)[:, :, None, :, :, None]
-            unit = np.eye(n_u, dtype=bool)[None, None, :, None, None, :]
-            return (own * unit).reshape(1, *(n, own.shape[1] * n_u) * 2)
+            own = hermitian_grams(functions, self.outputs)
+            rows = _with_identity(own.reshape(1, *(n * own.shape[1],) * 2), n_u)
+            return rows.reshape(1, *(n, own.shape[1] * n_u) * 2)
         weights = self.inputs.map(lambda x: x.swapaxes(0, 1))
         if self.outputs is not None:
             size = len(self.outputs.real) * n_u
@@ -207,10 +207,22 @@ def unsplit(values: Pair) -> Any:
     return namespace(values).concatenate([values.real, values.imag], axis=-1)
 
 
+def _with_identity(matrices: Any, n: int) -> Any:
+    """(k, rows, n, columns, n): the Kronecker product of each matrix with the identity."""
+    if is_traced(matrices):
+        return matrices[:, :, None, :, None] * np.eye(n, dtype=bool)[None, None, :, None, :]
+    whole = np.zeros((*matrices.shape[:2], n, matrices.shape[2], n), matrices.dtype)
+    for j in range(n):
+        whole[:, :, j, :, j] = matrices
+    return whole
+
+
 def _product(a: Pair, b: Pair) -> Pair:
     """The matrix product at each line."""
     if not is_traced(a, b):
-        return Pair.of(np.einsum("ikl,kjl->ijl", a.real + 1j * a.imag, b.real + 1j * b.imag))
+        left, right = (x.real + 1j * x.imag for x in (a, b))
+        terms = (left[:, k, None] * right[None, k] for k in range(1, len(right)))
+        return Pair.of(sum(terms, left[:, :1] * right[:1]))
     return (a.map(lambda x: x[:, :, None]) * b.map(lambda x: x[None])).map(lambda x: x.sum(axis=1))
 
 
