@@ -20,13 +20,17 @@ RATE = 6400.0
 PERIOD = 8192
 
 
+def folder():
+    default = Path(__file__).resolve().parents[2] / "shared" / "data"
+    found = Path(os.environ.get("MSJAX_DATA", default)).resolve() / "mirror"
+    if not found.is_dir():
+        sys.exit(f"no data in {found}: see docs/public-data.md, and set MSJAX_DATA")
+    return found
+
+
 def load(part):
     """Inputs and outputs as (samples, channels, experiments, periods)."""
-    default = Path(__file__).resolve().parents[2] / "shared" / "data"
-    folder = Path(os.environ.get("MSJAX_DATA", default)) / "mirror"
-    if not folder.is_dir():
-        sys.exit(f"no data in {folder}: see docs/public-data.md, and set MSJAX_DATA")
-    return [np.load(folder / f"{name}_300mV_{part}.npy").astype(float) for name in "uy"]
+    return [np.load(folder() / f"{name}_300mV_{part}.npy").astype(float) for name in "uy"]
 
 
 def score(A, B, C, D, points, lag=1.0):

@@ -1,5 +1,6 @@
 """Identify continuous-time MIMO linear systems from multisine experiments."""
 
+from msjax._cache import use_cache
 from msjax.design.information import fisher_information
 from msjax.design.optimal import optimize_multisine
 from msjax.fitting.cost import jacobian, ml_cost, prediction_error
@@ -153,6 +154,7 @@ __all__ = [
     "sweep_table",
     "to_control",
     "to_scipy",
+    "use_cache",
     "validate",
     "write_report",
 ]

@@ -25,7 +25,8 @@ _JACOBI_SWEEPS = 30
 
 def on_accelerator() -> bool:
     """Whether to choose the forms that suit a GPU. Their results are right on any device."""
-    return jax.default_backend() != "cpu"
+    default = jax.default_device.value
+    return (getattr(default, "platform", default) or jax.default_backend()) != "cpu"
 
 
 def scattered(whole: Array, index: Any, values: Array, *, add: bool = False) -> Array:

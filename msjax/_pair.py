@@ -63,7 +63,8 @@ def reciprocal(z: Pair) -> Pair:
 
 def _reciprocal(z: Pair) -> Pair:
     # Scaled first, since |z|² of a polynomial in rad/s soon overflows float32.
-    scale = 1 / (abs(z.real) + abs(z.imag))
+    xp = namespace(z)
+    scale = 1 / (xp.abs(z.real) + xp.abs(z.imag))
     x, y = z.real * scale, z.imag * scale
     return Pair(x, -y) * (scale / (x * x + y * y))
 

@@ -10,6 +10,9 @@ import jax.numpy as jnp
 import pytest
 
 import msjax as ms
+from msjax.studies.moments import Grid
+from msjax.studies.reduction import reduce_runs
+from msjax.transforms import programs
 from tests.kernels import KERNELS, LARGE
 from tools.gpu.serial import forbidden
 
@@ -72,6 +75,21 @@ def test_matrix_products_ask_for_full_precision(name):
     text = lowered((KERNELS | LARGE)[name])
     products = [line for line in text.splitlines() if "dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
+
+
+def test_nor_has_a_batch_in_groups_or_its_summary():
+    def trial(x):
+        return [jax.lax.while_loop(lambda z: abs(z) < 9, lambda z: z * (1 + 1j), x + 0j), x > 0]
+
+    program, constants = programs.trace(trial, jnp.ones(()), lambda _: None)
+    grid = Grid(jnp.zeros(2), jnp.ones(2), jnp.ones(2), jnp.ones((2, 3)), 99)
+
+    def summarised(lanes):
+        results = program.batch(program.shared(*constants), lanes, 32, False)
+        return reduce_runs([x[None] for x in results], 200, grid)
+
+    text = jax.jit(summarised).trace(jnp.ones(256)).lower(lowering_platforms=("cuda",)).as_text()
+    assert "scatter" in text and forbidden(text) == []
 
 
 def test_no_kernel_is_left_out():

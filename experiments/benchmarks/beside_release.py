@@ -61,6 +61,18 @@ def first_calls():
                 print(f"  {version:8}{'; '.join(cells)}")
 
 
+def waits():
+    with packages() as folders:
+        print("\nPrinting a SISO loop with a delay")
+        for version, folder in folders.items():
+            (first, warm), _ = measure(folder, "first_calls.printed_loop")
+            print(f"  {version:8}{first:7.2f} s, then {1e3 * warm:.0f} ms")
+        print("\nmsjax identify on the mirror, whole process")
+        for version, folder in folders.items():
+            (seconds, order, score), _ = measure(folder, "searches.by_the_command")
+            print(f"  {version:8}{seconds:7.1f} s   order {order}, {score:.3f} %")
+
+
 def structures():
     from experiments.benchmarks.structures import PLANTS
 
@@ -70,10 +82,11 @@ def structures():
             (ours, *now), (theirs, *old) = (
                 measure(folder, "structures.study", name)[0] for folder in folders.values()
             )
+            (_, first, warm), _ = measure(folders["now"], "structures.study", name, True)
             print(
                 f"  {n_runs:6} of {name:28}{now[0]:5.1f} s{1e3 * now[1]:6.0f} ms; release"
                 f"{old[0]:5.1f} s{1e3 * old[1]:6.0f} ms; {old[1] / now[1]:.2f}×; costs differ by "
-                f"{abs(ours / theirs - 1).max():.0e}"
+                f"{abs(ours / theirs - 1).max():.0e}; with errors{first:5.1f} s{1e3 * warm:6.0f} ms"
             )
 
 
@@ -83,5 +96,6 @@ SECTIONS = {
     "real-size": real_size,
     "sweep": sweep,
     "first-calls": first_calls,
+    "waits": waits,
     "structures": structures,
 }

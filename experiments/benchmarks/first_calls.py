@@ -27,3 +27,13 @@ def first_and_warm(leakage):
             seconds.append(time.perf_counter() - started)
         times[name] = seconds[0], min(seconds[1:])
     return times
+
+
+def printed_loop():
+    """The first and a warm time in seconds. Call it in a new process."""
+    plant, seconds = ms.TransferFunction([4], [1, 0.8, 4], delay=0.05), []
+    for _ in range(5):
+        started = time.perf_counter()
+        str(ms.Loop(plant, ms.TransferFunction([0.1, 0.2], [1, 0])))
+        seconds.append(time.perf_counter() - started)
+    return seconds[0], min(seconds[1:])

@@ -14,7 +14,12 @@ def with_msjax(study):
     """Drawing the data is timed too."""
 
     def trial(key):
-        return ms.fit(study.draw(key), study.start).model.theta
+        fit = ms.fit(study.draw(key), study.start)
+        return (
+            jnp.append(fit.model.theta, fit.std[: study.errors])
+            if study.errors
+            else fit.model.theta
+        )
 
     return lambda: ms.monte_carlo(trial, 0, study.n_runs, progress=False)
 
@@ -31,7 +36,12 @@ def with_scipy(study):
 
     noise = whitener_of(frfs)
     draws = list(zip(frfs.response, noise.left[:, 0], noise.right, strict=True))
-    return lambda: np.array([least_squares(residual, start, args=d, method="lm").x for d in draws])
+
+    def solved(draw):
+        found = least_squares(residual, start, args=draw, method="lm")
+        return _with_errors(np, found.x, lambda: found.jac, study)
+
+    return lambda: np.array([solved(draw) for draw in draws])
 
 
 def with_optimistix(study, plain=False):
@@ -50,9 +60,19 @@ def with_optimistix(study, plain=False):
     def trial(key):
         solver = optimistix.LevenbergMarquardt(rtol=1e-6, atol=1e-6)
         start, frf = study.start.theta, study.draw(key)
-        return optimistix.least_squares(residual, solver, start, frf, throw=False).value
+        theta = optimistix.least_squares(residual, solver, start, frf, throw=False).value
+        return _with_errors(jnp, theta, lambda: jax.jacfwd(residual)(theta, frf), study)
 
     return lambda: ms.monte_carlo(trial, 0, study.n_runs, progress=False)
+
+
+def _with_errors(xp, theta, jacobian, study):
+    """The peers' errors come from JᵀJ alone, with no test of the noise model."""
+    if not study.errors:
+        return theta
+    J = jacobian()
+    variances = xp.diag(xp.linalg.pinv(J.T @ J, rtol=1e-11, hermitian=True))
+    return xp.append(theta, variances[: study.errors] ** 0.5)
 
 
 def _whitened(error, left, right):
@@ -62,9 +82,16 @@ def _whitened(error, left, right):
 
 
 def agreement(study, ours, theirs):
-    """Whether 99.9 % of the fitted responses agree to a hundredth of their standard error."""
-    frf = study.draw(jax.random.key(0))
-    mine, other = (jax.vmap(study.start.with_theta)(x).response(frf.omega) for x in (ours, theirs))
+    """Whether 99.9 % of the fitted responses agree to a hundredth of their standard error.
+
+    Standard errors must agree to 1 % in 98 % of the runs, as about 1 % get robust ones from msjax.
+    """
+    frf, n = study.draw(jax.random.key(0)), len(study.start.theta)
+    mine, other = (
+        jax.vmap(study.start.with_theta)(x[:, :n]).response(frf.omega) for x in (ours, theirs)
+    )
     gap = (np.abs(mine - other) / np.asarray(frf.std)).max(axis=(1, 2, 3))
     share = np.mean(gap < 1e-2)
-    return share >= 0.999, f"{100 * share:.2f} % of the runs"
+    alike = np.mean((abs(ours[:, n:] / theirs[:, n:] - 1) < 1e-2).all(axis=1))
+    errors = f", and the errors of {100 * alike:.1f} %" if study.errors else ""
+    return share >= 0.999 and alike >= 0.98, f"{100 * share:.2f} % of the runs{errors}"

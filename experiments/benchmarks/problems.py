@@ -15,6 +15,7 @@ class Study:
     draw: Callable  # key -> FRF
     start: ms.Model
     response: Callable  # (xp, theta, s) -> (lines, n_y, n_u), for the peers
+    errors: int = 0  # how many of the first parameters' standard errors are returned after theta
 
 
 def case_study():

@@ -1,7 +1,7 @@
 """What is measured, and against what."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from experiments.benchmarks import fits, frfs, modal_test, problems
@@ -16,17 +16,24 @@ class Row:
     peers: dict[str, Callable]
 
 
-def _fit_row(title, problem):
+def _fit_rows(key, title, problem, n_errors):
+    """One row that returns the parameters, and one that also returns standard errors."""
     ours = {"fit": fits.with_msjax}
     peers = {"SciPy": fits.with_scipy, "optimistix": fits.with_optimistix}
     peers["optimistix, plain batches"] = partial(fits.with_optimistix, plain=True)
-    return Row(title, problem, fits.agreement, ours, peers)
+    plain = Row(title, problem, fits.agreement, ours, peers)
+    more = {
+        "title": f"{title}, with errors",
+        "problem": lambda: replace(problem(), errors=n_errors),
+    }
+    return {key: plain, f"{key}-errors": replace(plain, **more)}
 
 
 ROWS = {
-    "case": _fit_row("58,000 fits of case study 3", problems.case_study),
-    "siso": _fit_row("8192 fits, SISO order 4, 50 lines", problems.siso),
-    "modal": _fit_row("512 fits, 3×3 modal, 4 modes, 50 lines", problems.modal),
+    **_fit_rows("case", "58,000 fits of case study 3", problems.case_study, 2),
+    **_fit_rows("siso", "8192 fits, SISO order 4, 50 lines", problems.siso, 8),
+    # Of a modal model, only the frequencies and the damping ratios are determined.
+    **_fit_rows("modal", "512 fits, 3×3 modal, 4 modes, 50 lines", problems.modal, 8),
     "periodic": Row(
         "FRF and Σ: 4 inputs, 8 outputs, 8 experiments, 16 periods of 8192, 3000 lines",
         frfs.periodic,

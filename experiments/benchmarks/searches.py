@@ -1,7 +1,11 @@
 """Whole identifications and refits of real size."""
 
+import subprocess
+import sys
+import tempfile
 import time
 import warnings
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -91,6 +95,20 @@ def on_the_mirror(order, noise):
         warnings.simplefilter("ignore")
         fit, times = _timed(lambda: ms.identify(frf, order, delay=True), 3 if order else 1)
     return min(times), len(fit.model.A), mirror.score_of(fit.model)
+
+
+def by_the_command():
+    """The seconds of `msjax identify` with its defaults and no cache, the order and the score."""
+    u, y = (str(mirror.folder() / f"{name}_300mV_train.npy") for name in "uy")
+    with tempfile.TemporaryDirectory() as out:
+        command = [sys.executable, "-m", "msjax", "--no-cache", "identify", "-u", u, "-y", y]
+        command += ["--axes", "sample,channel,experiment,period", "--fs", "6400", "--out", out]
+        where = Path(ms.__file__).parents[1]
+        _, (seconds,) = _timed(
+            lambda: subprocess.run(command, cwd=where, check=True, capture_output=True)
+        )
+        model = ms.load(Path(out, "model.json")).model
+    return seconds, len(model.A), mirror.score_of(model)
 
 
 def mirror_gradient():

@@ -27,8 +27,8 @@ PLANTS = {
 }
 
 
-def runner(name):
-    """A function that gives the costs of a study. Every fit starts 3 % off."""
+def runner(name, errors=False):
+    """A function that gives a study's costs, or its `errors`. Every fit starts 3 % off."""
     make, n_runs = PLANTS[name]
     plant = make(np.random.default_rng(0).standard_normal)
     u, theta = ms.design_multisine(0.2 * np.arange(1, 31), plant.n_inputs), np.asarray(plant.theta)
@@ -37,11 +37,12 @@ def runner(name):
     n_samples = 2010 if "leakage" in name else 2000
 
     def trial(key):
-        return ms.fit(ms.sample_frf(key, plant, u, np.pi / 20, n_samples, 0.1), start).cost
+        fit = ms.fit(ms.sample_frf(key, plant, u, np.pi / 20, n_samples, 0.1), start)
+        return 1 / fit.std if errors else fit.cost  # An infinite error would count as a failure.
 
     return lambda: ms.monte_carlo(trial, 0, n_runs, progress=False)
 
 
-def study(name):
-    """The costs, and the first and the warm time."""
-    return timed(runner(name))
+def study(name, errors=False):
+    """The results, and the first and the warm time."""
+    return timed(runner(name, errors))

@@ -1,5 +1,6 @@
 """The `msjax` command."""
 
+import contextlib
 import os
 import sys
 from typing import Any
@@ -7,10 +8,11 @@ from typing import Any
 import click
 import jax
 
-from msjax.cli.cache import use_cache
+from msjax._cache import use_cache
 from msjax.cli.console import as_flags
 from msjax.cli.demo import demo
 from msjax.cli.design import design
+from msjax.cli.device import check_device
 from msjax.cli.identify import frf, identify
 
 
@@ -43,7 +45,7 @@ def _explained(error: Exception) -> str:
 
 @click.group(
     cls=_Commands,
-    commands=[design, frf, identify, demo],
+    commands=[design, frf, identify, demo, check_device],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="msjax", message="msjax %(version)s")
@@ -60,7 +62,12 @@ def main(no_cache: bool) -> None:
     are in Hz. To see it work, run: msjax demo
     """
     jax.config.update("jax_enable_x64", True)
-    use_cache(not no_cache)
+    if no_cache:
+        jax.config.update("jax_enable_compilation_cache", False)
+    elif not jax.config.values["jax_compilation_cache_dir"]:
+        # If there is no home folder, or it cannot be written, the command runs without a cache.
+        with contextlib.suppress(OSError, RuntimeError):
+            use_cache()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # Not every console can show ± or µ.
             stream.reconfigure(errors="replace")

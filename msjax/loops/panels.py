@@ -65,7 +65,7 @@ def refined(
         old = panels.omega[chosen]
         omega = ((old[:, 1:] + old[:, :-1]) / 2).ravel()
 
-        def halves(whole: Array, new: Array) -> Array:
+        def halves(whole: Any, new: Array) -> Array:
             old, new = whole[chosen], new.reshape(_SPLITS_PER_ROUND, 2, *new.shape[1:])
             low, high = (xp.stack([old[:, k], new[:, k], old[:, k + 1]], axis=1) for k in (0, 1))
             if xp is np:

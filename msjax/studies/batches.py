@@ -88,7 +88,7 @@ def compile_batches(
             function = program.without_deadlock(function, arguments)
         inputs, output = [NamedSharding(mesh, spec) for spec in ins], NamedSharding(mesh, out)
         jitted = jax.jit(function, in_shardings=inputs, out_shardings=output)
-        return compile_for_throughput(jitted.lower(*arguments), on_cpu)
+        return compile_for_throughput(jitted.lower(*arguments), on_cpu, quickly=size <= 2)
 
     spans = jax.ShapeDtypeStruct((len(devices), 2), jnp.uint32)
     executable, prelude = compiled(loop, [spans, *operands], specs, split), None

@@ -108,7 +108,8 @@ class Job:
         batches, threads = _batches(self.program, key, record.n_runs, batch_size, devices)
         operands = batches.operands(key, self.constants)
         while record.done < record.n_runs:
-            runs, grid, add = range(record.done, record.n_runs), None, record.add
+            runs, grid = range(record.done, record.n_runs), None
+            add: Callable[[list[np.ndarray], np.ndarray], None] = record.add
             if isinstance(record, Tally) and can_reduce(batches.size, devices[0]):
                 if record.moments.count:
                     grid, add = record.moments.grid, record.add_reduced

@@ -15,9 +15,12 @@ T = TypeVar("T")
 # Tried, as a timing of a modal response with half to twice this many numbers: without optimisation
 # the first call is 0.2 s quicker, and each later one 0.3 to 1.3 ms slower.
 SMALL_CALL = 2**14
-_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
-if jax.__version_info__ < (0, 11):
-    _UNOPTIMISED["xla_cpu_use_fusion_emitters"] = False
+# The older code generator, which JAX has up to 0.10, takes half the time to compile. Its code for
+# many small lanes is half as fast, but for one or two large ones only 15 to 30 % slower.
+_QUICK: dict[str, Any] = (
+    {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+)
+_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0, **_QUICK}
 # Let XLA use 512-bit vector registers, which by default it does not. The flag has no effect on a
 # CPU without them.
 _WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
@@ -49,9 +52,10 @@ def kernel(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
     return decorate
 
 
-def compile_for_throughput(lowered: Any, on_cpu: bool) -> Any:
-    """Compile a lowered program that will run for long."""
-    return _with_known(_WIDE_VECTORS if on_cpu and enabled() else {}, lowered.compile)
+def compile_for_throughput(lowered: Any, on_cpu: bool, *, quickly: bool) -> Any:
+    """Compile a lowered program that will run for long, `quickly` if that is the longer wait."""
+    flags = _WIDE_VECTORS | (_QUICK if quickly else {})
+    return _with_known(flags if on_cpu and enabled() else {}, lowered.compile)
 
 
 def _with_known(flags: dict[str, Any], compile_with: Callable[[dict[str, Any]], T]) -> T:

@@ -109,16 +109,28 @@ def footprint(jaxpr: core.Jaxpr, inputs: Sequence[Any] | None = None) -> int:
 
 
 def loop_footprint(jaxpr: core.Jaxpr) -> int:
-    """The `footprint` of the largest `while_loop` that depends on the last input, or else 0."""
+    """The `footprint` of the largest `while_loop` that depends on the last input, or else 0.
+
+    It is also 0 if such a loop lies within another operation, where it cannot step in groups.
+    """
     varying, peak = {jaxpr.invars[-1]}, 0
     for eqn in jaxpr.eqns:
         flags = [isinstance(v, core.Var) and v in varying for v in eqn.invars]
         if any(flags):
             varying.update(eqn.outvars)
+            if _contains_loop(eqn):
+                return 0
             if eqn.primitive.name == "while":
                 body = eqn.params["body_jaxpr"].jaxpr
                 peak = max(peak, footprint(body, _inner_inputs(eqn, body, flags)))
     return peak
+
+
+def _contains_loop(eqn: core.JaxprEqn) -> bool:
+    """Whether it has a `while_loop` inside, and no rule of its own for the lanes."""
+    inner = (e for jaxpr in core.jaxprs_in_params(eqn.params) for e in jaxpr.eqns)
+    found = (e.primitive.name == "while" or _contains_loop(e) for e in inner)
+    return eqn.primitive.name != "custom_vmap_call" and any(found)
 
 
 def _inner_inputs(eqn: core.JaxprEqn, inner: core.Jaxpr, varying: list[bool]) -> list[Any]:

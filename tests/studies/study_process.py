@@ -39,9 +39,19 @@ def sweep(**options):
     return study(over={"ridge": [0.5, 2.0]}, **options)
 
 
+def large(**options):
+    """A summary that the devices reduce, unless the batches are small."""
+    return study(
+        90_001,
+        trial=lambda key: 1 / jnp.sqrt(2 + jax.random.normal(key, (2,))),
+        summary=True,
+        **options,
+    )
+
+
 def reference(folder):
     stacked, summary = study(batch_size=128), study(batch_size=128, summary=True)
-    return stacked, summary, stacked, sweep(batch_size=128)
+    return stacked, summary, stacked, sweep(batch_size=128), large(batch_size=128)
 
 
 def stall(folder):
@@ -65,7 +75,8 @@ def stall(folder):
 def four_devices(folder):
     jax.config.update("jax_num_cpu_devices", 4)
     assert jax.device_count() == 4
-    return study(), study(summary=True), study(checkpoint=folder / "study.npz"), sweep()
+    resumed = study(checkpoint=folder / "study.npz")
+    return study(), study(summary=True), resumed, sweep(), large(batch_size=4096)
 
 
 def two_processes(folder, port, rank):
@@ -88,7 +99,9 @@ def two_processes(folder, port, rank):
     path = folder / f"study{rank}.npz"
     # Another constant, which changes no result, makes both processes repeat saved runs.
     study(700, checkpoint=path, trial=lambda key: trial(key, 0.5 + 1e-15))
-    return study(), study(summary=True), study(checkpoint=path), sweep(), refusal
+    studies.hosts.GATHER_BYTES = 50_000  # Larger exchanges go in pieces.
+    others = study(checkpoint=path), sweep(), large(batch_size=4096)
+    return study(), study(summary=True), *others, refusal
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ import pytest
 
 from msjax import _progress
 from msjax.studies import FailedRunsWarning, monte_carlo
-from msjax.studies.batches import default_batch_size
+from msjax.studies.sizing import Needs, batch_size_for, group_width
 from msjax.transforms.jaxprs import footprint
 
 KEY = jax.random.key(7)
@@ -148,8 +148,17 @@ def test_footprint_counts_what_each_run_adds():
 def test_default_batch_suits_the_device_and_its_memory():
     cpu = jax.local_devices(backend="cpu")[:1]
     gpu = [types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2**34})]
-    assert [default_batch_size(2**n, cpu, 2) for n in (5, 13, 16, 21, 22)] == [256, 64, 8, 2, 1]
-    assert [default_batch_size(2**n, gpu, 2) for n in (5, 22, 40)] == [2**17, 2**8, 1]
+
+    def size(device, run, loop=0, result=8, n_runs=10**6):
+        return batch_size_for(Needs(run, loop, result), device, 2, n_runs)
+
+    assert [size(cpu, 2**n) for n in (5, 13, 16, 21, 22)] == [256, 64, 8, 2, 1]
+    assert [size(gpu, 2**n) for n in (5, 22, 40)] == [2**17, 2**8, 1]
+    assert size(gpu, 2**22, result=2**22) == 2**7
+    assert [size(cpu, 2**13, 2**13, n_runs=n) for n in (1000, 10_000)] == [64, 512]
+    needs = Needs(2**13, 2**13, 8)
+    assert [group_width(needs, n, True) for n in (64, 100, 512)] == [64, 100, 64]
+    assert [group_width(needs, 2**n, False) for n in (10, 15, 17)] == [2**10, 2**13, 2**14]
 
 
 @pytest.mark.parametrize(

@@ -35,12 +35,21 @@ def loops(shared, x):
     return jax.lax.while_loop(lambda s: (abs(s[1]).max() > 1) & (s[0] < 6), halve, start)
 
 
-@pytest.mark.parametrize("function", [arithmetic, others, loops])
-def test_agrees_with_vmap(function):
+@pytest.mark.parametrize(
+    ("function", "width", "last"),
+    [
+        (arithmetic, 9, True),
+        (others, 9, True),
+        (loops, 9, True),
+        (loops, 4, True),
+        (loops, 2, False),
+    ],
+)
+def test_agrees_with_vmap(function, width, last):
     rng = np.random.default_rng(0)
     shared, each = rng.normal(size=(4, 14)), rng.normal(size=(9, 6))
     program = jax.make_jaxpr(function)(shared, each[0])
-    ours = jax.jit(lambda shared, each: batched(program, [shared], each))(shared, each)
+    ours = jax.jit(lambda shared, each: batched(program, [shared], each, width, last))(shared, each)
     theirs = jax.tree.leaves(jax.jit(jax.vmap(function, (None, 0)))(shared, each))
     chex.assert_trees_all_equal_shapes_and_dtypes(ours, theirs)
     chex.assert_trees_all_close(ours, theirs, rtol=1e-13, atol=1e-14)
@@ -49,7 +58,7 @@ def test_agrees_with_vmap(function):
 def test_small_arrays_do_have_their_lanes_last():
     shared, each = np.ones((4, 14)), np.ones((9, 6))
     program = jax.make_jaxpr(arithmetic)(shared, each[0])
-    eqns = jax.make_jaxpr(lambda x: batched(program, [shared], x))(each).eqns
+    eqns = jax.make_jaxpr(lambda x: batched(program, [shared], x, 9, True))(each).eqns
     first = {
         eqn.primitive.name
         for eqn in eqns
@@ -67,6 +76,6 @@ def test_a_branch_on_any_lane_stays_a_branch():
 
     each = np.random.default_rng(0).normal(size=(9, 6))
     program = jax.make_jaxpr(trial)(each[0])
-    ours = jax.jit(lambda x: batched(program, [], x)[0])
+    ours = jax.jit(lambda x: batched(program, [], x, 4, True)[0])
     assert ours.lower(each).as_text().count("stablehlo.case") == 2
     np.testing.assert_allclose(ours(each), jax.vmap(trial)(each))

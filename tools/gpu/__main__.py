@@ -19,7 +19,7 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 
-from msjax.studies.batches import ACCELERATOR_MARGIN
+from msjax.studies.sizing import GROUPS, Needs
 from msjax.transforms import programs
 from tools.gpu.serial import forbidden, serial_calls
 
@@ -64,13 +64,19 @@ def a100() -> jax.Device:
 
 
 def report(kernel: Callable, device: jax.Device) -> Report:
-    """Compile a function of one number for `LANES` values of it."""
+    """Compile a function of one number for `LANES` values of it, batched as a study is."""
     one = np.ones((), jax.dtypes.canonicalize_dtype(float))
-    program, _ = programs.trace(lambda x: jax.tree.leaves(kernel(x)), one, lambda _: None)
+    program, constants = programs.trace(lambda x: jax.tree.leaves(kernel(x)), one, lambda _: None)
     sharding = jax.sharding.NamedSharding(jax.sharding.Mesh([device], "x"), jax.P())
     lanes = jax.ShapeDtypeStruct((LANES,), one.dtype, sharding=sharding)
     started = time.perf_counter()
-    lowered = jax.jit(jax.vmap(kernel)).lower(lanes)
+    needs = Needs.of(program)
+
+    def batch(values: jax.Array) -> list[jax.Array]:
+        width = LANES // GROUPS if needs.loop else LANES
+        return program.batch(program.shared(*constants), values, width, False)
+
+    lowered = jax.jit(batch).lower(lanes)
     compiled = lowered.compile()
     seconds = time.perf_counter() - started
     text, memory = compiled.as_text(), compiled.memory_analysis()
@@ -82,7 +88,7 @@ def report(kernel: Callable, device: jax.Device) -> Report:
         sum(n >= LANES for n in turns),
         sorted({*serial_calls(calls), *forbidden(lowered.as_text())}),
         memory.temp_size_in_bytes + memory.output_size_in_bytes,
-        int(LANES * program.bytes_per_run() * ACCELERATOR_MARGIN),
+        LANES * needs.memory(False),
     )
 
 

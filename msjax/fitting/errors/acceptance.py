@@ -10,10 +10,10 @@ from msjax.fitting.errors.whiteness import Residual
 from msjax.frf.noise.level import NoiseLevel
 from msjax.frf.noise.quantiles import squares_limit
 
-# Each of the four tests rejects sound data if a unit normal z exceeds _SIGMAS, or for the cost if
-# |z| exceeds _SIGMAS_EITHER_WAY.
-# Derived: either has the chance 0.002, so that together they reject fewer than 1 % of sound fits.
-_SIGMAS, _SIGMAS_EITHER_WAY = 2.88, 3.09
+# Each of the four tests rejects sound data with the chance _FALSE_ALARM. A unit normal z exceeds
+# _SIGMAS with the same chance.
+# Derived: P(z > 2.88) = 0.002, so that together they reject fewer than 1 % of sound fits.
+_FALSE_ALARM, _SIGMAS = 0.002, 2.88
 # The squared residual is tested for a trend along each of the first _TRENDS cosines over the band.
 # Tried: noise whose level slopes by ±35 % across the band is detected in 16 of 20 records. It is
 # detected in 17 with half as many cosines, and in 9 with twice as many.
@@ -29,8 +29,8 @@ def is_rejected(at: Linearised, level: NoiseLevel, cost: Any, dof: Any) -> Any:
     xp, (n_y, _, n_lines) = namespace(at.error, cost), at.error.shape
     if not level.has_scale:
         return xp.asarray(True)
-    rejected = (dof > 0) & (abs(level.deviate(cost, dof, n_y)) > _SIGMAS_EITHER_WAY)
-    n_lines //= 2
+    (low, high), n_lines = level.limits(dof, n_y, _FALSE_ALARM), n_lines // 2
+    rejected = (dof > 0) & ((cost < low) | (cost > high))
     error, fitted = at.whitened(at.weights.roots()[0])
     if n_lines >= FEWEST_LINES and at.weights.coupled is None:
         counts = at.weights.measured(xp.ones_like(error))

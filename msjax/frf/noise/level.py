@@ -1,5 +1,6 @@
 """How well the noise level is known, and what that does to a sum of whitened squares."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,6 +13,10 @@ import scipy.special
 from msjax._arrays import is_traced, namespace
 from msjax._types import AnyArray, Scalar
 from msjax.frf.noise.quantiles import hotelling_lawley, squares_quantile
+
+# The table of `NoiseLevel.limits` has _TABLE_STEPS rows for each doubling of the number of terms.
+# Tried: the chance of passing a limit is then within 1 % of the one that was asked for.
+_TABLE_STEPS = 16
 
 _DESCRIPTIONS = {
     "known": ("given", "given"),
@@ -181,15 +186,16 @@ class NoiseLevel:
             chance = special.betainc(b / 2, terms / 2, b / (b + terms * total / scale))
         return xp.where(testable, chance, xp.nan)
 
-    def deviate(self, total: Scalar, terms: Scalar, n_y: int) -> Any:
-        """The unit normal with about the same `p_value`, by the cube root of Paulson (1942).
+    def limits(self, terms: Scalar, n_y: int, chance: float) -> Any:
+        """The two values between which a sum of `terms` whitened squares lies, but for `chance`.
 
-        Unlike that, it needs no iteration. Far out in a tail it errs towards zero.
+        They are read from a table, since `p_value` would iterate in every lane of a `vmap`.
         """
-        terms = namespace(total, terms).maximum(terms, 1).astype(np.result_type(total))
-        scale, b = self.law(terms, n_y)
-        root, above, below = (total / scale) ** (1 / 3), 2 / (9 * terms), 2 / (9 * b)
-        return ((1 - below) * root - (1 - above)) / (below * root**2 + above) ** 0.5
+        xp, table = namespace(terms), _limits_table(self, n_y, chance)
+        place = _TABLE_STEPS * xp.log2(xp.maximum(terms, 1) * 1.0)
+        row = place.astype(np.int32)
+        below, above = (xp.asarray(table)[row + k] for k in (0, 1))
+        return terms * xp.exp(below + (place - row) * (above - below))
 
     def inflation(self, n_y: int) -> float:
         """By how much noisy weights at each line make (JᵀJ)⁻¹ understate a fit's covariance."""
@@ -197,3 +203,11 @@ class NoiseLevel:
             return 1.0
         slack = max(self.dof - n_y, 1.5)
         return (slack + n_y) ** 2 / (slack**2 - 1)
+
+
+@functools.lru_cache(maxsize=64)
+def _limits_table(level: NoiseLevel, n_y: int, chance: float) -> np.ndarray:
+    """(rows, 2): the logarithms of `limits` over the number of terms, for up to 2³¹ terms."""
+    terms = 2 ** (np.arange(31 * _TABLE_STEPS + 2)[:, None] / _TABLE_STEPS)
+    (scale, b), levels = level.law(terms, n_y), np.array([[chance / 2, 1 - chance / 2]])
+    return np.log(squares_quantile(terms, b, levels) * scale / terms**2)
