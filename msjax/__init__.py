@@ -23,19 +23,22 @@ from msjax.io.mat import save_mat
 from msjax.io.readers import Recording, read
 from msjax.io.responses import read_frf
 from msjax.io.saved import load, save
-from msjax.loops.connections import feedback, series
+from msjax.loops.in_time.simulation import LoopSignals, simulate
+from msjax.loops.in_time.step import step_response
 from msjax.loops.loop import Loop, spectral_abscissa
 from msjax.loops.margins import Margins
 from msjax.loops.norms import h2_norm, hinf_norm
-from msjax.loops.step import step_response
-from msjax.models.discrete import DiscreteSystem, discretize
+from msjax.models.algebra.block import block
+from msjax.models.algebra.operations import feedback, series
+from msjax.models.algebra.reduction import reduce
 from msjax.models.grey_box import GreyBox
 from msjax.models.matrix_fraction import MatrixFraction
 from msjax.models.modal import Modal
 from msjax.models.model import Model
 from msjax.models.parametric import Parametric
-from msjax.models.simulate import simulate
-from msjax.models.state_space import StateSpace
+from msjax.models.sampled.discretize import discretize
+from msjax.models.sampled.system import DiscreteSystem
+from msjax.models.state_space import Reduction, StateSpace
 from msjax.models.transfer_function import TransferFunction
 from msjax.records.measure import measure_frf
 from msjax.report.bode import plot_bode
@@ -72,6 +75,7 @@ __all__ = [
     "InterpolatedFRF",
     "LMFDFamily",
     "Loop",
+    "LoopSignals",
     "Margins",
     "MatrixFraction",
     "Modal",
@@ -82,6 +86,7 @@ __all__ = [
     "Parametric",
     "Propagated",
     "Recording",
+    "Reduction",
     "Route",
     "StateSpace",
     "Status",
@@ -90,6 +95,7 @@ __all__ = [
     "SweepTable",
     "TransferFunction",
     "Validation",
+    "block",
     "check_experiment",
     "confidence_region",
     "crest_factor",
@@ -140,6 +146,7 @@ __all__ = [
     "propagate",
     "read",
     "read_frf",
+    "reduce",
     "response_std",
     "sample_frf",
     "sample_models",

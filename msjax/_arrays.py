@@ -153,6 +153,17 @@ def repeat_while(running: Callable[[T], Any], step: Callable[[T], T], state: T) 
     return state
 
 
+def scanned(step: Callable[[T, Any], tuple[T, Any]], state: T, rows: AnyArray) -> Any:
+    """The stacked results of `state, result = step(state, row)`: one loop under a trace."""
+    if is_traced(state, rows):
+        return jax.lax.scan(step, state, rows)[1]
+    results = []
+    for row in rows:
+        state, result = step(state, row)
+        results.append(result)
+    return np.array(results)
+
+
 def each(function: Callable[[Any], PyTree], rows: PyTree) -> PyTree:
     """`function` of each row, stacked: by `vmap` if the rows are traced."""
     return jax.vmap(function)(rows) if is_traced(rows) else mapped(function, rows)

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -14,7 +14,17 @@ import scipy.linalg
 from jaxtyping import Array, Float
 from threadpoolctl import ThreadpoolController
 
-from msjax._arrays import constant, dot, epsilon, is_traced, local, matmul, namespace, numeric
+from msjax._arrays import (
+    constant,
+    dot,
+    epsilon,
+    is_traced,
+    local,
+    matmul,
+    namespace,
+    numeric,
+    repeat,
+)
 from msjax._types import AnyArray, ArrayLike
 from msjax.transforms.lapack import SERIAL_OPERATIONS
 
@@ -73,6 +83,29 @@ def small_product(a: AnyArray, b: AnyArray) -> Any:
         return jnp.matmul(a, b, precision="highest")
     terms = [a[..., :, k : k + 1] * b[..., k : k + 1, :] for k in range(a.shape[-1])]
     return sum(terms[1:], terms[0])
+
+
+def block_diagonal(blocks: Sequence[AnyArray]) -> Any:
+    xp, widths = namespace(blocks), np.cumsum([0, *(x.shape[1] for x in blocks)]).tolist()
+    rows = (
+        xp.pad(x, ((0, 0), (widths[k], widths[-1] - widths[k + 1]))) for k, x in enumerate(blocks)
+    )
+    return xp.concatenate(list(rows))
+
+
+# A matrix exponential is squared _SQUARINGS times, from a Taylor series of three terms.
+# Derived: that series errs by (|p|·2⁻⁴⁰)³/24 at an eigenvalue p, which is below ε up to |p| = 10⁷.
+_SQUARINGS = 40
+
+
+def exp_minus_identity(matrices: AnyArray) -> Any:
+    """exp(M) − I for a stack. Squaring the change, and not the sum, keeps all its digits.
+
+    It needs no norm and no solve, so the units of the states do not matter.
+    """
+    small = matrices * 2.0**-_SQUARINGS
+    change = small + dot(small, small + dot(small, small) / 3) / 2
+    return repeat(lambda x: 2 * x + dot(x, x), change, _SQUARINGS)
 
 
 def gram(columns: AnyArray, error: AnyArray) -> tuple[Any, Any, Any]:

@@ -78,6 +78,14 @@ def _(primals: tuple[Pair], tangents: tuple[Pair]) -> tuple[Pair, Pair]:
     return value, tangents[0] * value * value * -1
 
 
+def horner(coefficients: AnyArray, s: AnyArray) -> Any:
+    """A matrix polynomial, given in descending powers, at complex s: (points, rows, columns)."""
+    value = 0 * s[:, None, None]
+    for coefficient in coefficients:
+        value = value * s[:, None, None] + coefficient[None]
+    return value
+
+
 def polynomial(coefficients: AnyArray | Sequence[AnyArray], omega: Array) -> Pair:
     """A matrix polynomial, given in descending powers, at s = iω: (rows, columns, lines)."""
     xp = namespace(coefficients, omega)

@@ -22,6 +22,7 @@ MODELS = {
     "grey_box": ms.GreyBox(lambda p: ms.TransferFunction(p * jnp.eye(2)[..., None], [1, p]), 2.0),
     "parametric": ms.Parametric(lambda p, s: p * jnp.eye(2) / (s + p), 2.0),
 }
+SAMPLES = np.cos(np.arange(40.0)).reshape(20, 2)
 PLANT = MODELS["matrix_fraction"]
 ADAM = optax.adam(0.1)  # made once, as each new optimiser is compiled anew
 
@@ -61,6 +62,16 @@ def loop(x):
     return ms.Loop(ms.TransferFunction(x, [1, 0], 0.5), 1.0)
 
 
+def column(x):
+    lag = ms.TransferFunction(x, [1, 1], 0.3 * x)
+    return ms.block([[lag, 0.2], [lag * lag, ms.TransferFunction([1, x], [1, 0], 0.1)]])
+
+
+def digital(x, **options):
+    controller = ms.discretize(ms.TransferFunction([0.2 * x, 0.1], [1, 0]), DT, "tustin", prewarp=x)
+    return ms.Loop(ms.TransferFunction(x, [1, 1], 0.3 * x), controller, latency=0.1 * x, **options)
+
+
 def bode(x):
     return ms.FRF.from_response(OMEGA, [x / (1j * w) for w in OMEGA])
 
@@ -72,7 +83,10 @@ def region(x):
 
 KERNELS = {
     "design_multisine": lambda x: signal(x).sample(DT, N),
-    "simulate": records,
+    "simulate": lambda x: (records(x), ms.simulate(column(x), SAMPLES, DT, hold=False)),
+    "simulate a loop": lambda x: [ms.simulate(f(x), SAMPLES[:, 0], DT) for f in (loop, digital)],
+    "algebra": lambda x: [(x * moved(x) - PLANT * PLANT)[0, :](1 + 2j), (-moved(x)).dc_gain()],
+    "block": lambda x: column(x).response(OMEGA),
     "estimate_frf": lambda x: [
         (f := ms.estimate_frf(*records(x, omega), DT), f.std, f.stacked(), f.covariance())
         for omega in (OMEGA, WHOLE)
@@ -111,16 +125,19 @@ KERNELS = {
     "fisher_information": lambda x: ms.fisher_information(PLANT, signal(x), DT, N, COV),
     "propagate": lambda x: ms.propagate(fitted(x), lambda model: model.poles()).std,
     "response_std": lambda x: ms.response_std(fitted(x), OMEGA),
-    "discretize": lambda x: ms.discretize(moved(x), DT)[:4],
+    "discretize": lambda x: [
+        ms.discretize(m, DT, max_delay=1.0)[:4] for m in (moved(x), column(x))
+    ],
     "series": lambda x: ms.series(moved(x), MODELS["state_space"]),
     "feedback": lambda x: ms.feedback(moved(x), 0.5),
     "h2_norm": lambda x: [ms.h2_norm(moved(x)), ms.h2_norm(loop(x).closed_loop)],
     "hinf_norm": lambda x: ms.hinf_norm(moved(x)),
     "step_response": lambda x: [
-        ms.step_response(m, OMEGA) for m in (moved(x), loop(x).closed_loop)
+        ms.step_response(m, OMEGA) for m in (moved(x), loop(x).closed_loop, digital(x).closed_loop)
     ],
     "spectral_abscissa": lambda x: ms.spectral_abscissa(loop(x)),
     "Loop": lambda x: (loop(x).margins(), loop(x).stable, loop(x).sensitivity(OMEGA)),
+    "Loop, digital": lambda x: (digital(x).margins(), digital(x, hold=False).sensitivity_peak),
     "Loop on an FRF": lambda x: ms.Loop(bode(x), 0.1, integrators=1).sensitivity_peak,
     "fit jointly": lambda x: ms.fit([frf(x), frf(2 * x)], PLANT, errors="noise").std,
     "sample_models": lambda x: ms.sample_models(0, fitted(x), 2),

@@ -18,7 +18,7 @@ import scipy.linalg
 import scipy.signal
 
 import msjax as ms
-from msjax.models.discrete import pade_element
+from msjax.models.algebra.pade import pade_element
 from msjax.studies.checkpoints import checkpoint
 
 FOLDERS = ("studies", "models")

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from msjax._arrays import to_host
+from msjax._labels import Labels, split_titles
+from msjax._pytree import set_fields
 from msjax.frf.estimate import estimate_frf
 from msjax.frf.frf import FRF
 from msjax.io.readers import Recording
@@ -34,6 +36,12 @@ class Measured:
     origin: Facts = field(default_factory=list)
     u: Multisine | None = None
     dt: float | None = None
+
+    def __post_init__(self) -> None:
+        (inputs, input_units), (outputs, output_units) = map(
+            split_titles, (self.inputs, self.outputs)
+        )
+        set_fields(self, frf=self.frf._labelled(Labels(inputs, outputs, input_units, output_units)))
 
 
 @dataclass(frozen=True)
@@ -78,7 +86,10 @@ def load_response(request: Request, **choices: Any) -> Measured:
     n_y, n_u = frf.response.shape[1:]
     inputs, outputs = (
         names_of(
-            about[key] if isinstance(about.get(key), list) else getattr(frf, key), n, stem, key
+            about[key] if isinstance(about.get(key), list) else Labels.of(frf).titles(key, n),
+            n,
+            stem,
+            key,
         )
         for key, n, stem in (("inputs", n_u, "u"), ("outputs", n_y, "y"))
     )

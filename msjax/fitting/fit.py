@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from msjax._arrays import count, epsilon, scalar, to_device
+from msjax._labels import Labels, require_same_order
 from msjax._pytree import replace
 from msjax._types import ArrayLike, Optimizer, ParameterBounds, ParameterSelection, Scalar
 from msjax.fitting import routes
@@ -14,13 +15,13 @@ from msjax.fitting.bounds import box, free_indices, intact
 from msjax.fitting.cost import Data, require_match, samples_of
 from msjax.fitting.errors.choice import Errors, errors_for
 from msjax.fitting.estimation import estimate
-from msjax.fitting.result.fit import Fit, with_route
+from msjax.fitting.result.fit import Fit, with_origin, with_route
 from msjax.fitting.result.route import Route
 from msjax.fitting.task import Task
 from msjax.frf.frf import FRF
 from msjax.frf.joint import FRFs, parts_of, scatter_ratio
 from msjax.frf.noise.level import NoiseLevel
-from msjax.models.model import Model
+from msjax.models.model import Model, require_model
 from msjax.signals.multisine import Multisine
 
 # A restart, or a fit by another route, replaces the first fit if it lowers the cost by more than
@@ -108,6 +109,9 @@ def fit(
             'criterion="logdet" needs the residuals of white noise: pass one FRF, estimated '
             "without noise_cov"
         )
+    require_model(model)
+    for side in ("inputs", "outputs"):
+        require_same_order(getattr(Labels.of(*parts), side), getattr(model, side))
     options = model, bounds, fixed, logdet, penalty, optimizer, max_steps, tol, verbose
 
     def fit_to(frf: FRF) -> Fit:
@@ -115,7 +119,7 @@ def fit(
         task = _task(data, *options, errors_for(frf, errors), scatter_ratio(parts, frf))
         return _best_fit(task, route.name if isinstance(route, Route) else route)
 
-    return balanced(parts, fit_to)[0]
+    return with_origin(balanced(parts, fit_to)[0], parts, model)
 
 
 def fit_time_domain(
@@ -172,7 +176,7 @@ def fit_time_domain(
     logdet = noise_cov is None
     errors = Errors("noise", NoiseLevel("unknown" if logdet else "known"), True)
     options = model, bounds, fixed, logdet, None, None, max_steps, tol, verbose
-    return _best_fit(_task(samples, *options, errors, None), "auto")
+    return _best_fit(_task(samples, *options, errors, None), "auto")._labelled(model._labels)
 
 
 def _task(
@@ -198,8 +202,9 @@ def _task(
         steps, tolerance = 5000, epsilon() ** 0.5
     steps = steps if max_steps is None else count(max_steps, "max_steps", minimum=0)
     tolerance = tolerance if tol is None else scalar(tol, "tol", positive=True)
+    start = intact(model)._labelled(Labels())
     return Task(
-        data, intact(model), free, box(model, bounds, free), logdet, penalty, optimizer, steps,
+        data, start, free, box(model, bounds, free), logdet, penalty, optimizer, steps,
         tolerance, errors, scatter, bool(verbose),
     )  # fmt: skip
 

@@ -12,7 +12,7 @@ from msjax._linalg import on_one_thread
 from msjax._progress import search_progress
 from msjax.fitting.balance import balanced
 from msjax.fitting.errors.choice import errors_for
-from msjax.fitting.result.fit import Fit, with_route
+from msjax.fitting.result.fit import Fit, with_origin, with_route
 from msjax.fitting.result.route import Route
 from msjax.fitting.search.delay_choice import with_or_without_delay
 from msjax.fitting.search.family import Family
@@ -158,7 +158,7 @@ def identify(
         cautions.append(caution)
         return to_device(fit)
 
-    result = with_route(balanced(parts, estimate)[0], _ROUTE)
+    result = with_origin(with_route(balanced(parts, estimate)[0], _ROUTE), parts)
     if cautions[-1]:
         warnings.warn(cautions[-1], stacklevel=2)
     return result

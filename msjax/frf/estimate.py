@@ -23,6 +23,7 @@ from msjax._arrays import (
     to_device,
 )
 from msjax._batched import scattered
+from msjax._frames import channels_of
 from msjax._linalg import adjoint, diagonal, noise_covariance, small_product, solve_lower
 from msjax._pytree import replace
 from msjax._types import AnyArray, ArrayLike, Scalar
@@ -80,6 +81,7 @@ def estimate_frf(
         >>> print(abs(frf.response[:, 0, 0]).round(1))
         [1.3 5.  0.8 0.3]
     """
+    names, units = channels_of(y, "y")
     y = as_records(y, u)
     design = design_of(u, dt, y.shape[1], t0)
     if noise_cov is None:
@@ -96,7 +98,7 @@ def estimate_frf(
     # Put back the frequencies and the factors of Z from `design`. They do not depend on y, so they
     # can stay concrete under a trace, and a fit can then simplify its weights.
     noise = replace(frf._noise, right=design.right, coupling=design.coupling)
-    return replace(frf, omega=design.omega, _noise=noise)
+    return replace(frf, omega=design.omega, _noise=noise, outputs=names, output_units=units)
 
 
 def as_records(y: ArrayLike, u: Multisine) -> Any:

@@ -11,16 +11,19 @@ from msjax._arrays import (
     is_traced,
     namespace,
     to_device,
+    to_host,
 )
+from msjax._frames import frame
+from msjax._labels import Channels, Labels, Nameable
 from msjax._linalg import adjoint, inverse, small_product
-from msjax._pytree import over_stack, pytree, static
+from msjax._pytree import over_stack, pytree, replace, static
 from msjax._types import AnyArray, ArrayLike
 from msjax.frf.bode_data import bode_data
 from msjax.frf.internal import Internal
 from msjax.frf.measurement import Measurement
 from msjax.frf.noise.level import NoiseLevel
 from msjax.frf.noise.whitener import Whitener
-from msjax.frf.selection import Channels, selected
+from msjax.frf.selection import selected
 from msjax.signals.pattern import masked
 
 # Convention: a limit on memory. A complex covariance with 8192 rows takes 1 GB.
@@ -28,7 +31,7 @@ _MAX_DENSE_COVARIANCE = 8192
 
 
 @pytree
-class FRF(Internal):
+class FRF(Internal, Nameable):
     """An estimate of the frequency response at the excited lines, with the law of its error.
 
     It comes from `estimate_frf`, `measure_frf`, `read_frf`, `sample_frf` or `FRF.from_response`.
@@ -41,8 +44,10 @@ class FRF(Internal):
         exact: Whether the covariance is exact at this record length under the noise model, up to
             the estimate of Σ. Otherwise it is an approximation.
         measurement: What `measure_frf` found in the records, as a `Measurement`; otherwise None.
-        inputs: The names of the inputs, if `read_frf` found them; otherwise None.
+        inputs: The names of the inputs, from a file, a frame or `with_names`; otherwise None.
         outputs: The names of the outputs, likewise.
+        input_units: The units of the inputs, likewise.
+        output_units: The units of the outputs, likewise.
 
     Examples:
         >>> plant = ms.TransferFunction([4], [1, 0.4, 4])
@@ -61,6 +66,8 @@ class FRF(Internal):
     inputs: tuple[str, ...] | None = static(default=None)
     outputs: tuple[str, ...] | None = static(default=None)
     _notes: tuple[str, ...] = static(default=())
+    input_units: tuple[str, ...] | None = static(default=None)
+    output_units: tuple[str, ...] | None = static(default=None)
 
     @staticmethod
     def from_response(
@@ -139,6 +146,46 @@ class FRF(Internal):
         """
         require_frf(self)
         return to_device(selected(self, band, outputs, inputs))
+
+    def to_pandas(self) -> Any:
+        """Make a frame with a row for each measured entry at each line.
+
+        This is a workflow: it needs concrete values.
+
+        Returns:
+            The columns `omega` in rad/s, `hz`, `output`, `input`, `response`, `std` and `unit`.
+
+        Examples:
+            >>> print(ms.FRF.from_response([1.0, 2.0], [1, 2j]).to_pandas()["response"].values)
+            [1.+0.j 0.+2.j]
+        """
+        require_frf(self)
+        (line, i, j), labels, (n_y, n_u) = np.nonzero(self.measured), Labels.of(self), self._shape()
+        omega, response, std = to_host((self.omega, self.response, self.std))
+        outputs, inputs = (
+            np.array(labels.names("outputs", n_y)),
+            np.array(labels.names("inputs", n_u)),
+        )
+        columns = {
+            "omega": omega[line],
+            "hz": omega[line] / (2 * np.pi),
+            "output": outputs[i],
+            "input": inputs[j],
+        }
+        columns |= {"response": response[line, i, j], "std": std[line, i, j]}
+        return frame(columns | {"unit": [*map(labels.unit_of, i, j)]})
+
+    def _shape(self) -> tuple[int, ...]:
+        return self.response.shape[-2:]
+
+    def _labelled(self, labels: Labels) -> "FRF":
+        return replace(self, **vars(labels))
+
+    @property
+    def _sampling(self) -> np.ndarray | None:
+        """The period of the records, and 1 if their hold was divided out; None without records."""
+        found = self.measurement
+        return None if found is None else np.array([found.dt, found.hold], float)
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -294,14 +341,23 @@ def from_parts(
     inputs: tuple[str, ...] | None = None,
     outputs: tuple[str, ...] | None = None,
     _notes: tuple[str, ...] | None = None,
+    **units: tuple[str, ...] | None,
 ) -> FRF:
     """The FRF of parts that were read from a file, if they belong together."""
     frf = FRF(
-        omega, response, whitener, noise_level, exact, measurement, inputs, outputs, _notes or ()
+        omega,
+        response,
+        whitener,
+        noise_level,
+        exact,
+        measurement,
+        inputs,
+        outputs,
+        _notes or (),
+        **units,
     )
     n_lines, n_y, n_u = response.shape
-    if any(x is not None and len(x) != n for x, n in ((inputs, n_u), (outputs, n_y))):
-        raise ValueError("there must be one name for each channel")
+    Labels.of(frf).checked((n_y, n_u))
     by_entry = whitener.weight is not None
     if not response.size or by_entry in (whitener.left is not None, whitener.right is not None):
         raise ValueError("there must be a response, and either a weight or both factors")

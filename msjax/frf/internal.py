@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from msjax._arrays import epsilon, local, namespace
+from msjax._labels import Labels
 from msjax._linalg import inverse, small_product
 from msjax._pair import Pair
 from msjax._pytree import replace
@@ -18,7 +19,7 @@ from msjax.frf.noise.weights import Weights
 from msjax.frf.noise.whitener import Whitener
 from msjax.signals.pattern import masked
 
-_NO_ORIGIN = {"measurement": None, "inputs": None, "outputs": None, "_notes": ()}
+_NO_ORIGIN = {"measurement": None, "_notes": (), **vars(Labels())}
 
 
 class Internal:

@@ -38,6 +38,7 @@ class Measurement:
         durations: The length of each record in seconds.
         envelope: (records, times) the size of each record's input over its duration, relative to
             the largest; or of its outputs, if the input was given as a `Multisine`.
+        hold: Whether the response of a hold was divided out.
 
     Examples:
         >>> plant = ms.TransferFunction([400], [1, 4, 400])
@@ -69,6 +70,7 @@ class Measurement:
     interference: tuple[float, ...] = static(default=())
     durations: tuple[float, ...] = static(default=())
     envelope: Float[Array, "records times"] | None = None
+    hold: bool = static(default=False)
 
     def __repr__(self) -> str:
         used = self.n_periods[0] if len(set(self.n_periods)) == 1 else self.n_periods

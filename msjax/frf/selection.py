@@ -1,11 +1,11 @@
 """Some of an FRF's lines and channels, with their marginal covariance."""
 
-from collections.abc import Sequence
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from msjax._arrays import dot, host_where_concrete, is_traced, namespace, numeric
+from msjax._labels import Channels, Labels, indices_of
 from msjax._linalg import adjoint, cholesky, inverse, small_product
 from msjax._pytree import replace
 from msjax._types import AnyArray, ArrayLike
@@ -14,8 +14,6 @@ from msjax.frf.noise.whitener import Whitener, right_inverse, to_reals
 from msjax.signals.pattern import Pattern
 
 Response = TypeVar("Response", bound=Any)
-# Indices or names.
-Channels: TypeAlias = int | str | Sequence[int | str] | np.ndarray
 # The relative widening of a band, so that an end given in Hz times 2π includes its line.
 # Derived: it is 8 ε in float32, which covers the rounding of both.
 _BAND_TOLERANCE = 1e-6
@@ -27,8 +25,8 @@ def selected(
     """`FRF.select`, with leaves on the host where they are concrete."""
     frf, (n_lines, n_y, n_u) = host_where_concrete(frf), frf.response.shape
     rows, columns = (
-        _indices(outputs, frf.outputs, n_y, "outputs"),
-        _indices(inputs, frf.inputs, n_u, "inputs"),
+        indices_of(outputs, frf.outputs, n_y, "outputs"),
+        indices_of(inputs, frf.inputs, n_u, "inputs"),
     )
     low, high = _ends(band, frf.omega)
     inside = np.ones(n_lines, bool) if band is None else (frf.omega >= low) & (frf.omega <= high)
@@ -56,8 +54,7 @@ def selected(
         _noise=_marginal(frf._noise, lines, rows, columns, Pattern.of(mask[lines])),
         _level=level,
         measurement=found and _measurement(found, entries, None if band is None else (low, high)),
-        inputs=frf.inputs and tuple(frf.inputs[k] for k in columns),
-        outputs=frf.outputs and tuple(frf.outputs[k] for k in rows),
+        **vars(Labels.of(frf).picked(rows, columns)),
     )
 
 
@@ -68,23 +65,6 @@ def _ends(band: ArrayLike | None, omega: AnyArray) -> tuple[float, float]:
     if is_traced(ends, omega) or ends.shape != (2,) or not ends[0] <= ends[1]:
         raise ValueError("band must be (lowest, highest) in rad/s, and it and the lines concrete")
     return ends[0] * (1 - _BAND_TOLERANCE), ends[1] * (1 + _BAND_TOLERANCE)
-
-
-def _indices(wanted: Channels | None, names: Sequence[str] | None, n: int, what: str) -> np.ndarray:
-    if wanted is None:
-        return np.arange(n)
-    found = []
-    for item in [wanted] if isinstance(wanted, int | np.integer | str) else wanted:
-        if isinstance(item, str) and item in (names or ()):
-            found.append(list(names or ()).index(item))
-        elif isinstance(item, int | np.integer) and not isinstance(item, bool) and -n <= item < n:
-            found.append(int(item) % n)
-        else:
-            known = f", or one of {', '.join(map(repr, names))}" if names else ""
-            raise ValueError(f"{what} holds {item!r}: give an index from 0 to {n - 1}{known}")
-    if not found or len(set(found)) < len(found):
-        raise ValueError(f"{what} must name at least one channel, and none twice")
-    return np.array(found)
 
 
 def _marginal(

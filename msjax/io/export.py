@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from msjax._arrays import frequencies, is_traced
+from msjax._arrays import frequencies, is_traced, to_host
+from msjax._labels import Labels
+from msjax._pytree import replace
 from msjax._types import ArrayLike
 from msjax.fitting.result.fit import Fit
 from msjax.frf.frf import FRF, require_complete
-from msjax.models.discrete import (
-    DiscreteSystem,
-    delay_of,
-    matrices,
-    pade_polynomials,
-    with_pade,
-)
-from msjax.models.model import Model, model_of
+from msjax.io.readers.names import distinct
+from msjax.models.algebra.connection import Connection, members_of, realized
+from msjax.models.algebra.delayed import with_pade
+from msjax.models.algebra.pade import pade_polynomials
+from msjax.models.model import Model, model_of, require_causal
+from msjax.models.sampled.system import DiscreteSystem
 from msjax.models.transfer_function import TransferFunction
 
 
@@ -36,10 +36,12 @@ def to_control(
         result: A model, a fit, an FRF, or what `discretize` returned.
         pade: The order of the Padé approximation that stands in for the delay.
         omega: (lines,) frequencies in rad/s, to get the exact frequency-response data of any model.
+            They are put in ascending order.
 
     Returns:
         A transfer function for a `TransferFunction` whose channels have the same delay,
-        frequency-response data for an FRF, and a state space for all else.
+        frequency-response data for an FRF, and a state space for all else. It has the
+        names of the channels.
 
     Raises:
         ValueError: If a model has a delay and neither option is given, a `Parametric` model comes
@@ -53,22 +55,31 @@ def to_control(
     control = control_library()
     if isinstance(result, FRF | DiscreteSystem) and (pade is not None or omega is not None):
         raise ValueError("pade and omega apply to a continuous-time model: leave them out")
+    # python-control keeps the dot for the names of subsystems, and wants no name twice.
+    labels, sides = Labels.of(result), ("inputs", "outputs")
+    names = {
+        x: distinct([y.replace(".", "_") for y in getattr(labels, x)])
+        for x in sides
+        if getattr(labels, x)
+    }
     if isinstance(result, DiscreteSystem):
-        return control.ss(*map(np.array, result[:4]), float(result.dt))
+        return control.ss(*map(np.array, result[:4]), float(result.dt), **names)
     if isinstance(result, FRF):
         require_complete(result, "python-control")
         omega, response = result.omega, result.response
     elif omega is not None:
         if pade is not None:
             raise ValueError("give pade or omega, not both: at omega the delay is exact")
-        response = model_of(result).response(omega := frequencies(omega))
+        # python-control takes its frequencies to ascend, without checking.
+        response = model_of(result).response(omega := np.unique(frequencies(omega)))
     else:
-        model, delay = _rational(result, pade, "omega= for exact frequency-response data, ")
-        if not isinstance(model, TransferFunction) or delay.size > 1:
-            return control.ss(*with_pade(matrices(model), delay, pade or 0))
-        num, den = _polynomials(model, delay.item(), pade)
-        return control.tf([list(row) for row in num], [[den] * num.shape[1]] * len(num))
-    return control.frd(np.moveaxis(np.array(response, complex), 0, -1), np.array(omega, float))
+        model = _rational(result, pade, "omega= for exact frequency-response data, ")
+        if not isinstance(model, TransferFunction) or np.ndim(model.delay):  # type: ignore[arg-type]
+            return control.ss(*_matrices(model, pade), **names)
+        num, den = _polynomials(model, pade)
+        return control.tf([list(row) for row in num], [[den] * num.shape[1]] * len(num), **names)
+    values = np.moveaxis(np.array(response, complex), 0, -1)
+    return control.frd(values, np.array(omega, float), **names)
 
 
 def to_scipy(result: Model | Fit | DiscreteSystem, *, pade: int | None = None) -> Any:
@@ -95,10 +106,10 @@ def to_scipy(result: Model | Fit | DiscreteSystem, *, pade: int | None = None) -
 
     if isinstance(result, DiscreteSystem):
         return scipy.signal.StateSpace(*map(np.array, result[:4]), dt=float(result.dt))
-    model, delay = _rational(result, pade, "")
+    model = _rational(result, pade, "")
     if not isinstance(model, TransferFunction) or model.num.shape[:2] != (1, 1):
-        return scipy.signal.StateSpace(*with_pade(matrices(model), delay, pade or 0))
-    num, den = _polynomials(model, delay.item(), pade)
+        return scipy.signal.StateSpace(*_matrices(model, pade))
+    num, den = _polynomials(model, pade)
     # The coefficients are assigned afterwards, because SciPy's constructor would drop leading ones
     # below 1e-14, whatever their units.
     system = scipy.signal.TransferFunction([1.0], [1.0])
@@ -116,23 +127,39 @@ def control_library() -> ModuleType:
     return control
 
 
-def _rational(result: Model | Fit, pade: int | None, other_way: str) -> tuple[Model, np.ndarray]:
-    """The model and its delay. A delay is refused unless `pade` gives an order for it."""
+def _rational(result: Model | Fit, pade: int | None, other_way: str) -> Model:
+    """The model on the host. A delay is refused unless `pade` gives an order for it."""
     model = model_of(result)
     if is_traced(model):
         raise ValueError("a traced model cannot be exported: do it outside jit, vmap and grad")
-    delay = delay_of(model)
-    if delay.any() and pade is None:
+    for member in members_of(model):
+        require_causal(member)
+    longest = max(
+        (np.max(x.delay) for x in members_of(to_host(model)) if x.delay is not None), default=0
+    )
+    if longest and pade is None:
         raise ValueError(
-            f"the model has a delay of {delay.max():.6g} s, which the other library cannot hold: "
+            f"the model has a delay of {longest:.6g} s, which the other library cannot hold: "
             f"pass pade=n for a Padé approximation of order n, {other_way}or discretize the model"
         )
-    return model, delay
+    return to_host(model)
 
 
-def _polynomials(model: TransferFunction, delay: float, pade: Any) -> tuple[np.ndarray, np.ndarray]:
+def _matrices(model: Model, pade: int | None) -> tuple[np.ndarray, ...]:
+    """A, B, C and D. A shared delay goes to the side that has fewer channels."""
+    n_y, n_u = model._shape()
+    if model.delay is not None and not model.delay.ndim and n_u <= n_y:
+        model = replace(model, delay=np.full((1, n_u), model.delay))
+    if not isinstance(model, Connection):
+        model._realize()  # Raises for a model that has no states.
+    system = to_host(realized(model))
+    system = system.without_lags(system.lags == 0)
+    return with_pade(system, pade, 0.0)[:4] if len(system.lags) and pade is not None else system[:4]
+
+
+def _polynomials(model: TransferFunction, pade: Any) -> tuple[np.ndarray, np.ndarray]:
     num, den = np.array(model.num, float), np.array(model.den, float)
-    if not delay:
+    if not (delay := 0 if model.delay is None else float(model.delay)):
         return num, den
     above, below = (p * delay ** -np.arange(len(p)) for p in pade_polynomials(pade))
     above, below = above / below[0], below / below[0]

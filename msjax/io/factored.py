@@ -67,7 +67,7 @@ def faithful_model(entries: Sequence[Sequence[Entry]], delay: Scalar | None) -> 
     if error <= epsilon() ** _ERROR_EXPONENT:
         return model
     if num.shape[-1] <= len(den):
-        return _state_space(entries, delay)
+        return in_sections(entries, delay)
     # An improper system has no state space, so half as many correct digits are accepted.
     if error <= epsilon() ** (_ERROR_EXPONENT / 2):
         return model
@@ -106,7 +106,7 @@ def _error(column: TransferFunction, entries: list[Entry]) -> float:
     return float(np.where(found == right, 0, np.abs(found / right - 1)).max())
 
 
-def _state_space(entries: Sequence[Sequence[Entry]], delay: Scalar | None) -> StateSpace:
+def in_sections(entries: Sequence[Sequence[Entry]], delay: Scalar | None) -> StateSpace:
     """A block-diagonal state space, in which each entry has states of its own."""
     outputs, inputs = np.eye(len(entries)), np.eye(len(entries[0]))
     parts = [

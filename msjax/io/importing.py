@@ -1,24 +1,25 @@
 """Models and FRFs from python-control and SciPy."""
 
+import re
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from msjax._arrays import is_traced, numeric
+from msjax._arrays import is_traced, numeric, scalar, to_host
+from msjax._labels import Labels
 from msjax._types import ArrayLike, Scalar
 from msjax.frf.frf import FRF
 from msjax.io.export import control_library
-from msjax.io.factored import Entry, faithful_model
+from msjax.io.factored import Entry, faithful_model, in_sections
+from msjax.models.algebra.block import block
 from msjax.models.model import Model
+from msjax.models.sampled.system import DiscreteSystem
 from msjax.models.state_space import StateSpace
 from msjax.models.transfer_function import TransferFunction
 
-_DISCRETE = (
-    "this system is in discrete time, and models are in continuous time: pass its frequency "
-    "response to FRF.from_response and identify a model from that"
-)
+_DISCRETE = "this system is in discrete time: pass scipy.signal.dlti(..., dt=dt)"
 
 # A discrete pole counts as stable if |z| ≤ 1 + _ROOT_TOLERANCE, as repeated roots are inexact.
 # Tried: a system with the denominator (z − 1)ⁿ is recognised as discrete up to n = 7. At half this
@@ -26,8 +27,8 @@ _DISCRETE = (
 _ROOT_TOLERANCE = 0.01
 
 
-def from_control(system: Any, *, delay: Scalar | None = None) -> Model | FRF:
-    """Convert a continuous-time system of python-control.
+def from_control(system: Any, *, delay: Scalar | None = None) -> Model | FRF | DiscreteSystem:
+    """Convert a system of python-control, with the names of its channels.
 
     A transfer function stays one, over the product of its distinct denominators, if that keeps its
     response in the working precision. Otherwise it becomes a `StateSpace` in which each entry has
@@ -40,10 +41,11 @@ def from_control(system: Any, *, delay: Scalar | None = None) -> Model | FRF:
         delay: A delay in seconds, for the model to have.
 
     Returns:
-        The model, or an FRF for frequency-response data.
+        The model, a `DiscreteSystem` for one in discrete time, or an FRF for frequency-response
+        data.
 
     Raises:
-        ValueError: If the system is discrete, or of another kind.
+        ValueError: If the system is of another kind, or is discrete and has no sampling period.
         ImportError: If python-control is not installed.
 
     Examples:
@@ -51,6 +53,16 @@ def from_control(system: Any, *, delay: Scalar | None = None) -> Model | FRF:
         >>> print(ms.from_control(control.tf([2], [1, 4]), delay=0.1).theta)
         [2.  4.  0.1]
     """
+    found = _converted(system, delay)
+    # python-control calls a channel u[0] or y[0] unless it has been named.
+    inputs, outputs = (
+        None if all(re.fullmatch(r"[uy]\[\d+\]", x) for x in names) else tuple(names)
+        for names in (system.input_labels, system.output_labels)
+    )
+    return found._labelled(Labels(inputs, outputs))
+
+
+def _converted(system: Any, delay: Scalar | None) -> Model | FRF | DiscreteSystem:
     control = control_library()
     if isinstance(system, control.FrequencyResponseData):
         if delay is not None:
@@ -63,10 +75,13 @@ def from_control(system: Any, *, delay: Scalar | None = None) -> Model | FRF:
             "expected a StateSpace, TransferFunction or FrequencyResponseData of python-control, "
             f"but got a {type(system).__module__}.{type(system).__name__}"
         )
-    if system.isdtime(strict=True):
-        raise ValueError(_DISCRETE)
+    discrete = system.isdtime(strict=True)
     if isinstance(system, control.StateSpace):
-        return StateSpace(system.A, system.B, system.C, system.D, delay)
+        model = StateSpace(system.A, system.B, system.C, system.D, None if discrete else delay)
+        return _discrete(model, system.dt, delay) if discrete else model
+    if discrete:
+        rows = zip(system.num, system.den, strict=True)
+        return _discrete(_in_z([list(zip(*row, strict=True)) for row in rows]), system.dt, delay)
     entries = [
         [
             Entry([numeric(num, "num") / den[0]], [numeric(den, "den") / den[0]])
@@ -77,22 +92,24 @@ def from_control(system: Any, *, delay: Scalar | None = None) -> Model | FRF:
     return faithful_model(entries, delay)
 
 
-def from_scipy(system: Any, *, delay: Scalar | None = None) -> Model:
-    """Convert a continuous-time system of `scipy.signal`.
+def from_scipy(system: Any, *, delay: Scalar | None = None) -> Model | DiscreteSystem:
+    """Convert a system of `scipy.signal`.
 
     This is a workflow: it needs concrete values.
 
     Args:
-        system: An `lti`, or a tuple (num, den), (zeros, poles, gain) or (A, B, C, D).
+        system: An `lti` or a `dlti`, or a tuple (num, den), (zeros, poles, gain), (A, B, C, D) or
+            (A, B, C, D, dt).
         delay: A delay in seconds, for the model to have.
 
     Returns:
         The model. Polynomials, or zeros and poles, give a `TransferFunction` if that keeps their
-        response in the working precision, and otherwise a `StateSpace`.
+        response in the working precision, and otherwise a `StateSpace`. A system in discrete time
+        gives a `DiscreteSystem`.
 
     Raises:
-        ValueError: If the system is discrete, or is a tuple that looks like SciPy's discrete
-            (num, den, dt) or (zeros, poles, gain, dt).
+        ValueError: If a discrete system has no sampling period, or a tuple looks like SciPy's
+            discrete (num, den, dt) or (zeros, poles, gain, dt), whose lengths are ambiguous.
 
     Examples:
         >>> import scipy.signal
@@ -102,7 +119,15 @@ def from_scipy(system: Any, *, delay: Scalar | None = None) -> Model:
     import scipy.signal
 
     if isinstance(system, scipy.signal.dlti):
-        raise ValueError(_DISCRETE)
+        if isinstance(system, scipy.signal.ZerosPolesGain):
+            model = in_sections(_from_roots(system.zeros, system.poles, system.gain), None)
+        elif isinstance(system, scipy.signal.TransferFunction):
+            model = _in_z([[(num, system.den)] for num in np.atleast_2d(system.num)])
+        else:
+            model = StateSpace(system.A, system.B, system.C, system.D)
+        return _discrete(model, system.dt, delay)
+    if isinstance(system, tuple | list) and len(system) == 5:
+        return _discrete(StateSpace(*system[:4]), system[4], delay)
     if isinstance(system, tuple | list) and not is_traced(system):
         _refuse_discrete(system)
     for kind, fields in (
@@ -129,6 +154,25 @@ def from_scipy(system: Any, *, delay: Scalar | None = None) -> Model:
         return model
     nums, below = numeric(num, "num").reshape(model.num.shape), [numeric(den, "den").ravel()]
     return faithful_model([[Entry([own], below) for own in row] for row in nums], delay)
+
+
+def _in_z(entries: list[list[tuple[Any, Any]]]) -> StateSpace:
+    """The states of a matrix of (num, den), whose algebra is the same in z as in s."""
+    if any(len(np.trim_zeros(num, "f")) > len(den) for row in entries for num, den in row):
+        raise ValueError("this system has more zeros than poles, so it would need future samples")
+    return block(
+        [[TransferFunction(*x) if np.any(x[0]) else 0 for x in row] for row in entries]
+    )._realize()
+
+
+def _discrete(model: StateSpace, dt: Any, delay: Scalar | None) -> DiscreteSystem:
+    if dt is None or isinstance(dt, bool):
+        raise ValueError("this discrete system has no sampling period: give it its dt in seconds")
+    if delay is not None:
+        raise ValueError("a discrete system takes no delay: give Loop a latency")
+    return DiscreteSystem(
+        *to_host((model.A, model.B, model.C, model.D)), scalar(dt, "dt", positive=True)
+    )
 
 
 def _from_roots(zeros: ArrayLike, poles: ArrayLike, gain: ArrayLike) -> list[list[Entry]]:
@@ -158,12 +202,12 @@ def _refuse_discrete(system: Sequence[Any]) -> None:
     SciPy tells tuples apart by their length alone, so its discrete (num, den, dt) has the length
     of (zeros, poles, gain), and its (zeros, poles, gain, dt) that of (A, B, C, D).
     """
-    if len(system) not in (3, 4, 5):
+    if len(system) not in (3, 4):
         return
     *parts, last = (numeric(part, "each part of the system", dtype=complex) for part in system)
     if last.ndim or not last.real > 0:
         return
-    if len(system) == 5 or system[-1] is True:
+    if system[-1] is True:
         raise ValueError(_DISCRETE)
     if len(system) == 4:
         if [part.ndim for part in parts] == [1, 1, 0]:

@@ -6,11 +6,13 @@ import numpy as np
 
 from msjax._arrays import is_traced, to_host
 from msjax._files import atomic_write
+from msjax._labels import Labels
 from msjax._types import FilePath
 from msjax.fitting.result.fit import Fit, require_fit
 from msjax.frf.frf import FRF, require_frf
-from msjax.models.discrete import DiscreteSystem, matrices
+from msjax.models.algebra.terms import term_of
 from msjax.models.model import Model, model_of
+from msjax.models.sampled.system import DiscreteSystem
 from msjax.models.transfer_function import TransferFunction
 from msjax.signals.multisine import Multisine, host_omega
 
@@ -39,7 +41,8 @@ def save_mat(path: FilePath, result: Model | Fit | FRF | Multisine | DiscreteSys
     """
     if is_traced(result):
         raise ValueError("a traced result cannot be saved: do it outside jit, vmap and grad")
-    write_mat(path, _variables(result))
+    labels = {key: np.array(x, object) for key, x in vars(Labels.of(result)).items() if x}
+    write_mat(path, _variables(result) | labels)
 
 
 def write_mat(path: FilePath, variables: dict[str, Any]) -> None:
@@ -77,7 +80,7 @@ def _variables(result: Model | Fit | FRF | Multisine | DiscreteSystem) -> dict[s
         variables |= {"num": cells, "den": den[None]}
         proper = num.shape[-1] <= len(den)
     if proper:
-        variables |= dict(zip("ABCD", matrices(model), strict=True))
+        variables |= dict(zip("ABCD", term_of(to_host(model))[0], strict=False))
     if isinstance(result, Fit):
         require_fit(result)
         modes = result.modes()

@@ -7,20 +7,22 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from msjax._arrays import namespace
+from msjax._arrays import epsilon, namespace
 from msjax._linalg import small_product
 from msjax._pytree import over_stack
 from msjax.loops import margins, stability
-from msjax.loops.connections import (
-    Feedback,
-    Series,
-    closed_by,
-)
+from msjax.loops.abscissa import abscissa
+from msjax.loops.digital import Sampled, measured_of
 from msjax.loops.margins import Margins, identity_like
-from msjax.loops.measured import Measured
 from msjax.loops.panels import searching
 from msjax.loops.peaks import exact_gain, height, highest, of_stable, peak
 from msjax.loops.survey import Sample, sample, sensitivity, survey_of
+from msjax.models.algebra.connection import (
+    Connection,
+    Feedback,
+    chain,
+    closed_by,
+)
 from msjax.models.model import Model, model_kernel, response_of
 
 
@@ -29,10 +31,10 @@ def survey_edges(closed: Feedback) -> tuple[Array, ...]:
     return survey_of(closed)[:3]
 
 
-def opened(closed: Feedback, at: str) -> Series:
+def opened(closed: Feedback, at: str) -> Connection:
     """The open loop: G·K at the plant's "outputs", or K·G at its "inputs"."""
-    plant, controller = closed.first, closed.second
-    return Series(controller, plant) if at == "outputs" else Series(plant, controller)
+    plant, controller = closed.parts
+    return chain(controller, plant) if at == "outputs" else chain(plant, controller)
 
 
 def _exact(closed: Feedback, omega: Array, at: str, name: str) -> Array:
@@ -55,9 +57,12 @@ def _sampled(closed: Feedback, omega: Array, at: str, name: str) -> Sample:
 
 def _highest(closed: Feedback, found: Any, at: str, name: str) -> Array:
     """The peak at the nodes that `highest` found, or else over a measured plant's lines."""
-    if isinstance(closed.first, Measured):
-        return exact_gain(_exact(closed, closed.first.lines, at, name)).max()
-    return height(_exact(closed, found[0], at, name), found[1])
+    if measured := measured_of(closed):
+        lines = measured.lines
+        if isinstance(closed.first, Sampled):
+            lines = namespace(closed).maximum(abs(closed.first.folded(lines)), lines[0])
+        return exact_gain(_exact(closed, lines, at, name)).max()
+    return height(_exact(closed, found[0], at, name), *found[1:])
 
 
 def _verdict(closed: Feedback) -> Array:
@@ -71,14 +76,13 @@ def stable_of(closed: Feedback) -> Array:
 
 @model_kernel()
 def abscissa_of(model: Model, smoothing: Array) -> Array:
-    return over_stack(lambda x: stability.abscissa(x, smoothing), model, model._depth)
+    return over_stack(lambda x: abscissa(x, smoothing), model, model._depth)
 
 
 @model_kernel("at", "name")
 def responses_of(closed: Feedback, omega: Array | None, at: str, name: str) -> Array:
     def one(closed: Feedback) -> Array:
-        plant = closed.first
-        if not isinstance(plant, Measured):
+        if not (plant := measured_of(closed)):
             return _exact(closed, omega, at, name)  # type: ignore[arg-type]
         lines = plant.lines if omega is None else omega
         inside = (lines >= plant.lines[0] * (1 - 1e-6)) & (lines <= plant.lines[-1] * (1 + 1e-6))
@@ -92,7 +96,7 @@ def responses_of(closed: Feedback, omega: Array | None, at: str, name: str) -> A
 @model_kernel("at", "name")
 def peak_of(closed: Feedback, at: str, name: str) -> Array:
     def one(closed: Feedback) -> Array:
-        if isinstance(closed.first, Measured):
+        if measured_of(closed):
             return of_stable(_verdict(closed), _highest(closed, None, at, name))
         return peak(closed, partial(_sampled, at=at, name=name), partial(_exact, at=at, name=name))
 
@@ -104,15 +108,20 @@ def margins_of(closed: Feedback, at: str) -> Margins:
     xp = namespace(closed)
 
     def search(closed: Feedback) -> tuple[Array, Any, Any, Array]:
-        survey, plant, loop = survey_of(closed), closed.first, opened(closed, at)
+        survey, plant, loop = survey_of(closed), measured_of(closed), opened(closed, at)
         stable, disk, lasting = stability.verdict(closed, survey), None, xp.asarray(False)
-        if isinstance(plant, Measured):
-            survey = survey._replace(edges=xp.minimum(survey.edges, plant.lines[-1]))
-        else:
+        if not plant:
             disk = highest(partial(_sampled, closed, at=at, name="disk"), survey)
-            # If a loop's gain is still 1 or more at the highest frequency, any delay destabilises
-            # it.
+        if survey.dt is not None:
+            # The response mirrors at the Nyquist frequency, so a phase crossover there lies between
+            # the last edge and its image.
+            edges = xp.append(survey.edges, survey.edges[-1] * (1 + epsilon() ** 0.3))
+            survey = survey._replace(edges=edges)
+        elif not plant:
+            # Any delay destabilises a loop whose gain is still 1 or more at the highest frequency.
             lasting = (xp.abs(margins.each_loop(loop, survey.edges[-1:])) >= 1).any()
+        if plant:
+            survey = survey._replace(edges=xp.minimum(survey.edges, plant.lines[-1]))
         return stable, disk, margins.crossovers(loop, survey), lasting
 
     def one(closed: Feedback) -> Margins:

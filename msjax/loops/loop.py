@@ -8,9 +8,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from msjax._arrays import count, frequencies, is_traced, scalar, to_device
-from msjax._pytree import Stackable, pytree, set_fields, static
+from msjax._labels import Labelled, Labels, require_same_order
+from msjax._pytree import Stackable, pytree, replace, set_fields, static
 from msjax._types import ArrayLike, Scalar
 from msjax.frf.frf import FRF, require_complete
+from msjax.loops import digital_loop
 from msjax.loops.analysis import (
     abscissa_of,
     margins_of,
@@ -20,27 +22,37 @@ from msjax.loops.analysis import (
     stable_of,
     survey_edges,
 )
-from msjax.loops.connections import (
+from msjax.loops.digital import Sampled, measured_of
+from msjax.loops.margins import Margins
+from msjax.loops.measured import Measured
+from msjax.loops.norms import decided
+from msjax.models.algebra.connection import (
+    Connection,
     Feedback,
+)
+from msjax.models.algebra.operations import (
     System,
+    continuous,
     feedback,
     matched,
     require_well_posed,
     series,
     system_of,
 )
-from msjax.loops.margins import Margins
-from msjax.loops.measured import Measured
-from msjax.loops.norms import decided
 from msjax.models.model import Model
+from msjax.models.sampled.system import Digital, DiscreteSystem, period_of
 
 
 @pytree
-class Loop(Stackable):
+class Loop(Stackable, Labelled):
     """A plant G under the control u = K·(r − y), with every delay exact. Print it for a summary.
 
     The open loop L is G·K, or K·G if it is opened at the plant's inputs. The sensitivity is S = (I
     + L)⁻¹, and the complementary sensitivity is T = I − S.
+
+    With a `DiscreteSystem` as controller, the loop is the sampled one: with the hold, the latency,
+    and the aliases of all that lies above the Nyquist frequency. Its responses are those from
+    samples to samples.
 
     All members are kernels: they work under `jit`, `vmap` and `grad`. With a stack of plants or of
     controllers, such as `sample_models` gives, they gain the stack's leading axes.
@@ -48,15 +60,21 @@ class Loop(Stackable):
     Args:
         plant: A model, a fit, a measured `FRF`, or a stack. Print a loop on an FRF to see what its
             lines cannot show.
-        controller: A model, a stack, or a gain: one number or a matrix (n_u, n_y).
+        controller: A model, a `DiscreteSystem`, a stack, or a gain: one number or a matrix
+            (n_u, n_y).
         at: Where the loop is opened: at the plant's "outputs" or "inputs".
         unstable_poles: For an FRF, the number of the plant's poles in the right half plane.
         rigid_body: For an FRF, the number of its double poles at zero.
         integrators: For an FRF, the number of its single poles at zero.
+        latency: For a digital controller, the seconds from each sample to the command that it
+            gives, of any length.
+        hold: For a digital controller, whether its commands are held and then reach the plant, as
+            by default. Pass False if the plant was identified from such commands at the same rate,
+            and so contains the hold already. You are warned where its records leave that in doubt.
 
     Attributes:
         plant: The plant as it was given or, in a loop taken from a stack, as a model.
-        controller: The controller, as a model.
+        controller: The controller, as a model or a `DiscreteSystem`.
         at: Where the loop is opened.
 
     Raises:
@@ -70,19 +88,22 @@ class Loop(Stackable):
     """
 
     plant: Any
-    controller: Model
+    controller: Any
     _closed: Feedback
     at: Literal["outputs", "inputs"] = static()
+    _labels: Labels = static(default=Labels())
 
     def __init__(
         self,
         plant: System | FRF,
-        controller: System | ArrayLike,
+        controller: System | DiscreteSystem | ArrayLike,
         *,
         at: Literal["outputs", "inputs"] = "outputs",
         unstable_poles: int = 0,
         rigid_body: int = 0,
         integrators: int = 0,
+        latency: Scalar = 0.0,
+        hold: bool | None = None,
     ) -> None:
         if at not in ("outputs", "inputs"):
             raise ValueError(f'at must be "outputs" or "inputs", but is {at!r}')
@@ -96,11 +117,22 @@ class Loop(Stackable):
             model = Measured.of(plant, *poles)
         elif any(poles):
             raise ValueError("a model knows its own poles: give their numbers only with an FRF")
-        closed = Feedback(*matched(system_of(model), controller, loop=True))
-        require_well_posed(closed)
-        set_fields(self, plant=plant, controller=closed.second, _closed=closed, at=at)
+        closed = _closed(model, controller, latency, hold)
+        if isinstance(closed.first, Sampled):
+            for doubt in digital_loop.doubts_of_hold(plant, closed.first, hold):
+                warnings.warn(doubt, stacklevel=2)
+        labels = Labels.of(getattr(plant, "model", plant), closed.second._labels.transposed())
+        require_same_order(labels.outputs, closed.second.inputs)
+        require_same_order(closed.second.outputs, labels.inputs)
+        set_fields(
+            self, plant=plant, controller=_controller(closed), _closed=closed, at=at, _labels=labels
+        )
         if isinstance(model, Measured) and not is_traced(closed) and not closed._depth:
-            for doubt in model.doubts(np.asarray(opened(closed, at).response(model.lines))):
+            if len(lines := frequency_grid_of(self)) < 2:
+                raise ValueError(
+                    "the FRF has no two lines below the Nyquist frequency: fit a model"
+                )
+            for doubt in model.doubts(np.asarray(opened(closed, at).response(lines))):
                 warnings.warn(doubt, stacklevel=2)
 
     @property
@@ -111,9 +143,9 @@ class Loop(Stackable):
         return len(self._closed)
 
     def __getitem__(self, index: Any) -> "Loop":
-        loop, closed = object.__new__(Loop), self._closed[index]
-        set_fields(loop, plant=closed.first, controller=closed.second, _closed=closed, at=self.at)
-        return loop
+        closed = Stackable.__getitem__(self._closed, index)
+        plant = closed.first.plant if isinstance(closed.first, Sampled) else closed.first
+        return replace(self, plant=plant, controller=_controller(closed), _closed=closed)
 
     @property
     def stable(self) -> Bool[Array, "..."]:
@@ -201,17 +233,29 @@ class Loop(Stackable):
         return found
 
     @property
-    def closed_loop(self) -> Model:
-        """T from the reference to the output as a model, for `step_response` and the norms."""
-        if isinstance(self._closed.first, Measured):
+    def closed_loop(self) -> Model | DiscreteSystem:
+        """T from the reference to the output, for `step_response` and the norms.
+
+        It is a model or, for a digital loop with `hold` and concrete delays, a `DiscreteSystem`.
+        """
+        if measured_of(self._closed):
             raise ValueError(
                 "an FRF gives no model of the closed loop: use identify's fit as plant"
             )
-        return feedback(series(self.controller, self._closed.first))
+        (plant, controller), labels = self._closed.parts, self._labels
+        labels = Labels.between(labels.transposed(), labels)
+        if isinstance(plant, Sampled):
+            return digital_loop.tracking(plant, controller)._labelled(labels)  # type: ignore[arg-type]
+        return feedback(series(controller, plant))._labelled(labels)
+
+    def _shape(self) -> tuple[int, ...]:
+        return self._closed._shape()
+
+    def _labelled(self, labels: Labels) -> "Loop":
+        return replace(self, _labels=labels)
 
     def _frequencies(self, omega: ArrayLike | None) -> Any:
-        plant = self._closed.first
-        if not isinstance(plant, Measured):
+        if not (plant := measured_of(self._closed)):
             if omega is None:
                 raise ValueError("give omega: only a loop on an FRF has lines of its own")
             return frequencies(omega)
@@ -228,13 +272,16 @@ class Loop(Stackable):
         return omega
 
     def __repr__(self) -> str:
-        return f"Loop({self.plant!r}, {self.controller!r})"
+        return f"Loop({self.plant!r}, {self._closed.second!r})"
 
     def __str__(self) -> str:
         if is_traced(self) or self._depth:
             return repr(self)
-        lines = [f"{self!r}: {'stable' if self.stable else 'UNSTABLE'}"]
-        if self.stable:
+        stable = bool(self.stable)
+        lines = [f"{self!r}: {'stable' if stable else 'UNSTABLE'}"]
+        if isinstance(self._closed.first, Sampled):
+            lines.append(f"sampling       {digital_loop.described(self._closed.first)}")
+        if stable:
             peaks, m = (self.sensitivity_peak, self.complementary_sensitivity_peak), self.margins()
             lines += [
                 "peaks          S {:.4g}, T {:.4g}".format(*map(float, peaks)),
@@ -243,9 +290,38 @@ class Loop(Stackable):
                 f"delay margin   {float(m.delay):.4g} s",
                 f"disk margin    {float(m.disk):.4g}",
             ]
-        if isinstance(self._closed.first, Measured):
-            lines.append(self._closed.first.blind_spots())
+        if measured := measured_of(self._closed):
+            lines.append(measured.blind_spots())
         return "\n".join(lines)
+
+
+def _closed(plant: Any, controller: Any, latency: Scalar, hold: bool | None) -> Feedback:
+    (plant,), latency = continuous(system_of(plant)), scalar(latency, "latency")
+    if isinstance(controller, DiscreteSystem):
+        plant, digital = matched(plant, Digital.of(controller), loop=True)
+        return digital_loop.closed(plant, digital, latency, hold)  # type: ignore[arg-type]
+    if hold is not None or is_traced(latency) or latency:
+        raise ValueError(
+            "latency and hold belong to a digital controller: pass discretize(controller, dt, "
+            '"tustin"), or give the plant a delay'
+        )
+    closed = Feedback.around(*matched(plant, *continuous(controller), loop=True))
+    require_well_posed(closed)
+    return closed
+
+
+def _controller(closed: Feedback) -> Any:
+    return closed.second.system if isinstance(closed.second, Digital) else closed.second
+
+
+def with_plant(loop: Loop, plant: System | FRF) -> Loop:
+    """The loop around another plant, of whose poles at zero only the lines would tell."""
+    sampled = loop._closed.first
+    options: Any = (
+        {"latency": sampled.latency, "hold": sampled.hold} if isinstance(sampled, Sampled) else {}
+    )
+    with warnings.catch_warnings(action="ignore"):
+        return Loop(plant, loop.controller, at=loop.at, **options)
 
 
 def _where(omega: Array) -> str:
@@ -253,17 +329,20 @@ def _where(omega: Array) -> str:
     return "" if np.isnan(hz) else f" at {float(omega):.4g} rad/s ({hz:.4g} Hz)"
 
 
-def spectral_abscissa(system: Loop | System, smoothing: Scalar = 0.0) -> Float[Array, "..."]:
+def spectral_abscissa(
+    system: Loop | System | DiscreteSystem, smoothing: Scalar = 0.0
+) -> Float[Array, "..."]:
     """Find the largest real part of any pole, which is negative if the system is stable.
 
     Unlike a norm, it stays finite for an unstable system, so its gradient leads an optimiser back
-    to stability. With a delay inside a loop, the poles are the roots of the exact equation. Second
-    derivatives are NaN.
+    to stability. With a delay inside a loop, the poles are the roots of the exact equation, and a count
+    confirms that none lies farther right. Second derivatives are NaN.
 
     This is a kernel: it works under `jit`, `vmap` and `grad`.
 
     Args:
-        system: A model, a fit, a `Loop` on a model, or a stack.
+        system: A model, a fit, a `Loop` on a model, a `DiscreteSystem`, or a stack. A pole z in
+            discrete time counts as log(z)/dt.
         smoothing: A width w in rad/s. The result is then w·log Σ exp(Re p / w), which lies above
             the abscissa by at most w·log(number of poles), and has no kink where two poles change
             places.
@@ -280,8 +359,15 @@ def spectral_abscissa(system: Loop | System, smoothing: Scalar = 0.0) -> Float[A
         -0.2
     """
     model = system._closed if isinstance(system, Loop) else system_of(system)
-    if isinstance(model, Feedback) and isinstance(model.first, Measured):
+    if measured_of(model):
         raise ValueError("an FRF does not show where the poles are: use identify's fit as plant")
+    if isinstance(system, Loop) and period_of(model) is not None:
+        model = system_of(system.closed_loop)
+    if isinstance(model, Connection) and period_of(model) is not None:
+        raise ValueError(
+            "a digital loop has poles only with its hold, concrete delays and no stack: use "
+            "loop.stable, or the peaks"
+        )
     smoothing = scalar(smoothing, "smoothing")
     if not is_traced(smoothing) and smoothing < 0:
         raise ValueError(f"smoothing must be 0 or more, but is {smoothing:g}")
@@ -291,13 +377,16 @@ def spectral_abscissa(system: Loop | System, smoothing: Scalar = 0.0) -> Float[A
 def frequency_grid_of(loop: Loop) -> np.ndarray:
     """Frequencies at which to draw a concrete loop: an FRF's lines, or enough to miss no peak."""
     closed = jax.tree.map(lambda x: np.asarray(x)[(0,) * loop._depth], loop._closed)
-    if isinstance(closed.first, Measured):
-        return np.asarray(closed.first.lines)
+    top = closed.first.nyquist if isinstance(closed.first, Sampled) else np.inf
+    if measured := measured_of(closed):
+        return np.asarray(measured.lines)[np.asarray(measured.lines) <= top]
     edges, *poles = map(np.asarray, survey_edges(closed))
     sizes = np.abs(np.concatenate(poles))
     sizes = sizes[sizes > 1e-7 * sizes.max(initial=0)]
     low, high = (
         (sizes.min() / 10, sizes.max() * 5) if len(sizes) else np.quantile(edges, [0.3, 0.6])
     )
+    if top < np.inf:
+        low, high = min(low, top / 100), edges[-1]
     edges = np.unique(np.clip(np.r_[edges, np.geomspace(low, high, 200)], low, high))
     return np.interp(np.arange(0, len(edges) - 1, 1 / 6), np.arange(len(edges)), edges)

@@ -6,9 +6,12 @@ from jaxtyping import Array, Float
 from msjax._arrays import constant, epsilon, is_traced, namespace, repeat
 from msjax._linalg import diagonal, small_product
 from msjax._pytree import pytree
-from msjax.loops.connections import Series, closed_by
 from msjax.loops.panels import Panels, parabola, refined, sag, stride
 from msjax.loops.survey import RESOLVED, Sample, Survey, sample, sensitivity
+from msjax.models.algebra.connection import (
+    Connection,
+    closed_by,
+)
 from msjax.models.model import response_of
 
 # The passes of Osborne's balancing, which scales the channels to make a matrix's norm small. Two
@@ -65,7 +68,7 @@ def one_at_a_time(loop: Array, rest: Array) -> Array:
     return diagonal(small_product(loop, rest)) / diagonal(rest)
 
 
-def each_loop(loop: Series, omega: Array) -> Array:
+def each_loop(loop: Connection, omega: Array) -> Array:
     """(lines, loops): each loop's response at `omega`, with the others closed."""
     values = response_of(loop, omega)
     return one_at_a_time(values, closed_by(values, identity_like(values)))
@@ -76,7 +79,7 @@ def identity_like(values: Array) -> Array:
     return xp.broadcast_to(xp.eye(values.shape[1], dtype=values.dtype), values.shape)
 
 
-def crossovers(loop: Series, survey: Survey) -> tuple[Array, Array, Array, Array]:
+def crossovers(loop: Connection, survey: Survey) -> tuple[Array, Array, Array, Array]:
     """Search for the crossovers that set the gain, phase and delay margins.
 
     For each of the three margins it returns three nodes around the crossover, the channel, and
@@ -144,7 +147,7 @@ def crossovers(loop: Series, survey: Survey) -> tuple[Array, Array, Array, Array
     return omega[panel], channel, xp.isfinite(sizes.min(axis=1)), resolved
 
 
-def classical(loop: Series, omega: Array, channel: Array, exists: Array) -> tuple[Array, ...]:
+def classical(loop: Connection, omega: Array, channel: Array, exists: Array) -> tuple[Array, ...]:
     """The gain, phase and delay margins and two frequencies, from what `crossovers` found."""
     xp = namespace(loop, omega)
     values = each_loop(loop, omega.ravel()).reshape(3, 3, -1)

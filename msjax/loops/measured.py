@@ -19,7 +19,8 @@ _INTEGRATOR_SLOPE = -0.6
 class Measured(Model):
     """An FRF as a model: linear between its lines, an asymptote below them, and 1/ω² above.
 
-    The strongest directions of the lowest line belong to the poles at zero.
+    The strongest directions of the lowest line belong to the poles at zero. If those are more than
+    the directions, they start again at the strongest.
     """
 
     lines: Array  # the frequencies in rad/s, without DC
@@ -32,14 +33,9 @@ class Measured(Model):
 
     @staticmethod
     def of(frf: FRF, unstable_poles: int, rigid_body: int, integrators: int) -> "Measured":
-        dc, (n_y, n_u) = int(frf.has_dc), frf.response.shape[-2:]
+        dc = int(frf.has_dc)
         if frf.omega.shape[-1] - dc < 2:
             raise ValueError("a loop on a measured FRF needs at least two lines: fit a model to it")
-        if rigid_body + integrators > min(n_y, n_u):
-            raise ValueError(
-                f"with (outputs, inputs) = {(n_y, n_u)}, rigid_body and integrators can come to at "
-                f"most {min(n_y, n_u)}"
-            )
         lines, values = local(frf.omega)[..., dc:], local(frf.response)[..., dc:, :, :]
         return to_device(Measured(lines, values, unstable_poles, rigid_body, integrators))
 
@@ -75,9 +71,10 @@ class Measured(Model):
         """The lowest line as a sum of terms, each with its number of poles at zero."""
         xp = namespace(self)
         lowest = constant(self.values[0])
-        orders = np.repeat([2, 1], [self.rigid_body, self.integrators])
-        if not len(orders):
+        each = np.repeat([2, 1], [self.rigid_body, self.integrators])
+        if not len(each):
             return [(0, lowest)]
+        orders = np.bincount(np.arange(len(each)) % min(self._shape()), each).astype(int)
         left, sizes, right = xp.linalg.svd(lowest, full_matrices=False)
         terms, found = einsum("ik,k,kj->kij", left, sizes, right), []
         for order, term in zip(orders.tolist(), terms, strict=False):
@@ -104,8 +101,8 @@ class Measured(Model):
         )
 
     def doubts(self, loop: np.ndarray) -> list[str]:
-        """Warnings that the assumptions in `blind_spots` fail, given the open loop at the lines."""
-        (lines, values), found = to_host((self.lines, self.values)), []
+        """Warnings that the assumptions in `blind_spots` fail, given L at the first lines."""
+        (lines, values), found = (x[: len(loop)] for x in to_host((self.lines, self.values))), []
         difference = np.linalg.det(np.eye(loop.shape[1])[None] + loop)
         turns = np.abs(np.angle(difference[1:] * difference[:-1].conj()))
         if turns.max() > np.pi / 2:

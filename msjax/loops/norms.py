@@ -1,24 +1,37 @@
 """The H2 and H∞ norms."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Array, Float
 
 from msjax._arrays import constant, dot, epsilon, is_traced, namespace, repeat
 from msjax._linalg import solve_stack
 from msjax._pytree import over_stack, replace
-from msjax.loops.connections import Connection, System, realized, system_of, undelayed
 from msjax.loops.panels import Panels, refined, sag, searching
 from msjax.loops.peaks import of_stable, peak
 from msjax.loops.stability import verdict
 from msjax.loops.survey import Survey, sample, survey_of
+from msjax.models.algebra.connection import (
+    Connection,
+    has_loop_delay,
+    realized,
+    undelayed,
+)
+from msjax.models.algebra.operations import (
+    System,
+    system_of,
+)
+from msjax.models.algebra.terms import terms_of
 from msjax.models.model import Model, model_kernel, response_of
+from msjax.models.sampled.system import Digital, DiscreteSystem, period_of
 
 # The H2 integral splits its panels for at most _INTEGRAL_ROUNDS rounds.
 # Tried: no case changes from 1/16 to 16 times this value.
 _INTEGRAL_ROUNDS = 128
 
 
-def h2_norm(model: System) -> Float[Array, "..."]:
+def h2_norm(model: System | DiscreteSystem) -> Float[Array, "..."]:
     """Compute the H2 norm, which is the RMS of the output when the inputs are unit white noise.
 
     A delay at the inputs or outputs does not change it. With a delay inside a loop it is an
@@ -27,11 +40,11 @@ def h2_norm(model: System) -> Float[Array, "..."]:
     This is a kernel: it works under `jit`, `vmap` and `grad`.
 
     Args:
-        model: A model, a fit, or a stack of either.
+        model: A model, a fit, a `DiscreteSystem`, or a stack.
 
     Returns:
-        One number, or one for each member of a stack. It is infinite if the model is unstable or
-        has a feedthrough, and then has zero derivatives.
+        One number, or one for each member of a stack. It is infinite if the model is unstable or,
+        in continuous time, has a feedthrough. It then has zero derivatives.
 
     Raises:
         ValueError: If the model is a `Parametric` one, has more zeros than poles, or has a negative
@@ -41,10 +54,13 @@ def h2_norm(model: System) -> Float[Array, "..."]:
         >>> print(ms.h2_norm(ms.TransferFunction([2], [1, 2])).round(4))
         1.0
     """
-    return decided(_h2(system_of(model)))
+    system = system_of(model)
+    if isinstance(system, Connection) and period_of(system) is not None:
+        raise ValueError("this sampled loop has no states, and so no H2 norm: use hinf_norm")
+    return decided(_h2(system))
 
 
-def hinf_norm(model: System) -> Float[Array, "..."]:
+def hinf_norm(model: System | DiscreteSystem) -> Float[Array, "..."]:
     """Compute the H∞ norm, which is the largest singular value over all frequencies.
 
     The search starts from the poles, so it finds a peak however sharp. The derivatives are those at
@@ -53,7 +69,7 @@ def hinf_norm(model: System) -> Float[Array, "..."]:
     This is a kernel: it works under `jit`, `vmap` and `grad`.
 
     Args:
-        model: A model, a fit, or a stack of either.
+        model: A model, a fit, a `DiscreteSystem`, or a stack.
 
     Returns:
         One number, or one for each member of a stack. It is infinite if the model is unstable, and
@@ -85,8 +101,8 @@ def decided(value: Array) -> Array:
 @model_kernel()
 def _hinf(model: Model) -> Array:
     def one(model: Model) -> Array:
-        if not isinstance(model, Connection):
-            model._realize()  # Raises for an improper model, whose norm no search would reach.
+        if not has_loop_delay(model) and period_of(model) is None:
+            terms_of(model)  # Raises for an improper model, whose norm no search would reach.
         return peak(undelayed(model), sample, response_of)
 
     return over_stack(one, model, model._depth)
@@ -116,20 +132,25 @@ def _by_gramian(model: Model) -> Array:
 
     (stable, rate), system = searching(search, model), realized(model)
     identity = xp.eye(len(system.A), dtype=rate.dtype)
-    back = solve_stack(identity - xp.where(stable == 1, system.A / rate, -identity), identity)
-    gain = dot(back, system.B)
+    if isinstance(model, Digital):
+        start = dot(system.B, system.B.T), xp.where(stable == 1, model.A, 0)
+    else:
+        back = solve_stack(identity - xp.where(stable == 1, system.A / rate, -identity), identity)
+        gain = dot(back, system.B)
+        start = 2 / rate * dot(gain, gain.T), 2 * back - identity
 
     def doubled(state: tuple[Array, Array]) -> tuple[Array, Array]:
         gramian, step = state
         return gramian + dot(dot(step, gramian), step.T), dot(step, step)
 
-    start = 2 / rate * dot(gain, gain.T), 2 * back - identity
     gramian, _ = repeat(doubled, start, round(-np.log2(epsilon())) + 4)
-    norm = _root((dot(system.C, gramian) * system.C).sum())
-    return of_stable(stable, xp.where(system.D.any(), np.inf, norm))
+    square = (dot(system.C, gramian) * system.C).sum()
+    if isinstance(model, Digital):
+        return of_stable(stable, _root(square + (system.D**2).sum()))
+    return of_stable(stable, xp.where(system.D.any(), np.inf, _root(square)))
 
 
-def _by_integral(model: Model) -> Array:
+def _by_integral(model: Any) -> Array:
     """The H2 norm as the root of ∫ ‖G(iω)‖² dω / π over ω > 0, for a model with inner delays."""
     xp = namespace(model)
     stable, omega, weights, wide, resolved, direct = searching(_quadrature, model)
@@ -140,16 +161,14 @@ def _by_integral(model: Model) -> Array:
 
     # Where the delays' phase turns too fast for the nodes (`wide`), the delays count as constants
     # in derivatives. Their effect on the integral averages out there, but is large at each node.
-    square = integral(model, weights * ~wide) + integral(_with_fixed_delays(model), weights * wide)
+    square = integral(model, weights * ~wide) + integral(
+        model.mapped(_with_fixed_delay), weights * wide
+    )
     norm = xp.where(resolved, _root(square / np.pi), np.nan)
     return of_stable(stable, xp.where(direct, np.inf, norm))
 
 
-def _with_fixed_delays(model: Model) -> Model:
-    """The model with its delays as constants to autodiff."""
-    if isinstance(model, Connection):
-        first, second = map(_with_fixed_delays, (model.first, model.second))
-        return replace(model, first=first, second=second)
+def _with_fixed_delay(model: Model) -> Model:
     return replace(model, delay=constant(model.delay))
 
 

@@ -104,7 +104,7 @@ def parabola(values: Array, t: Array) -> Array:
     return values[1] + t * (slope + t * bend)
 
 
-def summit(values: Array, reach: float) -> Array:
+def summit(values: Array, reach: Any) -> Array:
     """The maximum of `parabola` within |t| ≤ `reach`; the largest value if it is not concave."""
     xp = namespace(values)
     slope, bend = (values[2] - values[0]) / 2, (values[2] + values[0]) / 2 - values[1]

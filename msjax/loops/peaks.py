@@ -29,17 +29,17 @@ def peak(
         exact: the same function without bounds, which is differentiated.
     """
 
-    def search(model: Model) -> tuple[Array, Array, Array]:
+    def search(model: Model) -> tuple[Array, ...]:
         survey = survey_of(model)
         return verdict(model, survey), *highest(lambda omega: sampled(model, omega), survey)
 
-    stable, omega, resolved = searching(search, model)
-    return of_stable(stable, height(exact(model, omega), resolved))
+    stable, omega, *found = searching(search, model)
+    return of_stable(stable, height(exact(model, omega), *found))
 
 
-def height(values: Array, resolved: Array) -> Array:
+def height(values: Array, resolved: Array, reach: Array) -> Array:
     """The peak from the matrices at the three nodes that `highest` found."""
-    return namespace(values).where(resolved, summit(exact_gain(values), 2.0), np.nan)
+    return namespace(values).where(resolved, summit(exact_gain(values), reach), np.nan)
 
 
 def exact_gain(values: Array) -> Array:
@@ -53,8 +53,11 @@ def of_stable(stable: Array, value: Array, otherwise: float = np.inf) -> Array:
     return xp.where(stable == 1, value, xp.where(stable == 0, otherwise, np.nan))
 
 
-def highest(sampled: Callable[[Array], Sample], survey: Survey) -> tuple[Array, Array]:
-    """The three nodes around the highest peak, and whether no higher one can be hidden."""
+def highest(sampled: Callable[[Array], Sample], survey: Survey) -> tuple[Array, Array, Array]:
+    """The three nodes around the highest peak, and whether no higher one can be hidden.
+
+    Last comes how far from the middle node the summit may lie, in units of the nodes' distance.
+    """
     xp = namespace(survey)
     tolerance = epsilon() ** 0.45
 
@@ -85,4 +88,5 @@ def highest(sampled: Callable[[Array], Sample], survey: Survey) -> tuple[Array, 
     panels, resolved = refined(evaluate, survey.edges, urgency)
     gain = panels.values[0]
     heights = xp.where(survey.is_wide(panels), 0, summit(gain.T, 1.0))
-    return panels.omega[xp.argmax(heights)], resolved
+    nodes = panels.omega[xp.argmax(heights)]
+    return nodes, resolved, xp.where(nodes[2] < survey.edges[-1], 2, 1).astype(nodes.dtype)

@@ -4,6 +4,8 @@ Delays turn the response without end, so no grid can follow them. Where a panel 
 that, a bound that is valid for any phase of the delays decides whether it has to be looked into.
 """
 
+import functools
+import operator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,17 +14,26 @@ from jaxtyping import Array
 from msjax._arrays import constant, epsilon, namespace, repeat
 from msjax._eigenvalues import eigenvalues
 from msjax._linalg import adjoint, diagonal, small_product
-from msjax.loops.connections import Connection, Feedback, Series, members_of, realized
-from msjax.loops.measured import Measured
+from msjax.loops.digital import Sampled, measured_of
 from msjax.loops.panels import Panels
-from msjax.models.model import Model, respond
-from msjax.models.transfer_function import TransferFunction
+from msjax.models.algebra.connection import (
+    Connection,
+    Feedback,
+    chain,
+    members_of,
+    realized,
+    single_delays,
+    state_poles,
+    without_delays,
+)
+from msjax.models.model import Model, response_of, value_at
+from msjax.models.sampled.system import in_s, period_of
 
 # The first panels have edges at about |Im p| ± _POLE_OFFSETS · |Re p|, for each pole p.
 # Tried: no case changes from half to twice these values.
 _POLE_OFFSETS = np.array([0.37, 1.1, 3.0, 9.0, 30.0])
 # Further edges: _LOG_EDGES are spaced logarithmically over the whole range, and _FAR_EDGES evenly
-# over one 360° turn of the delays' phase, far above all poles.
+# over one 360° turn of the delays' phase, far above all poles, or else over a digital model's band.
 # Tried: no case changes from 1/16 to twice either number.
 _LOG_EDGES = 128
 _FAR_EDGES = 32
@@ -43,31 +54,40 @@ class Sample(NamedTuple):
     quiet: Array  # whether every loop's gain is below one, whatever the phases of the delays
 
 
-def sample(model: Model, omega: Array) -> Sample:
-    """The model at `omega`."""
+def sample(model: Model, omega: Array, shift: Array | None = None) -> Sample:
+    """The model at iω, or at `shift` + iω."""
     xp = namespace(model, omega)
     if not isinstance(model, Connection):
-        value = respond(model, omega).lines_first()
-        return Sample(value, xp.abs(value), 0j * omega, xp.ones(omega.shape, bool))
-    first, second = (sample(x, omega) for x in (model.first, model.second))
-    if isinstance(model, Series):
-        return _in_series(model, first, second)
+        if isinstance(model, Sampled):
+            value, bound = model.bounded(omega)
+        else:
+            value = (
+                response_of(model, omega) if shift is None else value_at(model, shift + 1j * omega)
+            )
+            bound = xp.abs(value)
+        return Sample(value, bound, 0j * omega, xp.ones(omega.shape, bool))
+    parts = [sample(x, omega, shift) for x in model.parts]
+    if not isinstance(model, Feedback):
+        return _without_loop(model, parts)
     # Open the loop at the plant's input or output, whichever has the delays. The moduli of the open
     # loop's entries then do not depend on the delays, which makes the bound tight.
-    if Series(model.first, model.second)._outer_delay()[0]:
-        rest = sensitivity(_in_series(Series(model.first, model.second), first, second))
-        value, bound = (small_product(first[k], rest[k]) for k in (0, 1))
+    if single_delays(at_inputs := chain(*model.parts)).all():
+        rest = sensitivity(_without_loop(at_inputs, parts))
+        value, bound = (small_product(parts[0][k], rest[k]) for k in (0, 1))
     else:
-        rest = sensitivity(_in_series(Series(model.second, model.first), second, first))
-        value, bound = (small_product(rest[k], first[k]) for k in (0, 1))
+        rest = sensitivity(_without_loop(chain(*model.parts[::-1]), parts[::-1]))
+        value, bound = (small_product(rest[k], parts[0][k]) for k in (0, 1))
     return rest._replace(value=value, bound=bound)
 
 
-def _in_series(model: Series, first: Sample, second: Sample) -> Sample:
-    xp = namespace(first)
-    value = small_product(second.value, first.value)
-    bound = xp.abs(value) if model._outer_delay()[0] else small_product(second.bound, first.bound)
-    return Sample(value, bound, first.log + second.log, first.quiet & second.quiet)
+def _without_loop(model: Connection, parts: list[Sample]) -> Sample:
+    xp, (values, bounds, logs, quiet) = namespace(parts), zip(*parts, strict=True)
+    value, single = model.combined(values), single_delays(model)
+    bound = xp.abs(value)
+    if not single.all():
+        algebra = lambda x: abs(x).astype(bound.dtype)[None], small_product, operator.add
+        bound = xp.where(single[None], bound, model.flow(bounds, *algebra))
+    return Sample(value, bound, sum(logs[1:], logs[0]), functools.reduce(operator.and_, quiet))
 
 
 def sensitivity(loop: Sample) -> Sample:
@@ -125,11 +145,8 @@ class Survey(NamedTuple):
     poles: Array  # the poles of the separate models that are connected
     closed: Array  # the poles of the whole if its delays were zero; empty for a measured plant
     lag: Array | None  # a bound on |d phase / dω| that the delays give a determinant, in seconds
-
-    @property
-    def far(self) -> Array:
-        """Where the last turn of the delays starts."""
-        return self.edges[-1 - _FAR_EDGES]
+    dt: Array | None  # the period of a digital model, whose poles are folded into its band
+    shift: Array | None  # the real part of the line that is followed; the poles are relative to it
 
     def is_wide(self, panels: Panels) -> Array:
         """Whether the delays turn too far within each panel for its nodes to follow."""
@@ -146,43 +163,68 @@ class Survey(NamedTuple):
         """The logarithm of det(I + L), with its poles on the axis replaced by the `moved` ones."""
         xp = namespace(found)
         s, moved = 1j * omega[:, None], self.moved()[None]
-        ratio = xp.where(moved == self.poles[None], 1, (s - self.poles[None]) / (s - moved))
-        return found.log + xp.log(ratio.prod(axis=1))
+        ratio = self._factor(s - self.poles[None]) / self._factor(s - moved)
+        return found.log + xp.log(xp.where(moved == self.poles[None], 1, ratio).prod(axis=1))
+
+    def phase_of_poles(self, omega: Array) -> Array:
+        """That of Π(s − p) over the `moved` poles, but for a constant. It is continuous."""
+        xp, poles = namespace(self), self.moved()[None]
+        # An unstable pole is mirrored, so that its factor stays in the right half plane.
+        sign, gaps = xp.where(poles.real > 0, -1, 1), 1j * omega[:, None] - poles
+        phases = xp.angle(self._factor(sign * gaps))
+        return (phases if self.dt is None else phases - (sign < 0) * gaps.imag * self.dt).sum(
+            axis=1
+        )
+
+    def _factor(self, gap: Array) -> Array:
+        """s − p, or in a digital model 1 − exp((p − s)·dt)."""
+        return gap if self.dt is None else -namespace(gap).expm1(-gap * self.dt)
 
 
-def survey_of(model: Model) -> Survey:
-    """Edges that resolve every pole, from far below the slowest to far above the fastest."""
-    xp = namespace(model)
-    parts, eps = members_of(model), epsilon()
-    poles = xp.concatenate([_state_poles(part) for part in parts])
-    lines = [part.lines for part in parts if isinstance(part, Measured)]
-    closed, known = poles, [poles]
-    if lines:
+def survey_of(model: Model, shift: Array | None = None, roots: Array | None = None) -> Survey:
+    """Edges that resolve every pole, from far below the slowest to far above the fastest.
+
+    With a `shift` they are for the line Re s = `shift`, and resolve the known `roots` too.
+    """
+    xp, eps, dt, measured = namespace(model), epsilon(), period_of(model), measured_of(model)
+    poles = closed = state_poles(model)
+    lines, known = [measured.lines] if measured else [], [poles]
+    if measured:
         closed = poles[:0]
+    elif shift is not None:
+        poles, closed = known = [poles - shift, roots - shift]
     elif isinstance(model, Connection):
-        A = realized(model).without_lags().A
+        A = realized(without_delays(model)).A
         closed = xp.where(xp.isfinite(A).all(), eigenvalues(xp.nan_to_num(A)), np.nan)
+        closed = closed if dt is None else in_s(closed, dt)
         known.append(xp.nan_to_num(closed))
     # Find the slowest pole that is not at zero. Rounding splits a multiple pole at zero by far more
     # than it moves a single one, so in a connection, a part's pole below ε^0.45 times the fastest
-    # counts as zero.
+    # counts as zero. In a digital model, any pole is rounded relative to the Nyquist frequency.
     sizes = [xp.abs(x) for x in known] + [x[np.array([0, -1])] for x in lines]
-    fastest = xp.concatenate(sizes).max(initial=0)
-    slow = [xp.where(fastest > 0, xp.maximum(x, eps**1.5 * fastest), np.inf) for x in sizes]
+    fastest = xp.concatenate(sizes).max(initial=0) if dt is None else np.pi / dt
+    floor = eps ** (1.5 if dt is None else 0.7) * fastest
+    slow = [xp.where(fastest > 0, xp.maximum(x, floor), np.inf) for x in sizes]
     least = eps**0.45 if len(sizes) > 1 else 8 * eps
     slow[0] = xp.where(sizes[0] > least * fastest, sizes[0], np.inf)
     slowest = xp.concatenate(slow).min(initial=np.inf) * (eps**0.15 if lines else 1)
 
-    lag: Any = None
-    rate = xp.where(fastest > 0, fastest, 1)
-    if any(part.delay is not None for part in parts):
-        total = sum(xp.max(part.delay) for part in parts if part.delay is not None)
-        lag = total * max(min(part._shape()) for part in parts)
+    lag, rate = None, xp.where(fastest > 0, fastest, 1)
+    if (total := _total_delay(model)) is not None:
+        lag = total * max(min(part._shape()) for part in members_of(model))
         rate = xp.where(total > 0, 1 / total, rate)
         rate = xp.where(fastest > 0, xp.minimum(rate, fastest / eps**0.5), rate)
     low, high = xp.minimum(slowest, rate) * eps**0.25, xp.maximum(fastest, rate) / eps**0.25
 
     features = xp.concatenate(known)[:, None]
+    if dt is not None:
+        # The band ends just below the Nyquist frequency, where a controller may have a pole. Each
+        # state may be a sample of delay, which turns the phase by π across the band.
+        high, features = (1 - eps**0.6) * fastest, xp.concatenate([features, features.conj()])
+        lines = [
+            *lines,
+            high * np.linspace(0, 1, _FAR_EDGES + 4 * len(poles), dtype=sizes[0].dtype),
+        ]
     width = xp.maximum(xp.abs(features.real), eps**0.4 * xp.abs(features))
     # Of two conjugate poles, the upper gives the edges above the resonance, and the lower those
     # below it.
@@ -191,23 +233,20 @@ def survey_of(model: Model) -> Survey:
     )
     across = low * (high / low) ** np.linspace(0, 1, _LOG_EDGES)
     edges = xp.sort(xp.clip(xp.concatenate([near.ravel(), across, *lines]), low, high))
-    if lag is not None:
+    if lag is not None and dt is None:
         edges = xp.concatenate(
             [edges, edges[-1] + 2 * np.pi * rate * np.arange(1, _FAR_EDGES + 1) / _FAR_EDGES]
         )
-    return Survey(edges.astype(fastest.dtype), poles, closed, lag)
+    return Survey(edges.astype(sizes[0].dtype), poles, closed, lag, dt, shift)
 
 
-def _state_poles(model: Model) -> Array:
-    """The poles, each as often as the model's state space has it."""
-    copies = min(model._shape()) if isinstance(model, TransferFunction) else 1
-    return namespace(model).tile(model._poles(), copies)
-
-
-def has_loop_delay(model: Model) -> bool:
-    """Whether a delay lies within a loop, so that there is no finite set of poles."""
-    if isinstance(model, Feedback):
-        return not model._outer_delay()[0]
-    return isinstance(model, Series) and (
-        has_loop_delay(model.first) or has_loop_delay(model.second)
-    )
+def _total_delay(model: Model) -> Any:
+    """The sum of each part's longest delay, with a hold as one sample; None if there is none."""
+    xp, delays = namespace(model), []
+    for part in members_of(model):
+        if isinstance(part, Sampled):
+            inner = _total_delay(part.plant)
+            delays.append(part.latency + part.dt + (0 if inner is None else inner))
+        elif part.delay is not None:
+            delays.append(xp.max(part.delay))
+    return sum(delays[1:], delays[0]) if delays else None

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from msjax._arrays import dot, einsum, epsilon, if_any_lane, mapped, namespace
+from msjax._arrays import constant, dot, einsum, epsilon, if_any_lane, mapped, namespace
 from msjax._linalg import solve_stack
 from msjax._pair import Pair, reciprocal
 from msjax._types import AnyArray
@@ -22,29 +22,32 @@ _DENSE_ENTRIES = 2**16
 _MAX_PAIR_RATIO = 4.0
 
 
-def resolved(A: AnyArray, omega: AnyArray, B: AnyArray) -> Pair:
-    """(iω − A)⁻¹ B as (states, columns, lines), with every derivative exact.
+def resolved(A: AnyArray, omega: AnyArray, B: AnyArray, sigma: Any = None) -> Pair:
+    """(sI − A)⁻¹ B at s = `sigma` + iω, as (states, columns, lines), with exact derivatives.
 
     If A is block diagonal, as an identified model's is, this takes no inverse. That is decided
     when the program runs, so it is right for whatever values the leaves are given.
     """
-    xp, n = namespace(A, omega, B), len(A)
+    xp, n = namespace(A, omega, B, sigma), len(A)
     rhs = xp.broadcast_to(B[:, :, None], (*B.shape, len(omega)))
     if n == 0:
         return Pair(rhs, rhs)
 
     def times(x: Pair) -> Pair:
         turned = Pair(-x.imag, x.real) * omega[None, None]
+        turned = turned if sigma is None else turned - x * -sigma[None, None]
         return turned - x.map(lambda part: einsum("ab,bjl->ajl", A, part))
+
+    shift = constant(sigma)
 
     def solve(A: AnyArray, lines: AnyArray, x: Pair) -> Pair:
         partner, apart = _partners(A)
         if n <= 2:
-            return _by_blocks(A, lines, x, partner)
+            return _by_blocks(A, lines, shift, x, partner)
         return if_any_lane(
             ~apart,
-            lambda: _by_inverse(A, lines, x),
-            lambda: _by_blocks(A, lines, x, partner),
+            lambda: _by_inverse(A, lines, shift, x),
+            lambda: _by_blocks(A, lines, shift, x, partner),
         )
 
     if xp is np:
@@ -68,7 +71,7 @@ def _partners(A: AnyArray) -> tuple[Any, Any]:
     ).all()
 
 
-def _by_blocks(A: AnyArray, omega: AnyArray, x: Pair, partner: AnyArray) -> Pair:
+def _by_blocks(A: AnyArray, omega: AnyArray, sigma: Any, x: Pair, partner: AnyArray) -> Pair:
     index = np.arange(len(A))
     two = (partner != index)[:, None, None]
     own, other, across, back = (
@@ -76,6 +79,8 @@ def _by_blocks(A: AnyArray, omega: AnyArray, x: Pair, partner: AnyArray) -> Pair
         for i, j in [(index, index), (partner, partner), (index, partner), (partner, index)]
     )
     w = omega[None, None]
+    if sigma is not None:
+        own, other = own - sigma[None, None], other - sigma[None, None]
     # A block of one state uses the formula for two, with 1 in place of the second diagonal entry of
     # sI − A and 0 for the coupling.
     rest, across = Pair(namespace(A).where(two, -other, 1), two * w), two * across
@@ -83,9 +88,9 @@ def _by_blocks(A: AnyArray, omega: AnyArray, x: Pair, partner: AnyArray) -> Pair
     return (x * rest - x.map(lambda part: -across * part[partner])) * reciprocal(determinant)
 
 
-def _by_inverse(A: AnyArray, omega: AnyArray, x: Pair) -> Pair:
+def _by_inverse(A: AnyArray, omega: AnyArray, sigma: Any, x: Pair) -> Pair:
     def at(lines: tuple) -> Any:
-        s = 1j * lines[0][:, None, None]
+        s = lines[0][:, None, None]
         return solve_stack(s * np.eye(len(A), dtype=bool)[None] - A[None], lines[1])
 
     # The last line is repeated to make all batches equal, since a shorter last batch would be
@@ -93,7 +98,8 @@ def _by_inverse(A: AnyArray, omega: AnyArray, x: Pair) -> Pair:
     n_batches = -(-len(omega) * A.size // _DENSE_ENTRIES)
     size = -(-len(omega) // n_batches)
     index = np.minimum(np.arange(n_batches * size), len(omega) - 1).reshape(n_batches, size)
-    solved = mapped(at, (omega[index], x.lines_first()[index]))
+    s = 1j * omega if sigma is None else sigma + 1j * omega
+    solved = mapped(at, (s[index], x.lines_first()[index]))
     return Pair.lines_last(solved.reshape(-1, *solved.shape[2:])[: len(omega)])
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from msjax._pair import Pair
 from msjax._pytree import over_stack, pytree
 from msjax._types import PyTree
-from msjax.models.model import Model, respond
+from msjax.models.model import Model, respond, value_at
 from msjax.models.parametric import Parametric
 from msjax.models.state_space import StateSpace
 
@@ -46,7 +46,7 @@ class GreyBox(Parametric):
     @property
     def system(self) -> Model:
         """The model that `fn` builds from the present parameters."""
-        return over_stack(GreyBox._plain, self, self._depth)
+        return over_stack(GreyBox._plain, self, self._depth)._labelled(self._labels)
 
     def _plain(self) -> Model:
         function: Any = self.fn
@@ -66,6 +66,9 @@ class GreyBox(Parametric):
 
     def _at(self, omega: Array) -> Pair:
         return respond(self._plain(), omega)
+
+    def _value(self, s: Array) -> Array:
+        return value_at(self._plain(), s)
 
     def _realize(self) -> StateSpace:
         return self._plain()._realize()

@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from msjax._arrays import constant, dot, is_traced, local, namespace, numeric
+from msjax._labels import Labels
 from msjax._linalg import inverse, solve_stack
-from msjax._pair import Pair, polynomial, reciprocal
-from msjax._pytree import pytree, replace
+from msjax._pair import Pair, horner, polynomial, reciprocal
+from msjax._pytree import pytree, replace, static
 from msjax._types import ArrayLike
 from msjax.models.constraints import Constraints, constraints_field
 from msjax.models.model import Model, Outer, pinned_if_zero, shown
@@ -50,6 +51,7 @@ class MatrixFraction(Model):
     num: Float[Array, "n_N+1 n_y n_u"]
     delay: Float[Array, "..."] | None
     _constraints: Constraints | None = constraints_field()
+    _labels: Labels = static(default=Labels())
     _runs_on_host = True
 
     def __init__(self, den: ArrayLike, num: ArrayLike, delay: ArrayLike | None = None) -> None:
@@ -125,6 +127,9 @@ class MatrixFraction(Model):
 
     def _at(self, omega: Array) -> Pair:
         return self._divided(polynomial([*self.num][::-1], omega), omega)
+
+    def _value(self, s: Array) -> Array:
+        return solve_stack(horner(self._denominator()[::-1], s), horner(self.num[::-1], s))
 
     def _divided(self, values: Pair, omega: Array) -> Pair:
         """den⁻¹ · values at each line."""

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from msjax._arrays import constant, dot, einsum, is_traced, local, namespace, numeric
+from msjax._labels import Labels
 from msjax._pair import Pair, reciprocal
 from msjax._pytree import pytree, replace, set_fields, static
 from msjax._types import ArrayLike
@@ -59,6 +60,7 @@ class Modal(Model):
     delay: Float[Array, "..."] | None
     _constraints: Constraints | None = constraints_field()
     derivative: int = static(default=0)
+    _labels: Labels = static(default=Labels())
     _runs_on_host = True
 
     def __init__(

@@ -11,7 +11,9 @@ from jaxtyping import Array, Complex, Float
 from msjax._arrays import (
     constant,
     frequencies,
+    host_where_concrete,
     is_traced,
+    local,
     namespace,
     numeric,
     outside_trace,
@@ -22,11 +24,13 @@ from msjax._arrays import (
     to_host,
 )
 from msjax._eigenvalues import eigenvalues
+from msjax._labels import Labelled, Labels
 from msjax._linalg import on_one_thread
 from msjax._pair import Pair
-from msjax._pytree import Stackable, over_stack, replace, set_fields
+from msjax._pytree import over_stack, replace, set_fields
 from msjax._types import AnyArray, ArrayLike, PyTree
 from msjax.models.constraints import Constraints
+from msjax.models.operators import Operators
 from msjax.transforms.compiling import kernel
 from msjax.transforms.mapping import maps_unlike_trees
 
@@ -59,13 +63,17 @@ class Outer(NamedTuple):
     columns: np.ndarray
 
 
-class Model(Stackable):
+class Model(Operators, Labelled):
     """A continuous-time linear system G(s)·exp(−s·delay), and the base of every structure.
 
     Build one of `StateSpace`, `TransferFunction`, `MatrixFraction`, `Modal`, `GreyBox` or
     `Parametric`. Each is an immutable pytree whose leaves are its parameters. A model from
     `identify` also carries the constraints that it was found under, and `fit` keeps them.
-    `jax.tree.map` over trees that differ in their constraints gives models that have none.
+    `jax.tree.map` over trees that differ in their constraints or names gives models without them.
+
+    Models have an algebra, whose delays stay exact: `G * H` is H and then G, `G + H`, `G - H`,
+    `-G`, and the same with numbers and matrices. `G[i, j]` picks outputs and inputs by number,
+    slice or name, and `G(s)` is the value at complex s, (..., n_y, n_u). All are kernels.
 
     `vmap` and `monte_carlo` return a stack of models, of which `models[i]` is one and `len(models)`
     the number. The results of `theta`, `response`, `poles` and `to_state_space` then gain the
@@ -89,6 +97,21 @@ class Model(Stackable):
     def _at(self, omega: Float[Array, " lines"]) -> Pair:
         """G(iω) without the delay, as (n_y, n_u, lines)."""
         raise NotImplementedError
+
+    def _value(self, s: Complex[Array, " points"]) -> Array:
+        """G(s) without the delay, as (points, n_y, n_u)."""
+        return host_where_concrete(self._realize())._value(s)
+
+    def _delay_range(self, delay_of: Callable[["Model"], Any]) -> tuple[Any, Any]:
+        """(n_y, n_u): the least and the most delay on the paths of each entry, by `delay_of`."""
+        none = np.zeros(self._shape(), np.float32)
+        delay = (
+            none if self.delay is None else namespace(own := delay_of(self)).atleast_2d(own) + none
+        )
+        return delay, delay
+
+    def _labelled(self, labels: Labels) -> Self:
+        return self if labels == self._labels else replace(self, _labels=labels)
 
     def _separated_slopes(self, omega: Float[Array, " lines"]) -> Separated | None:
         """∂G/∂theta, if it is a few functions of frequency times constants. Optional."""
@@ -147,9 +170,9 @@ class Model(Stackable):
         return self
 
     def _flattened(self) -> Self:
-        """The model as JAX flattens it: unconstrained, in a `tree.map` that would else fail."""
-        strip = self._constraints is not None and maps_unlike_trees(depth=1)
-        return unconstrained(self) if strip else self
+        """The model as JAX flattens it: bare, in a `tree.map` that would else fail."""
+        strip = (self._constraints is not None or self._labels) and maps_unlike_trees(depth=1)
+        return unconstrained(self)._labelled(Labels()) if strip else self
 
     def _refresh(self) -> None:
         """Take note of whatever the response depends on besides the leaves."""
@@ -273,7 +296,7 @@ class Model(Stackable):
             >>> print(ms.TransferFunction([2], [1, 3]).to_state_space().A)
             [[-3.]]
         """
-        return over_stack(type(self)._realize, self, self._depth)
+        return over_stack(type(self)._realize, self, self._depth)._labelled(self._labels)
 
     def _realize(self) -> "StateSpace":
         raise ValueError(
@@ -319,7 +342,8 @@ class Model(Stackable):
     def __repr__(self) -> str:
         try:
             delay = "" if self.delay is None else f", delay={shown(self.delay)}"
-            return f"{type(self).__name__}({self._describe()}{delay})"
+            names = f", {self._labels}" if self._labels else ""
+            return f"{type(self).__name__}({self._describe()}{delay}{names})"
         except (AttributeError, TypeError):  # JAX also builds trees whose leaves are not arrays.
             return f"{type(self).__name__}(...)"
 
@@ -352,7 +376,7 @@ def model_of(result: Model | HasModel) -> Model:
     """The given model or the model of a fit, as `Model._plain` returns it."""
     model = result.model if isinstance(result, HasModel) else result
     require_model(model)
-    return model._plain()
+    return model._plain()._labelled(model._labels)
 
 
 def respond(model: Model, omega: Float[Array, " lines"]) -> Pair:
@@ -370,6 +394,31 @@ def delay_factor(model: Model, omega: Float[Array, " lines"]) -> Pair:
 def response_of(model: Model, omega: Float[Array, " lines"]) -> Any:
     """`model.response` within a kernel, (lines, n_y, n_u)."""
     return respond(model, omega).lines_first()
+
+
+def value_at(model: Model, s: Complex[Array, " points"]) -> Any:
+    """G(s) with its delay, (points, n_y, n_u)."""
+    xp, value = namespace(model, s), model._value(s)
+    if model.delay is None:
+        return value
+    return value * xp.exp(-s[:, None, None] * xp.atleast_2d(model.delay)[None])
+
+
+def require_causal(model: Model) -> None:
+    """Raise for a concrete delay below zero."""
+    if not (
+        model.delay is None or is_traced(model.delay) or (least := np.min(local(model.delay))) >= 0
+    ):
+        raise ValueError(
+            f"the delay is {least:.6g} s, which no causal system has: fit again without a delay, "
+            "or bound it at zero"
+        )
+
+
+def ascending(poles: Array) -> Array:
+    """By modulus, with the lower one of a pair first."""
+    xp, key = namespace(poles), constant(poles)
+    return poles[xp.lexsort((key.imag, xp.abs(key)))]
 
 
 def lag(angle: Array) -> Pair:
@@ -411,18 +460,15 @@ def _response(model: Model, omega: Array) -> Array:
 
 @model_kernel()
 def _sorted_poles(model: Model) -> Array:
-    xp = namespace(model)
-    poles = model._poles()
-    key = constant(poles)
-    return poles[xp.lexsort((key.imag, xp.abs(key)))]
+    return ascending(model._poles())
 
 
 def delay_names(model: Model) -> list[str]:
     """What each delay is called in print. They are the last entries of `theta`."""
     if model.delay is None or not model.delay.ndim:
         return [] if model.delay is None else ["delay"]
-    side = "output" if len(model.delay) > 1 else "input"
-    return [f"delay of {side} {k + 1}" for k in range(model.delay.size)]
+    side, names = ("output", model.outputs) if len(model.delay) > 1 else ("input", model.inputs)
+    return [f"delay of {x}" for x in names or (f"{side} {k + 1}" for k in range(model.delay.size))]
 
 
 def same_structure(first: Model, second: Model) -> bool:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from msjax._arrays import numeric, to_device
+from msjax._labels import Labels
 from msjax._pair import Pair
 from msjax._pytree import pytree, replace, set_fields, static
 from msjax._types import AnyArray, ArrayLike, PyTree
@@ -50,6 +51,7 @@ class Parametric(Model):
     fn: Callable[[PyTree, Array], ArrayLike] = static()
     _first_rank: int = static()
     _behaviour: Hashable = static()
+    _labels: Labels = static(default=Labels())
 
     def __init__(
         self,
@@ -89,6 +91,9 @@ class Parametric(Model):
 
     def _at(self, omega: Array) -> Pair:
         return Pair.of(jax.vmap(self._at_one, out_axes=-1)(1j * omega))
+
+    def _value(self, s: Array) -> Array:
+        return jax.vmap(self._at_one)(s)
 
     def _at_one(self, s: Array) -> Array:
         value = jnp.asarray(self.fn(self.params, s)).astype(s.dtype)

@@ -13,7 +13,7 @@ from msjax.signals.sampling import synthesize
 from msjax.transforms.compiling import kernel
 
 
-def simulate(
+def steady_state(
     model: Model,
     u: Multisine,
     dt: Scalar,
@@ -23,38 +23,14 @@ def simulate(
     noise_cov: ArrayLike | None = None,
     key: KeyLike | None = None,
 ) -> Float[Array, "m n_samples n_y"]:
-    """Simulate the exact steady-state output of a model, with optional noise.
-
-    Each line is multiplied by G(iω), so there is no transient and no error of discretisation, and
-    lines may lie above the Nyquist frequency.
-
-    This is a kernel: it works under `jit`, `vmap` and `grad`.
-
-    Args:
-        model: The system.
-        u: The multisine that drives it.
-        dt: The sampling period in seconds.
-        n_samples: The number of samples in each experiment.
-        t0: The time of the first sample in seconds.
-        noise_cov: The covariance Σ of white Gaussian output noise, in squared output units: one
-            number, (n_y,) or (n_y, n_y). None or 0 gives no noise.
-        key: A JAX key or an integer seed, which noise needs.
-
-    Returns:
-        The outputs at the times `t0 + k·dt`, (m, n_samples, n_y).
-
-    Raises:
-        ValueError: If the model and the multisine have different numbers of inputs, or noise has no
-            key.
-
-    Examples:
-        >>> plant = ms.TransferFunction([4], [1, 0.4, 4])
-        >>> u = ms.design_multisine([1.0, 2.0, 3.0, 4.0])
-        >>> ms.simulate(plant, u, 0.1, 200, noise_cov=0.01, key=0).shape
-        (1, 200, 1)
-    """
+    """`simulate` for a multisine."""
     response = excited_response(model, u)
     clean = synthesize(sampling(u, dt, n_samples, t0), small_product(response, phasors(u)))
+    return with_noise(clean, noise_cov, key)
+
+
+def with_noise(clean: Array, noise_cov: ArrayLike | None, key: KeyLike | None) -> Array:
+    """Samples (..., n_y) plus white Gaussian noise of this covariance, if there is any."""
     if noise_cov is None or not (is_traced(noise_cov) or np.asarray(noise_cov).any()):
         return clean
     factor = cholesky(noise_covariance(noise_cov, clean.shape[-1]))

@@ -1,20 +1,41 @@
 """State-space models."""
 
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from msjax._arrays import constant, dot, einsum, local, namespace, numeric
-from msjax._linalg import inverse
+from msjax._labels import Labels
+from msjax._linalg import inverse, small_product
 from msjax._pair import Pair
-from msjax._pytree import pytree, replace
+from msjax._pytree import pytree, replace, static
 from msjax._types import AnyArray, ArrayLike
 from msjax.models.blocks import resolved, sections_of
 from msjax.models.constraints import Constraints, constraints_field
 from msjax.models.model import Model, Outer, pinned_if_zero
 from msjax.models.sections import LEAST_COEFFICIENT
+
+
+class Reduction(NamedTuple):
+    """How far a model from `reduce` is from the original, as `StateSpace.reduction`.
+
+    Attributes:
+        error: The largest singular value of their difference, over all frequencies or in the band.
+        relative_error: That over the largest gain there of the original's stable part.
+        hankel_values: The Hankel singular values of that part. Without a band, the error lies
+            between the first that was dropped and twice the sum of those.
+
+    Examples:
+        >>> small = ms.reduce(ms.TransferFunction([1, 2.1], [1, 3, 2]), 1)
+        >>> print(small.reduction.hankel_values.round(3))
+        [0.528 0.003]
+    """
+
+    error: float
+    relative_error: float
+    hankel_values: np.ndarray
 
 
 @pytree
@@ -49,7 +70,9 @@ class StateSpace(Model):
     D: Float[Array, "n_y n_u"]
     delay: Float[Array, "..."] | None
     _constraints: Constraints | None = constraints_field()
+    _labels: Labels = static(default=Labels())
     _runs_on_host = True
+    _reduction = None  # It is no field, so that whatever changes the leaves drops it.
 
     def __init__(
         self,
@@ -74,6 +97,11 @@ class StateSpace(Model):
         self._store(delay, A=A, B=B, C=C, D=as_feedthrough(D, "D", (len(C), B.shape[1])))
 
     @property
+    def reduction(self) -> Reduction | None:
+        """The error of this model if `reduce` returned it, and otherwise None."""
+        return self._reduction
+
+    @property
     def _depth(self) -> int:
         return self.A.ndim - 2
 
@@ -83,6 +111,10 @@ class StateSpace(Model):
     def _at(self, omega: Array) -> Pair:
         states = resolved(self.A, omega, self.B).map(lambda x: einsum("ik,kjl->ijl", self.C, x))
         return Pair(states.real + self.D[:, :, None], states.imag)
+
+    def _value(self, s: Array) -> Array:
+        states = resolved(self.A, s.imag, self.B, s.real).lines_first()
+        return small_product(self.C[None], states) + self.D[None]
 
     def _outer_slopes(self, omega: Array) -> Outer:
         xp = namespace(self, omega)
@@ -148,7 +180,9 @@ class StateSpace(Model):
 
     def _describe(self) -> str:
         n_y, n_u = self.D.shape[-2:]
-        return f"states={self.A.shape[-1]}, outputs={n_y}, inputs={n_u}"
+        found = self.reduction
+        error = f", reduced with an error of {100 * found.relative_error:.2g} %" if found else ""
+        return f"states={self.A.shape[-1]}, outputs={n_y}, inputs={n_u}{error}"
 
 
 def as_feedthrough(D: AnyArray, name: str, shape: tuple[int, int]) -> AnyArray:

@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from msjax._arrays import is_traced, local, namespace, numeric
-from msjax._pair import Pair, polynomial, reciprocal
-from msjax._pytree import pytree, replace
+from msjax._labels import Labels
+from msjax._pair import Pair, horner, polynomial, reciprocal
+from msjax._pytree import pytree, replace, static
 from msjax._types import ArrayLike
 from msjax.models.constraints import Constraints, constraints_field
 from msjax.models.model import Model, pinned_if_zero, shown
@@ -43,6 +44,7 @@ class TransferFunction(Model):
     den: Float[Array, " n"]
     delay: Float[Array, "..."] | None
     _constraints: Constraints | None = constraints_field()
+    _labels: Labels = static(default=Labels())
     _runs_on_host = True
 
     def __init__(self, num: ArrayLike, den: ArrayLike, delay: ArrayLike | None = None) -> None:
@@ -67,6 +69,9 @@ class TransferFunction(Model):
     def _at(self, omega: Array) -> Pair:
         den = polynomial(self.den[:, None, None], omega)
         return polynomial(namespace(self.num).moveaxis(self.num, -1, 0), omega) * reciprocal(den)
+
+    def _value(self, s: Array) -> Array:
+        return horner(self.num.transpose(2, 0, 1), s) / horner(self.den[:, None, None], s)
 
     def _slopes(self, omega: Array) -> Pair:
         # ∂G/∂num is sᵏ/den in one entry, and ∂G/∂den is −sᵏ·G/den.

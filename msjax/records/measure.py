@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from msjax._arrays import scalar, to_device
+from msjax._frames import channels_of
+from msjax._labels import Labels
 from msjax._pytree import replace
 from msjax._types import ArrayLike, Scalar
 from msjax.frf.frf import FRF
@@ -50,7 +52,8 @@ def measure_frf(
     Args:
         u: The measured inputs (m, samples, n_u), a list of records of any lengths, or the
             `Multisine` that was applied, with sample k at `k·dt`.
-        y: The outputs (m, samples, n_y), or a list of records.
+        y: The outputs (m, samples, n_y), or a list of records. A record may be a frame of pandas.
+            The names and units of its columns, or of `Recording.select`, go into the FRF.
         dt: The sampling period in seconds.
         period: The period in samples, to within the difference between two clocks. By default it is
             found from the input.
@@ -95,6 +98,7 @@ def measure_frf(
     _require_choice("transient", transient, ("auto", "drop", "estimate"))
     _require_choice("hold", hold, (False, True))
     _require_choice("interference", interference, ("remove", "keep"))
+    channels = channels_of(u, "u"), channels_of(y, "y")
     records, screened = take_in(u, y, reference, dt, span), interference == "remove"
     watch = skip_periods is None and transient != "estimate"
     sampled = isinstance(records.u, list) and records.drive is records.measured_drive
@@ -134,7 +138,9 @@ def measure_frf(
         warnings.warn(caution, stacklevel=2)
     exact = result.model.level.is_pooled and not cautions and not result.periods.altered
     measurement = measurement_of(records, result, removed, estimated, cautions)
-    frf = replace(result.frf, exact=exact, measurement=measurement)
+    (inputs, input_units), (outputs, output_units) = channels
+    frf = replace(result.frf, exact=exact, measurement=replace(measurement, hold=bool(hold)))
+    frf = frf._labelled(Labels(inputs, outputs, input_units, output_units))
     return to_device(frf) if band is None else frf.select(band)
 
 

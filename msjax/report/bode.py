@@ -11,6 +11,7 @@ from msjax._types import ArrayLike
 from msjax.fitting.result.fit import Fit
 from msjax.frf.frf import FRF, require_frf
 from msjax.frf.joint import FRFs
+from msjax.models.algebra.connection import members_of
 from msjax.models.model import Model, model_of
 from msjax.report import canvas
 from msjax.uncertainty.ellipses import frf_ellipses
@@ -64,8 +65,8 @@ def plot_bode(
         errors: Draw the noise floor `frf.std` of the first FRF or list of them, and the residual
             from the first model.
         labels: A name for each result.
-        inputs: A name for each input.
-        outputs: A name for each output.
+        inputs: A name for each input. By default those of the results, with their units.
+        outputs: A name for each output, likewise.
         hz: Label frequency in Hz, or else in rad/s.
 
     Returns:
@@ -94,7 +95,7 @@ def plot_bode(
     if len(shapes) > 1:
         raise ValueError(f"the results differ in (outputs, inputs): {sorted(shapes)}; plot apart")
     ((n_y, n_u),) = shapes
-    inputs, outputs = canvas.channel_names(frfs, (n_y, n_u), inputs, outputs)
+    inputs, outputs = canvas.channel_names(frfs + models, (n_y, n_u), inputs, outputs)
     grid = _grid(frfs, models) if omega is None else np.sort(frequencies(omega))
     curves = _curves(each, grid, level, labels)
     first = next((x for x in results if isinstance(x, FRF | list | tuple)), [])
@@ -147,7 +148,7 @@ def bode_axes(figure: "Figure", n_y: int, n_u: int) -> np.ndarray:
 
 def _grid(frfs: list[FRF], models: list[Model]) -> np.ndarray:
     """Frequencies that look smooth on a linear or logarithmic axis, and miss no peak."""
-    rational = [model for model in models if model._is_rational()]
+    rational = [x for model in models for x in members_of(model) if x._is_rational()]
     poles = np.concatenate([np.zeros(0), *(to_host(model.poles()) for model in rational)])
     span = np.concatenate([to_host(frf.omega) for frf in frfs]) if frfs else np.abs(poles)
     span = span[(span > 1e-9 * span.max(initial=0)) & np.isfinite(span)]

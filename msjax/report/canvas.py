@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from msjax._arrays import is_traced
+from msjax._labels import Labels
 from msjax.fitting.result.fit import Fit
-from msjax.frf.frf import FRF
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -91,16 +91,15 @@ def dot_size(n: int) -> float:
 
 
 def channel_names(
-    frfs: Sequence[FRF],
+    owners: Sequence[object],
     shape: tuple[int, ...],
     inputs: Sequence[str] | None,
     outputs: Sequence[str] | None,
 ) -> tuple[list[str], list[str]]:
-    """The inputs' and the outputs' names: as given, or from an FRF that has some, or numbered."""
-    if inputs is None:
-        inputs = next((x.inputs for x in frfs if x.inputs), None)
-    if outputs is None:
-        outputs = next((x.outputs for x in frfs if x.outputs), None)
+    """The inputs' and the outputs' names: as given, or an owner's with units, or numbered."""
+    labels = Labels.of(*owners)
+    inputs = labels.titles("inputs", shape[1]) if inputs is None else inputs
+    outputs = labels.titles("outputs", shape[0]) if outputs is None else outputs
     return names_of(inputs, shape[1], "u", "inputs"), names_of(outputs, shape[0], "y", "outputs")
 
 

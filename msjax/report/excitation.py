@@ -59,7 +59,7 @@ def plot_excitation(
         dt = u.measurement.dt if dt is None else dt
     else:
         raise ValueError("u must be a Multisine, or an FRF that measure_frf returned")
-    inputs = canvas.names_of(inputs, amplitude.shape[1], "u", "inputs")
+    inputs = canvas.channel_names([u], (1, amplitude.shape[1]), inputs, ["y"])[0]
     dt = None if dt is None else scalar(dt, "dt", positive=True)
     omega, (scale, unit) = np.asarray(omega), canvas.frequency_unit(hz)
     few, top = len(omega) <= _FEW_LINES, amplitude.max(axis=1)

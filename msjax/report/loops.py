@@ -11,7 +11,7 @@ from msjax._pytree import replace
 from msjax._types import ArrayLike
 from msjax.fitting.result.fit import Fit
 from msjax.frf.frf import FRF
-from msjax.loops.loop import Loop, frequency_grid_of
+from msjax.loops.loop import Loop, frequency_grid_of, with_plant
 from msjax.report import canvas
 from msjax.uncertainty.propagation import sample_models
 
@@ -129,10 +129,13 @@ def plot_nyquist(
         _, nominal, drawn = _sensitivities(loop, omega, level)
         opened = _opened(nominal)
         centres = np.median(opened.real, axis=0) + 1j * np.median(opened.imag, axis=0)
-        for k, curve in enumerate(centres.T):
+        channels = getattr(loop, loop.at) or range(1, len(centres.T) + 1)
+        for k, (curve, channel) in enumerate(zip(centres.T, channels, strict=True)):
             color = _color(len(entries))
             (line,) = ax.plot(curve.real, curve.imag, color=color, linewidth=1)
-            entries.append((line, f"{'L' if len(centres.T) == 1 else f'loop {k + 1}'}{name}"))
+            entries.append(
+                (line, f"{'L' if len(centres.T) == 1 else f'loop {canvas.plain(channel)}'}{name}")
+            )
             _arrow(ax, curve, color)
             if drawn is not None and level is not None:
                 size = 2 * np.quantile(np.abs(_opened(drawn)[:, :, k] - curve[None]), level, axis=0)
@@ -195,7 +198,7 @@ def _sensitivities(
         )(keys)
     else:
         return grid, nominal, None
-    return grid, nominal, np.asarray(Loop(plants, loop.controller, at=loop.at).sensitivity(grid))
+    return grid, nominal, np.asarray(with_plant(loop, plants).sensitivity(grid))
 
 
 def _opened(sensitivity: np.ndarray) -> np.ndarray:

@@ -94,3 +94,7 @@ def plot_shapes(modes: Modes, figure: "Figure") -> None:
     right.set(xlabel="mode", title="assurance criterion")
     for ax in (left, right):
         ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    if getattr(modes._origin[0], f"{side}s"):
+        step = 1 + shapes.shape[1] // 24
+        names = [canvas.shortened(canvas.plain(x), 16) for x in modes._points[::step]]
+        left.set_xticks(range(1, shapes.shape[1] + 1, step), names, rotation=90, **canvas.LITERAL)

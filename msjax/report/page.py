@@ -87,7 +87,9 @@ def write_report(
     canvas.require_concrete(frf, others, fit)
     if fit is not None:
         require_fit(fit)
-    inputs, outputs = canvas.channel_names([frf, *others], frf.response.shape[1:], inputs, outputs)
+    inputs, outputs = canvas.channel_names(
+        [frf, *others, fit], frf.response.shape[1:], inputs, outputs
+    )
     histograms = [] if study is None else _histograms(study)
     Report(title, frf, fit, inputs, outputs, u, dt, histograms, others=others).write(path)
 

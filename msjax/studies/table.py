@@ -8,6 +8,7 @@ import numpy as np
 import scipy.special
 
 from msjax._arrays import confidence_level, is_traced, numeric
+from msjax._frames import frame
 from msjax._types import ArrayLike, PyTree
 from msjax.fitting.errors.spread import spread_of
 from msjax.fitting.result.fit import Fit
@@ -55,6 +56,41 @@ class SweepTable:
     level: float
     n_runs: np.ndarray
     n_failed: np.ndarray
+
+    def to_pandas(self) -> Any:
+        """Make a frame with a row for each parameter at each point.
+
+        This is a workflow: it needs concrete values.
+
+        Returns:
+            A column for each keyword of the sweep, then `parameter`, the statistics and the counts.
+
+        Examples:
+            >>> def trial(key, noise):
+            ...     return noise * jax.random.normal(key)
+            >>> over = {"noise": [0.1, 0.4]}
+            >>> runs = ms.monte_carlo(trial, 0, 99, over=over)
+            >>> print(ms.sweep_table(runs, 0.0, over).to_pandas()["noise"].values)
+            [0.1 0.4]
+        """
+        point, parameter = np.indices(self.bias.shape).reshape(2, -1)
+        columns: dict[str, Any] = {"parameter": np.array(self.names)[parameter]}
+        for name in (
+            "bias",
+            "scatter",
+            "rms",
+            "reported",
+            "bound",
+            "coverage",
+            "n_runs",
+            "n_failed",
+        ):
+            values = getattr(self, name)
+            columns[name] = values.ravel() if values.ndim == 2 else values[point]
+        swept = {
+            f"{x}_value" if x in columns else x: [y[j] for j in point] for x, y in self.over.items()
+        }
+        return frame(swept | columns)
 
     def __repr__(self) -> str:
         statistics = {
@@ -201,7 +237,7 @@ def _names(results: PyTree, shape: tuple[int, ...]) -> tuple[str, ...]:
 
 
 def _truth(truth: Any, point: dict[str, Any], results: PyTree, shape: tuple[int, ...]) -> Any:
-    value = truth(**point) if callable(truth) else truth
+    value = truth(**point) if callable(truth) and not isinstance(truth, Model | Fit) else truth
     true, fitted = _model(value), _model(results)
     if true and fitted and not same_structure(true, fitted):
         raise ValueError(

@@ -1,5 +1,6 @@
 """Checking a model against records that it was not fitted to."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ import scipy.fft
 import scipy.special
 
 from msjax._arrays import scalar, to_host
+from msjax._frames import in_order_of
 from msjax._types import ArrayLike, Scalar
 from msjax.fitting.result.fit import Fit
 from msjax.models.model import Model, model_of
@@ -49,6 +51,7 @@ class Validation:
         dt: The sampling period in seconds.
         period: The period in samples; None if the input is not periodic.
         skipped_periods: How many periods were dropped from the start of each record.
+        outputs: The names of the outputs, if the model has any.
 
     Examples:
         >>> plant = ms.TransferFunction([400], [1, 4, 400])
@@ -69,16 +72,19 @@ class Validation:
     dt: float
     period: int | None
     skipped_periods: int
+    outputs: tuple[str, ...] | None = None
 
     def __repr__(self) -> str:
-        rows = ["output   error (%)   noise (%)   residual"]
+        names = self.outputs or [*map(str, range(len(self.error)))]
+        width = max(8, *map(len, names))
+        rows = [f"{'output':<{width}} error (%)   noise (%)   residual"]
         for i, (error, noise, p) in enumerate(
             zip(self.error, self.noise, self.whiteness, strict=True)
         ):
             verdict = "zero" if np.isnan(p) else "white" if p >= SIGNIFICANCE else "not white"
             chance = "" if np.isnan(p) else f" (p {'< 1e-6' if p < 1e-6 else f'= {p:.2g}'})"
             floor = "unknown" if np.isnan(noise) else f"{100 * noise:.3g}"
-            rows.append(f"{i:<8} {100 * error:<11.3g} {floor:<11} {verdict}{chance}")
+            rows.append(f"{names[i]:<{width}} {100 * error:<11.3g} {floor:<11} {verdict}{chance}")
         return "\n".join(rows)
 
 
@@ -135,7 +141,10 @@ def validate(
     """
     model = model_of(model)
     dt = scalar(dt, "dt", positive=True)
-    records = take_in(u, y, None, dt, span)
+    records = take_in(
+        in_order_of(model.inputs, u, "u"), in_order_of(model.outputs, y, "y"), None, dt, span
+    )
+    compare = functools.partial(_compare, names=model.outputs)
     simulable = isinstance(records.u, list) and model._is_rational() and not skip_periods
     try:
         periods = cut_periods(records, period, skip_periods, lines, keep_unsettled=False)
@@ -151,14 +160,14 @@ def validate(
         whole = True
     if whole and isinstance(records.u, list):
         simulated = [_whole(model, *x, dt, hold) for x in zip(records.u, records.y, strict=True)]
-        return _compare(records.y, simulated, np.full(records.y[0].shape[1], np.nan), dt, None, 0)
+        return compare(records.y, simulated, np.full(records.y[0].shape[1], np.nan), dt, None, 0)
     dt = periods.dt
     means = np.stack([x.mean(axis=0) for x in periods.y])
     inputs = [x.mean(axis=0) for x in periods.u]
     steady = _steady_state(model, np.stack(inputs), means, dt, periods.omega, hold)
     dof = periods.period * sum(len(x) - 1 for x in periods.y)
     scatter = sum(((x - x.mean(axis=0)) ** 2).sum(axis=(0, 1)) for x in periods.y)
-    return _compare(
+    return compare(
         [x.reshape(-1, x.shape[2]) for x in periods.y],
         [np.tile(one, (len(x), 1)) for one, x in zip(steady, periods.y, strict=True)],
         np.asarray(scatter) / (dof or np.nan), dt, periods.period, periods.skipped,
@@ -215,6 +224,7 @@ def _compare(
     dt: float,
     period: int | None,
     skipped: int,
+    names: tuple[str, ...] | None,
 ) -> Validation:
     """The size of the residual, and the Ljung-Box test of it, pooled over the records."""
     lengths = np.array([len(x) for x in measured])
@@ -235,5 +245,14 @@ def _compare(
     whiteness = scipy.special.chdtrc(len(lags) - 1, statistic)
     pack: Any = np.stack if len(set(lengths)) == 1 else list
     return Validation(
-        pack(measured), pack(simulated), error, noise, correlation, whiteness, dt, period, skipped
+        pack(measured),
+        pack(simulated),
+        error,
+        noise,
+        correlation,
+        whiteness,
+        dt,
+        period,
+        skipped,
+        names,
     )

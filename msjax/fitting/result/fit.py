@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from msjax._arrays import is_traced, local, namespace, to_device
-from msjax._pytree import Stackable, over_stack, pytree, replace, set_fields, static, viewed
+from msjax._arrays import is_traced, local, namespace, to_device, to_host
+from msjax._frames import frame
+from msjax._labels import Labelled, Labels
+from msjax._pytree import over_stack, pytree, replace, set_fields, static, viewed
 from msjax.fitting.errors.spread import Spread
 from msjax.fitting.result import summary
 from msjax.fitting.result.modes import Modes, modes_of
@@ -15,6 +17,7 @@ from msjax.fitting.result.route import Route, code_of, routes_of
 from msjax.fitting.solve.status import Status, by_name
 from msjax.frf.noise.level import NoiseLevel
 from msjax.models.model import Model
+from msjax.models.operators import Operators
 
 # Convention: the tables of the orders tried and of their poles are padded to multiples of these
 # numbers of rows, so that fits have equal shapes and can be stacked. With the default `max_order`
@@ -45,11 +48,13 @@ class Candidate(NamedTuple):
 
 
 @pytree
-class Fit(Stackable):
+class Fit(Operators, Labelled):
     """A fitted model, and how far it can be trusted. Print it for a summary.
 
     It comes from `identify`, `fit` or `fit_time_domain`. `vmap` and `monte_carlo` return a stack of
     fits, of which `fits[i]` is one and `len(fits)` the number.
+
+    In algebra a fit stands for its model, as in `fit * controller`, `fit[0, 1]` and `fit(1j)`.
 
     Test a fit with `if fit.converged:`. Like most objects, a `Fit` itself is always true.
 
@@ -89,6 +94,7 @@ class Fit(Stackable):
     _level: NoiseLevel = static()
     _n_outputs: int = static()
     exact: bool = static()
+    _sampling: Any = None  # as for an `FRF`
 
     def __init__(
         self,
@@ -112,6 +118,36 @@ class Fit(Stackable):
     @property
     def _depth(self) -> int:
         return np.ndim(self.cost)
+
+    @property
+    def _labels(self) -> Labels:  # type: ignore[override]
+        return self.model._labels
+
+    def _shape(self) -> tuple[int, ...]:
+        return self.model._shape()
+
+    def _labelled(self, labels: Labels) -> "Fit":
+        return replace(self, model=self.model._labelled(labels))
+
+    def to_pandas(self) -> Any:
+        """Make a frame of the parameters. For the modes use `fit.modes().to_pandas()`.
+
+        This is a workflow: it needs concrete values.
+
+        Returns:
+            The columns `estimate` and `std`, with a row for each of `model.parameter_names`.
+
+        Examples:
+            >>> plant = ms.TransferFunction([4], [1, 0.4, 4])
+            >>> u = ms.design_multisine([1.0, 2.0, 3.0, 4.0])
+            >>> fit = ms.fit(ms.sample_frf(0, plant, u, 0.1, 200, 0.01), plant)
+            >>> print(fit.to_pandas().loc["den[1]", "std"].round(3))
+            0.004
+        """
+        require_fit(self)
+        estimate, std = to_host((self.model.theta, self.std))
+        columns = {"parameter": self.model.parameter_names, "estimate": estimate, "std": std}
+        return frame(columns).set_index("parameter")
 
     @property
     def candidates(self) -> tuple[Candidate, ...]:
@@ -291,6 +327,15 @@ def require_fit(fit: object) -> None:
     if np.ndim(fit.cost) != 0:
         raise ValueError("this Fit is a batch of several: use jax.vmap, or pick one with fits[i]")
     fit.model._refresh()
+
+
+def with_origin(fit: Fit, frfs: Sequence[Any], start: Model | None = None) -> Fit:
+    """The fit with the names of its FRFs or else of its start, and with how they were sampled."""
+    records = [x._sampling for x in frfs]
+    alike = all(np.array_equal(x, records[0]) for x in records)
+    return replace(
+        fit._labelled(Labels.of(*frfs, start)), _sampling=to_device(records[0]) if alike else None
+    )
 
 
 def with_route(fit: Fit, route: Route | None) -> Fit:

@@ -1,7 +1,7 @@
 """A model's poles as natural frequencies and damping ratios, with their standard errors."""
 
 import functools
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -9,6 +9,7 @@ import scipy.linalg
 from jaxtyping import Array
 
 from msjax._arrays import to_host
+from msjax._frames import frame
 from msjax._types import ArrayLike
 from msjax.fitting.errors.spread import Spread
 from msjax.fitting.result.shapes import Shapes, shapes_of
@@ -98,6 +99,39 @@ class Modes(_Table):
         This is the modal phase collinearity of Pappa, Elliott and Schenk (1993), |φᵀφ|² / (φᴴφ)².
         """
         return (np.abs((self.shapes**2).sum(axis=1)) / (np.abs(self.shapes) ** 2).sum(axis=1)) ** 2
+
+    def to_pandas(self) -> Any:
+        """Make a frame with a row for each mode.
+
+        This is a workflow: it needs concrete values.
+
+        Returns:
+            The five attributes, and `hz` and `hz_std`. With several channels, each of the `shapes`
+            has a column too, named as in "shape at tip".
+
+        Examples:
+            >>> plant = ms.TransferFunction([4], [1, 0.4, 4])
+            >>> u = ms.design_multisine([1.0, 2.0, 3.0, 4.0])
+            >>> fit = ms.fit(ms.sample_frf(0, plant, u, 0.1, 200, 0.01), plant)
+            >>> print(fit.modes().to_pandas()["damping"].values.round(2))
+            [0.1]
+        """
+        columns = self._asdict() | {
+            "hz": self.frequency / (2 * np.pi),
+            "hz_std": self.frequency_std / (2 * np.pi),
+        }
+        if max(self._origin[0]._shape()) > 1:
+            columns |= {
+                f"shape at {x}": y for x, y in zip(self._points, self.shapes.T, strict=True)
+            }
+        return frame(columns).rename_axis("mode")
+
+    @property
+    def _points(self) -> list[str]:
+        """The names of the channels of `shapes`."""
+        model = self._origin[0]
+        n_y, n_u = model._shape()
+        return model._labels.names("outputs" if n_y >= n_u else "inputs", max(n_y, n_u))
 
 
 def mac(first: Modes | ArrayLike, second: Modes | ArrayLike | None = None) -> np.ndarray:

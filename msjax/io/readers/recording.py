@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 
+from msjax._frames import frame, named
+from msjax._labels import Labels
 from msjax.io.readers.clock import Clock
 from msjax.io.readers.names import Index, listing, unknown
 
@@ -53,7 +56,8 @@ class Recording:
                 channels apart. The name of an array stands for all its channels.
 
         Returns:
-            Their data, (experiments, samples, channels).
+            Their data, (experiments, samples, channels). The array keeps the names and units
+            for `measure_frf`, until it is computed with.
 
         Raises:
             ValueError: If a name is unknown or ambiguous.
@@ -65,7 +69,36 @@ class Recording:
             >>> print(run.select("X")[0, :, 0])
             [4. 5. 6.]
         """
-        return self.data[:, :, self._positions(*names)]
+        places = self._positions(*names)
+        texts = (tuple(x[k] for k in places) for x in (self.names, self.units))
+        samples = self.data[:, :, places]
+        return named(samples, *texts) if isinstance(samples, np.ndarray) else samples
+
+    def to_pandas(self, experiment: int = 0) -> Any:
+        r"""Make a frame of one experiment, with a column such as "force [N]" for each channel.
+
+        Args:
+            experiment: Its index.
+
+        Returns:
+            The frame. Its index is the time in seconds, if that is known.
+
+        Raises:
+            ImportError: If pandas is not installed.
+
+        Examples:
+            >>> from pathlib import Path
+            >>> _ = Path("run.csv").write_text("t (ms),f (N),x (mm)\n0,1,4\n2,2,5\n4,3,6\n")
+            >>> list(ms.read("run.csv").to_pandas())
+            ['f [N]', 'x [mm]']
+        """
+        titles = Labels(outputs=self.names, output_units=self.units).titles("outputs", 0)
+        table = frame(dict(zip(titles, self.data[experiment].T, strict=True)))
+        return (
+            table.set_axis(self.t0 + self.dt * table.index).rename_axis("time [s]")
+            if self.dt
+            else table
+        )
 
     def _positions(self, *names: str) -> list[int]:
         if not names or not all(isinstance(name, str | int) for name in names):

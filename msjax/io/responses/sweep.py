@@ -22,6 +22,7 @@ class Entry:
         names: what `entries` may call it, the fullest first.
         omega: in rad/s.
         spare: why it is left out unless it is asked for, or "".
+        units: those of the output and of the input, or "".
     """
 
     output: str
@@ -32,6 +33,7 @@ class Entry:
     std: np.ndarray | None = None
     coherence: np.ndarray | None = None
     spare: str = ""
+    units: tuple[str, str] = ("", "")
 
 
 @dataclass(frozen=True)
@@ -98,7 +100,13 @@ def assemble(sweep: Sweep, wanted: Sequence[str] | None, weight: str) -> FRF:
     data = bode_data(omega, response, std, weight if std is None else None, measured, coherence)
     notes.append(_weighting(data, weight, coherence is not None))
     names = tuple(inputs), tuple(outputs), tuple(notes)
-    return to_device(from_parts(*data[:4], False, None, *names))
+    units = {}
+    for k, (side, channels) in enumerate([("output", outputs), ("input", inputs)]):
+        known = {getattr(x, side): x.units[k] for x in entries}
+        units[f"{side}_units"] = (
+            tuple(map(known.__getitem__, channels)) if any(known.values()) else None
+        )
+    return to_device(from_parts(*data[:4], False, None, *names, **units))
 
 
 def _chosen(entries: list[Entry], wanted: Sequence[str] | None) -> list[Entry]:

@@ -1,5 +1,6 @@
 """The types of a saved file's fields. Each encodes a value as JSON, and checks it on decoding."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -186,3 +187,7 @@ class OneOf:
         kind = node.get("kind") if isinstance(node, dict) else None
         Plain(str, tuple(self.kinds)).decode(kind, f"{where}.kind", sizes)
         return self.kinds[str(kind)][1].decode(node, where, sizes)
+
+
+TEXT, WHOLE, FLAG, REAL = Plain(str), Plain(int), Plain(bool), Real()
+readable = functools.partial(Numbers, readable=True)

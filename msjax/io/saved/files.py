@@ -15,6 +15,7 @@ from msjax.io.readers.variables import MAX_BYTES
 from msjax.io.saved.fields import DamagedError
 from msjax.io.saved.schema import RESULT, least_version
 from msjax.models.model import Model
+from msjax.models.sampled.system import DiscreteSystem
 from msjax.signals.multisine import Multisine
 from msjax.studies.checkpoints.file import is_checkpoint, load_checkpoint
 
@@ -24,11 +25,11 @@ FORMAT, VERSION = "msjax", 2
 
 def save(
     path: FilePath,
-    result: Multisine | FRF | Model | Fit,
+    result: Multisine | FRF | Model | Fit | DiscreteSystem,
     *,
     about: Mapping[str, object] | None = None,
 ) -> None:
-    """Save a multisine, an FRF, a model or a fit as JSON.
+    """Save a multisine, an FRF, a model, a fit or a discrete system as JSON.
 
     The file is replaced atomically. `load` gives the result back bit for bit, covariance included,
     in this release and in every later one.
@@ -37,8 +38,9 @@ def save(
 
     Args:
         path: The file to write.
-        result: A `Multisine`, an `FRF`, a `Fit`, or a model that contains no function.
-        about: Anything that JSON can store, such as channel names, for the file's field "about".
+        result: A `Multisine`, an `FRF`, a `Fit`, a `DiscreteSystem`, or a model that contains no
+            function.
+        about: Anything that JSON can store, such as a date or a rig, for the file's field "about".
 
     Raises:
         ValueError: If the result is traced or a stack, or is a `GreyBox` or `Parametric` model or a
@@ -107,7 +109,8 @@ def load_with_about(path: FilePath) -> tuple[Any, dict[str, Any]]:
             raise DamagedError(f"its version is {version!r:.40}")
         if not isinstance(about, dict):
             raise DamagedError("about must be an object")
-        return to_device(RESULT.decode(document.get("result"), "result", {})), about
+        result = RESULT.decode(document.get("result"), "result", {})
+        return result if isinstance(result, DiscreteSystem) else to_device(result), about
     except DamagedError as error:
         raise ValueError(f"{path} is damaged: {error}; copy or save it again") from None
 

@@ -1,12 +1,11 @@
 """The fields of each kind of result in the saved format."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from msjax._pytree import built, replace
+from msjax._pytree import replace
 from msjax.fitting.errors.spread import ByOutput, Spread
 from msjax.fitting.result.fit import Candidate, Fit, pole_table, tried_poles, with_route
 from msjax.fitting.result.route import Route
@@ -15,124 +14,32 @@ from msjax.frf.measurement import Measurement
 from msjax.frf.noise.level import NoiseLevel
 from msjax.frf.noise.whitener import Whitener
 from msjax.io.saved.fields import (
+    FLAG,
+    REAL,
+    TEXT,
+    WHOLE,
     Field,
     Maybe,
     Numbers,
     OneOf,
     Plain,
-    Real,
     Record,
     Several,
-    Sizes,
     Type,
+    readable,
 )
-from msjax.models.constraints import Constraints
-from msjax.models.matrix_fraction import MatrixFraction
-from msjax.models.modal import Modal
-from msjax.models.model import Model
-from msjax.models.state_space import StateSpace
-from msjax.models.transfer_function import TransferFunction
+from msjax.io.saved.systems import DISCRETE, LABELS, MODELS
+from msjax.models.sampled.system import DiscreteSystem
 from msjax.signals.multisine import Multisine, host_omega
 from msjax.signals.pattern import Pattern
 
-_TEXT, _WHOLE, _FLAG, _REAL = Plain(str), Plain(int), Plain(bool), Real()
 _ENTRIES = "lines outputs inputs"
 _COUNT = Numbers("", "i")
-_readable = functools.partial(Numbers, readable=True)
-
-
-def _require_matching_constraints(model: Any) -> None:
-    constraints, widths = model._constraints, None
-    if isinstance(model, StateSpace | Modal):
-        widths = (
-            (len(model.A) + 1) // 2
-            if isinstance(model, StateSpace)
-            else len(model.damping) + constraints.rigid_body,
-        )
-    if min(constraints.rigid_body, constraints.integrators) < 0 or (
-        widths and constraints.at_zero > 2 * widths[0]
-    ):
-        raise ValueError("holds has an impossible number of poles at zero")
-    if widths != (None if constraints.least_width is None else constraints.least_width.shape):
-        raise ValueError("holds.least_width must have a value for each two states of a state space")
-
-
-class _Delay:
-    """One number, a column with one for each output, or a row with one for each input."""
-
-    def encode(self, value: Any) -> Any:
-        return _readable("_ _" if np.ndim(value) == 2 else "").encode(value)
-
-    def decode(self, node: Any, where: str, sizes: Sizes) -> Any:
-        shape = node.get("shape") if isinstance(node, dict) else None
-        n_y, n_u = sizes["outputs"], sizes["inputs"]
-        return _readable("_ _" if shape in ([n_y, 1], [1, n_u]) else "").decode(node, where, sizes)
-
-
-_CONSTRAINTS = Record(
-    Constraints,
-    {
-        "stable": _FLAG,
-        "rigid_body": _WHOLE,
-        "integrators": _WHOLE,
-        "least_width": Maybe(_readable("_")),
-    },
-)
-
-
-def _model(cls: type[Model], **fields: Any) -> tuple[type, Record]:
-    def build(**leaves: Any) -> Any:
-        if (leaves.get("rigid_output_shapes") is None) != (
-            leaves.get("rigid_input_shapes") is None
-        ):
-            raise ValueError("the rigid-body modes lack one of their two shapes")
-        if "derivative" in leaves:
-            leaves["derivative"] = leaves["derivative"] or 0
-        # Build the model without its constructor, which would refuse the NaN of a failed fit.
-        model = built(cls, **leaves)
-        if model._constraints is not None:
-            _require_matching_constraints(model)
-        return model
-
-    shared: dict[str, Any] = {
-        "delay": Maybe(_Delay()),
-        "holds": Field(Maybe(_CONSTRAINTS), "_constraints", optional=True),
-    }
-    return cls, Record(build, fields | shared)
-
-
-_MODELS = {
-    "state_space": _model(
-        StateSpace,
-        A=_readable("states states"),
-        B=_readable("states inputs"),
-        C=_readable("outputs states"),
-        D=_readable("outputs inputs"),
-    ),
-    "transfer_function": _model(
-        TransferFunction, num=_readable("outputs inputs _"), den=_readable("_")
-    ),
-    "matrix_fraction": _model(
-        MatrixFraction, den=_readable("_ outputs outputs"), num=_readable("_ outputs inputs")
-    ),
-    "modal": _model(
-        Modal,
-        frequencies=_readable("modes"),
-        damping=_readable("modes"),
-        output_shapes=_readable("modes outputs"),
-        input_shapes=_readable("modes inputs"),
-        rigid_output_shapes=Maybe(_readable("rigid_modes outputs")),
-        rigid_input_shapes=Maybe(_readable("rigid_modes inputs")),
-        feedthrough=Maybe(_readable("outputs inputs")),
-        derivative=Field(Plain(int, (1, 2)), "derivative", lambda x: x.derivative or None, True),
-    ),
-}
-
 
 _MULTISINE = Record(
     Multisine,
     {
-        "omega": Field(_readable("lines", double=True), "omega", host_omega),
+        "omega": Field(readable("lines", double=True), "omega", host_omega),
         "amplitude": Numbers("experiments lines inputs"),
         "phase": Numbers("experiments lines inputs"),
         "offset": Maybe(Numbers("experiments inputs")),
@@ -143,8 +50,8 @@ _LEVEL = Record(
     NoiseLevel,
     {
         "source": Plain(str, ("known", "pooled", "per_line", "unknown")),
-        "dof": _REAL,
-        "n_estimates": _REAL,
+        "dof": REAL,
+        "n_estimates": REAL,
     },
 )
 
@@ -156,7 +63,7 @@ def _whitener(mask: np.ndarray | None, **factors: Any) -> Whitener:
 _WHITENING = Record(
     _whitener,
     {
-        "dc": _FLAG,
+        "dc": FLAG,
         "output_factor": Field(Maybe(Numbers("_ outputs outputs", "fc")), "left"),
         "input_factor": Field(Maybe(Numbers("lines inputs _", "fc")), "right"),
         "weight": Maybe(Numbers(_ENTRIES)),
@@ -179,7 +86,7 @@ def _measurement(periodic: bool | None, **attributes: Any) -> Measurement:
     lists: dict[str, Any] = {
         name: attributes[name] or () for name in ("stretches", "interference", "durations")
     }
-    found = Measurement(**attributes | lists)
+    found = Measurement(**attributes | lists | {"hold": bool(attributes["hold"])})
     rows = 0 if found.envelope is None else len(found.envelope)
     if rows != len(found.durations) or not all(0 <= x[0] < rows for x in found.stretches):
         raise ValueError("the envelope, durations and stretches must be of the same records")
@@ -192,20 +99,20 @@ def _if_any(name: str, item: Type, convert: Callable[[Any], Any] = float) -> Fie
 
 
 _STRETCH = Record(
-    lambda **fields: tuple(_Stretch(**fields)), {"record": _WHOLE, "start": _REAL, "stop": _REAL}
+    lambda **fields: tuple(_Stretch(**fields)), {"record": WHOLE, "start": REAL, "stop": REAL}
 )
 
 _MEASUREMENT = Record(
     _measurement,
     {
-        "dt": _REAL,
-        "period": _WHOLE,
-        "n_periods": Several(_WHOLE),
-        "skipped_periods": _WHOLE,
-        "noise": _TEXT,
-        "estimator": _TEXT,
-        "transient": _TEXT,
-        "notes": Several(_TEXT),
+        "dt": REAL,
+        "period": WHOLE,
+        "n_periods": Several(WHOLE),
+        "skipped_periods": WHOLE,
+        "noise": TEXT,
+        "estimator": TEXT,
+        "transient": TEXT,
+        "notes": Several(TEXT),
         "input_amplitude": Numbers("lines inputs"),
         "noise_std": Numbers(_ENTRIES),
         "distortion_std": Maybe(Numbers(_ENTRIES)),
@@ -213,17 +120,18 @@ _MEASUREMENT = Record(
         "detection_odd": Numbers("detection_lines", "b"),
         "detection_amplitude": Numbers("detection_lines outputs"),
         "detection_noise": Maybe(Numbers("detection_lines outputs")),
-        "periodic": Field(_FLAG, "periodic", lambda x: None if x.exact_period else False, True),
+        "periodic": Field(FLAG, "periodic", lambda x: None if x.exact_period else False, True),
         "exact_period": Field(
-            _REAL,
+            REAL,
             "exact_period",
             lambda x: None if x.exact_period == x.period else x.exact_period,
             True,
         ),
         "stretches": _if_any("stretches", _STRETCH, _Stretch._make),
-        "interference": _if_any("interference", _REAL),
-        "durations": _if_any("durations", _REAL),
+        "interference": _if_any("interference", REAL),
+        "durations": _if_any("durations", REAL),
         "envelope": Field(Numbers("records _"), "envelope", optional=True),
+        "hold": Field(FLAG, "hold", lambda x: x.hold or None, optional=True),
     },
 )
 
@@ -231,15 +139,14 @@ _MEASUREMENT = Record(
 _FRF = Record(
     from_parts,
     {
-        "omega": _readable("lines"),
+        "omega": readable("lines"),
         "response": Numbers(_ENTRIES, "c"),
-        "exact": _FLAG,
+        "exact": FLAG,
         "noise_level": _LEVEL,
         "whitening": Field(_WHITENING, "whitener", whitener_of),
         "measurement": Maybe(_MEASUREMENT),
-        "input_names": Field(Several(_TEXT), "inputs", optional=True),
-        "output_names": Field(Several(_TEXT), "outputs", optional=True),
-        "notes": Field(Several(_TEXT), "_notes", lambda frf: frf._notes or None, optional=True),
+        **LABELS,
+        "notes": Field(Several(TEXT), "_notes", lambda frf: frf._notes or None, optional=True),
     },
 )
 
@@ -258,9 +165,11 @@ def _fit(**attributes: Any) -> Fit:
     if not 0 <= attributes["status"] <= 3:
         raise ValueError("status must be from 0 to 3")
     robust, tried = attributes.pop("robust"), attributes.pop("_tried_poles")
-    route = attributes.pop("_route")
+    route, sampling = attributes.pop("_route"), attributes.pop("_sampling")
+    if sampling is not None and sampling.shape != (2,):
+        raise ValueError("sampling must have two values")
     fit = with_route(Fit(_n_outputs=model.n_outputs, **attributes), route)
-    fit = replace(fit, _tried_poles=pole_table(dict(tried or ())))
+    fit = replace(fit, _tried_poles=pole_table(dict(tried or ())), _sampling=sampling)
     return fit if robust is None else replace(fit, robust=robust)
 
 
@@ -285,7 +194,7 @@ _UNCERTAINTY = Record(
 )
 
 _CANDIDATE = Record(
-    Candidate, {"order": _WHOLE, "n_parameters": _WHOLE, "cost": _REAL, "criterion": _REAL}
+    Candidate, {"order": WHOLE, "n_parameters": WHOLE, "cost": REAL, "criterion": REAL}
 )
 
 
@@ -294,17 +203,17 @@ class _Tried(NamedTuple):
     poles: np.ndarray
 
 
-_TRIED = Record(_Tried, {"order": _WHOLE, "poles": Numbers("_", "c")})
+_TRIED = Record(_Tried, {"order": WHOLE, "poles": Numbers("_", "c")})
 
 _FIT = Record(
     _fit,
     {
-        "model": OneOf(_MODELS),
+        "model": OneOf(MODELS),
         "cost": Numbers(""),
         "dof": _COUNT,
         "status": _COUNT,
         "steps": _COUNT,
-        "exact": _FLAG,
+        "exact": FLAG,
         "noise_level": Field(_LEVEL, "_level"),
         "noise_cov": Maybe(Numbers("outputs outputs")),
         "robust": Field(
@@ -321,14 +230,16 @@ _FIT = Record(
             optional=True,
         ),
         "route": Field(
-            Record(Route, {"name": _TEXT, "reason": _TEXT}), "_route", lambda fit: fit.route, True
+            Record(Route, {"name": TEXT, "reason": TEXT}), "_route", lambda fit: fit.route, True
         ),
+        "sampling": Field(readable("_"), "_sampling", optional=True),
         "uncertainty": Field(_UNCERTAINTY, "_spread"),
     },
 )
 
 RESULT = OneOf(
-    {"multisine": (Multisine, _MULTISINE), "frf": (FRF, _FRF), "fit": (Fit, _FIT), **_MODELS}
+    {"multisine": (Multisine, _MULTISINE), "frf": (FRF, _FRF), "fit": (Fit, _FIT), **MODELS}
+    | {"discrete": (DiscreteSystem, DISCRETE)}
 )
 
 
@@ -337,4 +248,8 @@ def least_version(result: dict[str, Any]) -> int:
     model = result.get("model", result)
     by_channel = model.get("delay") is not None and model["delay"]["shape"]
     new = {*model, *result.get("uncertainty", ()), *result.get("whitening", ())}
-    return 2 if by_channel or new & {"holds", "directions", "measured", "derivative"} else 1
+    return (
+        2
+        if by_channel or new & {"holds", "directions", "measured", "derivative", "parts", "dt"}
+        else 1
+    )

@@ -1,6 +1,7 @@
 """Step responses, exact in time and in the delays."""
 
 import functools
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,16 +16,33 @@ from msjax._arrays import (
     einsum,
     epsilon,
     is_traced,
+    local,
     namespace,
     numeric,
     repeat,
+    to_device,
+    to_host,
 )
 from msjax._linalg import solve_stack
 from msjax._pytree import over_stack
 from msjax._types import ArrayLike
-from msjax.loops.connections import Connection, System, realized, system_of, undelayed
-from msjax.loops.delayed import Delayed
+from msjax.loops.in_time.band_limited import LEAST_SAMPLES, steps_by_spectrum
+from msjax.models.algebra.connection import (
+    chain,
+    has_loop_delay,
+    realized,
+)
+from msjax.models.algebra.delayed import Delayed
+from msjax.models.algebra.operations import (
+    System,
+    stacked_alike,
+    system_of,
+)
+from msjax.models.algebra.terms import Term, terms_of
 from msjax.models.model import Model, model_kernel
+from msjax.models.sampled.hold import in_samples
+from msjax.models.sampled.system import Digital, DiscreteSystem, period_of
+from msjax.models.transfer_function import TransferFunction
 
 # A time is split into whole ticks of h = T/2^_TIME_BITS, for the longest time T, and a remainder.
 # Derived: the Taylor series of the exponential over that remainder errs by (|p|·h)³/6 at a pole p,
@@ -51,7 +69,7 @@ _CELL_TOLERANCE = 1e-4
 
 
 def step_response(
-    model: System, t: ArrayLike, *, cells: int | None = None
+    model: System | DiscreteSystem, t: ArrayLike, *, cells: int | None = None
 ) -> Float[Array, "... times n_y n_u"]:
     """Compute each output after a unit step on each input at time zero, from rest.
 
@@ -60,9 +78,10 @@ def step_response(
     This is a kernel: it works under `jit`, `vmap` and `grad`.
 
     Args:
-        model: A model, a fit, or a stack of either.
+        model: A model, a fit, a `DiscreteSystem`, or a stack. A digital one keeps each sample's
+            value until the next.
         t: (times,) in seconds. The response is zero before the step.
-        cells: This matters only with a delay inside a connection. The delayed signals are then
+        cells: This matters only with a delay inside a loop. The delayed signals are then
             polynomials on `cells` intervals for each delay, and the result is NaN unless half as
             many give the same to four digits. By default 8, and more if a concrete model needs
             them.
@@ -83,7 +102,9 @@ def step_response(
     if times.ndim > 1 or not times.size:
         raise ValueError(f"t must be a vector of times, but has shape {times.shape}")
     times = times.reshape(-1)
-    if not isinstance(model, Connection):
+    if (dt := period_of(model)) is not None:
+        return _in_samples(model, times, local(dt).ravel()[0])
+    if not has_loop_delay(model):
         return _shifted(model, times)
     one = jax.tree.map(lambda x: x[(0,) * model._depth], model) if model._depth else model
     n_lags = len((jax.eval_shape(realized, one) if is_traced(one) else realized(one)).lags)
@@ -98,6 +119,71 @@ def step_response(
         f"{n} cells for each delay do not resolve the step response: the loop has dynamics far "
         "faster than its delay, or grows without bound. Give more cells, or a shorter time"
     )
+
+
+def superposed(model: Model, samples: Any, dt: Any, hold: bool) -> Array:
+    """The response to samples (..., samples, n_u), as a sum of responses to steps and to ramps."""
+    # Each time is taken a little late, so that a jump at a sample is seen despite rounding.
+    times = (np.arange(samples.shape[-2]) * (1 + 8 * epsilon()) + 1e-9) * dt
+    steps, ramps = step_response(model, times), None
+    if not hold and period_of(model) is None:
+        integrator = TransferFunction(np.eye(model.n_inputs)[:, :, None], [1.0, 0.0])
+        ramps = step_response(chain(*stacked_alike([integrator, model])), times)
+    if is_traced(steps, samples):
+        return _convolved(steps, ramps, samples, dt)
+    return to_device(_convolved(*to_host((steps, ramps, samples)), dt))
+
+
+def _convolved(steps: Any, ramps: Any, samples: Any, dt: Any) -> Array:
+    xp, n, lead = namespace(steps, samples), samples.shape[-2], samples.ndim - 2
+
+    def filtered(cumulated: Any, signal: Any) -> Any:
+        taps = xp.fft.rfft(
+            xp.diff(cumulated, axis=-3, prepend=0 * cumulated[..., :1, :, :]), 2 * n, axis=-3
+        )
+        taps = taps.reshape(*taps.shape[:-3], *[1] * lead, *taps.shape[-3:])
+        spectrum = xp.fft.rfft(signal, 2 * n, axis=-2)[(None,) * (steps.ndim - 3)]
+        return xp.fft.irfft((taps * spectrum[..., None, :]).sum(axis=-1), 2 * n, axis=-2)[
+            ..., :n, :
+        ]
+
+    if ramps is None:
+        return filtered(steps, samples)
+    # The first value is a step. Each later rise is a ramp of one period, whose response is the mean
+    # of the step's over that period.
+    first = samples[..., :1, :]
+    means = xp.diff(ramps, axis=-3, append=ramps[..., -1:, :, :]) / dt
+    return filtered(steps, first + 0 * samples) + filtered(means, samples - first)
+
+
+def _in_samples(model: Model, times: Any, dt: Any) -> Array:
+    """The steps of a digital model."""
+    counts = in_samples(times, dt)[0]
+    if isinstance(model, Digital):
+        return _counted(model, counts)
+    wanted = LEAST_SAMPLES if is_traced(counts) else max(LEAST_SAMPLES, 4 * int(counts.max()))
+    found = steps_by_spectrum(model, counts, length=1 << (wanted - 1).bit_length())
+    if not (is_traced(found) or model._depth or np.isfinite(np.asarray(found)).all()):
+        raise ValueError(
+            f"this loop is unstable, or has not settled after {wanted // 4} samples. With "
+            "hold=False its steps come from its frequency response: check loop.stable, or ask for "
+            "a longer time"
+        )
+    return found
+
+
+@model_kernel()
+def _counted(model: Digital, counts: Array) -> Array:
+    def one(model: Digital) -> Array:
+        xp, (n, n_u) = namespace(model, counts), model.B.shape
+        change = xp.pad(xp.concatenate([model.change, model.B], axis=1), ((0, n_u), (0, 0)))
+        start = _at_rest(n + n_u, len(counts), n_u, change)
+        digits = _TIME_BITS if xp is not np else int(max(counts.max(), 0)).bit_length()
+        states = _powers(change, xp.maximum(counts, 0), start, digits)
+        outputs = einsum("ia,atj->tij", xp.concatenate([model.C, model.D], axis=1), states)
+        return outputs * (counts >= 0)[:, None, None]
+
+    return over_stack(one, model, model._depth)
 
 
 def _powers(change: Array, counts: Array, states: Array, digits: int) -> Array:
@@ -138,22 +224,21 @@ def _at_rest(size: int, n_times: int, n_u: int, like: Array) -> Array:
 
 @model_kernel()
 def _shifted(model: Model, times: Array) -> Array:
-    """The step response of a state space whose only delays are at its inputs or outputs."""
+    """The step response of a model that has no delay inside a loop."""
     xp = namespace(model, times)
 
-    def one(model: Model) -> Array:
-        A, B, C, D, _ = realized(undelayed(model))
-        delay = xp.atleast_2d(0.0 if model.delay is None else model.delay)
-        since, (n, n_u) = (times[None] - delay.reshape(-1, 1)).ravel(), B.shape
+    def of_term(term: Term) -> Array:
+        A, B, C, D, delay = term
+        delay = xp.zeros(1, A.dtype) if delay is None else delay.reshape(-1)
+        since, (n, n_u) = (times[None] - delay[:, None]).ravel(), B.shape
         generator = xp.pad(xp.concatenate([A, B], axis=1), ((0, n_u), (0, 0)))
         start = _at_rest(n + n_u, len(since), n_u, generator)
         states = _flow(generator, xp.where(since < 0, 0, since), start)
         outputs = einsum("ia,atj->tij", xp.concatenate([C, D], axis=1), states)
-        outputs = xp.where(since[:, None, None] < 0, 0, outputs).reshape(delay.size, -1, *D.shape)
-        own = np.eye(delay.size, dtype=bool).reshape(delay.size, 1, *delay.shape)
-        return (outputs * own).sum(axis=0)
+        outputs = xp.where(since[:, None, None] < 0, 0, outputs).reshape(len(delay), -1, *D.shape)
+        return (outputs * np.eye(len(delay), dtype=bool)[:, None, None]).sum(axis=0)
 
-    return over_stack(one, model, model._depth)
+    return over_stack(lambda x: sum(map(of_term, terms_of(x))), model, model._depth)
 
 
 @model_kernel("cells")

@@ -1,0 +1,1 @@
+"""Responses in time: steps, and the simulation of models and loops."""

@@ -1,0 +1,1 @@
+"""Models in discrete time: under a hold, as a controller, and driven by samples."""
