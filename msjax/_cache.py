@@ -35,7 +35,8 @@ def use_cache(folder: FilePath | None = None) -> Path:
         OSError: If the folder cannot be made or written to.
 
     Examples:
-        >>> folder = ms.use_cache()  # doctest: +SKIP
+        >>> ms.use_cache("compiled").is_dir()
+        True
     """
     given = jax.config.values["jax_compilation_cache_dir"]
     path = Path(folder or given or _user_folder() / "msjax").expanduser()

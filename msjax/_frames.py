@@ -25,7 +25,7 @@ class NamedSamples(np.ndarray):
             part.channels = self.channels
         return part
 
-    def __array_wrap__(self, result: np.ndarray, context: Any = None, scalar: bool = False) -> Any:  # type: ignore[override]
+    def __array_wrap__(self, result: np.ndarray, context: Any = None, scalar: bool = False) -> Any:
         if result is self:
             self.channels = (None, None)
             return self

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
-from experiments.benchmarks import fits, frfs, modal_test, problems
+from experiments.benchmarks import fits, frfs, modal_test, problems, simulation
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,13 @@ ROWS = {
         frfs.agreement,
         {"estimate_frf": frfs.with_estimate_frf},
         {"NumPy lstsq": frfs.with_lstsq},
+    ),
+    "simulate": Row(
+        "10⁶ samples through the mirror's model of order 28",
+        simulation.problem,
+        simulation.agreement,
+        {"simulate": simulation.with_msjax},
+        {"SciPy dlsim": simulation.with_dlsim},
     ),
     "modal-test": Row(
         "A modal test: 12 FRFs, 15,000 lines, 10 modes",

@@ -173,7 +173,7 @@ class FRF(Internal, Nameable):
             "input": inputs[j],
         }
         columns |= {"response": response[line, i, j], "std": std[line, i, j]}
-        return frame(columns | {"unit": [*map(labels.unit_of, i, j)]})
+        return frame(columns | {"unit": [*map(labels.unit_of, i.tolist(), j.tolist())]})
 
     def _shape(self) -> tuple[int, ...]:
         return self.response.shape[-2:]

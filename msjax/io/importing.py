@@ -149,10 +149,10 @@ def from_scipy(system: Any, *, delay: Scalar | None = None) -> Model | DiscreteS
         return faithful_model(_from_roots(*system), delay)
     num, den = system
     with np.errstate(over="ignore"):  # what overflows in float32 becomes a state space below
-        model = TransferFunction(num, den, delay)
-    if is_traced(model):
-        return model
-    nums, below = numeric(num, "num").reshape(model.num.shape), [numeric(den, "den").ravel()]
+        ratio = TransferFunction(num, den, delay)
+    if is_traced(ratio):
+        return ratio
+    nums, below = numeric(num, "num").reshape(ratio.num.shape), [numeric(den, "den").ravel()]
     return faithful_model([[Entry([own], below) for own in row] for row in nums], delay)
 
 

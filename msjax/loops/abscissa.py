@@ -103,7 +103,9 @@ def _counted_roots(model: Model) -> tuple[_Roots, Array]:
     floor, longest = _floor(starts), system.lags.max()
 
     def margin(roots: _Roots) -> Array:
-        return eps**0.4 * (xp.abs(roots.rightmost) + floor)
+        # The roots of a chain lie 2π/delay apart, and their real parts differ by far less.
+        size = xp.abs(roots.rightmost) + floor
+        return eps**0.5 * xp.minimum(size, 1 / longest) + eps**0.7 * size
 
     def searches(state: tuple) -> Array:
         roots, low, high, n = state
@@ -129,8 +131,8 @@ def _counted_roots(model: Model) -> tuple[_Roots, Array]:
         signs = xp.stack([-slope, slope, log.real[:, 1]])
         near = line + 1j * omega[xp.nan_to_num(signs).argmax(axis=1), 1]
         roots = _polished(system, xp.concatenate([near, near.conj()]), floor, roots)
-        low, high = chosen(clear == 1, (low, line), (line, high))
-        return roots, low, xp.where(xp.isnan(clear), np.nan, high), n + 1
+        # A line with too many roots to its right cannot be followed to its end, and is passed too.
+        return roots, *chosen(clear == 1, (low, line), (line, high)), n + 1
 
     first = _polished(system, starts, floor), 0 * rate - np.inf, 0 * rate + np.inf, xp.int32(0)
     roots, _, high, _ = repeat_while(searches, count, first)

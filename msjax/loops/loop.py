@@ -335,8 +335,8 @@ def spectral_abscissa(
     """Find the largest real part of any pole, which is negative if the system is stable.
 
     Unlike a norm, it stays finite for an unstable system, so its gradient leads an optimiser back
-    to stability. With a delay inside a loop, the poles are the roots of the exact equation, and a count
-    confirms that none lies farther right. Second derivatives are NaN.
+    to stability. With a delay inside a loop, the poles are the roots of the exact equation, and a
+    count confirms that none lies farther right. Second derivatives are NaN.
 
     This is a kernel: it works under `jit`, `vmap` and `grad`.
 

@@ -191,7 +191,7 @@ def survey_of(model: Model, shift: Array | None = None, roots: Array | None = No
     lines, known = [measured.lines] if measured else [], [poles]
     if measured:
         closed = poles[:0]
-    elif shift is not None:
+    elif shift is not None and roots is not None:
         poles, closed = known = [poles - shift, roots - shift]
     elif isinstance(model, Connection):
         A = realized(without_delays(model)).A

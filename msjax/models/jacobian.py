@@ -7,7 +7,14 @@ from jaxtyping import Array, Complex
 
 from msjax._arrays import namespace, put, take
 from msjax._pair import Pair
-from msjax.models.model import Model, delay_factor, flat_theta, respond, with_flat_theta
+from msjax.models.model import (
+    Model,
+    delay_factor,
+    flat_theta,
+    kept_concrete,
+    respond,
+    with_flat_theta,
+)
 
 
 def with_free(model: Model, free: np.ndarray, values: Array) -> Model:
@@ -26,6 +33,7 @@ def linearize(
 
 def slopes_of(model: Model, omega: Array, free: np.ndarray) -> tuple[Pair, Pair]:
     """The response (n_y, n_u, lines), and its derivative by each of `theta[free]`."""
+    model = kept_concrete(model)
     n_own = len(flat_theta(model)) - (0 if model.delay is None else model.delay.size)
     if (own := _undelayed_slopes(model, omega, free[free < n_own])) is None:
         return _by_autodiff(model, omega, free)

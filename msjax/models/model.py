@@ -381,6 +381,7 @@ def model_of(result: Model | HasModel) -> Model:
 
 def respond(model: Model, omega: Float[Array, " lines"]) -> Pair:
     """The response of one model with its delay, as (n_y, n_u, lines)."""
+    model = kept_concrete(model)
     value = model._at(omega)
     return value if model.delay is None else value * delay_factor(model, omega)
 
@@ -389,6 +390,14 @@ def delay_factor(model: Model, omega: Float[Array, " lines"]) -> Pair:
     """e^{−iω·delay}, as (1 or n_y, 1 or n_u, lines)."""
     assert model.delay is not None
     return lag(omega[None, None] * namespace(model.delay).atleast_2d(model.delay)[:, :, None])
+
+
+def kept_concrete(model: Model) -> Model:
+    """A concrete model with NumPy leaves. Inside a trace, work on a JAX array would be traced."""
+    on_device = any(isinstance(x, jax.Array) for x in vars(model).values())
+    if on_device and model._runs_on_host and not is_traced(model):
+        return jax.tree.map(np.asarray, model)
+    return model
 
 
 def response_of(model: Model, omega: Float[Array, " lines"]) -> Any:

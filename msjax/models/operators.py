@@ -1,6 +1,6 @@
 """The algebra that models and fits share. The work is done in `algebra/`, which imports them."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from jaxtyping import Array, Complex, Float
@@ -63,7 +63,7 @@ class Operators(Stackable):
         """G(s)·exp(−s·delay) at complex `s` in rad/s, of any shape, as (..., n_y, n_u)."""
         from msjax.models.algebra.values import evaluated
 
-        return evaluated(self, s)
+        return evaluated(cast("Model", self), s)
 
     def dc_gain(self) -> Float[Array, "n_y n_u"]:
         """Compute the gain at zero frequency, as the limit of G(s) for s → 0.
@@ -80,7 +80,7 @@ class Operators(Stackable):
         """
         from msjax.models.algebra.values import dc_gain
 
-        return dc_gain(self)
+        return dc_gain(cast("Model", self))
 
     def zeros(self) -> Complex[np.ndarray, " zeros"]:
         """Compute the transmission zeros, at which G(s) loses rank.

@@ -40,7 +40,12 @@ class Batches:
 
 
 def compile_batches(
-    program: Program, key: jax.Array, size: int, width: int, devices: Sequence[jax.Device]
+    program: Program,
+    key: jax.Array,
+    size: int,
+    width: int,
+    devices: Sequence[jax.Device],
+    quickly: bool,
 ) -> Batches:
     """Compile for one batch size and set of devices, whatever the constants and the runs."""
     kind = jax.random.key_impl(key)
@@ -88,7 +93,7 @@ def compile_batches(
             function = program.without_deadlock(function, arguments)
         inputs, output = [NamedSharding(mesh, spec) for spec in ins], NamedSharding(mesh, out)
         jitted = jax.jit(function, in_shardings=inputs, out_shardings=output)
-        return compile_for_throughput(jitted.lower(*arguments), on_cpu, quickly=size <= 2)
+        return compile_for_throughput(jitted.lower(*arguments), on_cpu, quickly=quickly)
 
     spans = jax.ShapeDtypeStruct((len(devices), 2), jnp.uint32)
     executable, prelude = compiled(loop, [spans, *operands], specs, split), None

@@ -28,6 +28,9 @@ from msjax.transforms.programs import Program, merged
 # Compiled code outlives its study, and the MAX_PROGRAMS programs that were used last are kept.
 # Convention: a limit on the memory of a process that runs many different studies.
 MAX_PROGRAMS = 64
+# A study of large runs is compiled quickly, into slower code, if it has at most _SHORT_STUDY runs.
+# Derived: that saves about 10 s, and costs a traced `identify` about 1 ms a run.
+_SHORT_STUDY = 8192
 
 
 @dataclasses.dataclass
@@ -62,10 +65,11 @@ def _batches(
         batch_size = batch_size_for(known.needs, devices, threads, share)
     # A short study gets a smaller batch. Powers of two let similar studies share a compilation.
     size, threads = hosts.smallest(min(batch_size, 1 << (share - 1).bit_length()), threads)
-    options = (size, tuple(devices), key.dtype)
+    quickly = size <= 2 and n_runs <= _SHORT_STUDY
+    options = (size, tuple(devices), key.dtype, quickly)
     if options not in known.batches:
         width = group_width(known.needs, size, devices[0].platform == "cpu")
-        known.batches[options] = compile_batches(program, key, size, width, devices)
+        known.batches[options] = compile_batches(program, key, size, width, devices, quickly)
     return known.batches[options], threads
 
 

@@ -70,14 +70,14 @@ def test_frequency_response_data_both_ways():
 
 
 @pytest.mark.parametrize("library", LIBRARIES)
-def test_discrete_systems_go_out_but_not_in(library):
+def test_discrete_systems_go_out_and_come_back(library):
     export, back, _ = LIBRARIES[library]
     discrete = ms.discretize(MODELS["modal"](0.25), 0.1)
     system = export(discrete)
     assert system.dt == 0.1
     np.testing.assert_array_equal(system.A, discrete.A)
-    with pytest.raises(ValueError, match="discrete time"):
-        back(system)
+    for found, expected in zip(back(system), discrete, strict=True):
+        np.testing.assert_array_equal(found, expected)
     with pytest.raises(ValueError, match="expected"):
         back(np.eye(2))
 

@@ -96,7 +96,7 @@ def test_a_fractional_latency_agrees_with_fine_steps(ticks):
         loop.complementary_sensitivity([1.0, 14.0]), loop.closed_loop.response([1.0, 14.0])
     )
     assert loop.complementary_sensitivity_peak == pytest.approx(
-        peak(twin(loop.closed_loop)), rel=1e-6
+        float(peak(twin(loop.closed_loop))), rel=1e-6
     )
 
 
@@ -156,7 +156,9 @@ def test_a_process_with_hundreds_of_samples_of_delay_in_each_entry():
     )
     fast = ms.Loop(column, ms.discretize(K, 0.005, "tustin"))
     late = ms.Loop(column * ms.TransferFunction([1], [1], delay=0.0025), K)
-    assert fast.stable and fast.sensitivity_peak == pytest.approx(late.sensitivity_peak, rel=1e-5)
+    assert fast.stable and fast.sensitivity_peak == pytest.approx(
+        float(late.sensitivity_peak), rel=1e-5
+    )
     slow = ms.Loop(column, ms.discretize(K, 0.8, "tustin"), latency=0.3)
     assert slow.sensitivity_peak == pytest.approx(
         peak(control.ss([], [], [], np.eye(2), 0.8) - twin(slow.closed_loop)), rel=1e-6
@@ -172,8 +174,8 @@ def test_a_plant_that_contains_its_hold():
     L = fit.model.response(omega) * K.response(omega) * np.exp(-0.05j * omega)[:, None, None]
     assert_close(loop.sensitivity(omega), 1 / (1 + L), 1e-12)
     for same in (loop, ms.Loop(commands, K, latency=0.05, hold=False)):
-        assert same.sensitivity_peak == pytest.approx(exact.sensitivity_peak, rel=1e-3)
-        assert same.margins().gain == pytest.approx(exact.margins().gain, rel=3e-3)
+        assert same.sensitivity_peak == pytest.approx(float(exact.sensitivity_peak), rel=1e-3)
+        assert same.margins().gain == pytest.approx(float(exact.margins().gain), rel=3e-3)
     assert ms.Loop(fit, K, latency=0.05).margins().gain < 0.9 * exact.margins().gain
     t, (r, d) = 0.05 * np.arange(200), np.random.default_rng(0).normal(size=(2, 200))
     assert_close(*(ms.step_response(x.closed_loop, t) for x in (loop, exact)), 1e-3)
@@ -190,8 +192,8 @@ def test_an_frf_gives_the_aliases_that_it_has_lines_for():
     frf = ms.FRF.from_response(omega, PLANT.response(omega))
     exact, measured = (ms.Loop(x, K, latency=0.07) for x in (PLANT, frf))
     assert_close(measured.sensitivity([0.5, 11.4]), exact.sensitivity([0.5, 11.4]), 1e-3)
-    assert measured.margins().gain == pytest.approx(exact.margins().gain, rel=1e-3)
-    assert measured.sensitivity_peak == pytest.approx(exact.sensitivity_peak, rel=1e-3)
+    assert measured.margins().gain == pytest.approx(float(exact.margins().gain), rel=1e-3)
+    assert measured.sensitivity_peak == pytest.approx(float(exact.sensitivity_peak), rel=1e-3)
     assert not ms.Loop(frf, 1.05 * float(exact.margins().gain) * K, latency=0.07).stable
     blind = ms.Loop(frf.select((0, np.pi / DT)), K, latency=0.07)
     assert abs(blind.sensitivity([11.4]) - exact.sensitivity([11.4])) > 0.05
@@ -242,7 +244,7 @@ def test_a_stack_of_plants_with_their_own_delays():
     )
     loops = ms.Loop(plants, ms.discretize(PI, DT, "tustin"), latency=0.05)
     assert loops.stable.tolist() == [True, True, False]
-    assert loops.sensitivity_peak[1] == pytest.approx(loops[1].sensitivity_peak, rel=1e-7)
+    assert loops.sensitivity_peak[1] == pytest.approx(float(loops[1].sensitivity_peak), rel=1e-7)
     assert_close(ms.simulate(loops, np.ones(9), DT).y[1], ms.simulate(loops[1], np.ones(9), DT).y)
 
 

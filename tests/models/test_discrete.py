@@ -68,7 +68,7 @@ def test_is_differentiable():
         (lambda: ms.discretize(system(), 0.1, "euler"), "zoh"),
         (lambda: ms.discretize(system(delay=-0.1), 0.1), "causal"),
         (lambda: ms.discretize(system(delay=1e3), 1e-3), "raise dt"),
-        (lambda: jax.jit(lambda m: ms.discretize(m, 0.1))(system(delay=0.2)), "outside jit"),
+        (lambda: jax.jit(lambda m: ms.discretize(m, 0.1))(system(delay=0.2)), "max_delay"),
         (lambda: ms.discretize(ms.Parametric(lambda p, s: p / s, 1.0), 0.1), "rational"),
     ],
 )

@@ -8,7 +8,9 @@ import numpy as np
 import scipy.special
 
 
-def squares_quantile(terms: int | np.ndarray, dof: float | np.ndarray, level: float) -> Any:
+def squares_quantile(
+    terms: int | np.ndarray, dof: float | np.ndarray, level: float | np.ndarray
+) -> Any:
     """The quantile of `terms` normal squares over a variance estimated on `dof`, or known."""
     if np.all(np.isinf(dof)):
         return scipy.special.chdtri(terms, 1 - level)

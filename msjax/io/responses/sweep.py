@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -100,7 +101,7 @@ def assemble(sweep: Sweep, wanted: Sequence[str] | None, weight: str) -> FRF:
     data = bode_data(omega, response, std, weight if std is None else None, measured, coherence)
     notes.append(_weighting(data, weight, coherence is not None))
     names = tuple(inputs), tuple(outputs), tuple(notes)
-    units = {}
+    units: dict[str, Any] = {}
     for k, (side, channels) in enumerate([("output", outputs), ("input", inputs)]):
         known = {getattr(x, side): x.units[k] for x in entries}
         units[f"{side}_units"] = (

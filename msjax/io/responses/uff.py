@@ -51,10 +51,10 @@ def read_uff_responses(path: Path, encoding: str | None) -> Sweep:
         own = (coherences.get((_key(dataset, "rsp"), ref)) for ref in (_key(dataset, "ref"), None))
         beside = next((_curve(x, label) for x in own if x and unique), None)
         coherence = beside[1].real if beside and np.array_equal(beside[0], omega) else None
-        units = tuple(stated(dataset[f"{x}_axis_units_lab"]) for x in ("ordinate", "orddenom"))
+        over, under = (stated(dataset[f"{x}_axis_units_lab"]) for x in ("ordinate", "orddenom"))
         entries.append(
-            Entry(y or "y1", u, (label, title), omega, values, None, coherence, "", units)
-        )  # type: ignore[arg-type]
+            Entry(y or "y1", u, (label, title), omega, values, None, coherence, "", (over, under))
+        )
     others = len(everything) - len(sets) - len(coherences)
     notes = [f"Passed over {some(others, 'other function')}."] * (others > 0)
     if any(x[f"{side}_dir"] < 0 for x in sets for side in ("rsp", "ref")):

@@ -86,7 +86,8 @@ def _measurement(periodic: bool | None, **attributes: Any) -> Measurement:
     lists: dict[str, Any] = {
         name: attributes[name] or () for name in ("stretches", "interference", "durations")
     }
-    found = Measurement(**attributes | lists | {"hold": bool(attributes["hold"])})
+    attributes["hold"] = bool(attributes["hold"])
+    found = Measurement(**attributes | lists)
     rows = 0 if found.envelope is None else len(found.envelope)
     if rows != len(found.durations) or not all(0 <= x[0] < rows for x in found.stretches):
         raise ValueError("the envelope, durations and stretches must be of the same records")

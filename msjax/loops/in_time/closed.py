@@ -110,7 +110,7 @@ def _step_by_step(
         B, drive, direct = taps(step_of(term, dt), d, hold, delayed=term.delay is not None)
         pushes.append(dot(drive, B.T))
         given = given + dot(direct, term.D.T)
-    at_once = sum(step.D * (step.age == 0)[None] for step in steps)
+    at_once = jnp.stack([step.D * (step.age == 0)[None] for step in steps]).sum(axis=0)
     identity = jnp.eye(n_u, dtype=d.dtype)
     solved = solve_stack(identity + dot(controller.D, at_once), identity)
 

@@ -178,7 +178,7 @@ def _counted(model: Digital, counts: Array) -> Array:
         xp, (n, n_u) = namespace(model, counts), model.B.shape
         change = xp.pad(xp.concatenate([model.change, model.B], axis=1), ((0, n_u), (0, 0)))
         start = _at_rest(n + n_u, len(counts), n_u, change)
-        digits = _TIME_BITS if xp is not np else int(max(counts.max(), 0)).bit_length()
+        digits = _TIME_BITS if xp is not np else int(counts.max(initial=0)).bit_length()
         states = _powers(change, xp.maximum(counts, 0), start, digits)
         outputs = einsum("ia,atj->tij", xp.concatenate([model.C, model.D], axis=1), states)
         return outputs * (counts >= 0)[:, None, None]

@@ -15,6 +15,7 @@ from msjax.models.model import Model
 from msjax.models.state_space import StateSpace
 from msjax.models.transfer_function import TransferFunction
 
+# Convention: the shape (n_y, n_u) of a model that scales like a number.
 _SINGLE = (1, 1)
 
 

@@ -56,7 +56,7 @@ def block(entries: Sequence[Sequence[System | ArrayLike]]) -> Model:
     ):
         raise ValueError("entries must be a list of rows of one length, such as [[G, 0], [0, H]]")
     grid = [[_model(x) for x in continuous(*row)] for row in rows]
-    sides = grid, list(zip(*grid, strict=True))
+    sides = grid, [list(column) for column in zip(*grid, strict=True)]
     outputs, inputs = (_places(lines, axis) for axis, lines in enumerate(sides))
     placed = [
         _Placed(x, outputs[i], inputs[j])

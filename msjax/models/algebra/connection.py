@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 from jaxtyping import Array
@@ -210,7 +210,7 @@ def outer_delay(connection: Connection) -> tuple[bool, Any]:
         return True, None
     if has_loop_delay(connection):
         return False, None
-    actual = connection._delay_range(lambda model: local(model.delay))
+    actual = connection._delay_range(lambda model: local(cast(Array, model.delay)))
     # Delays that are equal by their values alone, as in G − G, count only if they are concrete.
     for low, high in [_generic_range(connection), *[actual] * (not is_traced(actual))]:
         for axis in (None, 1, 0):

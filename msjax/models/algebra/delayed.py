@@ -98,8 +98,8 @@ class Assembly:
         A, B, C, D = map(block_diagonal, zip(*self._systems, strict=True))
         lags = xp.concatenate([np.zeros(0, A.dtype), *(x[2] for x in self._delays)])
         system = Delayed(A, B, C, D, lags)
-        for closes_loop, *wire in sorted(self._wires, key=lambda wire: wire[0]):
-            system = wired(system, *wire, closes_loop=closes_loop)
+        for closes_loop, source, target, sign in sorted(self._wires, key=lambda wire: wire[0]):
+            system = wired(system, source, target, sign, closes_loop=closes_loop)
         inner = [*self._delays, *self._derivatives]
         rows, columns = ([x[side] for x in inner] for side in (0, 1))
         system = system.ports(np.concatenate([outputs, *rows]), np.concatenate([inputs, *columns]))

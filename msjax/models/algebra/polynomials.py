@@ -34,8 +34,8 @@ def total(first: TransferFunction, second: TransferFunction, sign: int) -> Trans
 def apart_at_zero(model: TransferFunction) -> list[TransferFunction]:
     """A single entry as the part that has its poles at zero, and any part that has the others."""
     num, den, k = local(model.num)[0, 0], local(model.den), at_zero(model.den)
-    rest, own = den[: len(den) - k], []
-    num = padded(num, len(den))
+    rest, num = den[: len(den) - k], padded(num, len(den))
+    own: list[Any] = []
     # Each pass finds one more term of the series of num/rest at zero, and divides by s.
     for _ in range(k):
         own.insert(0, num[-1] / rest[-1])

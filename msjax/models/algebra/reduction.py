@@ -108,7 +108,7 @@ def _best(
     def errors(small: Term, omega: np.ndarray) -> np.ndarray:
         return _gains(_response(term, omega) - _response(small, omega))
 
-    found = []
+    found: list[tuple] = []
     for reach, sight in itertools.product(*factors):
         for small in _candidates(term, reach, sight, order, method):
             poles = np.linalg.eigvals(small.A)
@@ -127,7 +127,7 @@ def _best(
     error, at, lines, small = min(found, key=lambda x: x[0])
     for _ in range(4):  # Each pass looks ten times more closely around the largest error.
         k = np.searchsorted(lines, at)
-        lines = np.union1d(np.linspace(*lines[np.clip([k - 1, k + 1], 0, len(lines) - 1)], 21), at)
+        lines = np.union1d(np.linspace(lines[max(k - 1, 0)], lines[: k + 2][-1], 21), at)
         gains = errors(small, lines)
         error, at = gains.max(), lines[gains.argmax()]
     return small, Reduction(float(error), float(error / (peak or 1)), hankel)
@@ -137,10 +137,8 @@ def _candidates(
     term: Term, reach: np.ndarray, sight: np.ndarray, order: int, method: str
 ) -> Iterator[Term]:
     """The projections on the states that two Gramians' roots rank highest."""
-    (A, B, C, D, _), (left, sizes, right) = (
-        term,
-        np.linalg.svd(sight.T @ reach, full_matrices=False),
-    )
+    A, B, C, D, _ = term
+    left, sizes, right = np.linalg.svd(sight.T @ reach, full_matrices=False)
     n = min(order, int((sizes > len(A) * _EPS * sizes[0]).sum()))
     W, V = (x / np.sqrt(sizes[:n])[None] for x in (sight @ left[:, :n], reach @ right[:n].T))
     if method != "match_dc":
@@ -170,7 +168,7 @@ def _gramian_root(term: Term) -> np.ndarray:
     back = np.linalg.inv(identity - term.A / rate)
     root, step = np.sqrt(2 / rate) * back @ term.B, 2 * back - identity
     while np.abs(step).max() > _EPS:
-        root, step = np.linalg.qr(np.c_[root, step @ root].T, mode="r").T, step @ step
+        root, step = _narrowed(np.c_[root, step @ root]), step @ step
     return root
 
 
@@ -178,14 +176,19 @@ def _band_root(term: Term, omega: np.ndarray) -> np.ndarray:
     """The same for the Gramian over a band (Gawronski and Juang, 1990), by the trapezium rule."""
     states = resolved(term.A, omega, term.B) * np.sqrt(np.gradient(omega) / np.pi)[None, None]
     rows = np.c_[states.real.reshape(len(term.A), -1), states.imag.reshape(len(term.A), -1)]
-    return np.linalg.qr(rows.T, mode="r").T
+    return _narrowed(rows)
+
+
+def _narrowed(root: np.ndarray) -> np.ndarray:
+    """A root of the same Z·Zᵀ with no more columns than rows."""
+    return np.asarray(np.linalg.qr(root.T, mode="r")).T
 
 
 def _grid(poles: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """Frequencies between `ends` that resolve these poles."""
     upper, sizes = poles[poles.imag > 0, None], np.abs(poles)
     low, high = min(sizes.min(), ends[1]) / 1e3, max(sizes.max(), ends[0]) * 1e3
-    across = np.geomspace(*np.clip([low, high], *ends), _LOG_POINTS)
+    across = np.geomspace(np.clip(low, *ends), np.clip(high, *ends), _LOG_POINTS)
     near = (upper.imag + upper.real * _OFFSETS[None]).ravel()
     return np.unique(np.clip(np.r_[0, across, near, 1e6 * high], *ends))
 

@@ -63,16 +63,15 @@ def static_term(gain: Any) -> Term:
 def term_of(model: Model) -> tuple[Term, bool]:
     """A rational model's matrices and delays, and whether those belong to its outputs."""
     system = model._realize()
-    matrices = [
+    A, B, C, D = [
         local(x) if is_traced(system) else np.asarray(x, float)
         for x in (system.A, system.B, system.C, system.D)
     ]
     if system.delay is None:
-        return Term(*matrices), False
+        return Term(A, B, C, D), False
     delay = local(system.delay)
-    return Term(*matrices, delay.ravel() if delay.ndim else delay), delay.ndim > 0 and len(
-        delay
-    ) > 1
+    term = Term(A, B, C, D, delay.ravel() if delay.ndim else delay)
+    return term, delay.ndim > 0 and len(delay) > 1
 
 
 def terms_of(model: Model) -> list[Term]:

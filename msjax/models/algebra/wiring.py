@@ -109,7 +109,8 @@ def flow(
 @functools.lru_cache(maxsize=1024)
 def _matrices(wiring: Wiring, shapes: tuple, target: int) -> dict[int, np.ndarray]:
     """For each source of `target`, the matrix of its links."""
-    shapes, found = (*shapes, wiring.shape[::-1]), {}
+    shapes = (*shapes, wiring.shape[::-1])
+    found: dict[int, np.ndarray] = {}
     for source, outputs, _, inputs, sign in (x for x in wiring.links if x.target == target):
         empty = np.zeros((shapes[target][1], shapes[source][0]), np.int8)
         np.add.at(found.setdefault(source, empty), (list(inputs), list(outputs)), sign)

@@ -51,15 +51,16 @@ def discretize(
         >>> print(A.round(4))  # exp(−0.1)
         [[0.9048]]
     """
-    if isinstance(model, DiscreteSystem) or period_of(model := model_of(model)) is not None:
+    if isinstance(model, DiscreteSystem) or period_of(system := model_of(model)) is not None:
         raise ValueError("this system is in discrete time already: pass the continuous model")
     dt = scalar(dt, "dt", positive=True)
     if method not in ("zoh", "tustin"):
         raise ValueError(f'method must be "zoh" or "tustin", but is {method!r}')
     period = _warped(dt, prewarp, method)
-    for member in members_of(model):
+    for member in members_of(system):
         require_causal(member)
-    return DiscreteSystem(*sampled(model, dt, period, max_delay), dt)._labelled(model._labels)
+    A, B, C, D = sampled(system, dt, period, max_delay)
+    return DiscreteSystem(A, B, C, D, dt)._labelled(system._labels)
 
 
 def sampled(

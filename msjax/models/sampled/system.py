@@ -80,14 +80,14 @@ class DiscreteSystem(_Matrices, Labelled):
         """
         return _poles_in_z(Digital.of(self))
 
-    def __mul__(self, factor: Any) -> Self:  # type: ignore[override]
+    def __mul__(self, factor: Any) -> Self:
         if isinstance(factor, tuple | Model) or (gain := numeric(factor, "a factor")).ndim:
             raise ValueError(
                 "only a number can multiply a DiscreteSystem: connect, then discretize"
             )
         return self._replace(C=self.C * gain, D=self.D * gain)._labelled(self._labels)
 
-    __rmul__ = __mul__  # type: ignore[assignment]
+    __rmul__ = __mul__
     __array_priority__ = 1000  # NumPy's numbers then leave a product to `__rmul__`.
 
     def __neg__(self) -> Self:
@@ -97,7 +97,7 @@ class DiscreteSystem(_Matrices, Labelled):
         return Digital.of(self)._shape()
 
     def _labelled(self, labels: Labels) -> Self:
-        copy = self._make(self)
+        copy = self._replace()
         copy._labels = labels
         return copy
 

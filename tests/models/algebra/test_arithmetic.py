@@ -31,7 +31,12 @@ def test_a_hundred_random_systems_agree_with_python_control():
         left = rng.normal(size=(2, n_y))
         pairs = [(G * H, g * h), (G + F, g + f), (G - F, g - f), (-G, -g), (2.5 * G, 2.5 * g)]
         pairs += [(G * M, g * M), (left * G, control.ss([], [], [], left) * g), (G / 4, g * 0.25)]
-        pairs += [(G + 2, g + 2), (1 - G, 1 - g), (G[0, -1], g[0, n_u - 1]), (G[:, 0], g[:, 0])]
+        pairs += [
+            (G + 2, g + 2),
+            (1 - G, 1 - g),
+            (G[0, -1], g[0, int(n_u) - 1]),
+            (G[:, 0], g[:, 0]),
+        ]
         for ours, theirs in pairs:
             assert isinstance(ours, ms.StateSpace) and len(ours.A) == theirs.nstates
             assert_close(ours(POINTS), values(theirs, POINTS))
