@@ -111,6 +111,8 @@ def test_a_terse_docstring_is_caught():
 @pytest.mark.parametrize("name", WITH_EXAMPLES)
 def test_the_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    if name == "use_cache":  # Its settings would outlast this test.
+        monkeypatch.setattr(jax.config, "update", lambda *_: None)
     matplotlib.use("Agg")
     assumed = {"jax": jax, "jnp": jnp, "ms": ms, "np": np}
     example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, assumed, name, None, None)

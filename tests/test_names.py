@@ -47,7 +47,7 @@ def test_from_files_to_the_loop(frames, frf, fit, tmp_path):
         table.to_csv(tmp_path / f"{k}.csv", index=False)
         records.append(ms.read(tmp_path / f"{k}.csv", fs=100))
     pd.testing.assert_frame_equal(records[1].to_pandas().reset_index(drop=True), frames[1])
-    read = ms.measure_frf(*([x.select(names) for x in records] for names in LABELS[:2]), 0.01)
+    read = ms.measure_frf(*([x.select(*names) for x in records] for names in LABELS[:2]), 0.01)
     np.testing.assert_allclose(read.response, frf.response, rtol=1e-9)
     loop = ms.Loop(fit, 0.01 * np.eye(2))
     for x in (read, frf, fit, fit.model, ms.fit(frf, PLANT), ms.reduce(fit, 2), loop, 2 * fit):
