@@ -32,7 +32,7 @@ from msjax.models.sampled.system import Digital, in_s
 # _PADE_ORDER. Tried: no case changes from half to twice this value, or at order 1.
 _PADE_ORDER = 6
 # Each start is refined by _ROOT_STEPS Newton-like steps on the equation with the exact delays.
-# Tried: no case changes from half to twice this value.
+# Tried on 40 random loops: twice as many change none, and with half, one is off by over 10⁻⁶.
 _ROOT_STEPS = 8
 # The roots are counted along at most _MOST_COUNTS lines. Derived: every second count halves the
 # interval in which the abscissa lies, which then falls by 2⁻²⁴, to the tolerance of a root.

@@ -296,6 +296,11 @@ class Loop(Stackable, Labelled):
 
 
 def _closed(plant: Any, controller: Any, latency: Scalar, hold: bool | None) -> Feedback:
+    if isinstance(plant, DiscreteSystem):
+        raise ValueError(
+            "the plant is in discrete time: pass the continuous model, which the loop samples "
+            "itself, or an FRF of its response with hold=False"
+        )
     (plant,), latency = continuous(system_of(plant)), scalar(latency, "latency")
     if isinstance(controller, DiscreteSystem):
         plant, digital = matched(plant, Digital.of(controller), loop=True)

@@ -181,7 +181,7 @@ class StateSpace(Model):
     def _describe(self) -> str:
         n_y, n_u = self.D.shape[-2:]
         found = self.reduction
-        error = f", reduced with an error of {100 * found.relative_error:.2g} %" if found else ""
+        error = f", reduced with an error of {100 * found.relative_error:.3g} %" if found else ""
         return f"states={self.A.shape[-1]}, outputs={n_y}, inputs={n_u}{error}"
 
 

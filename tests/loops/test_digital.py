@@ -253,7 +253,7 @@ def test_a_stack_of_plants_with_their_own_delays():
     [
         (lambda K: ms.Loop(PLANT, PI, latency=0.1), "belong to a digital"),
         (lambda K: ms.Loop(PLANT, K, latency=-1), "0 or more"),
-        (lambda K: ms.Loop(K, K), "continuous time"),
+        (lambda K: ms.Loop(K, K), "continuous model"),
         (lambda K: ms.Loop(ms.TransferFunction([-1 / K.D[0, 0]], [1]), K), "ill-posed"),
         (lambda K: ms.simulate(ms.Loop(PLANT, K), np.ones(9), 0.3), "whole fraction"),
         (lambda K: ms.simulate(K, np.ones(9), 0.3), "runs at 0.2"),

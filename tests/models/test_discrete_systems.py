@@ -103,3 +103,12 @@ def test_a_file_whose_links_miss_their_parts_is_refused(tmp_path):
     path.write_text(json.dumps(content))
     with pytest.raises(ValueError, match="links do not suit"):
         ms.load(path)
+
+
+def test_what_a_discrete_system_cannot_do_is_refused():
+    system = ms.discretize(lag(0.0), 0.1)
+    for call in (lambda: system + system, lambda: system * system, lambda: lag(0.0) * system):
+        with pytest.raises(ValueError, match="connect"):
+            call()
+    with pytest.raises(ValueError, match="pass the continuous model"):
+        ms.Loop(system, system)

@@ -90,6 +90,11 @@ class DiscreteSystem(_Matrices, Labelled):
     __rmul__ = __mul__
     __array_priority__ = 1000  # NumPy's numbers then leave a product to `__rmul__`.
 
+    def __add__(self, other: Any) -> Any:
+        if isinstance(other, DiscreteSystem):  # As tuples they would be joined end to end.
+            raise ValueError("discrete systems cannot be added: connect, then discretize")
+        return super().__add__(other)
+
     def __neg__(self) -> Self:
         return self * -1.0
 
@@ -158,6 +163,9 @@ class Digital(Model):
 
     def _poles(self) -> Array:
         return in_s(eigenvalues(self.change), self.dt)
+
+    def __repr__(self) -> str:
+        return super().__repr__().replace("Digital", "DiscreteSystem", 1)
 
     def _describe(self) -> str:
         return f"states={self.A.shape[-1]}"
