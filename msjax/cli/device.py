@@ -80,10 +80,8 @@ def difference(values: np.ndarray, reference: np.ndarray) -> float:
 def _timed(devices: list[jax.Device], n_runs: int, batch_size: int | None) -> Timed:
     with jax.default_device(devices[0]):
         plant = TransferFunction([1, 3, 8], np.polymul([1, 0.6, 4], [1, 2]))
-        controller, u = (
-            TransferFunction([0.2, 0.2], [1, 0]),
-            design_multisine(0.2 * np.arange(1, 31)),
-        )
+        controller = TransferFunction([0.2, 0.2], [1, 0])
+        u = design_multisine(0.2 * np.arange(1, 31))
 
         def trial(key: jax.Array) -> dict[str, jax.Array]:
             found = fit(sample_frf(key, plant, u, np.pi / 20, 2000, 0.1), plant, errors="noise")

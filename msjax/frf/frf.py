@@ -162,10 +162,8 @@ class FRF(Internal, Nameable):
         require_frf(self)
         (line, i, j), labels, (n_y, n_u) = np.nonzero(self.measured), Labels.of(self), self._shape()
         omega, response, std = to_host((self.omega, self.response, self.std))
-        outputs, inputs = (
-            np.array(labels.names("outputs", n_y)),
-            np.array(labels.names("inputs", n_u)),
-        )
+        outputs = np.array(labels.names("outputs", n_y))
+        inputs = np.array(labels.names("inputs", n_u))
         columns = {
             "omega": omega[line],
             "hz": omega[line] / (2 * np.pi),

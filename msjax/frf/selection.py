@@ -24,10 +24,8 @@ def selected(
 ) -> Response:
     """`FRF.select`, with leaves on the host where they are concrete."""
     frf, (n_lines, n_y, n_u) = host_where_concrete(frf), frf.response.shape
-    rows, columns = (
-        indices_of(outputs, frf.outputs, n_y, "outputs"),
-        indices_of(inputs, frf.inputs, n_u, "inputs"),
-    )
+    rows = indices_of(outputs, frf.outputs, n_y, "outputs")
+    columns = indices_of(inputs, frf.inputs, n_u, "inputs")
     low, high = _ends(band, frf.omega)
     inside = np.ones(n_lines, bool) if band is None else (frf.omega >= low) & (frf.omega <= high)
     mask = frf.measured[:, rows][:, :, columns]

@@ -153,10 +153,8 @@ def _polished(system: Delayed, starts: Array, floor: Array, known: _Roots | None
     found = last <= close
     if known is not None:
         roots, found = (xp.concatenate(x) for x in zip(known, (roots, found), strict=True))
-        last, close = (
-            xp.pad(last, (len(known.values), 0)),
-            epsilon() ** 0.4 * (xp.abs(roots) + floor),
-        )
+        last = xp.pad(last, (len(known.values), 0))
+        close = epsilon() ** 0.4 * (xp.abs(roots) + floor)
     # If several starts have converged to one root, keep the one whose last step was smallest.
     same = (xp.abs(roots[:, None] - roots[None]) <= close[None]) & found[None]
     found &= xp.where(same, last[None], np.inf).argmin(axis=1) == np.arange(len(roots))

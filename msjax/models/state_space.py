@@ -143,11 +143,9 @@ class StateSpace(Model):
 
     def _constraint_limits(self) -> tuple[Self, Self]:
         assert self._constraints is not None
-        (low, high), constraints, xp = (
-            super()._constraint_limits(),
-            self._constraints,
-            namespace(self),
-        )
+        (low, high) = super()._constraint_limits()
+        constraints = self._constraints
+        xp = namespace(self)
         A, B, C, D = constant((self.A, self.B, self.C, self.D))
         found, n = sections_of(A, B, C, D, constraints.rigid_body, constraints.integrators), len(A)
         block, second = np.arange(n) // 2, np.arange(n) % 2 == 1

@@ -40,10 +40,8 @@ def test_random_loops_with_resonances(count):
     rng, unstable = np.random.default_rng(count), 0
     for _ in range(count):
         num, den, delay = random_loop(rng)
-        loop, expected = (
-            ms.Loop(ms.TransferFunction(num, den, delay), 1.0),
-            rightmost(num, den, delay),
-        )
+        loop = ms.Loop(ms.TransferFunction(num, den, delay), 1.0)
+        expected = rightmost(num, den, delay)
         assert ms.spectral_abscissa(loop) == pytest.approx(expected, rel=1e-6, abs=1e-8 / delay)
         unstable += expected > 0
     assert 0.2 < unstable / count < 0.8

@@ -111,10 +111,8 @@ def _bend(problem: "DenseProblem", data: Data, x: Array, change: Array) -> Array
         first, second = jax.jvp(lambda t: jax.jvp(white, (t,), (one,))[1], (0 * one,), (one,))
     else:
         before, here, after = (white(t * _BEND_STEP) for t in (-1, 0, 1))
-        first, second = (
-            (after - before) / (2 * _BEND_STEP),
-            (after + before - 2 * here) / _BEND_STEP**2,
-        )
+        first = (after - before) / (2 * _BEND_STEP)
+        second = (after + before - 2 * here) / _BEND_STEP**2
     return (first * second).sum() / (2 * (first**2).sum())
 
 

@@ -81,10 +81,8 @@ def _from_products(
     metric, flat = weights.metric, matrices.reshape(len(which), -1)
     root = xp.sqrt(weights.lines)[None]
     error = (Pair.lines_last(frf.response) - response).map(lambda x: x.reshape(len(metric), -1))
-    rows, n = (
-        xp.concatenate([unsplit(functions * root), unsplit(error * root)]),
-        len(functions.real),
-    )
+    rows = xp.concatenate([unsplit(functions * root), unsplit(error * root)])
+    n = len(functions.real)
     sums, weighed = dot(rows, rows.T), dot(flat, metric)
     hessian = sums[which][:, which] * dot(weighed, flat.T)
     return hessian, -(weighed * sums[which, n:]).sum(axis=1), (sums[n:, n:] * metric).sum()

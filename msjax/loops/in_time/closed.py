@@ -154,10 +154,8 @@ def _band_limited(closed: Feedback, inputs: Inputs, dt: Any) -> tuple[Array, Arr
     prompt = Sampled.of(plant.plant, plant.dt, 0 * plant.latency, hold=False)
     unit_u, unit_y = (stacked_alike([gain_of(1.0, n), plant])[0] for n in plant._shape()[::-1])
     r, d, v, noise = inputs
-    by_error, by_disturbance = (
-        Feedback.around(controller, plant),
-        Feedback.around(unit_u, chain(plant, controller)),
-    )
+    by_error = Feedback.around(controller, plant)
+    by_disturbance = Feedback.around(unit_u, chain(plant, controller))
     to_outputs = Feedback.around(chain(controller, plant), unit_y), chain(by_disturbance, prompt)
     to_commands = by_error, chain(prompt, by_error)
     (tracked, pushed), (asked, opposed) = (

@@ -149,11 +149,9 @@ def wired(
         return system
     by_state, by_input = sign * C[outputs], sign * D[outputs]
     if closes_loop:
-        xp, direct, identity = (
-            namespace(system),
-            by_input[:, inputs],
-            np.eye(len(outputs), dtype=D.dtype),
-        )
+        xp = namespace(system)
+        direct = by_input[:, inputs]
+        identity = np.eye(len(outputs), dtype=D.dtype)
         gain = solve_stack(identity - direct, identity)
         # The loop is ill-posed, and its gain becomes NaN, if cancellation in I − `direct` leaves
         # fewer than three digits. This measure of it does not depend on the channels' units.

@@ -11,10 +11,8 @@ from msjax.models.transfer_function import TransferFunction
 def product(first: TransferFunction, second: TransferFunction) -> TransferFunction:
     """That of two, of which at least one has a single entry."""
     delays = [local(x.delay) for x in (first, second) if x.delay is not None]
-    num, den = (
-        times(local(first.num), local(second.num)),
-        times(local(first.den), local(second.den)),
-    )
+    num = times(local(first.num), local(second.num))
+    den = times(local(first.den), local(second.den))
     return TransferFunction(num, den, sum(delays[1:], delays[0]) if delays else None)
 
 

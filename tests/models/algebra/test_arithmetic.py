@@ -113,10 +113,8 @@ def test_a_block_has_no_unused_integrators():
         den = [1, 0] if filter is None else [filter, 1, 0]
         return ms.TransferFunction(jnp.array([5, 0.5]) * gain, den)
 
-    diagonal, partial = (
-        ms.block([[pi(0.02), 0], [0, pi(-0.01)]]),
-        ms.block([[pi(0.02), 0], [0, -0.05]]),
-    )
+    diagonal = ms.block([[pi(0.02), 0], [0, pi(-0.01)]])
+    partial = ms.block([[pi(0.02), 0], [0, -0.05]])
     full = ms.block([[pi(0.03), pi(-0.02)], [pi(0.005), pi(-0.015)]])
     gains = [(0.03, 0.1), (-0.02, 0.2), (0.005, 0.3), (-0.015, 0.4)]
     filtered = ms.block([[pi(*x) for x in gains[:2]], [pi(*x) for x in gains[2:]]])
