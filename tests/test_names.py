@@ -69,6 +69,8 @@ def test_channels_in_another_order_are_refused(fit):
     for connect in (ms.Loop, ms.series):
         with pytest.raises(ValueError, match="order"):
             connect(fit, swapped)
+    with pytest.raises(ValueError, match="order"):
+        ms.block([[fit[0, :]], [fit[1, ::-1]]])
 
 
 def test_the_columns_of_a_frame_are_picked_by_name(frames, fit):

@@ -32,7 +32,7 @@ from msjax.models.sampled.system import Digital, in_s
 # _PADE_ORDER. Tried: no case changes from half to twice this value, or at order 1.
 _PADE_ORDER = 6
 # Each start is refined by _ROOT_STEPS Newton-like steps on the equation with the exact delays.
-# Tried on 40 random loops: twice as many change none, and with half, one is off by over 10⁻⁶.
+# Tried on 40 random loops: none changes from half to twice this value.
 _ROOT_STEPS = 8
 # The roots are counted along at most _MOST_COUNTS lines. Derived: every second count halves the
 # interval in which the abscissa lies, which then falls by 2⁻²⁴, to the tolerance of a root.
@@ -149,7 +149,9 @@ def _polished(system: Delayed, starts: Array, floor: Array, known: _Roots | None
         return each(lambda root: _newton(system, root, floor)[0], roots)
 
     roots = repeat(step, starts, _ROOT_STEPS)
-    last, close = xp.abs(step(roots) - roots), epsilon() ** 0.4 * (xp.abs(roots) + floor)
+    # Schröder's step also vanishes where det M is stationary, so Newton's own step is the test.
+    roots, last = each(lambda root: _newton(system, root, floor)[::2], roots)
+    close = epsilon() ** 0.4 * (xp.abs(roots) + floor)
     found = last <= close
     if known is not None:
         roots, found = (xp.concatenate(x) for x in zip(known, (roots, found), strict=True))
@@ -167,14 +169,18 @@ def _floor(roots: Array) -> Array:
     return epsilon() ** 0.5 * namespace(roots).abs(roots).max() + 1e-30
 
 
-def _newton(system: Delayed, root: Array, floor: Array) -> tuple[Array, Array]:
-    """One step of Schröder (1870), which converges at a multiple root too; and M⁻¹'s residue."""
+def _newton(system: Delayed, root: Array, floor: Array) -> tuple[Array, Array, Array]:
+    """One step of Schröder (1870), which converges at a multiple root too.
+
+    The other results are the residue of M⁻¹, and the length of Newton's step.
+    """
     xp = namespace(system, root)
     s = root + (1 + 1j) * epsilon() ** 0.6 * (xp.abs(root) + floor)
     matrix, slope = _pencil(system, s)
     inverse = solve_stack(matrix, xp.eye(len(matrix), dtype=matrix.dtype))
     ratio = dot(inverse, slope)
-    return s - xp.trace(ratio) / (ratio * ratio.T).sum(), inverse / xp.trace(ratio)
+    trace = xp.trace(ratio)
+    return s - trace / (ratio * ratio.T).sum(), inverse / trace, 1 / xp.abs(trace)
 
 
 def _residues(system: Delayed, roots: Array) -> Array:

@@ -132,7 +132,9 @@ class Loop(Stackable, Labelled):
                 raise ValueError(
                     "the FRF has no two lines below the Nyquist frequency: fit a model"
                 )
-            for doubt in model.doubts(np.asarray(opened(closed, at).response(lines))):
+            first = closed.first
+            lacks_alias = isinstance(first, Sampled) and first.hold and not first.aliases
+            for doubt in model.doubts(np.asarray(opened(closed, at).response(lines)), lacks_alias):
                 warnings.warn(doubt, stacklevel=2)
 
     @property

@@ -100,8 +100,11 @@ class Measured(Model):
             f"integrators={self.integrators}, and no resonance outside the band."
         )
 
-    def doubts(self, loop: np.ndarray) -> list[str]:
-        """Warnings that the assumptions in `blind_spots` fail, given L at the first lines."""
+    def doubts(self, loop: np.ndarray, lacks_alias: bool) -> list[str]:
+        """Warnings that the assumptions in `blind_spots` fail, given L at the first lines.
+
+        `lacks_alias` says that the loop is sampled behind a hold, with no lines above its band.
+        """
         (lines, values), found = (x[: len(loop)] for x in to_host((self.lines, self.values))), []
         difference = np.linalg.det(np.eye(loop.shape[1])[None] + loop)
         turns = np.abs(np.angle(difference[1:] * difference[:-1].conj()))
@@ -111,10 +114,18 @@ class Measured(Model):
                 f"{lines[turns.argmax()] / (2 * np.pi):.4g} Hz, so the peak there may be higher "
                 "and the verdict on stability wrong. Measure more lines, or use a fitted model."
             )
-        if np.abs(np.linalg.eigvals(loop[-1])).max() >= 1:
+        if (last := np.abs(np.linalg.eigvals(loop[-1])).max()) >= 1:
             found.append(
                 "The loop's gain is above one at the highest line, so its stability is decided "
                 "where nothing was measured. Measure a wider band, or lower the gain."
+            )
+        # If the plant falls as 1/ω, all aliases make the gain at the Nyquist frequency π²/4 times
+        # as large.
+        elif lacks_alias and last * np.pi**2 / 4 >= 1:
+            found.append(
+                f"The loop's gain is {last:.2g} at the highest line, and aliases that were not "
+                "measured can more than double it, so the loop may be unstable. Measure above the "
+                "Nyquist frequency too, or use a fitted model."
             )
         # The slope is fitted up to three times the lowest frequency, on at most a quarter of the
         # lines.

@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
@@ -53,9 +52,10 @@ def resolved(A: AnyArray, omega: AnyArray, B: AnyArray, sigma: Any = None) -> Pa
     if xp is np:
         return solve(A, omega, Pair(rhs, 0 * rhs))
     frozen, lines = jax.lax.stop_gradient((A, omega))
+    # If A has no tangent, JAX's rule fails unless both parts of the right side have one.
     return jax.lax.custom_linear_solve(
         times,
-        Pair(rhs, jnp.zeros_like(rhs)),
+        Pair(rhs, 0 * rhs),
         lambda _, x: solve(frozen, lines, x),
         lambda _, x: solve(frozen.T, -lines, x),
     )

@@ -200,7 +200,10 @@ def observer_form(den: AnyArray, num: AnyArray, delay: ArrayLike | None) -> Stat
     while xp is np and len(num) > len(den) and not num[-1].any():
         num = num[:-1]
     if len(num) > len(den):
-        raise ValueError("the numerator's degree exceeds the denominator's, so no states exist")
+        raise ValueError(
+            "the numerator's degree exceeds the denominator's, so no states exist: add a roll-off, "
+            "such as a filter on a derivative"
+        )
     if xp is np and np.isfinite(den).all() and np.linalg.slogdet(den[-1])[0] == 0:
         raise ValueError("the denominator's highest coefficient is singular: lower its degree")
     num = xp.concatenate([num, xp.zeros((len(den) - len(num), n_y, n_u), num.dtype)])

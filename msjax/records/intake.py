@@ -120,7 +120,9 @@ def record_list(value: Any, name: str) -> list[np.ndarray]:
             "use estimate_frf"
         )
     several = isinstance(value, list | tuple) and len(value) and np.ndim(value[0]) > 0
-    if several and len(value[0]) > len(value):
+    if several and np.ndim(value[0]) == 3:  # Each is what `Recording.select` gives for one file.
+        records = [x for i, own in enumerate(value) for x in record_list(own, f"{name}[{i}]")]
+    elif several and len(value[0]) > len(value):
         records = [measured(x, f"{name}[{i}]", finite=False) for i, x in enumerate(value)]
     else:
         array = measured(value, name, finite=False)

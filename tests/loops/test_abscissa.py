@@ -90,3 +90,10 @@ def test_an_frf_with_three_poles_at_zero(gain, stable):
     frf = ms.FRF.from_response(omega, triple.response(omega))
     for poles in ({"rigid_body": 1, "integrators": 1}, {"integrators": 3}):
         assert ms.Loop(frf, gain, **poles).stable == ms.Loop(triple, gain).stable == stable
+
+
+def test_a_stationary_point_is_not_taken_for_a_root():
+    rng = np.random.default_rng(1000)
+    num, den, delay = [random_loop(rng) for _ in range(524)][-1]
+    found = ms.spectral_abscissa(ms.Loop(ms.TransferFunction(num, den, delay), 1.0))
+    assert found == pytest.approx(rightmost(num, den, delay), rel=1e-8)

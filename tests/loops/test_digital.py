@@ -263,3 +263,24 @@ def test_a_stack_of_plants_with_their_own_delays():
 def test_mistakes_are_named(attempt, words):
     with pytest.raises(ValueError, match=words):
         attempt(ms.discretize(PI, DT, "tustin"))
+
+
+@pytest.mark.parametrize("pole", [0.0, 1.0])
+def test_a_loop_with_its_hold_inside_an_unstable_plant_is_simulated(pole):
+    """The half sample stands for the hold, so the exact loop differs only by its aliases."""
+    K, signals = ms.discretize(ms.TransferFunction([4, 2], [1, 0]), 0.02, "tustin"), []
+    for delay, hold in [(0.01, False), (0.0, True)]:
+        plant = ms.TransferFunction([1], [1, -pole], delay=delay)
+        loop = ms.Loop(plant, K, latency=0.04, hold=hold)
+        signals.append(ms.simulate(loop, np.ones(300), 0.02, disturbance=np.ones(300)))
+    for found, exact in zip(*signals, strict=True):
+        np.testing.assert_allclose(found[10:], exact[10:], atol=0.02)
+
+
+def test_an_alias_that_was_not_measured_and_may_decide_gives_a_warning():
+    omega, plant = np.linspace(0.05, 31.4, 1500), ms.TransferFunction([1], [1, 0])
+    frf = ms.FRF.from_response(omega, plant.response(omega))
+    K = ms.discretize(ms.TransferFunction([22, 11], [1, 0]), 0.1, "tustin")
+    assert not ms.Loop(plant, K).stable
+    with pytest.warns(UserWarning, match="aliases that were not measured"):
+        ms.Loop(frf, K, integrators=1)

@@ -112,3 +112,5 @@ def test_what_a_discrete_system_cannot_do_is_refused():
             call()
     with pytest.raises(ValueError, match="pass the continuous model"):
         ms.Loop(system, system)
+    with pytest.raises(ValueError, match="change dt"):
+        ms.discretize(ms.TransferFunction([1], [1, -20]), 0.1, "tustin")

@@ -35,7 +35,8 @@ def axes_at(problem: "DenseProblem", x: Array, excluded: Array | None) -> Axes:
     xp = namespace(problem, x)
     moving = xp.ones((len(x), 1), bool) if excluded is None else ~excluded[:, None]
     redundancy = problem.model._redundancy(np.array(problem.free))
-    axes = axes_of(problem.columns(x)[0] * moving, redundancy)
+    # A fit on the host is in float64, but may tell apart only what its stored result can.
+    axes = axes_of((problem.columns(x)[0] * moving).astype(real_dtype()), redundancy)
     return axes._replace(directions=axes.directions * moving)
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from msjax._arrays import constant, dot, if_any_lane, is_traced, namespace
+from msjax._arrays import constant, dot, if_any_lane, is_traced, namespace, real_dtype
 from msjax._pair import Pair
 from msjax._pytree import pytree, static
 from msjax._types import AnyArray
@@ -123,7 +123,7 @@ def _spread(problem: "DenseProblem", x: Array) -> tuple[Spread, Array]:
     if needs_care(problem.model):
         axes = axes_at(*constant((problem, x)), problem.pinned)
         directions = (problem.scale * moving)[:, None] * axes.directions
-        return spread_along(axes, problem.columns(x)[0]), directions
+        return spread_along(axes, problem.columns(x)[0].astype(real_dtype())), directions
     information = problem.unpenalised(x).hessian * (moving[:, None] & moving[None])
     return spread_of(information), xp.diag(problem.scale * moving)
 

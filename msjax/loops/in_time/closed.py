@@ -153,11 +153,12 @@ def _band_limited(closed: Feedback, inputs: Inputs, dt: Any) -> tuple[Array, Arr
     assert isinstance(plant, Sampled)
     prompt = Sampled.of(plant.plant, plant.dt, 0 * plant.latency, hold=False)
     unit_u, unit_y = (stacked_alike([gain_of(1.0, n), plant])[0] for n in plant._shape()[::-1])
+    late = Sampled.of(unit_u, plant.dt, plant.latency, hold=False)
     r, d, v, noise = inputs
-    by_error = Feedback.around(controller, plant)
-    by_disturbance = Feedback.around(unit_u, chain(plant, controller))
-    to_outputs = Feedback.around(chain(controller, plant), unit_y), chain(by_disturbance, prompt)
-    to_commands = by_error, chain(prompt, by_error)
+    # Each path is a loop as a whole, since a part of it may be unstable alone.
+    around = Feedback.around
+    to_outputs = around(chain(controller, plant), unit_y), around(prompt, chain(controller, late))
+    to_commands = around(controller, plant), around(chain(prompt, controller), late)
     (tracked, pushed), (asked, opposed) = (
         [
             superposed(model, x, dt, True)

@@ -1,13 +1,14 @@
 """A model from its entries, each with its own delay."""
 
 import collections
+import itertools
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from msjax._arrays import is_traced, local, namespace, numeric
-from msjax._labels import Labels
+from msjax._labels import Labels, require_same_order
 from msjax._types import ArrayLike
 from msjax.models.algebra.arithmetic import wired_up
 from msjax.models.algebra.operations import System, continuous, gain_of
@@ -57,6 +58,10 @@ def block(entries: Sequence[Sequence[System | ArrayLike]]) -> Model:
         raise ValueError("entries must be a list of rows of one length, such as [[G, 0], [0, H]]")
     grid = [[_model(x) for x in continuous(*row)] for row in rows]
     sides = grid, [list(column) for column in zip(*grid, strict=True)]
+    for lines, side in zip(sides, ("outputs", "inputs"), strict=True):
+        for line in lines:
+            for first, second in itertools.combinations([x for x in line if x is not None], 2):
+                require_same_order(getattr(first, side), getattr(second, side))
     outputs, inputs = (_places(lines, axis) for axis, lines in enumerate(sides))
     placed = [
         _Placed(x, outputs[i], inputs[j])

@@ -191,7 +191,8 @@ def unsolvable(connection: Connection) -> str:
     if any(map(has_derivative, members_of(connection))):
         return (
             "the connection is improper or ill-posed: a derivative without a filter needs a plant "
-            "with no feedthrough and no delays by input. Give the derivative a filter"
+            "with no feedthrough and no delays by input, and its own output cannot be simulated. "
+            "Give the derivative a filter"
         )
     return (
         "the loop is ill-posed: I + G·K is singular at infinite frequency, so its signals are not "

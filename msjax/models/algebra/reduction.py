@@ -11,6 +11,7 @@ from msjax._linalg import block_diagonal, on_one_thread
 from msjax._pytree import replace
 from msjax._types import ArrayLike
 from msjax.models.algebra.operations import System, continuous
+from msjax.models.algebra.origin import poles_at_zero
 from msjax.models.algebra.terms import Term, term_of
 from msjax.models.blocks import resolved
 from msjax.models.model import model_of
@@ -81,9 +82,15 @@ def reduce(
 def _apart(term: Term) -> tuple[Term, Term]:
     """The stable part with the feedthrough, and the rest."""
     A, (unit, _) = scipy.linalg.matrix_balance(term.A, permute=False, separate=True)
-    # Rounding splits a double pole at zero by √ε, so poles that near the axis are not stable.
-    edge = -(_EPS**0.5) * np.abs(np.linalg.eigvals(A)).max(initial=0)
-    T, Z, k = scipy.linalg.schur(A, sort=lambda real, _: real < edge) if len(A) else (A, A, 0)
+    poles, n, error = poles_at_zero(A)
+    least = 2 * np.abs(poles[:n]).max(initial=0)
+
+    def is_stable(real: float, imag: float) -> bool:
+        # Rounding splits a double pair on the axis by √ε of its modulus.
+        size = np.hypot(real, imag)
+        return bool(real < -error - _EPS**0.5 * size and size > least)
+
+    T, Z, k = scipy.linalg.schur(A, sort=is_stable) if len(A) else (A, A, 0)
     B, C, X = Z.T @ (term.B / unit[:, None]), term.C * unit[None] @ Z, T[:k, k:]
     if X.size:
         X = scipy.linalg.solve_sylvester(T[:k, :k], -T[k:, k:], -X)

@@ -2,24 +2,27 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Array
 
-from msjax._arrays import constant, epsilon, namespace, numeric
+from msjax._arrays import is_traced, local, namespace, numeric, to_device
 from msjax._pytree import over_stack
 from msjax._types import ArrayLike
+from msjax.models.algebra.origin import limit_at_zero
 from msjax.models.model import HasModel, Model, model_kernel, value_at
-
-# An entry has a pole at zero if it grows by the factor _GROWTH when a tiny s is halved, and a zero
-# if it falls by as much.
-# Derived: sⁿ changes by that for |n| > 0.14, which includes the √s of diffusion.
-_GROWTH = 1.1
 
 
 def evaluated(system: Model | HasModel, s: ArrayLike) -> Array:
     """See `Operators.__call__`."""
-    return _values(_refreshed(system), numeric(s, "s", dtype=complex))
+    model, s = _refreshed(system), numeric(s, "s", dtype=complex)
+    values = _values(model, s)
+    if is_traced(s) or s.all():
+        return values
+    # A part may have a pole at zero that the whole has not, as an integrator in a loop has.
+    xp, limit = namespace(values), local(_dc_gain(model))
+    limit = limit.reshape(*limit.shape[:-2], *(1,) * s.ndim, *limit.shape[-2:])
+    at_zero = (s == 0).reshape(*(1,) * model._depth, *s.shape, 1, 1)
+    return to_device(xp.where(at_zero, limit, local(values)))
 
 
 def dc_gain(system: Model | HasModel) -> Array:
@@ -44,19 +47,5 @@ def _values(model: Model, s: Array) -> Array:
 
 @model_kernel()
 def _dc_gain(model: Model) -> Array:
-    def one(model: Model) -> Array:
-        xp, leaves = namespace(model), constant(jax.tree.leaves(model))
-        size = xp.stack([xp.abs(x).max(initial=0) for x in leaves]).max()
-        # At the first pair of points, s is below any rate and 1/s³ is still finite. A dense A that
-        # is singular absorbs so small an s, and then needs the second pair.
-        tiny = xp.asarray(1e-30 if epsilon(size) < 1e-10 else 1e-11, size.dtype)
-        least = xp.stack([tiny, epsilon(size) ** 0.5 * size])
-        points = (least[:, None] * np.array([[1, 2]], np.int8)).ravel()
-        values = value_at(model, points + 0j).real.reshape(2, 2, *model._shape())
-        near, far = xp.where(xp.isfinite(values[0]).all(), values[0], values[1])
-        infinite = xp.where(near > 0, np.inf, -np.inf)
-        finite = xp.where(_GROWTH * xp.abs(near) < xp.abs(far), 0, 2 * near - far)
-        finite = constant(finite) + (near - constant(near))
-        return xp.where(xp.abs(near) > _GROWTH * xp.abs(far), infinite, finite)
-
-    return over_stack(one, model, model._depth)
+    with np.errstate(all="ignore"):
+        return over_stack(limit_at_zero, model, model._depth)

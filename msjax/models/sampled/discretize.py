@@ -120,6 +120,10 @@ def _bilinear(term: Term, dt: Any, period: Any, max_delay: Any) -> Term:
     A, B, C, D, delay = term
     identity = np.eye(len(A), dtype=A.dtype)
     back = solve_stack(identity - A * period / 2, identity)
+    if not is_traced(back) and np.isfinite(A).all() and not np.isfinite(back).all():
+        raise ValueError(
+            f"Tustin's method sends the pole at {2 / period:g} rad/s to infinity: change dt"
+        )
     gain = dot(back, B) * period
     system = Term(2 * back - identity, gain, dot(C, back), D + dot(C, gain) / 2)
     if delay is None:

@@ -187,3 +187,10 @@ def test_gradients_match_finite_differences():
 def test_mistakes_are_named(attempt, words):
     with pytest.raises(ValueError, match=words):
         attempt(random_system(np.random.default_rng(0), 2, 3))
+
+
+def test_a_state_space_has_a_derivative_by_its_inputs_alone():
+    def value(b):
+        return ms.StateSpace(-1, b, 1).response([1.0])[0, 0, 0].imag
+
+    assert jax.grad(value)(2.0) == pytest.approx(-0.5)
