@@ -56,6 +56,13 @@ def test_from_files_to_the_loop(frames, frf, fit, tmp_path):
     assert loop.closed_loop.inputs == loop.closed_loop.outputs == LABELS[1]
 
 
+def test_a_traced_fit_can_be_carried_on_from_a_start_without_names(frf):
+    def refit(model):
+        return jax.lax.scan(lambda x, _: (ms.fit(frf, x).model, None), model, length=2)[0]
+
+    assert jax.eval_shape(refit, PLANT).inputs is None
+
+
 def test_a_name_picks_the_channel_that_its_index_does(frf, fit):
     assert labels(entry := fit["root", "left"]) == (("left",), ("root",), ("V",), ("m/s",))
     assert entry(3j)[0, 0] == pytest.approx(complex(fit(3j)[1, 0]))

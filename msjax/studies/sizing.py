@@ -31,7 +31,7 @@ _GROUP_BYTES = 2**26
 CPU_BUDGET_BYTES = 2**30
 ACCELERATOR_SHARE = 0.5
 # On an accelerator a run is allowed ACCELERATOR_MARGIN times the memory that its trace shows.
-# Tried, by `make gpu`: compiled for an A100, the kernels need up to 3.3 times that.
+# Tried, by `make gpu`: compiled for an A100, no kernel has needed over 3.3 times that.
 ACCELERATOR_MARGIN = 4
 
 
