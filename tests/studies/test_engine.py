@@ -153,8 +153,8 @@ def test_default_batch_suits_the_device_and_its_memory():
         return batch_size_for(Needs(run, loop, result), device, 2, n_runs)
 
     assert [size(cpu, 2**n) for n in (5, 13, 16, 21, 22)] == [256, 64, 8, 2, 1]
-    assert [size(gpu, 2**n) for n in (5, 22, 40)] == [2**17, 2**8, 1]
-    assert size(gpu, 2**22, result=2**22) == 2**7
+    assert [size(gpu, 2**n) for n in (5, 22, 40)] == [2**17, 2**7, 1]
+    assert size(gpu, 2**22, result=2**22) == 2**6
     assert [size(cpu, 2**13, 2**13, n_runs=n) for n in (1000, 10_000)] == [64, 512]
     needs = Needs(2**13, 2**13, 8)
     assert [group_width(needs, n, True) for n in (64, 100, 512)] == [64, 100, 64]
