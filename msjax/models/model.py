@@ -424,7 +424,7 @@ def require_causal(model: Model) -> None:
         )
 
 
-def ascending(poles: Array) -> Array:
+def ascending(poles: AnyArray) -> Any:
     """By modulus, with the lower one of a pair first."""
     xp, key = namespace(poles), constant(poles)
     return poles[xp.lexsort((key.imag, xp.abs(key)))]

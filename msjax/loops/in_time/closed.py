@@ -103,10 +103,11 @@ def _step_by_step(
     """The commands are kept in one array, which each term of the plant reads at its own delay."""
     r, d, v, noise = inputs
     (n_samples, n_u), every = d.shape, jnp.round(sampled.dt / dt).astype(np.int32)
-    steps = [step_of(term.later(sampled.latency), dt) for term in terms_of(sampled.plant)]
+    terms = terms_of(sampled.plant)
+    steps = [step_of(term.later(sampled.latency), dt) for term in terms]
     # The disturbance does not wait for the latency, so it has steps of its own.
     pushes, given = [], v
-    for term in terms_of(sampled.plant):
+    for term in terms:
         B, drive, direct = taps(step_of(term, dt), d, hold, delayed=term.delay is not None)
         pushes.append(dot(drive, B.T))
         given = given + dot(direct, term.D.T)

@@ -62,8 +62,7 @@ class Assembly:
 
     def add_wires(self, n: int) -> tuple[Ports, Ports]:
         """Outputs that repeat their inputs."""
-        unit = np.eye(n, dtype=np.float32)
-        return self.add(unit[:0, :0], unit[:0], unit[:, :0], unit)
+        return self.add(*static_matrices(np.eye(n, dtype=np.float32)))
 
     def add_model(self, model: Model) -> tuple[Ports, Ports]:
         """A rational model. A delay that all its channels share goes to the outputs."""
@@ -72,7 +71,7 @@ class Assembly:
         outputs, inputs = self.add(*map(local, (system.A, system.B, system.C, system.D)))
         if slope is not None:
             (sent, before), (received, entry) = (self.add_wires(len(inputs)) for _ in range(2))
-            (after, last), gain = self.add_wires(len(outputs)), self.add(*_static(slope))
+            (after, last), gain = self.add_wires(len(outputs)), self.add(*static_matrices(slope))
             for wire in [(sent, inputs), (received, gain[1]), (outputs, last), (gain[0], last)]:
                 self.connect(*wire)
             self._derivatives.append((sent, entry))
@@ -176,5 +175,6 @@ def with_pade(system: Delayed, order: int, shortest: Any) -> Delayed:
     )
 
 
-def _static(gain: Any) -> tuple[Any, ...]:
+def static_matrices(gain: Any) -> tuple[Any, Any, Any, Any]:
+    """A, B, C and D of a gain, which has no states."""
     return gain[:0, :0], gain[:0], gain[:, :0], gain

@@ -16,6 +16,7 @@ from msjax.models.algebra.connection import (
     members_of,
     outer_delay,
 )
+from msjax.models.algebra.delayed import static_matrices
 from msjax.models.model import Model
 
 
@@ -56,10 +57,6 @@ class Term(NamedTuple):
         ]
 
 
-def static_term(gain: Any) -> Term:
-    return Term(gain[:0, :0], gain[:0], gain[:, :0], gain)
-
-
 def term_of(model: Model) -> tuple[Term, bool]:
     """A rational model's matrices and delays, and whether those belong to its outputs."""
     system = model._realize()
@@ -88,7 +85,9 @@ def terms_of(model: Model) -> list[Term]:
         raise ValueError("a derivative without a filter has no states: give it a filter")
     parts = [terms_of(x) for x in model.parts]
     dtype = parts[0][0].D.dtype
-    return model.flow(parts, lambda x: [static_term(x.astype(dtype))], _products, operator.add)
+    return model.flow(
+        parts, lambda x: [Term(*static_matrices(x.astype(dtype)))], _products, operator.add
+    )
 
 
 def _products(later: list[Term], earlier: list[Term]) -> list[Term]:

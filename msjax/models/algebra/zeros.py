@@ -8,7 +8,7 @@ import scipy.linalg
 from msjax._arrays import epsilon, is_traced, to_host
 from msjax.models.algebra.connection import undelayed
 from msjax.models.algebra.terms import Term, term_of
-from msjax.models.model import model_of
+from msjax.models.model import ascending, model_of
 from msjax.models.transfer_function import TransferFunction
 
 
@@ -25,8 +25,7 @@ def zeros_of(system: Any) -> np.ndarray:
             # Its realisation has each pole once for each channel, whatever the rank of its residue.
             term = _reachable(_reachable(term).transposed()).transposed()
         zeros = rate * _of_pencil(term)
-    zeros = zeros.astype(complex)
-    return zeros[np.lexsort((zeros.imag, np.abs(zeros)))]
+    return ascending(zeros.astype(complex))
 
 
 def _scaled(term: Term) -> tuple[Term, float]:
