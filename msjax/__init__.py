@@ -57,6 +57,8 @@ from msjax.signals.multisine import Multisine
 from msjax.studies import FailedRunsWarning, Summary, SweepSummary, monte_carlo
 from msjax.studies.table import SweepTable, sweep_table
 from msjax.uncertainty.bounds import frf_error_bound, mean_square_error_bound, parameter_error_bound
+from msjax.uncertainty.cover import Cover
+from msjax.uncertainty.covering import cover
 from msjax.uncertainty.ellipses import Ellipses, ModelErrorBound, frf_ellipses, model_error_bound
 from msjax.uncertainty.lipschitz import jacobian_condition, lipschitz_constant, lipschitz_radius
 from msjax.uncertainty.propagation import Propagated, propagate, response_std, sample_models
@@ -66,6 +68,7 @@ from msjax.uncertainty.validation import Validation, validate
 __all__ = [
     "FRF",
     "ConfidenceRegion",
+    "Cover",
     "DiscreteSystem",
     "Ellipses",
     "ExperimentCheck",
@@ -98,6 +101,7 @@ __all__ = [
     "block",
     "check_experiment",
     "confidence_region",
+    "cover",
     "crest_factor",
     "design_multisine",
     "discretize",

@@ -99,6 +99,17 @@ def constant(tree: T) -> T:
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
+def concrete(tree: T, name: str) -> T:
+    """The values on the host, for a workflow that may run under `grad` but not `jit` or `vmap`."""
+    values = constant(tree)
+    if is_traced(values):
+        raise ValueError(
+            f"{name} makes choices by the values: call it outside jit and vmap. grad, jvp and "
+            "jacobian work, if they are not under jit"
+        )
+    return to_host(values)
+
+
 @jax.custom_batching.custom_vmap
 def any_lane(flag: Array) -> Array:
     """Whether a flag is set in any lane of any enclosing `vmap`.

@@ -1,5 +1,6 @@
 """Wording that messages and reports share."""
 
+import math
 from collections.abc import Sequence
 
 
@@ -11,3 +12,8 @@ def some(n: int, noun: str) -> str:
 def first_few(words: Sequence[str], most: int = 6) -> str:
     """The first `most` words with commas between them, and a count of the rest."""
     return ", ".join(words[:most]) + f" and {len(words) - most} more" * (len(words) > most)
+
+
+def in_both_units(omega: float) -> str:
+    """A frequency in rad/s and in Hz."""
+    return f"{omega:.4g} rad/s ({omega / math.tau:.4g} Hz)"

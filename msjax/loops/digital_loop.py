@@ -15,6 +15,7 @@ from msjax.models.algebra.terms import Term
 from msjax.models.model import Model
 from msjax.models.sampled.discretize import sampled
 from msjax.models.sampled.system import Digital, DiscreteSystem
+from msjax.uncertainty.cover import Cover
 
 
 def closed(plant: Model, controller: Digital, latency: Any, hold: bool | None) -> Feedback:
@@ -50,6 +51,7 @@ def tracking(plant: Sampled, controller: Digital) -> Model | DiscreteSystem:
 
 def doubts_of_hold(given: Any, plant: Sampled, hold: bool | None) -> list[str]:
     """Warnings that the hold may be counted twice or never, from how the plant was measured."""
+    given = given.fit if isinstance(given, Cover) else given
     record = given._sampling if isinstance(given, Fit | FRF) else None
     if record is None or is_traced(record, plant.dt) or plant._depth:
         return []

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from msjax._arrays import count, frequencies, is_traced, scalar, to_device
+from msjax._arrays import count, frequencies, is_traced, local, scalar, to_device
 from msjax._labels import Labelled, Labels, require_same_order
 from msjax._pytree import Stackable, pytree, replace, set_fields, static
 from msjax._types import ArrayLike, Scalar
@@ -26,6 +26,8 @@ from msjax.loops.digital import Sampled, measured_of
 from msjax.loops.margins import Margins
 from msjax.loops.measured import Measured
 from msjax.loops.norms import decided
+from msjax.loops.robust.peaks import bandwidth_of, robust_margin_of, worst_peak_of
+from msjax.loops.summary import assumptions_of, facts_of
 from msjax.models.algebra.connection import (
     Connection,
     Feedback,
@@ -41,6 +43,7 @@ from msjax.models.algebra.operations import (
 )
 from msjax.models.model import Model
 from msjax.models.sampled.system import Digital, DiscreteSystem, period_of
+from msjax.uncertainty.cover import Cover
 
 
 @pytree
@@ -54,12 +57,15 @@ class Loop(Stackable, Labelled):
     and the aliases of all that lies above the Nyquist frequency. Its responses are those from
     samples to samples.
 
+    With a `Cover` as plant, the usual members are those of its model. `robustly_stable`,
+    `robust_margin` and the members that begin with `worst` hold for every plant in its set.
+
     All members are kernels: they work under `jit`, `vmap` and `grad`. With a stack of plants or of
     controllers, such as `sample_models` gives, they gain the stack's leading axes.
 
     Args:
-        plant: A model, a fit, a measured `FRF`, or a stack. Print a loop on an FRF to see what its
-            lines cannot show.
+        plant: A model, a fit, a `Cover`, a measured `FRF`, or a stack. Print a loop on an FRF to see
+            what its lines cannot show.
         controller: A model, a `DiscreteSystem`, a stack, or a gain: one number or a matrix
             (n_u, n_y).
         at: Where the loop is opened: at the plant's "outputs" or "inputs".
@@ -147,6 +153,7 @@ class Loop(Stackable, Labelled):
     def __getitem__(self, index: Any) -> "Loop":
         closed = Stackable.__getitem__(self._closed, index)
         plant = closed.first.plant if isinstance(closed.first, Sampled) else closed.first
+        plant = self.plant if isinstance(self.plant, Cover) else plant
         return replace(self, plant=plant, controller=_controller(closed), _closed=closed)
 
     @property
@@ -210,6 +217,44 @@ class Loop(Stackable, Labelled):
     def complementary_sensitivity_peak(self) -> Float[Array, "..."]:
         """The H∞ norm of T: infinite if the loop is unstable, and then with zero derivatives."""
         return decided(peak_of(self._closed, at=self.at, name="T"))
+
+    @property
+    def bandwidth(self) -> Float[Array, "..."]:
+        """The first frequency in rad/s at which the largest singular value of S reaches 1/√2.
+
+        It is 0 if the loop is unstable or S starts above that, and infinite if S stays below.
+        """
+        return decided(bandwidth_of(self._closed, None, at=self.at))
+
+    @property
+    def robust_margin(self) -> Float[Array, "..."]:
+        """The factor by which the cover's radius may grow before one of its plants is unstable."""
+        return decided(robust_margin_of(self._closed, self._cover()))
+
+    @property
+    def robustly_stable(self) -> Bool[Array, "..."]:
+        """Whether the loop is stable with every plant of the cover."""
+        return to_device(local(self.robust_margin) > 1)
+
+    @property
+    def worst_sensitivity_peak(self) -> Float[Array, "..."]:
+        """The highest `sensitivity_peak` of any plant of the cover."""
+        return decided(worst_peak_of(self._closed, self._cover(), at=self.at, name="S"))
+
+    @property
+    def worst_complementary_sensitivity_peak(self) -> Float[Array, "..."]:
+        """The highest `complementary_sensitivity_peak` of any plant of the cover."""
+        return decided(worst_peak_of(self._closed, self._cover(), at=self.at, name="T"))
+
+    @property
+    def worst_bandwidth(self) -> Float[Array, "..."]:
+        """The lowest `bandwidth` of any plant of the cover, in rad/s."""
+        return decided(bandwidth_of(self._closed, self._cover(), at=self.at))
+
+    def _cover(self) -> Cover:
+        if not isinstance(self.plant, Cover):
+            raise ValueError("a worst case needs a set of plants: use Loop(cover(fit, frf), K)")
+        return replace(self.plant, fit=system_of(self.plant), notes=())
 
     def margins(self) -> Margins:
         """Compute the gain, phase, delay and disk margins.
@@ -279,22 +324,9 @@ class Loop(Stackable, Labelled):
     def __str__(self) -> str:
         if is_traced(self) or self._depth:
             return repr(self)
-        stable = bool(self.stable)
-        lines = [f"{self!r}: {'stable' if stable else 'UNSTABLE'}"]
-        if isinstance(self._closed.first, Sampled):
-            lines.append(f"sampling       {digital_loop.described(self._closed.first)}")
-        if stable:
-            peaks, m = (self.sensitivity_peak, self.complementary_sensitivity_peak), self.margins()
-            lines += [
-                "peaks          S {:.4g}, T {:.4g}".format(*map(float, peaks)),
-                f"gain margin    {float(m.gain):.4g}{_where(m.gain_frequency)}",
-                f"phase margin   {float(m.phase):.4g}°{_where(m.phase_frequency)}",
-                f"delay margin   {float(m.delay):.4g} s",
-                f"disk margin    {float(m.disk):.4g}",
-            ]
-        if measured := measured_of(self._closed):
-            lines.append(measured.blind_spots())
-        return "\n".join(lines)
+        lines = [f"{self!r}: {'stable' if self.stable else 'UNSTABLE'}"]
+        lines += [f"{name:15}{text}" for name, text in facts_of(self)]
+        return "\n".join([*lines, *assumptions_of(self)])
 
 
 def _closed(plant: Any, controller: Any, latency: Scalar, hold: bool | None) -> Feedback:
@@ -329,11 +361,6 @@ def with_plant(loop: Loop, plant: System | FRF) -> Loop:
     )
     with warnings.catch_warnings(action="ignore"):
         return Loop(plant, loop.controller, at=loop.at, **options)
-
-
-def _where(omega: Array) -> str:
-    hz = float(omega) / (2 * np.pi)
-    return "" if np.isnan(hz) else f" at {float(omega):.4g} rad/s ({hz:.4g} Hz)"
 
 
 def spectral_abscissa(
