@@ -56,6 +56,8 @@ from msjax.signals.grid import frequency_grid, separate_aliases
 from msjax.signals.multisine import Multisine
 from msjax.studies import FailedRunsWarning, Summary, SweepSummary, monte_carlo
 from msjax.studies.table import SweepTable, sweep_table
+from msjax.tuning.result import LimitCheck, Tuned
+from msjax.tuning.tune import tune
 from msjax.uncertainty.bounds import frf_error_bound, mean_square_error_bound, parameter_error_bound
 from msjax.uncertainty.cover import Cover
 from msjax.uncertainty.covering import cover
@@ -77,6 +79,7 @@ __all__ = [
     "GreyBox",
     "InterpolatedFRF",
     "LMFDFamily",
+    "LimitCheck",
     "Loop",
     "LoopSignals",
     "Margins",
@@ -97,6 +100,7 @@ __all__ = [
     "SweepSummary",
     "SweepTable",
     "TransferFunction",
+    "Tuned",
     "Validation",
     "block",
     "check_experiment",
@@ -165,6 +169,7 @@ __all__ = [
     "sweep_table",
     "to_control",
     "to_scipy",
+    "tune",
     "use_cache",
     "validate",
     "write_report",

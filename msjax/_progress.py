@@ -28,17 +28,17 @@ def progress_bar(show: bool | None, total: int) -> Iterator[Callable[[int], None
 
 
 @contextmanager
-def search_progress(show: bool | None) -> Iterator[Callable[[int], None]]:
-    """Give a function that takes the order of each model that a search tries."""
-    form = "Identifying: {n} models tried{postfix} [{elapsed}]"
+def running_note(show: bool | None, title: str, unit: str = "rounds") -> Iterator[Callable[[str], None]]:
+    """Give a function that counts one more `unit` of a search, and takes a note on where it is."""
+    form = f"{title}: {{n}} {unit}{{postfix}} [{{elapsed}}]"
     tried = itertools.count(1)
     with _patient_bar(
         show, {"bar_format": form, "leave": False, "ncols": 79, "nrows": 24}
     ) as bar_at:
 
-        def report(order: int) -> None:
+        def report(note: str) -> None:
             if (bar := bar_at(done := next(tried))) is not None:
-                bar.set_postfix_str(f"now of order {order}", refresh=bar.postfix is None)
+                bar.set_postfix_str(note, refresh=bar.postfix is None)
                 bar.update(done - bar.n)
 
         yield report

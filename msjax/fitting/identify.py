@@ -9,7 +9,7 @@ import numpy as np
 
 from msjax._arrays import count, is_traced, to_device
 from msjax._linalg import on_one_thread
-from msjax._progress import search_progress
+from msjax._progress import running_note
 from msjax.fitting.balance import balanced
 from msjax.fitting.errors.choice import errors_for
 from msjax.fitting.result.fit import Fit, with_origin, with_route
@@ -148,8 +148,8 @@ def identify(
         scatter = scatter_ratio(parts, frf)
         if is_traced(frf):
             return traced(frf, scatter, request(shape))
-        with on_one_thread(), search_progress(progress) as show:
-            search = functools.partial(on_host, frf, scatter, progress=show)
+        with on_one_thread(), running_note(progress, "Identifying", "models tried") as note:
+            search = functools.partial(on_host, frf, scatter, progress=lambda order: note(f"now of order {order}"))
             fit, caution = (
                 with_or_without_delay(frf, search, request)
                 if delay == "auto"

@@ -42,11 +42,12 @@ def refined(
     edges: Array,
     urgency: Callable[[Panels], Array],
     rounds: int = _MAX_ROUNDS,
+    splits: int = _SPLITS_PER_ROUND,
 ) -> tuple[Panels, Array]:
     """Split the panels between `edges` until none is urgent; also say if that was reached."""
     xp, n = namespace(edges), len(edges) - 1
     # A traced loop needs the room for all rounds from the start. In NumPy the arrays grow.
-    spare = _SPLITS_PER_ROUND * (1 if xp is np else rounds)
+    spare = splits * (1 if xp is np else rounds)
     omega = xp.concatenate([edges, (edges[1:] + edges[:-1]) / 2])
     nodes = np.pad(np.arange(n)[:, None] + np.array([[0, n + 1, 1]]), ((0, spare), (0, 0)))
     start = jax.tree.map(lambda x: x[nodes], Panels(omega, evaluate(omega)))
@@ -61,21 +62,21 @@ def refined(
 
     def split(state: tuple[Panels, Any, Array]) -> tuple[Panels, Any, Array]:
         panels, done, scores = state
-        chosen = _most_urgent(scores)
+        chosen = _most_urgent(scores, splits)
         old = panels.omega[chosen]
         omega = ((old[:, 1:] + old[:, :-1]) / 2).ravel()
 
         def halves(whole: Any, new: Array) -> Array:
-            old, new = whole[chosen], new.reshape(_SPLITS_PER_ROUND, 2, *new.shape[1:])
+            old, new = whole[chosen], new.reshape(splits, 2, *new.shape[1:])
             low, high = (xp.stack([old[:, k], new[:, k], old[:, k + 1]], axis=1) for k in (0, 1))
             if xp is np:
                 whole = np.concatenate([whole, high])
                 whole[chosen] = low
                 return whole
             whole = scattered(whole, chosen, low)
-            first = n + done * _SPLITS_PER_ROUND
+            first = n + done * splits
             if on_accelerator():  # Under `vmap`, updating a slice would be a scatter too.
-                return scattered(whole, first + np.arange(_SPLITS_PER_ROUND, dtype=np.int32), high)
+                return scattered(whole, first + np.arange(splits, dtype=np.int32), high)
             return jax.lax.dynamic_update_slice_in_dim(whole, high, first, 0)
 
         return with_scores(jax.tree.map(halves, panels, Panels(omega, evaluate(omega))), done + 1)
@@ -87,10 +88,10 @@ def refined(
     return panels, ~(scores > 0).any() & xp.stack(finite).all()
 
 
-def _most_urgent(scores: Array) -> Any:
+def _most_urgent(scores: Array, splits: int) -> Any:
     if is_traced(scores):
-        return jax.lax.top_k(scores, _SPLITS_PER_ROUND)[1]
-    return np.argsort(-scores, kind="stable")[:_SPLITS_PER_ROUND]
+        return jax.lax.top_k(scores, splits)[1]
+    return np.argsort(-scores, kind="stable")[:splits]
 
 
 def sag(values: Array) -> Array:

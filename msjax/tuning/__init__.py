@@ -1,0 +1,1 @@
+"""From plants, limits and an objective to a controller."""

@@ -1,0 +1,1 @@
+def with_derivatives(*a): pass

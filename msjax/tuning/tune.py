@@ -1,0 +1,236 @@
+"""Tuning a controller."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+
+from msjax._arrays import count, is_traced, scalar, to_device
+from msjax._linalg import on_one_thread
+from msjax._progress import running_note
+from msjax._pytree import replace
+from msjax._text import in_both_units
+from msjax._types import ArrayLike, ParameterBounds, ParameterSelection, Scalar
+from msjax.frf.frf import FRF
+from msjax.loops.loop import Loop
+from msjax.models.algebra.operations import System
+from msjax.models.model import Model
+from msjax.models.sampled.discretize import discretize
+from msjax.tuning import posing
+from msjax.tuning.derivative import with_derivatives
+from msjax.tuning.descent import Point, Task, point_at
+from msjax.tuning.goals import goals_of, varies
+from msjax.tuning.result import LimitCheck, Tuned, described
+from msjax.tuning.search import EXACT, ROUGH, best_of
+from msjax.tuning.starts import span_of, starts_of
+from msjax.tuning.structures import HEADROOM, Pid, States
+
+# A limit or a weight: a number, a model, or a function of the frequencies in rad/s.
+Shaped: TypeAlias = ArrayLike | System | Callable[[np.ndarray], ArrayLike]
+
+
+def tune(
+    plant: System | FRF | Sequence[System | FRF],
+    controller: str | int | Model,
+    limits: Mapping[str, Shaped] | None = None,
+    objective: str | Mapping[str, Shaped] | Callable[[Loop], Scalar] = "bandwidth",
+    dt: Scalar | None = None,
+    latency: Scalar = 0.0,
+    hold: bool | None = None,
+    *,
+    diagonal: bool = False,
+    derivative_filter: float | None = None,
+    integral: bool | None = None,
+    stable_controller: bool | None = None,
+    fixed: ParameterSelection | None = None,
+    bounds: ParameterBounds | None = None,
+    unstable_poles: int = 0,
+    rigid_body: int = 0,
+    integrators: int = 0,
+    restarts: int = 2,
+    max_steps: int = 1000,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Tuned:
+    """Tune a controller of a given structure, within limits that hold at all frequencies.
+
+    The loop is u = K·(r − y), with the sensitivity S = (I + G·K)⁻¹ and T = I − S. The tuner finds a
+    start that makes it stable, then meets the limits, and then improves the objective. On a cover
+    all of that holds for every plant in its set. The search is local, and repeatable.
+
+    If the limits cannot be met it warns, and the result has `met` false and breaks them least.
+
+    This is a workflow: it needs concrete values. Under `grad` outside `jit`, the result has first
+    derivatives by the plant, the limits and the weights, from the conditions of the optimum.
+
+    Args:
+        plant: A model, a fit, a `Cover`, an `FRF`, or a list or a stack that one controller must
+            serve.
+        controller: "pi", "pid", a number of states, or a model that gives the structure and the
+            start, such as a `GreyBox`.
+        limits: A limit on the largest singular value of any of "S", "T", "KS", "GS" and "K". Each is
+            one number, a model whose gain is the limit, or a function of a vector of frequencies in
+            rad/s, which may return infinity. The default is {"S": 2.0} for the bandwidth, and else
+            none.
+        objective: "bandwidth" raises the first frequency at which S reaches 1/√2, with S falling
+            at least as √ω below it. Weights such as {"S": W1, "KS": W2} lower the H∞ norm of the
+            stack of W1·S and W2·KS; each is like a limit, or a matrix of such. A JAX function of
+            the `Loop` is minimised. With several plants the worst one counts.
+        dt: The controller's sampling period in seconds, if it is to be digital.
+        latency: With `dt`, the seconds from each sample to its command.
+        hold: With `dt`, False if the plant contains the hold already; see `Loop`.
+        diagonal: For "pi" and "pid", pair output k with input k alone.
+        derivative_filter: For "pid", the filter's time constant in seconds. By default it is tuned.
+        integral: For a number of states, whether one for each output is an integrator. By default
+            they are, unless the plant integrates or weights are given that need none.
+        stable_controller: For a number of states, whether the others must stay stable, if a stable
+            start exists. By default they must, unless the objective is weights.
+        fixed: For a model, the parameters to leave alone: names, indices or a mask of the shape of
+            `theta`, as for `fit`.
+        bounds: For a model, (lower, upper) or such pairs by name, as for `fit`.
+        unstable_poles: For an FRF, the number of the plant's poles in the right half plane.
+        rigid_body: For an FRF, the number of its double poles at zero.
+        integrators: For an FRF, the number of its single poles at zero.
+        restarts: How many further starts race against the first.
+        max_steps: The most steps of the optimiser, for all starts together.
+        seed: For the random parts of the starts.
+        progress: Whether to show how it is going. By default on terminals and in notebooks.
+
+    Returns:
+        The controller, its loops, the objective's value, and whether the limits are met.
+
+    Raises:
+        ValueError: If the channels do not match, an option does not apply to the structure, a limit
+            is not positive, or the call is under `jit` or `vmap`.
+
+    Examples:
+        >>> plant = ms.TransferFunction([1], [1, 1], delay=0.5)
+        >>> tuned = ms.tune(plant, "pi", limits={"S": 1.6})
+        >>> print(tuned.met, round(float(tuned.value), 1))
+        True 0.9
+    """
+    plants, goals = posing.plants_of(plant), goals_of(limits, objective)
+    dt = None if dt is None else scalar(dt, "dt", positive=True)
+    if dt is None and (hold is not None or is_traced(latency) or latency):
+        raise ValueError("latency and hold belong to a digital controller: give its period as dt")
+    poles = {"unstable_poles": unstable_poles, "rigid_body": rigid_body, "integrators": integrators}
+    if any(poles.values()) and not any(isinstance(x, FRF) for x in plants):
+        raise ValueError("a model knows its own poles: give their numbers only with an FRF")
+    n_starts, steps = 1 + count(restarts, "restarts", minimum=0), count(max_steps, "max_steps")
+    options, rng = {"latency": latency, "hold": hold, **poles}, np.random.default_rng(count(seed, "seed", minimum=0))
+    function = objective if callable(objective) else None
+    name = "objective" if function else "bandwidth" if isinstance(objective, str) else "H∞ norm"
+    traced = is_traced(plants, dt, latency) or any(map(varies, goals))
+    if traced and not jax.config.values["jax_enable_x64"]:
+        raise ValueError('the derivative of tune needs jax.config.update("jax_enable_x64", True)')
+
+    # The optimiser needs double precision, whatever the precision of the result.
+    with jax.enable_x64(True), on_one_thread(), running_note(progress, "Tuning") as note:
+        given = posing.cases_of(plants, goals, dt, options)
+        cases = [*map(posing.without_derivatives, given)]
+        structure = posing.structure_of(
+            controller,
+            cases,
+            diagonal=diagonal,
+            derivative_filter=derivative_filter,
+            integral=integral,
+            stable_controller=stable_controller,
+            fixed=fixed,
+            bounds=bounds,
+        )
+        task, starts = _started(Task(structure, cases, function), n_starts, rng, stable_controller)
+        points = [x for x in (point_at(task, x, ROUGH) for x in starts) if x is not None]
+        x, point, settled = starts[0], None, True
+        if points:
+            descent = best_of(task, points, steps, lambda x: note(_standing(x, name)))
+            x, settled = descent.best.x, descent.settled
+            point = point_at(task, x, EXACT)
+        value, checks = _value(task, point, name), _checks(task, point)
+        met = point is not None and all(x.gain <= x.limit * (1 + 1e-9) for x in checks)
+        if traced:
+            x, value = with_derivatives(task, given, point if met else None, x, value)
+
+    x, structure = (x if traced else to_device(x)), task.structure
+    model = to_device(structure.model(x if traced else np.asarray(x)))
+    model = model._labelled(posing.labels_of(plants, controller))
+    digital = None if dt is None else discretize(model, dt, "tustin")
+    loops = tuple(posing.loop_of(x, digital or model, options) for x in plants)
+    gains = None
+    if isinstance(structure, Pid):
+        every = structure.gains(x if traced else np.asarray(x))._asdict()
+        gains = to_device(dict(list(every.items())[: 4 if structure.derivative else 2]))
+    message = _message(task, point, checks, met, settled, value if name == "bandwidth" else 0)
+    if not met or "without end" in message:
+        warnings.warn(message, stacklevel=2)
+    return Tuned(model, digital, loops, to_device(value), gains, met, checks, message, name)
+
+
+def _started(task: Task, n: int, rng: Any, stable: bool | None) -> tuple[Task, list[np.ndarray]]:
+    """The starts, and the task as they show it: some plants need an unstable controller."""
+    structure, (starts, found) = task.structure, starts_of(task, n, rng)
+    if not found and isinstance(structure, States) and structure.stable and stable is None:
+        task = Task(replace(structure, stable=False), task.cases, task.function)
+        starts, _ = starts_of(task, n, rng)
+    lowest = span_of(task.cases)[0] / HEADROOM**2
+    cases = [posing.with_slopes(x, task.structure, starts[0], lowest) for x in task.cases]
+    return Task(task.structure, cases, task.function), starts
+
+
+def _standing(point: Point, name: str) -> str:
+    """The best point so far, in a few words."""
+    score = point.highest[point.stage]
+    if point.stage != "objective":
+        return f"{100 * np.expm1(score):.3g} % above a limit"
+    return f"{name} {score if name == 'objective' else np.exp(-score if name == 'bandwidth' else score):.4g}"
+
+
+def _value(task: Task, point: Point | None, name: str) -> float:
+    if point is None or point.stage == "robustness":
+        return 0.0 if name == "bandwidth" else np.inf
+    if name != "bandwidth":
+        return point.highest["objective"] if task.function else np.exp(point.highest["objective"])
+    each = zip(task.cases, point.inspections, strict=True)
+    return min(bandwidth_in(case, found) for case, found in each)
+
+
+def bandwidth_in(case: Any, found: Any) -> float:
+    k = next(k for k, goal in enumerate(case.goals) if goal.role == "objective")
+    gains = found.logs[:, case.column(case.goals[k])]
+    return 0.0 if gains[0] >= np.log(0.5**0.5) else float(np.exp(-found.scores[k][-1]))
+
+
+def _checks(task: Task, point: Point | None) -> tuple[LimitCheck, ...]:
+    checks = []
+    for index, (case, found) in enumerate(zip(task.cases, point.inspections if point else (), strict=False)):
+        for goal, scores in zip(case.goals, found.scores, strict=True):
+            if goal.role != "objective":
+                k = int(scores.argmax())
+                omega, log = found.omega[k], found.logs[k, case.column(goal)]
+                limit = np.exp(goal.log_limit(np.array([omega]))[0])
+                numbers = map(float, (omega, np.exp(log), limit))
+                checks.append(LimitCheck(goal.transfer.names[0], index, *numbers))
+    return tuple(checks)
+
+
+def _message(task: Task, point: Point | None, checks: tuple, met: bool, settled: bool, bandwidth: Any) -> str:
+    if point is None:
+        return (
+            "The limits are NOT met: no controller of this structure was found that makes the loop "
+            "stable. Give it more states or a derivative, or start from a model that is known to work."
+        )
+    if not met:
+        broken = [x for x in checks if x.gain > x.limit]
+        broken = [x for x in broken if x.name == "robustness"] or broken
+        return (
+            f"The limits are NOT met: {'; '.join(described(x, len(task.cases)) for x in broken)}. "
+            "Loosen them, give the controller more states, or raise restarts and max_steps."
+        )
+    text = "The loop is stable and meets its limits."
+    if not is_traced(bandwidth) and bandwidth > 10 * HEADROOM**0.5 * span_of(task.cases)[1]:
+        return (
+            f"{text} But they let the bandwidth grow without end, and {in_both_units(bandwidth)} is "
+            "only where the search stopped. Limit KS, or give the plant its delay."
+        )
+    return text + " It was still improving: a higher max_steps may give more." * (not settled)
