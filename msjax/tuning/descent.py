@@ -4,10 +4,8 @@ This is the exchange method for a semi-infinite program; see Hettich and Kortane
 works in coordinates in which a unit step changes the closed loop by about its own size.
 """
 
-import contextlib
 import dataclasses
 import functools
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -30,7 +28,8 @@ _ROOM = 0.8
 # A round ends once the phase of the characteristic function has changed by _COARSE more at one node
 # than at the next, and a step beyond _BLIND is refused. Derived: at π a turn could not be counted.
 _COARSE, _BLIND = 1.0, 2.0
-_COARSE_STEPS, _OVERSHOOT = 8, 0.25
+# Convention: a step is refused too if it breaks a limit by _OVERSHOOT more, in the logarithm.
+_OVERSHOOT = 0.25
 # Scores within _CLOSE of counting are constraints of their own, up to _MOST_ROWS of them. Of the
 # others, the highest in each run of _GROUP nodes is one.
 # Tried: see `experiments/thresholds/tuning.py`.
@@ -154,7 +153,7 @@ class Round:
     ) -> None:
         self.task, self.x, self.stage, self.squarings = task, point.x, stage, squarings
         self.tables = [
-            case.table(np.union1d(nodes_of(case, found), more))
+            case.table(nodes_of(case, found, more))
             for case, found, more in zip(task.cases, point.inspections, extra, strict=True)
         ]
         roles = {stage, "limit"} if stage == "objective" else {stage}
@@ -245,7 +244,7 @@ class Round:
         offset, unit = np.where(aimed, self.origin, -MARGIN), np.where(aimed, self.unit, 1)
         floor = {"robustness": np.log(_ROOM), "limit": -2 * MARGIN}.get(self.stage, -np.inf)
         most = self.first.values[~self.aimed].max(initial=0) + _OVERSHOOT
-        visited, coarse = [], itertools.count(1)
+        visited, twists = [], []
 
         @functools.lru_cache(2)
         def at(z: bytes) -> tuple[np.ndarray, _Trial, float, np.ndarray]:
@@ -261,7 +260,9 @@ class Round:
             return np.r_[scale * v[-1] * aimed - values, bounds @ v[:-1] + room]
 
         def slopes(v: np.ndarray) -> np.ndarray:
+            # SLSQP asks for slopes only at the points that its line search has accepted.
             x, trial, _, _ = at(v[:-1].tobytes())
+            note(v)
             rows = self.starts + np.nan_to_num(trial.values[members]).argmax(axis=1)
             found = self._slopes(x, trial, rows) @ basis / unit[:, None]
             return np.block([[-found, scale * aimed[:, None]], [bounds, 0 * room[:, None]]])
@@ -270,7 +271,10 @@ class Round:
             x, _, twist, values = at(v[:-1].tobytes())
             if twist < _BLIND:
                 visited.append((x, values[aimed].max(), values[~aimed].max(initial=0)))
-            if twist > _COARSE and next(coarse) >= _COARSE_STEPS:
+            twists.append(twist)
+
+        def stop_if_coarse(_: np.ndarray) -> None:
+            if twists[-1] > _COARSE:
                 raise StopIteration
 
         last = np.eye(len(basis.T) + 1)[-1]
@@ -281,11 +285,10 @@ class Round:
             method="SLSQP",
             bounds=[(None, None)] * len(basis.T) + [((floor - self.origin) / scale if floor > -np.inf else None, None)],
             constraints={"type": "ineq", "fun": slack, "jac": slopes},
-            callback=note,
+            callback=stop_if_coarse,
             options={"maxiter": steps, "ftol": 1e-7},
         )
-        with contextlib.suppress(StopIteration):
-            note(result.x)
+        note(result.x)
         price = np.nan_to_num(result.multipliers[: len(aimed)][~aimed].sum()) * scale
         price = float(np.clip(price, 1, 1e3))
         x = min(visited, key=lambda x: x[1] + 2 * price * x[2])[0] if visited else self.x

@@ -15,10 +15,14 @@ from msjax.tuning.cases import CHUNK, Case
 from msjax.tuning.goals import IDLE, Bandwidth, shapes_of
 from msjax.tuning.structures import Structure
 
+# The `squarings` of `log_gain` at first, at the end, and for the verdict. A ROUGH inspection also
+# skips most corners of a cover's radius.
+# Derived: where two singular values meet, the gain is then too high by 1 %, 0.02 % and 10⁻⁸.
+ROUGH, FINE, EXACT = 5, 11, 25
 # A peak within _NEAR of the highest score is located until the scores sag by less than PRECISION.
-# Elsewhere they may sag by _ROUGH times their distance from the highest.
+# Elsewhere they may sag by _ELSEWHERE times their distance from the highest.
 # Convention: PRECISION is a hundredth of the margin that the optimiser keeps from a limit.
-PRECISION, _NEAR, _ROUGH = 1e-6, 0.05, 0.1
+PRECISION, _NEAR, _ELSEWHERE = 1e-6, 0.05, 0.1
 # Convention: limits on work. A search splits half a CHUNK of panels, at most _ROUNDS times.
 _ROUNDS = 40
 # Convention: a limit given as a function is read at _FUNCTION_EDGES frequencies at least, which for
@@ -46,7 +50,8 @@ def inspected(case: Case, structure: Structure, x: np.ndarray, squarings: int) -
     survey = survey_of(closed)
     if not np.isfinite(survey.edges).all() or verdict(closed, survey) != 1:
         return None
-    survey = _with_goals(with_nodes(survey, case.cover), case)
+    covered = with_nodes(survey, case.cover, *[CHUNK] * (squarings == ROUGH))
+    survey = _with_goals(covered, case)
 
     def evaluate(omega: np.ndarray) -> tuple[np.ndarray, ...]:
         table = case.table(omega)
@@ -80,7 +85,7 @@ def inspected(case: Case, structure: Structure, x: np.ndarray, squarings: int) -
             # A panel is near a peak if the vertex of its parabola lies within one width of it.
             bend = 2 * scores[:, 1] - scores[:, 0] - scores[:, 2]
             peak = (abs(scores[:, 2] - scores[:, 0]) < 6 * bend) & (gap < _NEAR)
-            unresolved = error > np.where(peak, PRECISION + gap**2, _ROUGH * (gap + _NEAR / 10))
+            unresolved = error > np.where(peak, PRECISION + gap**2, _ELSEWHERE * (gap + _NEAR / 10))
             urgent |= np.where(wide, bound > top + 10 * PRECISION, unresolved)
         return urgent / lower
 
@@ -126,15 +131,15 @@ def peaks_of(gap: np.ndarray) -> np.ndarray:
     return peaks[np.argsort(gap[peaks], kind="stable")]
 
 
-def nodes_of(case: Case, found: Inspection) -> np.ndarray:
-    """The frequencies to watch: every high peak, and others evenly spaced by their `_distance`."""
+def nodes_of(case: Case, found: Inspection, extra: np.ndarray) -> np.ndarray:
+    """The frequencies to watch: `extra`, every high peak, and others evenly spaced in `_distance`."""
     gaps, n = gaps_of(case, found), len(found.omega)
     peaks: Any = [peaks_of(gap)[: _MOST_NODES // (3 * len(gaps))] for gap in gaps]
     peaks = np.concatenate([[0, n - 1], *(k[gap[k] < 1] for k, gap in zip(peaks, gaps, strict=True))])
     distance = _distance(found, gaps)
-    count = min(int(distance[-1] / _NODE_SPACING), _MOST_NODES - len(peaks))
+    count = min(int(distance[-1] / _NODE_SPACING), max(_MOST_NODES - len(peaks) - len(extra), CHUNK))
     spaced = np.interp(np.linspace(0, distance[-1], count), distance, np.log(found.omega))
-    return np.unique(np.r_[found.omega[peaks.astype(int)], np.exp(spaced[1:-1])])
+    return np.unique(np.r_[found.omega[peaks.astype(int)], np.exp(spaced[1:-1]), extra])
 
 
 def _distance(found: Inspection, gaps: list[np.ndarray]) -> np.ndarray:

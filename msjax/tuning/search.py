@@ -4,12 +4,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from msjax.tuning.cases import CHUNK
 from msjax.tuning.descent import MARGIN, Point, Round, Task, point_at
-from msjax.tuning.inspection import gaps_of, peaks_of
+from msjax.tuning.inspection import FINE, ROUGH, gaps_of, peaks_of
 
-# The `squarings` of `log_gain` at first, at the end, and for the verdict.
-# Derived: where two singular values meet, the gain is then too high by 1 %, 0.02 % and 10⁻⁸.
-ROUGH, FINE, EXACT = 5, 11, 25
 # Convention: limits on work. A round has at most _ROUND_STEPS steps.
 _ROUND_STEPS = 50
 # A descent has settled when two rounds in a row gain less than _SETTLED, in the logarithm.
@@ -52,7 +50,8 @@ class Descent:
         step = Round(self.task, old, self.stage, self.squarings, self._extra)
         outcome = step.run(max(int(_ROUND_STEPS * caution**2), 2), caution)
         new = point_at(self.task, outcome.x, self.squarings)
-        self.steps += outcome.steps + 2
+        # An inspection counts as the steps that would evaluate as many lines.
+        self.steps += outcome.steps + max(2, len(old.inspections[0].omega) // (2 * CHUNK))
         self.price = outcome.price
 
         def merit(point: Point | None) -> float:

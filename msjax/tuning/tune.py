@@ -23,7 +23,8 @@ from msjax.tuning.derivative import with_derivatives
 from msjax.tuning.descent import Point, Task, point_at
 from msjax.tuning.goals import goals_of, varies
 from msjax.tuning.result import LimitCheck, Tuned, described
-from msjax.tuning.search import EXACT, ROUGH, best_of
+from msjax.tuning.inspection import EXACT, ROUGH
+from msjax.tuning.search import best_of
 from msjax.tuning.starts import span_of, starts_of
 from msjax.tuning.structures import HEADROOM, Pid, States
 
@@ -50,7 +51,7 @@ def tune(
     rigid_body: int = 0,
     integrators: int = 0,
     restarts: int = 2,
-    max_steps: int = 1000,
+    max_steps: int = 500,
     seed: int = 0,
     progress: bool | None = None,
 ) -> Tuned:

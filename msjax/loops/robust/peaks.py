@@ -1,5 +1,6 @@
 """The worst peaks and the bandwidth of a loop, over the plants of a cover or for one plant."""
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -49,11 +50,12 @@ def plants_at(plant: Model, cover: Cover | None, omega: Any) -> Plants:
     return Plants(response, left * passed.sum(axis=0)[:, None, None], right)
 
 
-def with_nodes(survey: Survey, cover: Cover | None) -> Survey:
-    """The survey with an edge at each corner of the cover's radius."""
+def with_nodes(survey: Survey, cover: Cover | None, most: int = sys.maxsize) -> Survey:
+    """The survey with an edge at each corner of the cover's radius, or at `most` of them."""
     if cover is None:
         return survey
     xp, edges, nodes = namespace(survey, cover), survey.edges, local(cover._omega)
+    nodes = nodes[:: -(len(nodes) // -most)]
     if survey.dt is not None:
         rate = 2 * np.pi / survey.dt
         nodes = abs(nodes - rate * xp.round(nodes / rate))
