@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import scipy.linalg
 
-from msjax._arrays import constant, dot, einsum, epsilon, if_any_lane, mapped, namespace
+from msjax._arrays import constant, dot, einsum, epsilon, if_any_lane, local, mapped, namespace
 from msjax._linalg import solve_stack
 from msjax._pair import Pair, reciprocal
 from msjax._types import AnyArray
@@ -40,7 +40,7 @@ def resolved(A: AnyArray, omega: AnyArray, B: AnyArray, sigma: Any = None) -> Pa
     shift = constant(sigma)
 
     def solve(A: AnyArray, lines: AnyArray, x: Pair) -> Pair:
-        partner, apart = _partners(A)
+        partner, apart = _partners(local(A))
         if n <= 2:
             return _by_blocks(A, lines, shift, x, partner)
         return if_any_lane(

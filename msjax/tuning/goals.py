@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msjax._arrays import concrete, constant, is_traced, local, namespace, numeric
+from msjax._arrays import concrete, is_traced, local, namespace, numeric
 from msjax.loops.robust.peaks import BANDWIDTH_GAIN
 from msjax.models.algebra.operations import system_of
 from msjax.models.model import HasModel, Model, response_of
@@ -109,7 +109,7 @@ class Goal:
                 "singular value. For a weight on each channel, use an objective of weights"
             )
         xp, values = namespace(values), values[:, 0, 0]
-        known = np.asarray(constant(values))
+        known = np.ones(1) if is_traced(values) else values
         negative = (known.real < 0) & (known.imag == 0) & (not isinstance(self.limit.given, Model))
         if (bad := np.isnan(known) | (known == 0) | negative).any():
             raise ValueError(

@@ -204,6 +204,8 @@ def _needs_integrators(case: Case, omega: float, weighted: bool) -> bool:
 
     wanted = [0 if weighted else 1]
     for goal in case.goals:
+        if goal.limit and goal.transfer.names == ("K",) and abs(np.diff(goal.log_limit(omega))[0]) < 0.1:
+            return False
         if goal.limit and goal.transfer.names == ("S",):
             wanted.append(round(np.diff(goal.log_limit(omega))[0] / np.log(2)))
         pairs = zip(*goal.transfer, strict=True)

@@ -23,7 +23,7 @@ from msjax.tuning.derivative import with_derivatives
 from msjax.tuning.descent import Point, Task, point_at
 from msjax.tuning.goals import goals_of, varies
 from msjax.tuning.result import LimitCheck, Tuned, described
-from msjax.tuning.inspection import EXACT, ROUGH
+from msjax.tuning.inspection import EXACT, FINE, ROUGH
 from msjax.tuning.search import best_of
 from msjax.tuning.starts import span_of, starts_of
 from msjax.tuning.structures import HEADROOM, Pid, States
@@ -150,8 +150,12 @@ def tune(
             point = point_at(task, x, EXACT)
         value, checks = _value(task, point, name), _checks(task, point)
         met = point is not None and all(x.gain <= x.limit * (1 + 1e-9) for x in checks)
+        message = _message(task, point, checks, met, settled, value if name == "bandwidth" else 0)
         if traced:
-            x, value = with_derivatives(task, given, point if met else None, x, value)
+            if point is None or not met:
+                raise ValueError(f"tune has no derivative here. {message}")
+            x, change = with_derivatives(task, given, point_at(task, x, FINE) or point)
+            value = value + change * {"bandwidth": -value, "objective": 1}.get(name, value)
 
     x, structure = (x if traced else to_device(x)), task.structure
     model = to_device(structure.model(x if traced else np.asarray(x)))
@@ -162,7 +166,6 @@ def tune(
     if isinstance(structure, Pid):
         every = structure.gains(x if traced else np.asarray(x))._asdict()
         gains = to_device(dict(list(every.items())[: 4 if structure.derivative else 2]))
-    message = _message(task, point, checks, met, settled, value if name == "bandwidth" else 0)
     if not met or "without end" in message:
         warnings.warn(message, stacklevel=2)
     return Tuned(model, digital, loops, to_device(value), gains, met, checks, message, name)
@@ -229,7 +232,7 @@ def _message(task: Task, point: Point | None, checks: tuple, met: bool, settled:
             "Loosen them, give the controller more states, or raise restarts and max_steps."
         )
     text = "The loop is stable and meets its limits."
-    if not is_traced(bandwidth) and bandwidth > 10 * HEADROOM**0.5 * span_of(task.cases)[1]:
+    if bandwidth > 10 * HEADROOM**0.5 * span_of(task.cases)[1]:
         return (
             f"{text} But they let the bandwidth grow without end, and {in_both_units(bandwidth)} is "
             "only where the search stopped. Limit KS, or give the plant its delay."

@@ -2,19 +2,21 @@
 
 from typing import Any, Literal
 
+import jax
 import numpy as np
 import scipy.special
 
 from msjax._arrays import (
     concrete,
     confidence_level,
-    constant,
     host_where_concrete,
+    is_traced,
     local,
     namespace,
     to_device,
 )
 from msjax._labels import require_same_order
+from msjax._pytree import replace
 from msjax._text import first_few, some
 from msjax.fitting.result.fit import Fit, require_fit
 from msjax.frf.joint import FRFs, parts_of
@@ -80,7 +82,6 @@ def cover(
         raise ValueError(f'wild_lines must be "drop" or "keep", but is {wild_lines!r}')
     parts_of(frfs)
     frfs = list(frfs) if isinstance(frfs, list | tuple) else [frfs]  # type: ignore[list-item]
-    known, misfits = concrete((centre, frfs), "cover")[0], []
     for frf in frfs:
         if frf._shape() != centre._shape():
             raise ValueError(
@@ -89,23 +90,30 @@ def cover(
             )
         require_same_order(frf.inputs, centre.inputs)
         require_same_order(frf.outputs, centre.outputs)
-        misfits.append(misfit_of(frf, _response(centre, frf.omega), wild_lines == "keep"))
-
-    lines = np.unique(np.concatenate([x.omega for x in misfits]))
-    resonances, widths = _resonances(known)
+    known, measured = concrete((fit, frfs), "cover")
+    frfs = [replace(frf, omega=x.omega) for frf, x in zip(frfs, measured, strict=True)]
+    lines = np.unique(np.concatenate([x.omega[x.omega > 0] for x in measured]))
+    resonances, widths = _resonances(_centre(known))
     gaps = np.r_[0, np.diff(lines), 0][np.searchsorted(lines, resonances)]
     between = np.setdiff1d(resonances[gaps > widths], lines)
     above = np.union1d(lines[-1] * _ABOVE, resonances[resonances > lines[-1]])
-    table = _at_lines(misfits, lines, level)
-    parts = [table, _above_band(centre, lines, table, above)]
-    if len(between):
-        parts.append(_between_lines(fit, lines, table, between, level))
     omega = np.r_[lines, above, between]
-    logs = namespace(parts).concatenate(parts)[np.argsort(omega)]
-    notes = _notes(misfits, lines)
-    return to_device(
-        Cover(fit, np.sort(omega), logs, level, (float(lines[0]), float(lines[-1])), notes)
-    )
+
+    def tabulated(fit: Fit | Model, frfs: Any) -> tuple[Any, list[Misfit]]:
+        model = host_where_concrete(model_of(fit))
+        misfits = [misfit_of(x, _response(model, x.omega), wild_lines == "keep") for x in frfs]
+        table = _at_lines(misfits, lines, level)
+        parts = [table, _above_band(model, lines, table, above)]
+        if len(between):
+            parts.append(_between_lines(fit, lines, table, between, level))
+        return namespace(parts).concatenate(parts)[np.argsort(omega)], misfits
+
+    logs, misfits = tabulated(known, measured)
+    if is_traced(fit, frfs):
+        # One program compiles far sooner than its hundreds of operations would one by one.
+        logs = jax.jit(lambda: tabulated(fit, frfs)[0])()
+    band, notes = (float(lines[0]), float(lines[-1])), _notes(misfits, lines)
+    return to_device(Cover(fit, np.sort(omega), logs, level, band, notes))
 
 
 def _centre(fit: Any) -> Model:
@@ -120,8 +128,8 @@ def _centre(fit: Any) -> Model:
 
 
 def _response(model: Model, omega: Any) -> Any:
-    values = local(model.response(constant(omega)))
-    if not np.isfinite(np.asarray(constant(values))[np.asarray(constant(omega)) > 0]).all():
+    values = local(model.response(omega))
+    if not is_traced(values) and not np.isfinite(values[omega > 0]).all():
         raise ValueError("the model's response is not finite: pass a fit that has converged")
     return values
 

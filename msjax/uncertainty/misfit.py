@@ -34,13 +34,13 @@ class Misfit(NamedTuple):
     omega: np.ndarray
     mean: Any  # (lines, n_y, n_u) complex
     std: Any  # (lines, n_y, n_u) the standard error of `mean`
-    wild: np.ndarray  # (lines,) flags for the lines at which an entry was set aside
+    wild: Any  # (lines,) flags for the lines at which an entry was set aside
 
 
 def misfit_of(frf: FRF, response: Any, keep_wild: bool) -> Misfit:
     """The misfit of a model that has this `response` at the FRF's lines."""
     frf, dc = host_where_concrete(frf), int(frf.has_dc)
-    omega, response = to_host(constant(frf.omega))[dc:], local(response)[dc:]
+    omega, response = to_host(frf.omega)[dc:], local(response)[dc:]
     xp, shape = namespace(frf, response), response.shape
     error = (local(frf.filled().response)[dc:] - response).reshape(len(omega), -1)
     stated = local(frf.error_moments()[0])[dc:].reshape(error.shape)
@@ -58,11 +58,11 @@ def misfit_of(frf: FRF, response: Any, keep_wild: bool) -> Misfit:
             )
         own, variance = (x[lines][:, entries] for x in (error, stated))
         variance = _noise(own, variance, frf.noise_level.has_scale) + floor[lines] + 1e-300
-        dropped = _is_wild(*to_host(constant((own, variance))), threshold) & (not keep_wild)
+        dropped = _is_wild(own, variance, threshold) & (not keep_wild)
         mean, std = _averaged(omega[lines], own, variance, dropped, threshold)
         means.append(interpolated(omega, omega[lines], mean))
         stds.append(interpolated(omega, omega[lines], std))
-        wild[lines] |= dropped.any(axis=1)
+        wild = wild | (measured & dropped.any(axis=1)[measured.cumsum() - 1])
     order = np.argsort(np.argsort(which.ravel(), kind="stable"))
     mean, std = (xp.concatenate(x, axis=1)[:, order].reshape(shape) for x in (means, stds))
     return Misfit(omega, mean, std, wild)
@@ -98,30 +98,25 @@ def _noise(error: Any, stated: Any, has_scale: bool) -> Any:
     return stated * (xp.maximum(ratio, 1) if has_scale else ratio)
 
 
-def _is_wild(error: np.ndarray, variance: np.ndarray, threshold: float) -> np.ndarray:
+def _is_wild(error: Any, variance: Any, threshold: float) -> Any:
     """Whether a line stands out from its neighbours, which show no trace of that."""
     near, noise = (windows_of(x, 5, "reflect") for x in (error, variance))
-    height = np.abs(error - (near[:, 1] + near[:, 3]) / 2)
-    trace = np.max(
-        [
-            np.abs(near[:, i] - near[:, j]) - np.sqrt(threshold / 2 * (noise[:, i] + noise[:, j]))
-            for i, j in [(0, 1), (1, 3), (3, 4)]
-        ],
-        axis=0,
-    )
+    height, i, j = abs(error - (near[:, 1] + near[:, 3]) / 2), np.r_[0, 1, 3], np.r_[1, 3, 4]
+    explained = (threshold / 2 * (noise[:, i] + noise[:, j])) ** 0.5
+    trace = (abs(near[:, i] - near[:, j]) - explained).max(axis=1)
     stands_out = height**2 > threshold * (variance + (noise[:, 1] + noise[:, 3]) / 4)
     return stands_out & (height > _WILD_RATIO * trace)
 
 
 def _averaged(
-    omega: np.ndarray, error: Any, variance: Any, dropped: np.ndarray, threshold: float
+    omega: np.ndarray, error: Any, variance: Any, dropped: Any, threshold: float
 ) -> tuple[Any, Any]:
     """The mean over each line's window, and its standard error."""
     xp, index = namespace(error, variance), np.arange(len(omega))
     # The average is taken in units of the usual noise nearby, which may fall by decades along the
     # band. A single line that is noisier than that weighs less.
     unit = xp.median(windows_of(variance, _FREE_WINDOW), axis=1) ** 0.5
-    weight = unit**2 / variance * np.where(dropped, epsilon() ** 2, 1)
+    weight = unit**2 / variance * xp.where(dropped, epsilon() ** 2, 1)
     sums = [weight * error / unit, weight]
     found = [(error, unit**2 / weight)]
     (mean, spread), growing, alone = found[0], np.ones(error.shape, bool), np.False_
@@ -133,16 +128,16 @@ def _averaged(
         if width > _FREE_WINDOW:
             ends = omega[np.minimum(index + half, len(omega) - 1)] - omega[np.maximum(index - half, 0)]
             growing = growing & (ends <= 2 * _LEAST_DAMPING * omega)[:, None]
-        for narrower in found:
-            (a, v), (b, w) = to_host(constant((narrower, wider)))
-            growing = growing & (np.abs(a - b) ** 2 <= threshold * (v - w) + epsilon() * v)
+        for a, v in found:
+            agrees = abs(a - wider[0]) ** 2 <= threshold * (v - wider[1]) + epsilon() * v
+            growing = growing & agrees
         alone = ~growing if width == _WINDOWS[0] else alone
         mean, spread = xp.where(growing, wider[0], mean), xp.where(growing, wider[1], spread)
         found.append(wider)
-    return mean * _between_lines(mean, np.asarray(alone)), spread**0.5
+    return mean * _between_lines(mean, alone), spread**0.5
 
 
-def _between_lines(mean: Any, alone: np.ndarray) -> Any:
+def _between_lines(mean: Any, alone: Any) -> Any:
     """The factor by which a resonance between two lines may exceed the higher of them.
 
     One pole traces a circle through the origin. It passes its diameter between two lines if that

@@ -1,0 +1,1 @@
+"""The studies of `cover` and `tune` that docs/accuracy.md reports."""
