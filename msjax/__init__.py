@@ -18,6 +18,8 @@ from msjax.frf.frf import FRF
 from msjax.frf.interpolation import InterpolatedFRF, interpolate_frf
 from msjax.frf.sample import sample_frf
 from msjax.io.export import to_control, to_scipy
+from msjax.io.firmware.c_source import write_c
+from msjax.io.firmware.sections import to_sos
 from msjax.io.importing import from_control, from_scipy
 from msjax.io.mat import save_mat
 from msjax.io.readers import Recording, read
@@ -169,8 +171,10 @@ __all__ = [
     "sweep_table",
     "to_control",
     "to_scipy",
+    "to_sos",
     "tune",
     "use_cache",
     "validate",
+    "write_c",
     "write_report",
 ]

@@ -28,7 +28,9 @@ def progress_bar(show: bool | None, total: int) -> Iterator[Callable[[int], None
 
 
 @contextmanager
-def running_note(show: bool | None, title: str, unit: str = "rounds") -> Iterator[Callable[[str], None]]:
+def running_note(
+    show: bool | None, title: str, unit: str = "rounds"
+) -> Iterator[Callable[[str], None]]:
     """Give a function that counts one more `unit` of a search, and takes a note on where it is."""
     form = f"{title}: {{n}} {unit}{{postfix}} [{{elapsed}}]"
     tried = itertools.count(1)

@@ -8,7 +8,7 @@ import msjax as ms
 
 LAYERS = [
     *("transforms", "signals", "models", "frf", "records", "fitting", "uncertainty", "design"),
-    *("loops", "studies", "io", "report", "cli"),
+    *("loops", "tuning", "studies", "io", "report", "cli"),
 ]
 ROOT = Path(ms.__file__).parent
 

@@ -65,7 +65,9 @@ def main():
         jax.clear_caches()
         order, theirs, their_time, ours, first = compare(seed)
         rows.append((ours / theirs, their_time, first, compare(seed)[-1]))
-        print(f"{seed:4}{order:7}{theirs:10.4g}" + "{:8.4f}{:18.2f}{:8.2f}{:8.2f}".format(*rows[-1]))
+        print(
+            f"{seed:4}{order:7}{theirs:10.4g}" + "{:8.4f}{:18.2f}{:8.2f}{:8.2f}".format(*rows[-1])
+        )
     ratios, *times = np.array(rows).T
     print(f"within 3 %: {(ratios <= 1.03).sum()} of {len(rows)}; median {np.median(ratios):.4f}")
     print("median seconds: mixsyn {:.2f}, first {:.2f}, warm {:.2f}".format(*np.median(times, 1)))

@@ -51,7 +51,9 @@ def main():
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     met, peaks, bandwidths = np.array([trial(args.first + k) for k in range(args.plants)]).T
-    print("tuned on  called met  keeps the limit  unstable  bandwidth over the truth's: 10, 50, 90 %")
+    print(
+        "tuned on  called met  keeps the limit  unstable  bandwidth over the truth's: 10, 50, 90 %"
+    )
     for k, name in enumerate(("fit", "cover", "truth")):
         kept, shares = (peaks[k] <= LIMITS["S"]).sum(), bandwidths[k] / bandwidths[2]
         counts = f"{met[k].sum():10.0f}{kept:17}{np.isinf(peaks[k]).sum():10}"

@@ -20,10 +20,19 @@ _QUOTED = r"(?<!\w)'[^']*'"
 _SPELLINGS = [
     (r"`([a-z_]+)`", "{0}"),
     (rf'\b({_NAMES})=(?:True|"([\w-]+)"|(\d+))', "{0} {1}{2}"),
-    (r"(?<![\w/\\.-])(skip_periods|max_order|rigid_body|time_unit)\b(?![/\\]|\.\w)", "{0}"),
+    (
+        r"(?<![\w/\\.-])(skip_periods|max_order|max_steps|output_limits|derivative_filter|rigid_body|time_unit)\b(?![/\\]|\.\w)",
+        "{0}",
+    ),
     (r"(?:(?<=give )|(?<=Check ))(period|lines)\b", "{0}"),
 ]
 _PHRASES = {
+    "raise restarts": "raise --restarts",
+    "hold=False": "--no-hold",
+    "leave hold out": "leave --no-hold out",
+    "measure_frf(--hold)": "msjax identify --hold",
+    'pass precision="double"': "pass --precision double",
+    'pass wild_lines="keep"': "pass --keep-wild-lines",
     "pass stable=False": "pass --unstable",
     'use interference="keep"': "pass --keep-interference",
     "as design_multisine does with zippered=True": "as msjax design --zippered does",

@@ -14,6 +14,7 @@ from msjax.cli.demo import demo
 from msjax.cli.design import design
 from msjax.cli.device import check_device
 from msjax.cli.identify import frf, identify
+from msjax.cli.tune import tune
 
 
 class _Commands(click.Group):
@@ -45,7 +46,7 @@ def _explained(error: Exception) -> str:
 
 @click.group(
     cls=_Commands,
-    commands=[design, frf, identify, demo, check_device],
+    commands=[design, frf, identify, tune, demo, check_device],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="msjax", message="msjax %(version)s")
@@ -58,8 +59,8 @@ def _explained(error: Exception) -> str:
 def main(no_cache: bool) -> None:
     """Identify continuous-time linear systems from multisine experiments.
 
-    Design the signals, play and record them, then identify a model from the records. Frequencies
-    are in Hz. To see it work, run: msjax demo
+    Design the signals, play and record them, identify a model from the records, and tune a
+    controller for it. Frequencies are in Hz. To see it work, run: msjax demo
     """
     jax.config.update("jax_enable_x64", True)
     if no_cache:

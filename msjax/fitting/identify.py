@@ -149,7 +149,9 @@ def identify(
         if is_traced(frf):
             return traced(frf, scatter, request(shape))
         with on_one_thread(), running_note(progress, "Identifying", "models tried") as note:
-            search = functools.partial(on_host, frf, scatter, progress=lambda order: note(f"now of order {order}"))
+            search = functools.partial(
+                on_host, frf, scatter, progress=lambda order: note(f"now of order {order}")
+            )
             fit, caution = (
                 with_or_without_delay(frf, search, request)
                 if delay == "auto"

@@ -363,6 +363,12 @@ def with_plant(loop: Loop, plant: System | FRF) -> Loop:
         return Loop(plant, loop.controller, at=loop.at, **options)
 
 
+def with_controller(loop: Loop, controller: Model | DiscreteSystem) -> Loop:
+    """The loop with another controller of the same channels and period."""
+    closed = Feedback.around(loop._closed.first, system_of(controller))
+    return replace(loop, controller=controller, _closed=closed)
+
+
 def spectral_abscissa(
     system: Loop | System | DiscreteSystem, smoothing: Scalar = 0.0
 ) -> Float[Array, "..."]:

@@ -14,6 +14,7 @@ from msjax.frf.joint import FRFs
 from msjax.models.algebra.connection import members_of
 from msjax.models.model import Model, model_of
 from msjax.report import canvas
+from msjax.uncertainty.cover import Cover
 from msjax.uncertainty.ellipses import frf_ellipses
 from msjax.uncertainty.propagation import response_std
 
@@ -37,10 +38,11 @@ class _Curve(NamedTuple):
     measured: bool
     label: str
     color: str
+    band: str = ""  # what `radius` stands for
 
 
 def plot_bode(
-    *results: FRFs | Fit | Model,
+    *results: FRFs | Fit | Model | Cover,
     omega: ArrayLike | None = None,
     axes: "np.ndarray | Sequence[Axes] | Sequence[Sequence[Axes]] | None" = None,
     level: float | None = 0.95,
@@ -55,8 +57,8 @@ def plot_bode(
     This is a workflow: it needs concrete values.
 
     Args:
-        *results: FRFs or lists of them, which are drawn as points, and fits and models, which are
-            drawn as lines.
+        *results: FRFs or lists of them, which are drawn as points, and fits, models and covers,
+            which are drawn as lines. The band of a cover is its set.
         omega: (n,) frequencies in rad/s at which to draw the models. By default they span the FRFs,
             or lie around the poles.
         axes: (2·n_y, n_u) axes, with each magnitude above its phase; or (n_y, n_u) for the
@@ -96,7 +98,8 @@ def plot_bode(
         raise ValueError(f"the results differ in (outputs, inputs): {sorted(shapes)}; plot apart")
     ((n_y, n_u),) = shapes
     inputs, outputs = canvas.channel_names(frfs + models, (n_y, n_u), inputs, outputs)
-    grid = _grid(frfs, models) if omega is None else np.sort(frequencies(omega))
+    lines = [to_host(x.omega) for x in frfs] + [x.band for x in each if isinstance(x, Cover)]
+    grid = _grid(lines, models) if omega is None else np.sort(frequencies(omega))
     curves = _curves(each, grid, level, labels)
     first = next((x for x in results if isinstance(x, FRF | list | tuple)), [])
     measured = [
@@ -123,10 +126,8 @@ def plot_bode(
         panels[-1, -1, j].set_xlabel(f"frequency ({unit})")
         for ax, label in zip(panels[i, :, 0], ("magnitude (dB)", "phase (°)"), strict=False):
             ax.set_ylabel(label)
-    if level is not None and any(curve.radius is not None for curve in curves):
-        from matplotlib.patches import Patch
-
-        entries.append((Patch(color=canvas.GREY, alpha=0.3), f"{100 * level:g} % confidence"))
+    for band, color in {x.band: x.color for x in curves if x.band}.items():
+        entries.append(canvas.band_entry(band, color if band == canvas.SET else canvas.GREY))
     figure = axes.flat[0].figure
     if figure.get_label() == _OWN_FIGURE:
         figure.legends.clear()
@@ -146,15 +147,15 @@ def bode_axes(figure: "Figure", n_y: int, n_u: int) -> np.ndarray:
     return figure.subplots(2 * n_y, n_u, sharex=True, squeeze=False, height_ratios=[2, 1] * n_y)
 
 
-def _grid(frfs: list[FRF], models: list[Model]) -> np.ndarray:
+def _grid(lines: list[Any], models: list[Model]) -> np.ndarray:
     """Frequencies that look smooth on a linear or logarithmic axis, and miss no peak."""
     rational = [x for model in models for x in members_of(model) if x._is_rational()]
     poles = np.concatenate([np.zeros(0), *(to_host(model.poles()) for model in rational)])
-    span = np.concatenate([to_host(frf.omega) for frf in frfs]) if frfs else np.abs(poles)
+    span = np.concatenate(lines) if lines else np.abs(poles)
     span = span[(span > 1e-9 * span.max(initial=0)) & np.isfinite(span)]
     if not len(span):
         raise ValueError("there are no lines or poles above zero to plot around: give omega")
-    margin = 10.0 if not frfs or span.min() == span.max() else 1.0
+    margin = 10.0 if not lines or span.min() == span.max() else 1.0
     low, high = span.min() / margin, span.max() * margin
     poles = poles[poles.imag > 0, None]
     peaks = (poles.imag + np.maximum(abs(poles.real), 1e-4 * poles.imag) * _AROUND_PEAK).ravel()
@@ -165,7 +166,7 @@ def _grid(frfs: list[FRF], models: list[Model]) -> np.ndarray:
 
 
 def _curves(
-    results: Sequence[FRF | Fit | Model],
+    results: Sequence[FRF | Fit | Model | Cover],
     grid: np.ndarray,
     level: float | None,
     labels: Sequence[str] | None,
@@ -191,9 +192,15 @@ def _curves(
                 # one direction of the complex plane, and a circular one.
                 factor = max(scipy.special.ndtri((1 + level) / 2), np.sqrt(-np.log1p(-level)))
                 radius = factor * np.asarray(response_std(result, grid), float)
+            elif level and isinstance(result, Cover):
+                left, right = to_host(result.weights(grid))
+                radius = np.linalg.norm(left, axis=2)[:, :, None] * abs(right).max(axis=1)[:, None]
+        band = canvas.SET if isinstance(result, Cover) else f"{100 * (level or 0):g} % confidence"
         values = _without_dc(*to_host((omega, response, radius)))
         color = canvas.COLORS[k % len(canvas.COLORS)]
-        curves.append(_Curve(*values, isinstance(result, FRF), label, color))
+        curves.append(
+            _Curve(*values, isinstance(result, FRF), label, color, band * (radius is not None))
+        )
     return curves
 
 

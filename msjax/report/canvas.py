@@ -8,6 +8,7 @@ import numpy as np
 from msjax._arrays import is_traced
 from msjax._labels import Labels
 from msjax.fitting.result.fit import Fit
+from msjax.uncertainty.cover import Cover
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -19,6 +20,8 @@ BLUE, RED, GREEN, ORANGE, PURPLE, SKY = COLORS = (
     "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9",
 )  # fmt: skip
 GREY = "#777777"
+# What a legend calls the band of a cover.
+SET = "all plants of the cover"
 
 # Options for text, without which Matplotlib would typeset anything between two $ signs as maths.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -62,6 +65,13 @@ def legend(owner: "Axes | Figure", entries: Sequence[tuple["Artist", str]], **op
         text.set(text=label, **LITERAL)
 
 
+def band_entry(label: str, color: str = GREY) -> tuple["Artist", str]:
+    """The entry of a legend for a shaded band."""
+    from matplotlib.patches import Patch
+
+    return Patch(color=color, alpha=0.3, linewidth=0), label
+
+
 def frequency_unit(hz: bool) -> tuple[float, str]:
     """The factor from rad/s to the unit on the axis, and its name."""
     return (1 / (2 * np.pi), "Hz") if hz else (1.0, "rad/s")
@@ -75,6 +85,7 @@ def require_concrete(*results: object) -> None:
 
 def name_of(result: object) -> str:
     """The default label of a fit or a model. It says if a fit's uncertainty is the robust one."""
+    result = result.fit if isinstance(result, Cover) else result
     if not isinstance(result, Fit):
         return "model"
     return "fit, robust errors" if result.robust else "fit"

@@ -6,13 +6,15 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from msjax._arrays import confidence_level, frequencies
+from msjax._arrays import confidence_level, frequencies, to_host
 from msjax._pytree import replace
 from msjax._types import ArrayLike
 from msjax.fitting.result.fit import Fit
 from msjax.frf.frf import FRF
 from msjax.loops.loop import Loop, frequency_grid_of, with_plant
+from msjax.loops.robust.peaks import opened_discs, worst_gain
 from msjax.report import canvas
+from msjax.uncertainty.cover import Cover
 from msjax.uncertainty.propagation import sample_models
 
 if TYPE_CHECKING:
@@ -41,7 +43,8 @@ def plot_sensitivity(
 
     Args:
         *loops: The loops. The band of one on a fit comes from its covariance, and of one on an FRF
-            from its noise. A stack of loops is drawn as its median and its spread.
+            from its noise. That of one on a cover holds its whole set. A stack of loops is drawn as
+            its median and its spread.
         omega: (n,) frequencies in rad/s. By default the FRF's lines, or a grid that misses no
             resonance.
         ax: The axes to draw on. By default those of a new figure.
@@ -76,6 +79,13 @@ def plot_sensitivity(
                 band = np.quantile(_decibels(drawn - offset), [(1 - level) / 2, (1 + level) / 2], 0)
                 shade = ax.fill_between(scale * grid, *band, alpha=0.25, linewidth=0, **style)
                 entries += [(shade, f"{100 * level:g} % of the plants")] * shift
+            elif level is not None and isinstance(loop.plant, Cover):
+                worst = 20 * np.log10(worst_gain(*_on_host(loop), grid, loop.at, letter))
+                shade = ax.fill_between(
+                    scale * grid, centre, worst, alpha=0.25, linewidth=0, **style
+                )
+                entries += [(shade, "up to the cover's worst plant")] * shift
+                highest = max(highest, min(worst.max(), 20))
     ax.axhline(0, color=canvas.GREY, linewidth=0.6)
     ax.set(xscale="log", xlabel=f"frequency ({unit})", ylabel="largest gain (dB)")
     ax.set_ylim(max(ax.get_ylim()[0], -40), min(highest, 60) + 5)
@@ -100,7 +110,8 @@ def plot_nyquist(
 
     Args:
         *loops: The loops. The band of one on a fit comes from its covariance, and of one on an FRF
-            from its noise. A stack of loops is drawn as its median and its spread.
+            from its noise. That of one on a cover holds its whole set. A stack of loops is drawn as
+            its median and its spread.
         omega: (n,) frequencies in rad/s. By default the FRF's lines, or a grid that misses no
             resonance.
         ax: The axes to draw on. By default those of a new figure.
@@ -118,16 +129,14 @@ def plot_nyquist(
         >>> ms.plot_nyquist(loop, omega=np.geomspace(0.1, 10, 200)).get_xlabel()
         'real part'
     """
-    from matplotlib.collections import EllipseCollection
-    from matplotlib.colors import to_rgb
-    from matplotlib.patches import Patch
-
     names = _names(loops, labels)
     entries: list[Any] = []
-    ax, bands = canvas.one_axes(ax), []
+    ax, bands = canvas.one_axes(ax), dict[str, None]()
     for loop, name in zip(loops, names, strict=True):
-        _, nominal, drawn = _sensitivities(loop, omega, level)
-        opened = _opened(nominal)
+        grid, nominal, drawn = _sensitivities(loop, omega, level)
+        opened, discs = _opened(nominal), None
+        if level is not None and isinstance(loop.plant, Cover) and drawn is None:
+            discs = opened_discs(*_on_host(loop), grid, loop.at)
         centres = np.median(opened.real, axis=0) + 1j * np.median(opened.imag, axis=0)
         channels = getattr(loop, loop.at) or range(1, len(centres.T) + 1)
         for k, (curve, channel) in enumerate(zip(centres.T, channels, strict=True)):
@@ -138,20 +147,12 @@ def plot_nyquist(
             )
             _arrow(ax, curve, color)
             if drawn is not None and level is not None:
-                size = 2 * np.quantile(np.abs(_opened(drawn)[:, :, k] - curve[None]), level, axis=0)
-                # The discs get a pale, opaque colour, since thousands of translucent ones would add
-                # up.
-                style = {
-                    "color": 0.75 + 0.25 * np.array(to_rgb(color)),
-                    "zorder": 0,
-                    "linewidth": 0,
-                }
-                place = {"offsets": np.c_[curve.real, curve.imag], "offset_transform": ax.transData}
-                discs = EllipseCollection(
-                    size, size, 0, units="xy", rasterized=True, **style, **place
-                )
-                ax.add_collection(discs)
-                bands = [(Patch(color=canvas.GREY, alpha=0.3), f"{100 * level:g} % of the plants")]
+                radii = np.quantile(np.abs(_opened(drawn)[:, :, k] - curve[None]), level, axis=0)
+                _discs(ax, curve, radii, color)
+                bands[f"{100 * level:g} % of the plants"] = None
+            elif discs is not None:
+                _discs(ax, discs[0][:, k], discs[1][:, k], color)
+                bands[canvas.SET] = None
     circle = np.exp(2j * np.pi * np.linspace(0, 1, 200))
     ax.plot(circle.real, circle.imag, ":", color=canvas.GREY, linewidth=0.8)
     ax.plot(-1, 0, "k+", markersize=10)
@@ -161,7 +162,7 @@ def plot_nyquist(
         aspect="equal",
     )
     ax.set(xlabel="real part", ylabel="imaginary part")
-    canvas.legend(ax, entries + bands, loc="upper left")
+    canvas.legend(ax, [*entries, *map(canvas.band_entry, bands)], loc="upper left")
     return ax
 
 
@@ -175,6 +176,8 @@ def _names(loops: Sequence[Loop], labels: Sequence[str] | None) -> list[str]:
     for k, loop in enumerate(loops):
         if share := 1 - np.mean(np.asarray(loop.stable)):
             names[k] += ", UNSTABLE" if share == 1 else f", {100 * share:.2g} % unstable"
+        elif isinstance(loop.plant, Cover) and not np.all(loop.robustly_stable):
+            names[k] += ", UNSTABLE within the cover"
     return names
 
 
@@ -199,6 +202,23 @@ def _sensitivities(
     else:
         return grid, nominal, None
     return grid, nominal, np.asarray(with_plant(loop, plants).sensitivity(grid))
+
+
+def _on_host(loop: Loop) -> tuple[Any, Any]:
+    """The closed loop and its cover."""
+    return to_host((loop._closed, loop._cover()))
+
+
+def _discs(ax: "Axes", centres: np.ndarray, radii: np.ndarray, color: str) -> None:
+    from matplotlib.collections import EllipseCollection
+    from matplotlib.colors import to_rgb
+
+    # The discs get a pale, opaque colour, since thousands of translucent ones would add up.
+    style: dict[str, Any] = {"color": 0.75 + 0.25 * np.array(to_rgb(color)), "linewidth": 0}
+    style |= {"offsets": np.c_[centres.real, centres.imag], "offset_transform": ax.transData}
+    ax.add_collection(
+        EllipseCollection(2 * radii, 2 * radii, 0, units="xy", rasterized=True, zorder=0, **style)
+    )
 
 
 def _opened(sensitivity: np.ndarray) -> np.ndarray:

@@ -1,20 +1,14 @@
 """The report: one HTML page that needs no other file."""
 
-import base64
-import io
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
-from importlib import resources
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from msjax._arrays import to_host
-from msjax._files import atomic_write
 from msjax._types import FilePath, PyTree, Scalar
 from msjax.fitting.result.fit import Fit, require_fit, tried_poles
 from msjax.fitting.result.modes import Modes
@@ -26,33 +20,36 @@ from msjax.report import canvas, findings
 from msjax.report.bode import bode_axes, plot_bode
 from msjax.report.excitation import plot_excitation
 from msjax.report.histogram import plot_histogram
+from msjax.report.layout import SMALL, TINY, WIDE, Gallery, Picture, Table, picture, write_page
 from msjax.report.overview import plot_overview, plot_shapes
 from msjax.report.poles import plot_orders, plot_poles
 from msjax.report.stabilization import plot_stabilization
 from msjax.report.stretches import plot_stretches
+from msjax.report.tuning import write_tuning_report
 from msjax.signals.multisine import Multisine
 from msjax.studies import Summary
+from msjax.tuning.result import Tuned
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Convention: the layout of the page, which has at most 12 histograms and three sizes of picture.
+# Convention: a page has at most 12 histograms.
 MAX_HISTOGRAMS = 12
-_WIDE, _SMALL, _TINY = (11, 4.6), (5.6, 3.9), (3.9, 2.9)  # inches
 # Convention: with more than 6 outputs or inputs, the Bode plot shows singular values, and not one
 # plot for each entry.
 _MOST_PANELS = 6
+_TITLE = "Identification report"
 
 
 def write_report(
     path: FilePath,
-    frf: FRFs,
+    frf: FRFs | Tuned,
     fit: Fit | None = None,
     *,
     u: Multisine | None = None,
     dt: Scalar | None = None,
     study: PyTree = None,
-    title: str = "Identification report",
+    title: str = _TITLE,
     inputs: Sequence[str] | None = None,
     outputs: Sequence[str] | None = None,
 ) -> None:
@@ -64,7 +61,8 @@ def write_report(
 
     Args:
         path: The file to write.
-        frf: One FRF, or the list that was fitted.
+        frf: One FRF, or the list that was fitted. Or else what `tune` returned, for a page on the
+            controller and its loop, to which only `title` applies.
         fit: The fit to show with it, if there is one.
         u: The multisine, for a plot of the excitation. An FRF from `measure_frf` needs none.
         dt: The sampling period in seconds, for that plot.
@@ -82,6 +80,10 @@ def write_report(
         >>> frf = ms.sample_frf(0, plant, u, dt=0.1, n_samples=200, noise_cov=0.01)
         >>> ms.write_report("report.html", frf, inputs=["force"], outputs=["travel"])
     """
+    if isinstance(frf, Tuned):
+        if any(x is not None for x in (fit, u, dt, study, inputs, outputs)):
+            raise ValueError("the report of a tuned controller takes only a title")
+        return write_tuning_report(path, frf, None if title == _TITLE else title)
     parts_of(frf)
     frf, *others = frf if isinstance(frf, Sequence) else [frf]
     canvas.require_concrete(frf, others, fit)
@@ -92,12 +94,6 @@ def write_report(
     )
     histograms = [] if study is None else _histograms(study)
     Report(title, frf, fit, inputs, outputs, u, dt, histograms, others=others).write(path)
-
-
-class Picture(NamedTuple):
-    source: str  # a data URL
-    width: int  # in pixels
-    caption: str
 
 
 @dataclass(frozen=True)
@@ -178,7 +174,7 @@ class Report:
     def bode(self, figure: "Figure") -> None:
         """Draw the FRF and the fit on an empty figure."""
         if self.is_large:
-            figure.set_size_inches(_WIDE)
+            figure.set_size_inches(WIDE)
             plot_overview(self.frfs, self.fit.model if self.fit else None, figure.subplots())
             return
         results: list[Any] = [self.frfs] if self.fit is None else [self.frfs, self.fit]
@@ -191,53 +187,50 @@ class Report:
             axes[0, 0].set_xscale("linear")
 
     def write(self, path: FilePath) -> None:
-        import jinja2
-
-        template = resources.files("msjax.report").joinpath("page.html").read_text("utf-8")
-        environment = jinja2.Environment(
-            autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, finalize=_printable
-        )
-        listed = self.fit is not None and not isinstance(self.fit.model, StateSpace | Modal)
-        page = environment.from_string(template).render(
-            report=self,
-            mode_columns=findings.MODE_COLUMNS,
-            parameters=findings.parameter_rows(self.fit) if self.fit and listed else [],
-            bode=_picture(
-                self.bode, _SMALL, _OVERVIEW if self.is_large else _BODE if self.fit else _MEASURED
-            ),
-            details=list(self._details()),
-            histograms=[
-                _picture(lambda f, h=h: plot_histogram(ax=f.subplots(), **h), _TINY, "")  # type: ignore[misc]
-                for h in self.histograms
-            ],
-        )
-        with atomic_write(path) as stream:
-            stream.write(page.encode())
+        tables = []
+        if self.mode_rows:
+            hint = "Natural frequencies and damping ratios, ± one standard error."
+            tables.append(Table("Modes", findings.MODE_COLUMNS, self.mode_rows, hint))
+        if self.fit is not None and not isinstance(self.fit.model, StateSpace | Modal):
+            columns = ("parameter", "estimate ± standard error")
+            tables.append(Table("Parameters", columns, findings.parameter_rows(self.fit)))
+        caption = _OVERVIEW if self.is_large else _BODE if self.fit else _MEASURED
+        histograms = [
+            picture(lambda f, h=h: plot_histogram(ax=f.subplots(), **h), TINY, "")  # type: ignore[misc]
+            for h in self.histograms
+        ]
+        galleries = [
+            Gallery("Frequency response", "wide", [picture(self.bode, SMALL, caption)]),
+            Gallery("Details", "columns", list(self._details())),
+            Gallery("Monte Carlo", "histograms", histograms),
+        ]
+        boxes = {"Warnings": self.cautions, "Notes on the measurement": self.notes}
+        write_page(path, self.title, boxes, {"Summary": self.facts}, tables, galleries)
 
     def _details(self) -> Iterator[Picture]:
         fit, source = self.fit, self.frf if self.u is None else self.u
         if fit is not None and self.modes is not None:
-            yield _picture(lambda f: plot_poles(fit, ax=f.subplots()), _SMALL, _POLES)
+            yield picture(lambda f: plot_poles(fit, ax=f.subplots()), SMALL, _POLES)
         if fit is not None and fit.candidates:
-            yield _picture(lambda f: plot_orders(fit, ax=f.subplots()), _SMALL, _ORDERS)
+            yield picture(lambda f: plot_orders(fit, ax=f.subplots()), SMALL, _ORDERS)
         if fit is not None and any(x.imag.any() for x in tried_poles(fit).values()):
-            yield _picture(
-                lambda f: plot_stabilization(fit, self.frf, ax=f.subplots()), _SMALL, _STABLE
+            yield picture(
+                lambda f: plot_stabilization(fit, self.frf, ax=f.subplots()), SMALL, _STABLE
             )
         if (
             (modes := self.modes) is not None
             and findings.has_shapes(self.frf)
             and modes.pole.imag.any()
         ):
-            yield _picture(lambda f: plot_shapes(modes, f), _SMALL, _SHAPES)
+            yield picture(lambda f: plot_shapes(modes, f), SMALL, _SHAPES)
         if self.u is not None or self.frf.measurement is not None:
-            yield _picture(
+            yield picture(
                 lambda f: plot_excitation(source, self.dt, ax=f.subplots(), inputs=self.inputs),
-                _SMALL,
+                SMALL,
                 _EXCITATION,
             )
         if (found := self.frf.measurement) is not None and found.stretches:
-            yield _picture(lambda f: plot_stretches(found, f.subplots()), _SMALL, _STRETCHES)
+            yield picture(lambda f: plot_stretches(found, f.subplots()), SMALL, _STRETCHES)
 
 
 _MEASURED = "The measured response. The noise floor is its standard error."
@@ -255,38 +248,6 @@ _POLES = "The poles, divided by 2π. Each complex pole has a mirror image below 
 _ORDERS = "The orders tried. The criterion weighs the misfit against the number of parameters."
 _STRETCHES = "The parts of the records that were used. Each box is one experiment."
 _EXCITATION = "The amplitude of the inputs at each line."
-
-
-@contextmanager
-def new_figure() -> Iterator["Figure"]:
-    """A figure that needs no display, and that no user's style or backend affects."""
-    import matplotlib.figure
-    import matplotlib.style
-
-    # Text stays text in an SVG, so the browser finds fonts for scripts that Matplotlib lacks.
-    style: list[Any] = [
-        "default",
-        {"svg.fonttype": "none", "svg.hashsalt": "msjax", "font.size": 9},
-    ]
-    with matplotlib.style.context(style), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
-        yield matplotlib.figure.Figure(layout="constrained")
-
-
-def _picture(
-    draw: Callable[["Figure"], object], size: tuple[float, float], caption: str
-) -> Picture:
-    stream = io.BytesIO()
-    with new_figure() as figure:
-        figure.set_size_inches(size)
-        draw(figure)
-        figure.savefig(stream, format="svg", dpi=150, metadata={"Date": None, "Creator": None})
-    source = f"data:image/svg+xml;base64,{base64.b64encode(stream.getvalue()).decode()}"
-    return Picture(source, round(100 * figure.get_figwidth()), caption)
-
-
-def _printable(value: Any) -> Any:
-    return canvas.plain(value) if type(value) is str and not value.isprintable() else value
 
 
 def _histograms(study: PyTree) -> list[dict[str, Any]]:

@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from msjax._arrays import namespace, to_host
-from msjax._pytree import replace
 from msjax.loops.digital import Sampled
-from msjax.loops.loop import Loop
+from msjax.loops.loop import Loop, with_controller
 from msjax.loops.robust.gains import Blocks, Plants, blocks_of, log_gain
 from msjax.loops.robust.peaks import plants_at
 from msjax.models.algebra.connection import Feedback
@@ -77,8 +76,7 @@ class Case:
         """The loop that a continuous controller closes, through its digital form if there is one."""
         own: Any = system_of(controller)
         own = own if self.dt is None else discretize(own, self.dt, "tustin")
-        closed = Feedback.around(self.plant, system_of(own))
-        return replace(self.template, controller=own, _closed=closed)
+        return with_controller(self.template, own)
 
     def closed(self, controller: Model) -> Feedback:
         return to_host(self.loop(controller)._closed)
@@ -125,7 +123,9 @@ def _gains(names: Any, weights: Any, plants: Plants, K: Any, squarings: Any) -> 
     if not names:
         return jnp.zeros((len(K), 0)), K[:, None][:, :0], difference
     # The lines are independent, so one backward pass gives each line's own gradient.
-    logs, back = jax.vjp(lambda K: log_gains(names, weights, plants, K, squarings), [K] * len(names))
+    logs, back = jax.vjp(
+        lambda K: log_gains(names, weights, plants, K, squarings), [K] * len(names)
+    )
     return logs, jnp.stack(back(jnp.ones_like(logs))[0], axis=1), difference
 
 

@@ -92,7 +92,9 @@ def _multipliers(rows: np.ndarray, aimed: np.ndarray) -> tuple[np.ndarray, bool]
 
     sizes = np.linalg.norm(rows, axis=1)
     weight = 1e3 * sizes[aimed].max()
-    factors = nnls(np.r_[rows.T, weight * aimed[None]], np.r_[0 * rows[0], weight], maxiter=10**5)[0]
+    factors = nnls(np.r_[rows.T, weight * aimed[None]], np.r_[0 * rows[0], weight], maxiter=10**5)[
+        0
+    ]
     # A single term has no other to cancel, and is small at a free minimum.
     lone = (factors > 0).sum() == 1
     return factors, lone or np.linalg.norm(factors @ rows) < _STATIONARY * factors @ sizes

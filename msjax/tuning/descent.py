@@ -47,7 +47,9 @@ class Task:
     def cost(self, case: Case, x: Any) -> Any:
         """The user's objective."""
         assert self.function is not None
-        return jax.numpy.asarray(self.function(case.loop(self.structure.model(x))), float).reshape(())
+        return jax.numpy.asarray(self.function(case.loop(self.structure.model(x))), float).reshape(
+            ()
+        )
 
     @functools.cached_property
     def _costs(self) -> list[Callable[[Any], Any]]:
@@ -177,7 +179,9 @@ class Round:
         rows = self._slopes(point.x, first, np.arange(sum(sizes)))
         counted = [not isinstance(goal, Bandwidth) for *_, goal in self.watched]
         rows *= (np.exp(-np.maximum(gaps[: len(rows)], 0)) * np.repeat(counted, sizes))[:, None]
-        metric = metric_of(task.structure, point.x, self.tables) + rows.T @ rows / max(sizes, default=1)
+        metric = metric_of(task.structure, point.x, self.tables) + rows.T @ rows / max(
+            sizes, default=1
+        )
         self.basis = basis_of(metric, task.structure.reach(point.x))
         self.unit = 1.0
         if self.uses_function:
@@ -196,7 +200,9 @@ class Round:
             )
             for c, g, goal in self.watched
         ]
-        costs, slopes = task.costs(x) if self.uses_function else (np.zeros(0), np.zeros((0, len(x))))
+        costs, slopes = (
+            task.costs(x) if self.uses_function else (np.zeros(0), np.zeros((0, len(x))))
+        )
         phases = [
             found.difference.imag + np.angle(1j * table.warped[:, None] - poles[None]).sum(axis=1)
             for found, table in zip(gains, self.tables, strict=True)
@@ -283,7 +289,8 @@ class Round:
             0 * last,
             jac=lambda _: last,
             method="SLSQP",
-            bounds=[(None, None)] * len(basis.T) + [((floor - self.origin) / scale if floor > -np.inf else None, None)],
+            bounds=[(None, None)] * len(basis.T)
+            + [((floor - self.origin) / scale if floor > -np.inf else None, None)],
             constraints={"type": "ineq", "fun": slack, "jac": slopes},
             callback=stop_if_coarse,
             options={"maxiter": steps, "ftol": 1e-7},

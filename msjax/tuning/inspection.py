@@ -91,7 +91,9 @@ def inspected(case: Case, structure: Structure, x: np.ndarray, squarings: int) -
 
     panels, _ = refined(evaluate, survey.edges, urgency, _ROUNDS, CHUNK // 2)
     omega, index = np.unique(panels.omega, return_index=True)
-    logs, _, limits, difference = (x.reshape(panels.omega.size, *x.shape[2:])[index] for x in panels.values)
+    logs, _, limits, difference = (
+        x.reshape(panels.omega.size, *x.shape[2:])[index] for x in panels.values
+    )
     if np.isnan(logs).any():
         return None
     scores = [
@@ -135,9 +137,13 @@ def nodes_of(case: Case, found: Inspection, extra: np.ndarray) -> np.ndarray:
     """The frequencies to watch: `extra`, every high peak, and others evenly spaced in `_distance`."""
     gaps, n = gaps_of(case, found), len(found.omega)
     peaks: Any = [peaks_of(gap)[: _MOST_NODES // (3 * len(gaps))] for gap in gaps]
-    peaks = np.concatenate([[0, n - 1], *(k[gap[k] < 1] for k, gap in zip(peaks, gaps, strict=True))])
+    peaks = np.concatenate(
+        [[0, n - 1], *(k[gap[k] < 1] for k, gap in zip(peaks, gaps, strict=True))]
+    )
     distance = _distance(found, gaps)
-    count = min(int(distance[-1] / _NODE_SPACING), max(_MOST_NODES - len(peaks) - len(extra), CHUNK))
+    count = min(
+        int(distance[-1] / _NODE_SPACING), max(_MOST_NODES - len(peaks) - len(extra), CHUNK)
+    )
     spaced = np.interp(np.linspace(0, distance[-1], count), distance, np.log(found.omega))
     return np.unique(np.r_[found.omega[peaks.astype(int)], np.exp(spaced[1:-1]), extra])
 
@@ -146,7 +152,11 @@ def _distance(found: Inspection, gaps: list[np.ndarray]) -> np.ndarray:
     """A length along the axis, which grows with log ω, with log det(I + G·K) and with the logarithm
     of each gap. So nodes crowd where the loop turns fast, and around the peaks that count."""
     turn = np.diff(found.characteristic)
-    steps = [np.diff(np.log(found.omega)) / 2, abs(wrapped(turn.imag)), np.minimum(abs(turn.real), 1) / 4]
+    steps = [
+        np.diff(np.log(found.omega)) / 2,
+        abs(wrapped(turn.imag)),
+        np.minimum(abs(turn.real), 1) / 4,
+    ]
     steps.append(abs(np.diff(found.poles)))
     steps += [abs(np.diff(np.log(np.minimum(gap, 2) + 1e-3))) / 2 for gap in gaps]
     return np.r_[0, np.cumsum(np.sum(steps, axis=0))]

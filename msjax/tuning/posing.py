@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from msjax._arrays import concrete, count, constant, host_where_concrete, scalar, to_host
+from msjax._arrays import concrete, constant, count, host_where_concrete, scalar, to_host
 from msjax._labels import Labels
 from msjax.fitting.bounds import box, free_indices
 from msjax.frf.frf import FRF
@@ -35,7 +35,11 @@ _FASTEST_FILTER = 100.0
 def plants_of(plant: Any) -> list[Any]:
     """Each plant of a list or of a stack."""
     found = []
-    for x in plant if isinstance(plant, list | tuple) and not isinstance(plant, DiscreteSystem) else [plant]:
+    for x in (
+        plant
+        if isinstance(plant, list | tuple) and not isinstance(plant, DiscreteSystem)
+        else [plant]
+    ):
         if not isinstance(x, Model | HasModel | FRF | DiscreteSystem):
             raise ValueError(
                 f"the plant must be a model, a fit, a cover, an FRF or a list of them, but got a "
@@ -105,7 +109,10 @@ def with_slopes(case: Case, structure: Structure, x: np.ndarray, omega: float) -
     loop = table.plants.response @ response_at(structure, x, table.warped)
     least = np.linalg.svd(np.eye(loop.shape[1])[None] + loop, compute_uv=False)[:, -1]
     slope = max(round(np.log2(least[0] / least[1])), 0)
-    goals = (dataclasses.replace(g, integrators=slope) if isinstance(g, Bandwidth) else g for g in case.goals)
+    goals = (
+        dataclasses.replace(g, integrators=slope) if isinstance(g, Bandwidth) else g
+        for g in case.goals
+    )
     return Case(case.template, tuple(goals))
 
 
@@ -114,7 +121,10 @@ def structure_of(controller: Any, cases: Sequence[Case], **options: Any) -> Stru
     if isinstance(controller, DiscreteSystem):
         raise ValueError("give the controller's structure in continuous time, and its period as dt")
     if isinstance(controller, str) and controller.lower() in ("pi", "pid"):
-        kind, allowed = controller.lower(), {"diagonal", *["derivative_filter"] * (len(controller) == 3)}
+        kind, allowed = (
+            controller.lower(),
+            {"diagonal", *["derivative_filter"] * (len(controller) == 3)},
+        )
     elif isinstance(controller, int | np.integer):
         kind, allowed = "a number of states", {"integral", "stable_controller"}
     elif isinstance(controller, Model):
@@ -204,7 +214,11 @@ def _needs_integrators(case: Case, omega: float, weighted: bool) -> bool:
 
     wanted = [0 if weighted else 1]
     for goal in case.goals:
-        if goal.limit and goal.transfer.names == ("K",) and abs(np.diff(goal.log_limit(omega))[0]) < 0.1:
+        if (
+            goal.limit
+            and goal.transfer.names == ("K",)
+            and abs(np.diff(goal.log_limit(omega))[0]) < 0.1
+        ):
             return False
         if goal.limit and goal.transfer.names == ("S",):
             wanted.append(round(np.diff(goal.log_limit(omega))[0] / np.log(2)))
@@ -216,4 +230,6 @@ def _needs_integrators(case: Case, omega: float, weighted: bool) -> bool:
 
 def labels_of(plants: Sequence[Any], controller: Any) -> Labels:
     """Those of the user's model, or else the plants' with inputs and outputs exchanged."""
-    return Labels.of(controller if isinstance(controller, Model) else None, Labels.of(*plants).transposed())
+    return Labels.of(
+        controller if isinstance(controller, Model) else None, Labels.of(*plants).transposed()
+    )

@@ -15,7 +15,7 @@ _ROUND_STEPS = 50
 _SETTLED = 2e-5
 # Convention: a descent gives up when _MOST_REFUSALS rounds in a row end worse than they began.
 _MOST_REFUSALS = 6
-DEBUG = False
+
 
 class Descent:
     """The rounds from one start. `best` is the best point so far, by its `rank`."""
@@ -38,7 +38,9 @@ class Descent:
             # The last rounds overshot a limit. The nearest point that keeps it may still be best.
             repair = Descent(self.task, self.point, self.report)
             repair.squarings = squarings
-            while repair.stage != "objective" and not repair.settled and repair.steps < _ROUND_STEPS:
+            while (
+                repair.stage != "objective" and not repair.settled and repair.steps < _ROUND_STEPS
+            ):
                 repair._round()
             self.best = min(self.best, repair.best, key=lambda x: x.rank)
 
@@ -61,7 +63,6 @@ class Descent:
             return point.highest[self.stage] / step.unit + 1.5 * self.price * excess
 
         gain = merit(old) - merit(new)
-        if DEBUG: print(self.stage, self.squarings, [len(t.omega) for t in step.tables], len(step.starts), outcome[1:], f"{gain:.2g}", new and {k: round(float(v),5) for k,v in new.highest.items()}, new and len(new.inspections[0].omega))
         if new is not None:
             self.best = min(self.best, new, key=lambda x: x.rank)
         if gain > 0:

@@ -53,7 +53,13 @@ def span_of(cases: Sequence[Case]) -> tuple[float, float]:
             rates.append(top)
         sizes = abs(state_poles(plant))
         rates += [*sizes[sizes > 1e-7 * sizes.max(initial=0)]]
-        rates += [1 / x for part in members_of(plant) if part.delay is not None for x in np.ravel(part.delay) if x > 0]
+        rates += [
+            1 / x
+            for part in members_of(plant)
+            if part.delay is not None
+            for x in np.ravel(part.delay)
+            if x > 0
+        ]
         if measured := measured_of(plant):
             rates += [*measured.lines[[0, -1]]]
     return min(*rates or [1.0], top), min(max(rates or [1.0]), top)
@@ -73,7 +79,10 @@ def starts_of(task: Task, count: int, rng: np.random.Generator) -> tuple[list[np
             loop = table.plants.response @ response_at(structure, x, table.warped)
             found.append(solve_stack(np.eye(len(loop[0]))[None] + loop, loop))
         T = np.nan_to_num(np.concatenate(found), nan=1e9)
-        return max(_CALM, *(np.linalg.norm(x, 2, axis=(1, 2)).max() for x in (T, np.eye(len(T[0]))[None] - T)))
+        return max(
+            _CALM,
+            *(np.linalg.norm(x, 2, axis=(1, 2)).max() for x in (T, np.eye(len(T[0]))[None] - T)),
+        )
 
     def ranked(guesses: Iterator[np.ndarray]) -> list[np.ndarray]:
         found = [np.clip(x, *structure.box()) for x in guesses if np.isfinite(x).all()]
@@ -83,7 +92,9 @@ def starts_of(task: Task, count: int, rng: np.random.Generator) -> tuple[list[np
         return list(itertools.islice((x for x in guesses if is_stable(task, x)), count))
 
     guesses = ranked(_guesses(task, rungs, count, rng))
-    if (found := stable_of(guesses[:1] if isinstance(structure, Own) else guesses)) and isinstance(structure, Own):
+    if (found := stable_of(guesses[:1] if isinstance(structure, Own) else guesses)) and isinstance(
+        structure, Own
+    ):
         found = stable_of(guesses)
     if found and len(found) == count:
         return found, True
@@ -196,7 +207,9 @@ def _designs(structure: States, plant: Term, rungs: np.ndarray, rng: Any) -> Ite
         try:
             # The two Riccati equations of the normalised coprime factors.
             X = scipy.linalg.solve_continuous_are(A, B, C.T @ C, np.eye(n_u) + D.T @ D, s=C.T @ D)
-            Y = scipy.linalg.solve_continuous_are(A.T, C.T, B @ B.T, np.eye(n_y) + D @ D.T, s=B @ D.T)
+            Y = scipy.linalg.solve_continuous_are(
+                A.T, C.T, B @ B.T, np.eye(n_y) + D @ D.T, s=B @ D.T
+            )
             F = np.linalg.solve(np.eye(n_u) + D.T @ D, B.T @ X + D.T @ C)
             H = np.linalg.solve(np.eye(n_y) + D @ D.T, C @ Y + D @ B.T).T
             K = after.after(Term(A - B @ F - H @ (C - D @ F), H, F, 0 * D.T))
@@ -233,7 +246,10 @@ def _rescued(task: Task, plants: list[Term], guesses: list[Any], tables: list) -
     for x in sorted(guesses, key=lambda x: highest(x, 0.0)[0])[:_MOST_RESCUES]:
         for k in range(_RESCUE_ROUNDS):
             basis = basis_of(metric_of(structure, x, tables), structure.reach(x))
-            rate, (rows, room) = max(abs(highest(x, 0.0)[0]), slowest / 2**k), bound_rows(structure, x, basis)
+            rate, (rows, room) = (
+                max(abs(highest(x, 0.0)[0]), slowest / 2**k),
+                bound_rows(structure, x, basis),
+            )
 
             def cost(z: np.ndarray, x: Any = x, basis: Any = basis, rate: float = rate) -> tuple:
                 value, slope = highest(x + basis @ z, rate / 4)
@@ -245,7 +261,11 @@ def _rescued(task: Task, plants: list[Term], guesses: list[Any], tables: list) -
                 jac=True,
                 method="SLSQP",
                 bounds=[(-1, 1)] * len(x),
-                constraints={"type": "ineq", "fun": lambda z, A=rows, b=room: A @ z + b, "jac": lambda _, A=rows: A},
+                constraints={
+                    "type": "ineq",
+                    "fun": lambda z, A=rows, b=room: A @ z + b,
+                    "jac": lambda _, A=rows: A,
+                },
                 options={"maxiter": 30},
             ).x
             x = np.clip(x + basis @ np.nan_to_num(z), *structure.box())

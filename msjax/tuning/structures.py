@@ -100,7 +100,9 @@ class Pid(Structure):
 
     def gains(self, x: Any) -> Gains:
         n = len(self._entries)
-        kp, ki, *rest = einsum("gp,pij->gij", x[: n * (2 + self.derivative)].reshape(-1, n), self._entries)
+        kp, ki, *rest = einsum(
+            "gp,pij->gij", x[: n * (2 + self.derivative)].reshape(-1, n), self._entries
+        )
         tf = namespace(x).exp(x[-1]) if self.tunes_filter else self.filter
         return Gains(kp, ki, rest[0] if rest else 0 * kp, tf)
 
@@ -167,7 +169,14 @@ class States(Structure):
 
     def _parts(self, x: Any) -> _Parts:
         (n_u, n_y), n = self.shape, self.moving
-        shapes = [(n - n // 2,), (n // 2,), (n, n_y), (n, n_u), (n_u, n_y), (n_u, n_y * self.integral)]
+        shapes = [
+            (n - n // 2,),
+            (n // 2,),
+            (n, n_y),
+            (n, n_u),
+            (n_u, n_y),
+            (n_u, n_y * self.integral),
+        ]
         ends = np.cumsum([0, *map(np.prod, shapes)]).astype(int)
         return _Parts(*(x[a:b].reshape(s) for a, b, s in zip(ends, ends[1:], shapes, strict=False)))
 
@@ -195,7 +204,13 @@ class States(Structure):
         w, back, width, single = (v[None] for v in self._blocks(parts))
         B, C, n = self._inputs(parts), parts.C, self.moving // 2 * 2
         inverse = 1 / (s * (s + width) + w * back)
-        factors = [(s + width) * inverse, w * inverse, -back * inverse, s * inverse, 1 / (s + single)]
+        factors = [
+            (s + width) * inverse,
+            w * inverse,
+            -back * inverse,
+            s * inverse,
+            1 / (s + single),
+        ]
         rows = [C[:n:2], C[:n:2], C[1:n:2], C[1:n:2], C[n:]]
         columns = [B[:n:2], B[1:n:2], B[:n:2], B[1:n:2], B[n:]]
         residues = xp.concatenate(rows)[:, :, None] * xp.concatenate(columns)[:, None]
@@ -241,7 +256,11 @@ class States(Structure):
         sizes, dampings, inputs, outputs = [], [], [B[:0].real], [C.T[:0].real]
         for group in groups:
             own = poles[group]
-            if len(own) == 2 and not own.imag.any() and abs(own[1] - own[0]) <= (_APART - 1) * abs(own[0]):
+            if (
+                len(own) == 2
+                and not own.imag.any()
+                and abs(own[1] - own[0]) <= (_APART - 1) * abs(own[0])
+            ):
                 own[1] = _APART * own[0] - (_APART - 1) * self.slowest
             a = (-own).prod().real / self.slowest ** len(own)
             sizes.append(np.arcsinh(a) if len(own) == 1 else np.arcsinh(2 * a) / 2)

@@ -22,8 +22,8 @@ from msjax.tuning import posing
 from msjax.tuning.derivative import with_derivatives
 from msjax.tuning.descent import Point, Task, point_at
 from msjax.tuning.goals import goals_of, varies
-from msjax.tuning.result import LimitCheck, Tuned, described
 from msjax.tuning.inspection import EXACT, FINE, ROUGH
+from msjax.tuning.result import LimitCheck, Tuned, described
 from msjax.tuning.search import best_of
 from msjax.tuning.starts import span_of, starts_of
 from msjax.tuning.structures import HEADROOM, Pid, States
@@ -120,7 +120,10 @@ def tune(
     if any(poles.values()) and not any(isinstance(x, FRF) for x in plants):
         raise ValueError("a model knows its own poles: give their numbers only with an FRF")
     n_starts, steps = 1 + count(restarts, "restarts", minimum=0), count(max_steps, "max_steps")
-    options, rng = {"latency": latency, "hold": hold, **poles}, np.random.default_rng(count(seed, "seed", minimum=0))
+    options, rng = (
+        {"latency": latency, "hold": hold, **poles},
+        np.random.default_rng(count(seed, "seed", minimum=0)),
+    )
     function = objective if callable(objective) else None
     name = "objective" if function else "bandwidth" if isinstance(objective, str) else "H∞ norm"
     traced = is_traced(plants, dt, latency) or any(map(varies, goals))
@@ -207,7 +210,9 @@ def bandwidth_in(case: Any, found: Any) -> float:
 
 def _checks(task: Task, point: Point | None) -> tuple[LimitCheck, ...]:
     checks = []
-    for index, (case, found) in enumerate(zip(task.cases, point.inspections if point else (), strict=False)):
+    for index, (case, found) in enumerate(
+        zip(task.cases, point.inspections if point else (), strict=False)
+    ):
         for goal, scores in zip(case.goals, found.scores, strict=True):
             if goal.role != "objective":
                 k = int(scores.argmax())
@@ -218,7 +223,9 @@ def _checks(task: Task, point: Point | None) -> tuple[LimitCheck, ...]:
     return tuple(checks)
 
 
-def _message(task: Task, point: Point | None, checks: tuple, met: bool, settled: bool, bandwidth: Any) -> str:
+def _message(
+    task: Task, point: Point | None, checks: tuple, met: bool, settled: bool, bandwidth: Any
+) -> str:
     if point is None:
         return (
             "The limits are NOT met: no controller of this structure was found that makes the loop "

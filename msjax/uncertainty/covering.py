@@ -161,7 +161,9 @@ def _at_lines(misfits: list[Misfit], lines: np.ndarray, level: float) -> Any:
     # is taken for all lines at once, by Bonferroni's inequality.
     n = n_y * n_u
     factors = [scipy.special.gammainccinv(n, (1 - level) / len(x.omega)) ** 0.5 for x in misfits]
-    sizes = [xp.log(abs(x.mean) + z * x.std / n**0.5) for x, z in zip(misfits, factors, strict=True)]
+    sizes = [
+        xp.log(abs(x.mean) + z * x.std / n**0.5) for x, z in zip(misfits, factors, strict=True)
+    ]
     scales, radii = _scales(xp.exp(largest(sizes))), []
     for x, z in zip(misfits, factors, strict=True):
         unit = _entries(interpolated(x.omega, lines, scales), n_y)

@@ -126,7 +126,9 @@ def _averaged(
         sums = [x[: -2 * step] + x[step:-step] + x[2 * step :] for x in padded]
         wider = unit * sums[0] / sums[1], unit**2 / sums[1]
         if width > _FREE_WINDOW:
-            ends = omega[np.minimum(index + half, len(omega) - 1)] - omega[np.maximum(index - half, 0)]
+            ends = (
+                omega[np.minimum(index + half, len(omega) - 1)] - omega[np.maximum(index - half, 0)]
+            )
             growing = growing & (ends <= 2 * _LEAST_DAMPING * omega)[:, None]
         for a, v in found:
             agrees = abs(a - wider[0]) ** 2 <= threshold * (v - wider[1]) + epsilon() * v

@@ -18,6 +18,8 @@ from msjax.models.model import Model
 from msjax.models.sampled.system import DiscreteSystem
 from msjax.signals.multisine import Multisine
 from msjax.studies.checkpoints.file import is_checkpoint, load_checkpoint
+from msjax.tuning.result import Tuned
+from msjax.uncertainty.cover import Cover
 
 # Convention: the format's name, and its newest version, as in docs/saved-formats.md.
 FORMAT, VERSION = "msjax", 2
@@ -53,6 +55,10 @@ def save(
     """
     if is_traced(result):
         raise ValueError("a traced result cannot be saved: do it outside jit, vmap and grad")
+    if isinstance(result, Cover):
+        raise ValueError("save the cover's fit and its FRFs, from which cover makes the same set")
+    if isinstance(result, Tuned):
+        raise ValueError("save the controller itself: tuned.digital, or tuned.controller")
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"the path comes first, but a {type(path).__name__} was given")
     try:

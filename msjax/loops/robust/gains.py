@@ -97,7 +97,11 @@ def log_gain(blocks: Blocks, squarings: Any) -> Any:
     """
     xp = namespace(blocks)
     if blocks.inner is None:
-        X = blocks.nominal if blocks.nominal.shape[1] >= blocks.nominal.shape[2] else adjoint(blocks.nominal)
+        X = (
+            blocks.nominal
+            if blocks.nominal.shape[1] >= blocks.nominal.shape[2]
+            else adjoint(blocks.nominal)
+        )
         return _log_largest(_times(adjoint(X), X), squarings) / 2
     inner = constant(blocks.inner)
     bounded = _soft_maximum(_times(adjoint(inner), inner), squarings)[0] < 0
@@ -240,7 +244,9 @@ def _log_farthest(ball: Ball, squarings: Any) -> Any:
 
 
 def _where(flags: Any, first: _Tried, second: _Tried) -> _Tried:
-    return _Tried(*(namespace(flags).where(flags, a, b) for a, b in zip(first, second, strict=True)))
+    return _Tried(
+        *(namespace(flags).where(flags, a, b) for a, b in zip(first, second, strict=True))
+    )
 
 
 def _inner(a: Any, b: Any) -> Any:

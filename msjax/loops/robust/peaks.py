@@ -7,14 +7,15 @@ import numpy as np
 from jaxtyping import Array
 
 from msjax._arrays import constant, epsilon, local, namespace
+from msjax._linalg import diagonal
 from msjax._pytree import over_stack
 from msjax.loops.analysis import opened
 from msjax.loops.digital import Sampled
 from msjax.loops.panels import Panels, parabola, refined, sag, searching, summit
 from msjax.loops.peaks import highest, of_stable
+from msjax.loops.robust.gains import Plants, ball_of, blocks_of, bound_of, log_gain
 from msjax.loops.stability import verdict
 from msjax.loops.survey import Sample, Survey, sample, survey_of
-from msjax.loops.robust.gains import Plants, blocks_of, bound_of, log_gain
 from msjax.models.algebra.connection import Feedback
 from msjax.models.model import Model, model_kernel, response_of
 from msjax.uncertainty.cover import Cover, diagonals_of, sides_of
@@ -69,12 +70,26 @@ def _sides(closed: Feedback, cover: Cover | None, omega: Any, at: str) -> tuple[
 
 
 def worst_gain(
-    closed: Feedback, cover: Cover | None, omega: Any, at: str, name: str, squarings: int = _IN_RESULT
+    closed: Feedback,
+    cover: Cover | None,
+    omega: Any,
+    at: str,
+    name: str,
+    squarings: int = _IN_RESULT,
 ) -> Any:
     """(lines,) the largest singular value of a transfer of `blocks_of`, over all the plants."""
     log = log_gain(blocks_of([name], [None], *_sides(closed, cover, omega, at)), squarings)
     xp = namespace(log)
     return xp.exp(xp.minimum(log, np.log(np.finfo(log.dtype).max) / 4))
+
+
+def opened_discs(closed: Feedback, cover: Cover, omega: Any, at: str) -> tuple[Any, Any]:
+    """(lines, n) twice: the centre and the radius of each loop's gain 1/Sᵢᵢ − 1, over all plants."""
+    ball = ball_of(blocks_of(["S"], [None], *_sides(closed, cover, omega, at)))
+    centre, left, right = map(diagonal, ball)
+    square = abs(left * right)
+    power = abs(centre) ** 2 - square
+    return centre.conj() / power - 1, square**0.5 / abs(power)
 
 
 def _search(closed: Feedback, cover: Cover, survey: Survey, at: str, name: str) -> tuple:

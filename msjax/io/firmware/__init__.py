@@ -1,0 +1,1 @@
+"""A digital controller in the forms that hardware takes."""
