@@ -14,7 +14,8 @@ from msjax.cli.refits import scatter_of_modes
 from msjax.models.modal import Modal
 from msjax.models.simulate import steady_state
 from msjax.records.measure import measure_frf
-from msjax.report.page import Report, new_figure
+from msjax.report.layout import new_figure
+from msjax.report.page import Report
 from msjax.signals.design import design_multisine
 from msjax.signals.grid import frequency_grid, separate_aliases
 

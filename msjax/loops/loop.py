@@ -64,8 +64,8 @@ class Loop(Stackable, Labelled):
     controllers, such as `sample_models` gives, they gain the stack's leading axes.
 
     Args:
-        plant: A model, a fit, a `Cover`, a measured `FRF`, or a stack. Print a loop on an FRF to see
-            what its lines cannot show.
+        plant: A model, a fit, a `Cover`, a measured `FRF`, or a stack. Print a loop on an FRF to
+            see what its lines cannot show.
         controller: A model, a `DiscreteSystem`, a stack, or a gain: one number or a matrix
             (n_u, n_y).
         at: Where the loop is opened: at the plant's "outputs" or "inputs".
@@ -152,7 +152,7 @@ class Loop(Stackable, Labelled):
 
     def __getitem__(self, index: Any) -> "Loop":
         closed = Stackable.__getitem__(self._closed, index)
-        plant = closed.first.plant if isinstance(closed.first, Sampled) else closed.first
+        plant: Any = closed.first.plant if isinstance(closed.first, Sampled) else closed.first
         plant = self.plant if isinstance(self.plant, Cover) else plant
         return replace(self, plant=plant, controller=_controller(closed), _closed=closed)
 

@@ -1,6 +1,6 @@
 """What a printed loop says, which the report shows too."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -48,9 +48,9 @@ def assumptions_of(loop: "Loop") -> list[str]:
     return [measured.blind_spots()] if (measured := measured_of(loop._closed)) else []
 
 
-def _peaks(S: np.ndarray, T: np.ndarray) -> str:
+def _peaks(S: Any, T: Any) -> str:
     return f"S {float(S):.4g}, T {float(T):.4g}"
 
 
-def _where(omega: np.ndarray) -> str:
+def _where(omega: Any) -> str:
     return "" if np.isnan(omega) else f" at {in_both_units(float(omega))}"

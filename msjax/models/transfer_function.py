@@ -136,7 +136,7 @@ class TransferFunction(Model):
         den = local(self.den)[::-1, None, None] * np.eye(min(n_y, n_u), dtype=self.den.dtype)[None]
         if n_y <= n_u:
             return observer_form(den, local(self.num).transpose(2, 0, 1)[::-1], self.delay)
-        dual = observer_form(den, local(self.num).transpose(2, 1, 0)[::-1], self.delay)
+        dual = observer_form(den, local(self.num).transpose(2, 1, 0)[::-1], None)
         return StateSpace(dual.A.T, dual.C.T, dual.B.T, dual.D.T, self.delay)
 
     def _describe(self) -> str:

@@ -73,7 +73,7 @@ class Case:
         return self.transfers.index(goal.transfer)
 
     def loop(self, controller: Model) -> Loop:
-        """The loop that a continuous controller closes, through its digital form if there is one."""
+        """The loop that a continuous controller closes, in its digital form if there is one."""
         own: Any = system_of(controller)
         own = own if self.dt is None else discretize(own, self.dt, "tustin")
         return with_controller(self.template, own)
@@ -96,7 +96,7 @@ class Case:
 
         def of_chunk(warped: Any, plants: Plants, weights: Any) -> Gains:
             K = _response(structure, x, warped)
-            return Gains(*_gains(names, weights, plants, K, squarings), K)
+            return Gains._make((*_gains(names, weights, plants, K, squarings), K))
 
         return in_chunks(of_chunk, table.warped, table.plants, table.weights)
 
@@ -106,8 +106,8 @@ def log_gains(names: Any, weights: Any, plants: Plants, each_K: Any, squarings: 
 
     Transfers of one shape are put end to end, so that the search for their gains compiles once.
     """
-    blocks = [blocks_of(*x, plants, K) for *x, K in zip(names, weights, each_K, strict=True)]
-    kinds, found = [str(jax.tree.map(jnp.shape, x)) for x in blocks], {}
+    blocks = [blocks_of(x, w, plants, K) for x, w, K in zip(names, weights, each_K, strict=True)]
+    kinds, found = [str(jax.tree.map(jnp.shape, x)) for x in blocks], dict[int, Any]()
     for kind in dict.fromkeys(kinds):
         members = [k for k, x in enumerate(kinds) if x == kind]
         joined: Blocks = jax.tree.map(lambda *x: jnp.concatenate(x), *(blocks[k] for k in members))

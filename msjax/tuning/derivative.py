@@ -75,9 +75,9 @@ def with_derivatives(task: Task, given: Sequence[Case], point: Point) -> tuple[A
 
     traced = jax.jit(jax.vmap(_scores(task, given, peaks)))(np.r_[x[None], moved])
     traced = traced - constant(traced)
-    ahead, behind = jnp.split(traced[1:] @ own, 2)
+    turns = (traced[1 : len(x) + 1] - traced[len(x) + 1 :]) @ own / (2 * _STEP)
     changes = jnp.pad(traced[0], (0, len(rows) - len(values)))[np.flatnonzero(active)]
-    step = -system @ jnp.concatenate([(ahead - behind) / (2 * _STEP), changes])
+    step = -system @ jnp.concatenate([turns, changes])
     # By the envelope theorem the value needs no dx, unless it is a bandwidth that is not active.
     change = traced[0] @ own
     if crossings := [k for k, peak in enumerate(peaks) if peak.crossing]:

@@ -212,6 +212,7 @@ class Round:
 
     def _slopes(self, x: np.ndarray, trial: _Trial, rows: np.ndarray) -> np.ndarray:
         """(rows, parameters): the gradients of some of the `values`."""
+        factors: Any
         omega, cotangents, factors = [np.zeros((0, 2))], [], [np.zeros((0, 2))]
         for (c, _, goal), scores in zip(self.watched, trial.scores, strict=True):
             omega.append(self.tables[c].warped[scores.nodes])
@@ -236,7 +237,7 @@ class Round:
         for new, old in zip(trial.phases, self.first.phases, strict=True):
             turns = wrapped(np.diff(new - old, prepend=0))
             crossed = not abs(turns.sum()) < np.pi / 2 or not np.isfinite(trial.values).all()
-            twist = max(twist, np.inf if crossed else abs(turns).max())
+            twist = max(twist, np.inf if crossed else float(abs(turns).max()))
         return twist
 
     def run(self, steps: int, scale: float) -> Outcome:

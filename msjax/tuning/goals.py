@@ -13,8 +13,8 @@ from msjax.models.model import HasModel, Model, response_of
 from msjax.models.sampled.system import DiscreteSystem
 
 NAMES = ("S", "T", "KS", "GS", "K")
-# Below the bandwidth S must fall by _SLOPE decades a decade, and from _DECADES lower down as fast as
-# the loop's integrators let it. Convention: _SLOPE is that of a first-order loop at its bandwidth.
+# Below the bandwidth S must fall by _SLOPE decades a decade, and from _DECADES lower down as fast
+# as the loop's integrators let it. Convention: _SLOPE is a first-order loop's at its bandwidth.
 # Without it the best S would lie flat just under 1/√2, and any change of gain would undo it.
 _SLOPE, _DECADES = 0.5, 2
 # Convention: without an integrator S cannot keep falling, and _LEVEL_SLOPE only keeps its bumps
@@ -49,7 +49,7 @@ class Shape:
             return Shape(concrete(self.given, "tune"), self.what)
         return Shape(lambda omega: concrete(self.given(omega), "tune"), self.what)
 
-    def at(self, omega: np.ndarray) -> Any:
+    def at(self, omega: Any) -> Any:
         """(lines, rows, columns), with one row and column for a number."""
         if isinstance(self.given, Model):
             return local(response_of(self.given, omega))
@@ -105,16 +105,16 @@ class Goal:
         values = self.limit.at(omega)
         if values.shape[1:] != (1, 1):
             raise ValueError(
-                f"{self.limit.what} must have one input and one output, since it bounds the largest "
-                "singular value. For a weight on each channel, use an objective of weights"
+                f"{self.limit.what} must have one input and one output, since it bounds the "
+                "largest singular value. For a weight on each channel, use an objective of weights"
             )
         xp, values = namespace(values), values[:, 0, 0]
         known = np.ones(1) if is_traced(values) else values
         negative = (known.real < 0) & (known.imag == 0) & (not isinstance(self.limit.given, Model))
         if (bad := np.isnan(known) | (known == 0) | negative).any():
             raise ValueError(
-                f"{self.limit.what} is {known[bad][0].real:g} at {omega[bad][0]:.4g} rad/s, but must "
-                "be positive. Infinity stands for no limit"
+                f"{self.limit.what} is {known[bad][0].real:g} at {omega[bad][0]:.4g} rad/s, but "
+                "must be positive. Infinity stands for no limit"
             )
         return xp.minimum(xp.log(abs(values)), -2 * IDLE)
 

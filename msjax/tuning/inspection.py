@@ -9,7 +9,7 @@ from msjax.loops.panels import Panels, refined, sag, stride, wrapped
 from msjax.loops.robust.gains import bound_of
 from msjax.loops.robust.peaks import BANDWIDTH_GAIN, with_nodes
 from msjax.loops.stability import verdict
-from msjax.loops.survey import RESOLVED, Survey, sample, survey_of
+from msjax.loops.survey import RESOLVED, sample, survey_of
 from msjax.models.model import Model
 from msjax.tuning.cases import CHUNK, Case
 from msjax.tuning.goals import IDLE, Bandwidth, shapes_of
@@ -47,13 +47,13 @@ class Inspection(NamedTuple):
 def inspected(case: Case, structure: Structure, x: np.ndarray, squarings: int) -> Inspection | None:
     """None unless the loop is known to be stable."""
     closed = case.closed(structure.model(x))
-    survey = survey_of(closed)
+    survey: Any = survey_of(closed)
     if not np.isfinite(survey.edges).all() or verdict(closed, survey) != 1:
         return None
     covered = with_nodes(survey, case.cover, *[CHUNK] * (squarings == ROUGH))
     survey = _with_goals(covered, case)
 
-    def evaluate(omega: np.ndarray) -> tuple[np.ndarray, ...]:
+    def evaluate(omega: Any) -> tuple[np.ndarray, ...]:
         table = case.table(omega)
         gains = case.gains(structure, x, table, squarings)
         logs = np.minimum(gains.logs, -IDLE)
@@ -65,7 +65,7 @@ def inspected(case: Case, structure: Structure, x: np.ndarray, squarings: int) -
         limits = np.reshape(table.log_limits, (-1, len(omega))).T
         return logs, np.minimum(bounds, -IDLE), limits, gains.difference
 
-    def urgency(panels: Panels) -> np.ndarray:
+    def urgency(panels: Panels) -> Any:
         logs, bounds, limits, difference = panels.values
         wide, lower = survey.is_wide(panels), panels.omega[:, 0]
         urgent = ~wide & (stride(difference) > RESOLVED)
@@ -105,14 +105,14 @@ def inspected(case: Case, structure: Structure, x: np.ndarray, squarings: int) -
     return Inspection(omega, logs, scores, difference * followed, survey.phase_of_poles(omega))
 
 
-def _with_goals(survey: Survey, case: Case) -> Survey:
+def _with_goals(survey: Any, case: Case) -> Any:
     """The survey with edges at the features of the limits and the weights too."""
-    edges = [survey.edges]
+    edges: Any = [survey.edges]
     for shape in (x for goal in case.goals for x in shapes_of(goal)):
         if isinstance(shape.given, Model):
             edges.append(survey_of(shape.given).edges)
         elif callable(shape.given):
-            edges.append(np.geomspace(*survey.edges[[0, -1]], _FUNCTION_EDGES))
+            edges.append(np.geomspace(survey.edges[0], survey.edges[-1], _FUNCTION_EDGES))
     top = np.inf if survey.dt is None else survey.edges[-1]
     edges = np.unique(np.minimum(np.concatenate(edges), top))
     return survey._replace(edges=edges[np.r_[True, np.diff(edges) > epsilon() ** 0.5 * edges[1:]]])
@@ -134,7 +134,7 @@ def peaks_of(gap: np.ndarray) -> np.ndarray:
 
 
 def nodes_of(case: Case, found: Inspection, extra: np.ndarray) -> np.ndarray:
-    """The frequencies to watch: `extra`, every high peak, and others evenly spaced in `_distance`."""
+    """The frequencies to watch: `extra`, every high peak, and more at an even `_distance`."""
     gaps, n = gaps_of(case, found), len(found.omega)
     peaks: Any = [peaks_of(gap)[: _MOST_NODES // (3 * len(gaps))] for gap in gaps]
     peaks = np.concatenate(
@@ -151,7 +151,7 @@ def nodes_of(case: Case, found: Inspection, extra: np.ndarray) -> np.ndarray:
 def _distance(found: Inspection, gaps: list[np.ndarray]) -> np.ndarray:
     """A length along the axis, which grows with log ω, with log det(I + G·K) and with the logarithm
     of each gap. So nodes crowd where the loop turns fast, and around the peaks that count."""
-    turn = np.diff(found.characteristic)
+    turn: Any = np.diff(found.characteristic)
     steps = [
         np.diff(np.log(found.omega)) / 2,
         abs(wrapped(turn.imag)),

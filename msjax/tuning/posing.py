@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from msjax._arrays import concrete, constant, count, host_where_concrete, scalar, to_host
+from msjax._arrays import concrete, constant, count, host_where_concrete, scalar
 from msjax._labels import Labels
 from msjax.fitting.bounds import box, free_indices
 from msjax.frf.frf import FRF
@@ -34,7 +34,7 @@ _FASTEST_FILTER = 100.0
 
 def plants_of(plant: Any) -> list[Any]:
     """Each plant of a list or of a stack."""
-    found = []
+    found: list[Any] = []
     for x in (
         plant
         if isinstance(plant, list | tuple) and not isinstance(plant, DiscreteSystem)
@@ -45,11 +45,11 @@ def plants_of(plant: Any) -> list[Any]:
                 f"the plant must be a model, a fit, a cover, an FRF or a list of them, but got a "
                 f"{type(x).__name__}. Convert another library's with from_control or from_scipy"
             )
-        found += list(x) if getattr(x, "_depth", 0) else [x]
+        found += list(x) if getattr(x, "_depth", 0) else [x]  # type: ignore[arg-type]
     if len(shapes := {x._shape() for x in found}) != 1:
         raise ValueError(
-            f"one controller cannot serve plants with (outputs, inputs) = {sorted(shapes)}: give one "
-            "or more plants with the same channels"
+            f"one controller cannot serve plants with (outputs, inputs) = {sorted(shapes)}: give "
+            "one or more plants with the same channels"
         )
     return found
 
@@ -85,8 +85,8 @@ def _require_fitting(goal: Goal, n_y: int, n_u: int, covered: bool) -> None:
     names = goal.transfer.names
     if isinstance(goal, Bandwidth) and n_y > n_u:
         raise ValueError(
-            f"with {n_y} outputs and {n_u} inputs S has a singular value of at least 1, so there is "
-            "no bandwidth: pick as many outputs as inputs, as in plant[0, :], or another objective"
+            f"with {n_y} outputs and {n_u} inputs S has a singular value of at least 1, so there "
+            "is no bandwidth: pick as many outputs as inputs, as in plant[0, :], or give weights"
         )
     if "GS" in names and len(names) > 1 and (covered or n_y != n_u):
         raise ValueError(
@@ -131,7 +131,8 @@ def structure_of(controller: Any, cases: Sequence[Case], **options: Any) -> Stru
         kind, allowed = "a model", {"fixed", "bounds"}
     else:
         raise ValueError(
-            f'controller must be "pi", "pid", a number of states or a model, but is {controller!r:.60}'
+            f'controller must be "pi", "pid", a number of states or a model, but is '
+            f"{controller!r:.60}"
         )
     given = [k for k, v in options.items() if v is not None and not (k == "diagonal" and not v)]
     if stray := [x for x in given if x not in allowed]:
@@ -156,7 +157,7 @@ def _own(model: Model, case: Case, held: Any, bounds: Any) -> Own:
             "the delay as latency, or the derivative a filter"
         )
     free = free_indices(start, held)
-    low, high = to_host(box(start, bounds or (None, None), free))
+    low, high = np.asarray(box(start, bounds or (None, None), free))
     # No delay is negative.
     is_delay = np.array([start.parameter_names[k].startswith("delay") for k in free])
     return Own(start, np.where(is_delay, np.maximum(low, 0), low), high, tuple(free.tolist()))
@@ -190,7 +191,9 @@ def _states(order: int, cases: Sequence[Case], integral: Any, stable: Any) -> St
             f"integral action on {n_y} outputs takes {n_y} states and as many inputs of the plant, "
             f"but there are {order} and {n_u}: give more states, or integral=False"
         )
-    response = response_of(cases[0].plant, np.geomspace(*span_of(cases), 16) * 0.77)
+    # The factor keeps these frequencies off an undamped pole at either end.
+    omega: Any = 0.77 * np.geomspace(*span_of(cases), 16)
+    response = response_of(cases[0].plant, omega)
     units = np.exp(np.log(np.linalg.norm(response, axis=2) + 1e-300).mean(axis=0))
     units = np.where(units > 1e-200, units, 1)
     return States(
@@ -204,7 +207,7 @@ def _states(order: int, cases: Sequence[Case], integral: Any, stable: Any) -> St
     )
 
 
-def _needs_integrators(case: Case, omega: float, weighted: bool) -> bool:
+def _needs_integrators(case: Case, omega: Any, weighted: bool) -> bool:
     """Whether S should vanish at zero frequency, and would not without integrators."""
     omega = omega * np.array([1.0, 2.0])
 

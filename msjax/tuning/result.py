@@ -12,6 +12,7 @@ from msjax.loops.loop import Loop
 from msjax.loops.summary import assumptions_of, facts_of
 from msjax.models.model import Model, shown
 from msjax.models.sampled.system import DiscreteSystem
+from msjax.tuning.structures import Gains
 
 
 class LimitCheck(NamedTuple):
@@ -95,9 +96,9 @@ class Tuned:
 
 def tuning_facts(tuned: Tuned) -> list[tuple[str, str]]:
     """The controller, the objective and the limits, each with its name."""
-    value = float(tuned.value)
+    value, gains = float(tuned.value), tuned.gains or {}
     text = f"bandwidth {in_both_units(value)}" if tuned._objective == "bandwidth" else ""
-    facts = [(name, shown(np.squeeze(x))) for name, x in (tuned.gains or {}).items()]
+    facts = [(x, shown(np.squeeze(gains[x]))) for x in Gains._fields if x in gains]
     facts = facts or [("controller", repr(tuned.controller))]
     facts.append(("achieved", text or f"{tuned._objective} {value:.4g}"))
     return facts + [("limit", described(x, len(tuned.loops))) for x in tuned.checks]

@@ -115,7 +115,7 @@ def is_stable(task: Task, x: np.ndarray) -> bool:
     return all(verdict(closed, survey_of(closed)) == 1 for closed in loops)
 
 
-def _guesses(task: Task, rungs: np.ndarray, count: int, rng: np.random.Generator) -> Iterator[Any]:
+def _guesses(task: Task, rungs: Any, count: int, rng: np.random.Generator) -> Iterator[Any]:
     """The user's start with changes to it, or integral and PID control for each crossover."""
     structure = task.structure
     if isinstance(structure, Own):
@@ -162,7 +162,7 @@ def _in_states(structure: States, gains: Gains, rate: float, G: Any, rng: Any) -
 
 def _padded(structure: States, system: Term, ki: Any, rate: float, G: Any, rng: Any) -> np.ndarray:
     """The parameters of a system, with random sections of next to no gain for its other states."""
-    n, (n_u, n_y) = structure.moving - len(system.A), structure.shape
+    n, n_y = structure.moving - len(system.A), structure.shape[1]
     top = max(structure.fastest / HEADROOM, _SPREAD * rate)
     sizes = np.exp(rng.uniform(np.log(min(rate, top / _SPREAD)), np.log(top), n - n // 2))
     blocks = [w * np.array([[0, 1], [-1, -rng.uniform(0.4, 2)]]) for w in sizes[: n // 2]]
@@ -177,7 +177,7 @@ def _surrogate(case: Case) -> Term:
     """A state space with about the plant's response, its delays, latency and hold included."""
     plant, late = case.plant, 0.0
     if isinstance(plant, Sampled):
-        plant, late = plant.plant, float(plant.latency + plant.hold * plant.dt / 2)
+        late, plant = float(plant.latency + plant.hold * plant.dt / 2), plant.plant
     if measured := measured_of(plant):
         with warnings.catch_warnings(action="ignore"):
             plant = identify(

@@ -95,7 +95,7 @@ class Pid(Structure):
     @property
     def _entries(self) -> np.ndarray:
         """(parameters, n_u, n_y): where each parameter of a gain stands."""
-        every = np.eye(np.prod(self.shape)).reshape(-1, *self.shape)
+        every = np.eye(self.shape[0] * self.shape[1]).reshape(-1, *self.shape)
         return every[:: self.shape[1] + 1] if self.diagonal else every
 
     def gains(self, x: Any) -> Gains:
@@ -131,7 +131,7 @@ class Pid(Structure):
 
 
 class _Parts(NamedTuple):
-    """The parameters of `States`. There is a row for each section, and a single state comes last."""
+    """The parameters of `States`. Each section has a row, and a single state comes last."""
 
     size: Any  # f, with w = slowest·cosh f, and a = w²·tanh f or a single pole at −slowest·sinh f
     damping: Any  # asinh(ζ/_LEAST_DAMPING)

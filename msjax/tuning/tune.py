@@ -11,7 +11,6 @@ from msjax._arrays import count, is_traced, scalar, to_device
 from msjax._linalg import on_one_thread
 from msjax._progress import running_note
 from msjax._pytree import replace
-from msjax._text import in_both_units
 from msjax._types import ArrayLike, ParameterBounds, ParameterSelection, Scalar
 from msjax.frf.frf import FRF
 from msjax.loops.loop import Loop
@@ -20,13 +19,14 @@ from msjax.models.model import Model
 from msjax.models.sampled.discretize import discretize
 from msjax.tuning import posing
 from msjax.tuning.derivative import with_derivatives
-from msjax.tuning.descent import Point, Task, point_at
+from msjax.tuning.descent import Task, point_at
 from msjax.tuning.goals import goals_of, varies
 from msjax.tuning.inspection import EXACT, FINE, ROUGH
-from msjax.tuning.result import LimitCheck, Tuned, described
+from msjax.tuning.result import Tuned
 from msjax.tuning.search import best_of
 from msjax.tuning.starts import span_of, starts_of
 from msjax.tuning.structures import HEADROOM, Pid, States
+from msjax.tuning.verdict import standing, verdict_of
 
 # A limit or a weight: a number, a model, or a function of the frequencies in rad/s.
 Shaped: TypeAlias = ArrayLike | System | Callable[[np.ndarray], ArrayLike]
@@ -71,10 +71,10 @@ def tune(
             serve.
         controller: "pi", "pid", a number of states, or a model that gives the structure and the
             start, such as a `GreyBox`.
-        limits: A limit on the largest singular value of any of "S", "T", "KS", "GS" and "K". Each is
-            one number, a model whose gain is the limit, or a function of a vector of frequencies in
-            rad/s, which may return infinity. The default is {"S": 2.0} for the bandwidth, and else
-            none.
+        limits: A limit on the largest singular value of any of "S", "T", "KS", "GS" and "K". Each
+            is one number, a model whose gain is the limit, or a function of a vector of frequencies
+            in rad/s, which may return infinity. The default is {"S": 2.0} for the bandwidth, and
+            else none.
         objective: "bandwidth" raises the first frequency at which S reaches 1/√2, with S falling
             at least as √ω below it. Weights such as {"S": W1, "KS": W2} lower the H∞ norm of the
             stack of W1·S and W2·KS; each is like a limit, or a matrix of such. A JAX function of
@@ -114,16 +114,14 @@ def tune(
     """
     plants, goals = posing.plants_of(plant), goals_of(limits, objective)
     dt = None if dt is None else scalar(dt, "dt", positive=True)
-    if dt is None and (hold is not None or is_traced(latency) or latency):
+    if dt is None and (hold not in (None, True) or is_traced(latency) or latency):
         raise ValueError("latency and hold belong to a digital controller: give its period as dt")
     poles = {"unstable_poles": unstable_poles, "rigid_body": rigid_body, "integrators": integrators}
     if any(poles.values()) and not any(isinstance(x, FRF) for x in plants):
         raise ValueError("a model knows its own poles: give their numbers only with an FRF")
     n_starts, steps = 1 + count(restarts, "restarts", minimum=0), count(max_steps, "max_steps")
-    options, rng = (
-        {"latency": latency, "hold": hold, **poles},
-        np.random.default_rng(count(seed, "seed", minimum=0)),
-    )
+    options = {"latency": latency, "hold": None if dt is None else hold, **poles}
+    rng = np.random.default_rng(count(seed, "seed", minimum=0))
     function = objective if callable(objective) else None
     name = "objective" if function else "bandwidth" if isinstance(objective, str) else "H∞ norm"
     traced = is_traced(plants, dt, latency) or any(map(varies, goals))
@@ -148,12 +146,10 @@ def tune(
         points = [x for x in (point_at(task, x, ROUGH) for x in starts) if x is not None]
         x, point, settled = starts[0], None, True
         if points:
-            descent = best_of(task, points, steps, lambda x: note(_standing(x, name)))
+            descent = best_of(task, points, steps, lambda x: note(standing(x, name)))
             x, settled = descent.best.x, descent.settled
             point = point_at(task, x, EXACT)
-        value, checks = _value(task, point, name), _checks(task, point)
-        met = point is not None and all(x.gain <= x.limit * (1 + 1e-9) for x in checks)
-        message = _message(task, point, checks, met, settled, value if name == "bandwidth" else 0)
+        value, met, checks, message, alarming = verdict_of(task, point, name, settled)
         if traced:
             if point is None or not met:
                 raise ValueError(f"tune has no derivative here. {message}")
@@ -169,9 +165,10 @@ def tune(
     if isinstance(structure, Pid):
         every = structure.gains(x if traced else np.asarray(x))._asdict()
         gains = to_device(dict(list(every.items())[: 4 if structure.derivative else 2]))
-    if not met or "without end" in message:
+    if alarming:
         warnings.warn(message, stacklevel=2)
-    return Tuned(model, digital, loops, to_device(value), gains, met, checks, message, name)
+    figure: Any = to_device(value)
+    return Tuned(model, digital, loops, figure, gains, met, checks, message, name)
 
 
 def _started(task: Task, n: int, rng: Any, stable: bool | None) -> tuple[Task, list[np.ndarray]]:
@@ -183,65 +180,3 @@ def _started(task: Task, n: int, rng: Any, stable: bool | None) -> tuple[Task, l
     lowest = span_of(task.cases)[0] / HEADROOM**2
     cases = [posing.with_slopes(x, task.structure, starts[0], lowest) for x in task.cases]
     return Task(task.structure, cases, task.function), starts
-
-
-def _standing(point: Point, name: str) -> str:
-    """The best point so far, in a few words."""
-    score = point.highest[point.stage]
-    if point.stage != "objective":
-        return f"{100 * np.expm1(score):.3g} % above a limit"
-    return f"{name} {score if name == 'objective' else np.exp(-score if name == 'bandwidth' else score):.4g}"
-
-
-def _value(task: Task, point: Point | None, name: str) -> float:
-    if point is None or point.stage == "robustness":
-        return 0.0 if name == "bandwidth" else np.inf
-    if name != "bandwidth":
-        return point.highest["objective"] if task.function else np.exp(point.highest["objective"])
-    each = zip(task.cases, point.inspections, strict=True)
-    return min(bandwidth_in(case, found) for case, found in each)
-
-
-def bandwidth_in(case: Any, found: Any) -> float:
-    k = next(k for k, goal in enumerate(case.goals) if goal.role == "objective")
-    gains = found.logs[:, case.column(case.goals[k])]
-    return 0.0 if gains[0] >= np.log(0.5**0.5) else float(np.exp(-found.scores[k][-1]))
-
-
-def _checks(task: Task, point: Point | None) -> tuple[LimitCheck, ...]:
-    checks = []
-    for index, (case, found) in enumerate(
-        zip(task.cases, point.inspections if point else (), strict=False)
-    ):
-        for goal, scores in zip(case.goals, found.scores, strict=True):
-            if goal.role != "objective":
-                k = int(scores.argmax())
-                omega, log = found.omega[k], found.logs[k, case.column(goal)]
-                limit = np.exp(goal.log_limit(np.array([omega]))[0])
-                numbers = map(float, (omega, np.exp(log), limit))
-                checks.append(LimitCheck(goal.transfer.names[0], index, *numbers))
-    return tuple(checks)
-
-
-def _message(
-    task: Task, point: Point | None, checks: tuple, met: bool, settled: bool, bandwidth: Any
-) -> str:
-    if point is None:
-        return (
-            "The limits are NOT met: no controller of this structure was found that makes the loop "
-            "stable. Give it more states or a derivative, or start from a model that is known to work."
-        )
-    if not met:
-        broken = [x for x in checks if x.gain > x.limit]
-        broken = [x for x in broken if x.name == "robustness"] or broken
-        return (
-            f"The limits are NOT met: {'; '.join(described(x, len(task.cases)) for x in broken)}. "
-            "Loosen them, give the controller more states, or raise restarts and max_steps."
-        )
-    text = "The loop is stable and meets its limits."
-    if bandwidth > 10 * HEADROOM**0.5 * span_of(task.cases)[1]:
-        return (
-            f"{text} But they let the bandwidth grow without end, and {in_both_units(bandwidth)} is "
-            "only where the search stopped. Limit KS, or give the plant its delay."
-        )
-    return text + " It was still improving: a higher max_steps may give more." * (not settled)

@@ -37,7 +37,7 @@ _AROUND_PEAK = np.array([-8, -4, -2, -1, -0.5, 0, 0.5, 1, 2, 4, 8])
 # Convention: the table goes on above the band, at these multiples of the last line.
 _ABOVE = 1 + np.geomspace(0.01, 1e4, 43)
 # Above the band the error rises as 1 − (last line/ω)^_RISE to the size of the plant, which is taken
-# from the lines above _EDGE times the last. Convention: half the rise is reached 9 % above the band.
+# from the lines above _EDGE times the last. Convention: the rise is half done 9 % above the band.
 _RISE, _EDGE = 8, 0.8
 
 
@@ -73,7 +73,8 @@ def cover(
     Examples:
         >>> omega = np.geomspace(0.1, 10, 100)
         >>> model = ms.TransferFunction([1], [1, 1])
-        >>> units = [ms.FRF.from_response(omega, k * model.response(omega), 1e-4) for k in (0.9, 1.2)]
+        >>> G = model.response(omega)
+        >>> units = [ms.FRF.from_response(omega, k * G, std=1e-4) for k in (0.9, 1.2)]
         >>> print(ms.cover(model, units).radius([0.1]).round(1))
         [0.2]
     """
@@ -98,6 +99,7 @@ def cover(
     between = np.setdiff1d(resonances[gaps > widths], lines)
     above = np.union1d(lines[-1] * _ABOVE, resonances[resonances > lines[-1]])
     omega = np.r_[lines, above, between]
+    nodes: Any = np.sort(omega)
 
     def tabulated(fit: Fit | Model, frfs: Any) -> tuple[Any, list[Misfit]]:
         model = host_where_concrete(model_of(fit))
@@ -113,7 +115,7 @@ def cover(
         # One program compiles far sooner than its hundreds of operations would one by one.
         logs = jax.jit(lambda: tabulated(fit, frfs)[0])()
     band, notes = (float(lines[0]), float(lines[-1])), _notes(misfits, lines)
-    return to_device(Cover(fit, np.sort(omega), logs, level, band, notes))
+    return to_device(Cover(fit, nodes, logs, level, band, notes))
 
 
 def _centre(fit: Any) -> Model:
@@ -232,8 +234,8 @@ def _envelope(values: Any) -> Any:
 def _notes(misfits: list[Misfit], lines: np.ndarray) -> tuple[str, ...]:
     low, high = lines[[0, -1]] / (2 * np.pi)
     notes = [
-        f"The cover holds {some(len(misfits), 'measurement')} from {low:.4g} to {high:.4g} Hz. A resonance "
-        "that shows at no line can lie outside it.",
+        f"The cover holds {some(len(misfits), 'measurement')} from {low:.4g} to {high:.4g} Hz. "
+        "A resonance that shows at no line can lie outside it.",
         "Below that band the error is assumed to keep its ratio to the model. Above it the plant "
         "may have any phase, and an error as large as the model, or as the gain at the band's end "
         "falling as 1/ω. A higher resonance there lies outside the set.",

@@ -31,7 +31,7 @@ _MOST_HIDDEN = 4.0
 class Misfit(NamedTuple):
     """The true response less the model's, at an FRF's lines without DC."""
 
-    omega: np.ndarray
+    omega: Any
     mean: Any  # (lines, n_y, n_u) complex
     std: Any  # (lines, n_y, n_u) the standard error of `mean`
     wild: Any  # (lines,) flags for the lines at which an entry was set aside
@@ -109,7 +109,7 @@ def _is_wild(error: Any, variance: Any, threshold: float) -> Any:
 
 
 def _averaged(
-    omega: np.ndarray, error: Any, variance: Any, dropped: Any, threshold: float
+    omega: Any, error: Any, variance: Any, dropped: Any, threshold: float
 ) -> tuple[Any, Any]:
     """The mean over each line's window, and its standard error."""
     xp, index = namespace(error, variance), np.arange(len(omega))
@@ -119,7 +119,7 @@ def _averaged(
     weight = unit**2 / variance * xp.where(dropped, epsilon() ** 2, 1)
     sums = [weight * error / unit, weight]
     found = [(error, unit**2 / weight)]
-    (mean, spread), growing, alone = found[0], np.ones(error.shape, bool), np.False_
+    (mean, spread), growing, alone = found[0], np.ones(error.shape, bool), np.array(False)
     for width in _WINDOWS:
         step, half = width // 3, width // 2
         padded = [xp.pad(x, ((step, step), (0, 0))) for x in sums]

@@ -22,8 +22,8 @@ from msjax.models.model import response_of
 from msjax.models.sampled.system import DiscreteSystem
 from msjax.tuning.result import Tuned
 
-# Convention: rounding has moved a loop if it changes S by _MOVED of its size, which is ten times the
-# margin that `tune` keeps from a limit.
+# Convention: rounding has moved a loop if it changes S by _MOVED of its size, which is ten times
+# the margin that `tune` keeps from a limit.
 _MOVED = 1e-3
 
 
@@ -62,8 +62,8 @@ def write_c(
     labels, (n_u, n_y) = system._labels, system.D.shape
     low, high = checked_options(n_u, output_limits, precision, name)
     real, system = low.dtype, _scaled(system)
-    exact = {"F": system.A - np.eye(len(system.A)), "B": system.B, "C": system.C, "D": system.D}
-    exact["W"] = _anti_windup(system)
+    exact: Any = {key: getattr(system, key) for key in "BCD"}
+    exact |= {"F": system.A - np.eye(len(system.A)), "W": _anti_windup(system)}
     if max(abs(x).max() for x in exact.values()) > np.finfo(real).max:
         raise ValueError(f'a gain is too large for a {precision}: use other units, or "double"')
     rounded = {key: x.astype(real) for key, x in exact.items()}
@@ -110,7 +110,7 @@ def checked_options(n_u: int, output_limits: Any, precision: str, name: str) -> 
     return found[0], found[1]
 
 
-def _scaled(system: DiscreteSystem) -> DiscreteSystem:
+def _scaled(system: Any) -> DiscreteSystem:
     """The states scaled by powers of two, to keep them within the range of a float. C has no empty
     arrays, so a pure gain gets one idle state."""
     A, B, C, D, dt = system
@@ -124,7 +124,7 @@ def _scaled(system: DiscreteSystem) -> DiscreteSystem:
     )
 
 
-def _anti_windup(system: DiscreteSystem) -> np.ndarray:
+def _anti_windup(system: Any) -> np.ndarray:
     """The gain W of a Kalman filter that estimates the state from the commands that were applied.
 
     The errors are its process noise. Alone they would give W = B·D⁻¹, the conditioning of Hanus et
@@ -146,14 +146,14 @@ def _anti_windup(system: DiscreteSystem) -> np.ndarray:
         P = scipy.linalg.solve_discrete_are(A.T, C.T, B @ B.T, noise, s=B @ D.T)
     except (np.linalg.LinAlgError, ValueError):
         raise ValueError(
-            "the controller has an integrator or an unstable state that its errors or its commands "
-            "do not reach, so nothing can keep it from winding up: build it with block, or reduce it"
+            "the controller has an integrator or an unstable state that its commands do not show, "
+            "so nothing can keep that from winding up: build it with block, or reduce it"
         ) from None
     return np.linalg.solve(C @ P @ C.T + noise, C @ P @ A.T + D @ B.T).T / rows.T
 
 
-def _moved(system: DiscreteSystem, rounded: dict[str, Any], loops: tuple[Loop, ...]) -> str:
-    """What rounding does to the loops, or without any to the controller; nothing if it is little."""
+def _moved(system: Any, rounded: dict[str, Any], loops: tuple[Loop, ...]) -> str:
+    """What rounding does to the loops, or else to the controller; nothing if it is little."""
     F, B, C, D = (rounded[key].astype(float) for key in "FBCD")
     other, dt = DiscreteSystem(F + np.eye(len(F)), B, C, D, system.dt), float(system.dt)
     for loop in loops or (None,):

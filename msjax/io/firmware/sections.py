@@ -88,7 +88,7 @@ def angles_of(system: DiscreteSystem) -> np.ndarray:
     return np.unique(angles[(angles >= slowest / 30) & (angles <= 3.1)])
 
 
-def response_in_z(change: np.ndarray, system: DiscreteSystem, angles: np.ndarray) -> np.ndarray:
+def response_in_z(change: Any, system: Any, angles: np.ndarray) -> np.ndarray:
     """(angles, outputs, inputs) in float64, with `change` in the place of A − I."""
     matrices = np.expm1(1j * angles)[:, None, None] * np.eye(len(change))[None] - change[None]
     return system.C @ np.linalg.solve(matrices, system.B[None] + 0j) + system.D[None]

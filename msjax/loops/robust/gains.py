@@ -193,6 +193,7 @@ _traced_inverse = jax.custom_jvp(_eliminated)
 _traced_inverse.defjvps(lambda change, inverse, _: -_times(_times(inverse, change), inverse))
 
 
+@np.errstate(divide="ignore", invalid="ignore")  # An open bracket has no secant.
 def _log_farthest(ball: Ball, squarings: Any) -> Any:
     """The logarithm of the largest gain in a ball C + A·Δ·B.
 

@@ -25,8 +25,8 @@ BANDWIDTH_GAIN = 0.5**0.5
 # The error of a plant under a hold counts at the first _ALIASES pairs of aliases.
 # Derived: the hold passes at most 1/9 of the next, where the error has fallen as 1/ω too.
 _ALIASES = 4
-# The `squarings` of `log_gain` in a search, and for the result. Derived: where three singular values
-# meet, the gain is then too high by 8·10⁻⁶ and by 8·10⁻⁹.
+# The `squarings` of `log_gain` in a search, and for the result. Derived: where three singular
+# values meet, the gain is then too high by 8·10⁻⁶ and by 8·10⁻⁹.
 _IN_SEARCH, _IN_RESULT = 16, 26
 
 
@@ -64,7 +64,7 @@ def with_nodes(survey: Survey, cover: Cover | None, most: int = sys.maxsize) -> 
 
 
 def _sides(closed: Feedback, cover: Cover | None, omega: Any, at: str) -> tuple[Plants, Any]:
-    """The plants and the controller. A loop at the inputs is the transpose of one at the outputs."""
+    """The plants and the controller. A loop at the inputs transposes one at the outputs."""
     plants, K = plants_at(closed.first, cover, omega), response_of(closed.second, omega)
     return (plants, K) if at == "outputs" else (plants.transposed(), K.swapaxes(1, 2))
 
@@ -84,7 +84,7 @@ def worst_gain(
 
 
 def opened_discs(closed: Feedback, cover: Cover, omega: Any, at: str) -> tuple[Any, Any]:
-    """(lines, n) twice: the centre and the radius of each loop's gain 1/Sᵢᵢ − 1, over all plants."""
+    """(lines, n) twice: the centre and radius of each loop's gain 1/Sᵢᵢ − 1, over all plants."""
     ball = ball_of(blocks_of(["S"], [None], *_sides(closed, cover, omega, at)))
     centre, left, right = map(diagonal, ball)
     square = abs(left * right)
@@ -164,7 +164,7 @@ def bandwidth_of(closed: Feedback, cover: Cover | None, at: str) -> Array:
     def one(closed: Feedback) -> Array:
         xp = namespace(closed, cover)
         stable, nodes, outside = searching(search, closed, cover)
-        values, t = excess(closed, cover, nodes, _IN_RESULT), 0.0
+        values, t = excess(closed, cover, nodes, _IN_RESULT), 0 * nodes[0]
         crosses = xp.isnan(outside) & (constant(values[2] - values[0]) > 0)
         slope = xp.where(crosses, (values[2] - values[0]) / 2, 1)
         for _ in range(3):
