@@ -16,10 +16,9 @@ from msjax.io.firmware.c_source import checked_options, write_c
 from msjax.io.firmware.sections import to_sos
 from msjax.io.responses import read_frf
 from msjax.io.saved import load, save
-from msjax.loops.summary import assumptions_of, facts_of
 from msjax.models.model import Model
 from msjax.report.tuning import write_tuning_report
-from msjax.tuning.result import Tuned, tuning_facts
+from msjax.tuning.result import Tuned
 from msjax.tuning.tune import tune as tune_controller
 from msjax.uncertainty.covering import cover
 
@@ -113,18 +112,17 @@ def tune(model: Path, out: Path, controller: str, fs: float | None, **rest: Any)
         tuned = tune_controller(plant, kind, dt=dt, **rest)
         if tuned.met:
             written = _export(out, tuned, export, warned)
-    warned = [*dict.fromkeys(map(console.as_flags, warned))]
     with console.stage("Writing the report"):
-        write_tuning_report(out / "tuning.html", tuned, None, warned, frfs)
-    notes = [("assumed", console.as_flags(x)) for x in assumptions_of(tuned.loop)]
-    console.show_facts([*tuning_facts(tuned), *facts_of(tuned.loop), *notes])
+        facts = write_tuning_report(
+            out / "tuning.html", tuned, None, warned, frfs, console.as_flags
+        )
+    console.show_facts(facts)
+    if tuned.met:
+        click.echo(f"\nWrote {', '.join(written)} and tuning.html to {out}")
+    console.show_warnings([console.as_flags(x) for x in warned if tuned.met or x != tuned.message])
     if not tuned.met:
-        console.show_warnings([x for x in warned if x != console.as_flags(tuned.message)])
         old = " The controller there is an earlier one." * (out / "controller.c").exists()
         raise ValueError(f"{tuned.message} Wrote only tuning.html to {out}.{old}")
-    click.echo(f"\n{console.as_flags(tuned.message)}")
-    click.echo(f"Wrote {', '.join(written)} and tuning.html to {out}")
-    console.show_warnings(warned)
 
 
 def _period(fit: Fit | Model, fs: float | None) -> float:

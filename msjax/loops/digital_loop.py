@@ -83,4 +83,5 @@ def described(plant: Sampled) -> str:
     hold = (
         "with the hold added to the plant" if plant.hold else "with the hold as part of the plant"
     )
-    return f"{1 / dt:.6g} Hz, a latency of {latency / dt:.4g} samples, {hold}"
+    late = f"{latency / dt:.4g}"
+    return f"{1 / dt:.6g} Hz, a latency of {late} sample{'s' * (late != '1')}, {hold}"

@@ -44,7 +44,7 @@ def facts_of(loop: "Loop") -> list[tuple[str, str]]:
 def assumptions_of(loop: "Loop") -> list[str]:
     """What the figures take for granted about a measured plant."""
     if isinstance(loop.plant, Cover):
-        return [" ".join(loop.plant.notes)]
+        return list(loop.plant.notes)
     return [measured.blind_spots()] if (measured := measured_of(loop._closed)) else []
 
 

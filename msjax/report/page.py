@@ -83,7 +83,8 @@ def write_report(
     if isinstance(frf, Tuned):
         if any(x is not None for x in (fit, u, dt, study, inputs, outputs)):
             raise ValueError("the report of a tuned controller takes only a title")
-        return write_tuning_report(path, frf, None if title == _TITLE else title)
+        write_tuning_report(path, frf, None if title == _TITLE else title)
+        return
     parts_of(frf)
     frf, *others = frf if isinstance(frf, Sequence) else [frf]
     canvas.require_concrete(frf, others, fit)

@@ -1,6 +1,6 @@
 """The report of a tuned controller."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -41,18 +41,22 @@ def write_tuning_report(
     title: str | None = None,
     warned: Sequence[str] = (),
     frfs: Sequence[FRF] = (),
-) -> None:
-    """`warned` has the warnings that were raised on the way, and `frfs` is drawn with the cover."""
+    reword: Callable[[str], str] = str,
+) -> list[tuple[str, str]]:
+    """Returns the page's facts and assumptions, which take long to find on a large cover.
+
+    `warned` has the warnings that were raised on the way, `frfs` is drawn with the cover, and
+    `reword` is applied to every sentence.
+    """
     canvas.require_concrete(tuned)
     loops, plant = tuned.loops[:_MOST_LOOPS], tuned.loop.plant
-    facts = {"Controller": [("verdict", tuned.message)] * tuned.met + tuning_facts(tuned)}
+    facts = {"Controller": [("verdict", reword(tuned.message))] * tuned.met + tuning_facts(tuned)}
     for k, loop in enumerate(loops):
         heading = f"Loop with plant {k}" if len(loops) > 1 else "Loop"
         facts[heading] = [("stable", "yes" if loop.stable else "NO"), *facts_of(loop)]
-    boxes = {
-        "Warnings": list(warned or [tuned.message] * (not tuned.met)),
-        "Assumptions": list(dict.fromkeys(x for loop in loops for x in assumptions_of(loop))),
-    }
+    assumed = [*dict.fromkeys(reword(x) for loop in loops for x in assumptions_of(loop))]
+    cautions = dict.fromkeys(map(reword, [*[tuned.message] * (not tuned.met), *warned]))
+    boxes = {"Warnings": [*cautions], "Assumptions": assumed}
 
     def cover(figure: "Figure") -> None:
         axes = bode_axes(figure, *plant._shape())
@@ -65,6 +69,7 @@ def write_tuning_report(
         Gallery("Plant", "wide", [picture(cover, SMALL, _COVER)] if drawn else []),
     ]
     write_page(path, title or "Tuning report", boxes, facts, [], galleries)
+    return [*(x for pairs in facts.values() for x in pairs), *(("note", x) for x in assumed)]
 
 
 def _pictures(tuned: Tuned, loops: Sequence[Loop]) -> Iterator[Picture]:

@@ -106,7 +106,7 @@ def tuning_facts(tuned: Tuned) -> list[tuple[str, str]]:
 
 def described(check: Any, n_plants: int) -> str:
     """One limit in a clause."""
-    name = {"robustness": "the small-gain test of the cover", "L": "L above the last line"}
+    name = {"robustness": "the loop's gain around the cover's error", "L": "L above the last line"}
     excess = 100 * (check.gain / check.limit - 1)
     return (
         f"{name.get(check.name, check.name)}{f' of plant {check.plant}' * (n_plants > 1)} is "

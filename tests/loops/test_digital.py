@@ -182,7 +182,7 @@ def test_a_plant_that_contains_its_hold():
     assert_close(*(np.array(ms.simulate(x, r, 0.05, disturbance=d)) for x in (loop, exact)), 1e-3)
     with pytest.raises(ValueError, match="unstable"):
         ms.step_response(ms.Loop(fit, 100 * K, hold=False).closed_loop, t)
-    assert "hold as part of the plant" in str(loop) and "1 samples, with the hold added" in str(
+    assert "hold as part of the plant" in str(loop) and "1 sample, with the hold added" in str(
         exact
     )
 
