@@ -12,7 +12,7 @@ import msjax as ms
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
-SLOW = ("choosing", "control", "gradients", "monte-carlo", "uncertainty")
+SLOW = ("README", "choosing", "control", "gradients", "loops", "monte-carlo", "uncertainty")
 
 
 def blocks(page):
