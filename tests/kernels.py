@@ -58,6 +58,19 @@ def identified():
         return ms.identify(frf(1.0), 2).model
 
 
+@functools.cache
+def covered():
+    response = 1.1 / (1j * OMEGA + 1)
+    with jax.ensure_compile_time_eval():
+        return ms.cover(
+            ms.TransferFunction([1], [1, 1]), ms.FRF.from_response(OMEGA, response, 0.01)
+        )
+
+
+def worst_case(loop):
+    return loop.bandwidth, loop.robust_margin, loop.worst_sensitivity_peak, loop.worst_bandwidth
+
+
 def loop(x):
     return ms.Loop(ms.TransferFunction(x, [1, 0], 0.5), 1.0)
 
@@ -138,6 +151,10 @@ KERNELS = {
     "spectral_abscissa": lambda x: ms.spectral_abscissa(loop(x)),
     "Loop": lambda x: (loop(x).margins(), loop(x).stable, loop(x).sensitivity(OMEGA)),
     "Loop, digital": lambda x: (digital(x).margins(), digital(x, hold=False).sensitivity_peak),
+    "Loop on a cover": lambda x: worst_case(ms.Loop(covered(), x[0])),
+    "Cover.radius": lambda x: covered().radius(x),
+    "Cover.weights": lambda x: covered().weights(x),
+    "Cover.contains": lambda x: covered().contains(ms.TransferFunction(x, [1, 1]), OMEGA),
     "Loop on an FRF": lambda x: ms.Loop(bode(x), 0.1, integrators=1).sensitivity_peak,
     "fit jointly": lambda x: ms.fit([frf(x), frf(2 * x)], PLANT, errors="noise").std,
     "sample_models": lambda x: ms.sample_models(0, fitted(x), 2),

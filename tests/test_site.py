@@ -32,13 +32,14 @@ def test_the_physical_parameters_are_found(ran):
     assert (abs(error) < 3.5 * fit.std).all() and fit.p_value > 0.01
 
 
-def test_tuning_on_draws_keeps_the_limit(ran):
+def test_the_derivative_of_the_tuned_bandwidth_leads_to_a_better_experiment(ran):
     found = ran["controller_tuning"]
-    above = {
-        k: np.mean(found["peaks"](p, found["others"]) > 1.55) for k, p in found["tuned"].items()
-    }
-    assert above["draws"] < 0.02 and above["estimate"] > 0.1
-    assert np.isfinite(found["slopes"]).all() and abs(found["slopes"].sum()) < 1e-6
+    slopes, bandwidth = np.asarray(found["slopes"]), found["bandwidth"]
+    assert found["true_peak"] <= 1.5 and found["better"].value > 1.03 * found["tuned"].value
+    # The total power is fixed, and the radius has corners that a finite step may pass.
+    step = 0.03 * slopes / abs(slopes).max()
+    assert abs(slopes.sum()) < 1e-6
+    assert (bandwidth(step) - bandwidth(-step)) / 2 == pytest.approx(slopes @ step, rel=0.1)
 
 
 def test_the_site_has_plots_maths_a_reference_and_a_search(ran, folder):

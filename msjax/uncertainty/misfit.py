@@ -44,8 +44,10 @@ def misfit_of(frf: FRF, response: Any, keep_wild: bool) -> Misfit:
     xp, shape = namespace(frf, response), response.shape
     error = (local(frf.filled().response)[dc:] - response).reshape(len(omega), -1)
     stated = local(frf.error_moments()[0])[dc:].reshape(error.shape)
-    # No error is taken to be smaller than the rounding of the response.
-    floor = (epsilon() ** 0.8 * constant(xp.abs(response).max(axis=(1, 2))))[:, None] ** 2
+    # No error is taken to be smaller than the rounding of the response, at its channels' scale.
+    rows, columns = (constant(abs(response)).max(axis=k, keepdims=True) for k in (2, 1))
+    sizes = rows / (rows.max(axis=1, keepdims=True) + 1e-300) * columns
+    floor = (epsilon() ** 0.8 * sizes.reshape(error.shape)) ** 2
     threshold = np.log(error.size / _FALSE_ALARM)
     patterns, which = np.unique(frf.measured[dc:].reshape(error.shape), axis=1, return_inverse=True)
     means, stds, wild = [], [], np.zeros(len(omega), bool)

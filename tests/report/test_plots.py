@@ -124,3 +124,24 @@ def test_refusals(resonance):
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_the_plots_draw_the_set_of_a_cover():
+    omega, model = np.geomspace(0.1, 30, 60), ms.TransferFunction([1], [1, 1], delay=0.2)
+    cover = ms.cover(model, ms.FRF.from_response(omega, 1.2 * model.response(omega), std=1e-6))
+    loop = ms.Loop(cover, ms.TransferFunction([2, 2], [1, 0]))
+
+    def top(ax):
+        return 10 ** (ax.collections[0].get_paths()[0].vertices[:, 1].max() / 20)
+
+    bode = ms.plot_bode(cover)[0, 0]
+    assert "all plants of the cover" in labels(bode.figure.legends[0])
+    assert top(bode) == pytest.approx(1.2, rel=0.01)
+    worst = float(loop.worst_sensitivity_peak)
+    assert top(ms.plot_sensitivity(loop)) == pytest.approx(worst, rel=1e-3)
+    discs = ms.plot_nyquist(loop, omega=omega).collections[0]
+    radii = cover.radius(omega) * abs(loop.controller.response(omega)).ravel()
+    np.testing.assert_allclose(discs.get_widths(), 2 * radii)
+    risky = ms.Loop(cover, 7.5)
+    for plot in (ms.plot_nyquist, ms.plot_sensitivity):
+        assert "UNSTABLE within the cover" in labels(plot(risky).get_legend())[0]

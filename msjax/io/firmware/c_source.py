@@ -110,6 +110,8 @@ def checked_options(n_u: int, output_limits: Any, precision: str, name: str) -> 
     return found[0], found[1]
 
 
+# SciPy's balancing casts its scales to integers that it does not use, and large ones overflow.
+@np.errstate(invalid="ignore")
 def _scaled(system: Any) -> DiscreteSystem:
     """The states scaled by powers of two, to keep them within the range of a float. C has no empty
     arrays, so a pure gain gets one idle state."""
@@ -124,6 +126,7 @@ def _scaled(system: Any) -> DiscreteSystem:
     )
 
 
+@np.errstate(invalid="ignore")
 def _anti_windup(system: Any) -> np.ndarray:
     """The gain W of a Kalman filter that estimates the state from the commands that were applied.
 
