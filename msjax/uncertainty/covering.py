@@ -209,7 +209,9 @@ def _above_band(model: Model, lines: np.ndarray, table: Any, omega: np.ndarray) 
 def _scales(sizes: Any) -> Any:
     """(lines, n_y + n_u): the logarithms of l and r for which sizes/(l·r) has an RMS of 1 in each
     row and column, by the iteration of Sinkhorn (1964)."""
-    xp, right = namespace(sizes), 1 + 0 * sizes[:, :1]
+    xp = namespace(sizes)
+    # This start scales with the units of the inputs, and so does every round.
+    right = xp.exp(xp.log(sizes).mean(axis=1, keepdims=True))
     for _ in range(_SCALING_ROUNDS):
         left = ((sizes / right) ** 2).mean(axis=2, keepdims=True) ** 0.5
         right = ((sizes / left) ** 2).mean(axis=1, keepdims=True) ** 0.5
