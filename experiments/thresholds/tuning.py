@@ -18,8 +18,8 @@ PROBLEMS = {
 
 def mixed(seed):
     plant, weights = mixed_sensitivity.problem(seed)
+    order = plant.nstates + sum(x.nstates for x in weights.values())
     weights = {name: ms.from_control(x) for name, x in weights.items()}
-    order = plant.nstates + sum(x.n_states for x in weights.values())
     return ms.tune(ms.from_control(plant), order, objective=weights)
 
 

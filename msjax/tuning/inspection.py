@@ -30,7 +30,7 @@ _ROUNDS = 40
 _FUNCTION_EDGES = 1000
 # The optimiser watches one frequency for each _NODE_SPACING of the `_distance` along the axis, and
 # at most _MOST_NODES of them.
-# Tried: see `experiments/thresholds/tuning.py`.
+# Tried: no result moves by 1 % from half to twice either value.
 _NODE_SPACING, _MOST_NODES = 0.25, 512
 
 

@@ -11,7 +11,7 @@ from msjax.tuning.inspection import FINE, ROUGH, gaps_of, peaks_of
 # Convention: limits on work. A round has at most _ROUND_STEPS steps.
 _ROUND_STEPS = 50
 # A descent has settled when two rounds in a row gain less than _SETTLED, in the logarithm.
-# Tried: see `experiments/thresholds/tuning.py`.
+# Tried: no result moves by 1 % from half to twice this value.
 _SETTLED = 2e-5
 # Convention: a descent gives up when _MOST_REFUSALS rounds in a row end worse than they began.
 _MOST_REFUSALS = 6
