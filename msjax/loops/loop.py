@@ -134,13 +134,7 @@ class Loop(Stackable, Labelled):
             self, plant=plant, controller=_controller(closed), _closed=closed, at=at, _labels=labels
         )
         if isinstance(model, Measured) and not is_traced(closed) and not closed._depth:
-            if len(lines := frequency_grid_of(self)) < 2:
-                raise ValueError(
-                    "the FRF has no two lines below the Nyquist frequency: fit a model"
-                )
-            first = closed.first
-            lacks_alias = isinstance(first, Sampled) and first.hold and not first.aliases
-            for doubt in model.doubts(np.asarray(opened(closed, at).response(lines)), lacks_alias):
+            for doubt in doubts_of(self):
                 warnings.warn(doubt, stacklevel=2)
 
     @property
@@ -335,6 +329,8 @@ def _closed(plant: Any, controller: Any, latency: Scalar, hold: bool | None) -> 
             "the plant is in discrete time: pass the continuous model, which the loop samples "
             "itself, or an FRF of its response with hold=False"
         )
+    if hasattr(controller, "digital"):
+        raise ValueError("pass the controller itself, as tuned.digital or tuned.controller")
     (plant,), latency = continuous(system_of(plant)), scalar(latency, "latency")
     if isinstance(controller, DiscreteSystem):
         plant, digital = matched(plant, Digital.of(controller), loop=True)
@@ -361,6 +357,17 @@ def with_plant(loop: Loop, plant: System | FRF) -> Loop:
     )
     with warnings.catch_warnings(action="ignore"):
         return Loop(plant, loop.controller, at=loop.at, **options)
+
+
+def doubts_of(loop: Loop) -> list[str]:
+    """Why the verdicts on a loop may be wrong, if its plant is an FRF."""
+    closed, first = loop._closed, loop._closed.first
+    if (measured := measured_of(closed)) is None:
+        return []
+    if len(lines := frequency_grid_of(loop)) < 2:
+        raise ValueError("the FRF has no two lines below the Nyquist frequency: fit a model")
+    lacks_alias = isinstance(first, Sampled) and first.hold and not first.aliases
+    return measured.doubts(np.asarray(opened(closed, loop.at).response(lines)), lacks_alias)
 
 
 def with_controller(loop: Loop, controller: Model | DiscreteSystem) -> Loop:

@@ -19,7 +19,7 @@ from msjax.models.model import HasModel, Model, require_model, response_of, unco
 from msjax.models.sampled.discretize import discretize
 from msjax.models.sampled.system import DiscreteSystem
 from msjax.tuning.cases import Case, response_at
-from msjax.tuning.goals import Bandwidth, Goal, Shape, Transfer, fixed, shapes_of
+from msjax.tuning.goals import IDLE, Bandwidth, Goal, Shape, Transfer, fixed, shapes_of
 from msjax.tuning.starts import span_of
 from msjax.tuning.structures import HEADROOM, Own, Pid, States, Structure
 from msjax.uncertainty.cover import Cover
@@ -140,6 +140,11 @@ def structure_of(controller: Any, cases: Sequence[Case], **options: Any) -> Stru
     if isinstance(controller, Model):
         return _own(controller, cases[0], options["fixed"], options["bounds"])
     if isinstance(controller, str):
+        if _limits_the_gain(cases[0], span_of(cases)[0] / HEADROOM):
+            raise ValueError(
+                "an integrator has no finite gain at zero frequency, so K cannot keep that limit: "
+                "limit KS, or give a limit that rises as 1/ω"
+            )
         return _pid(kind == "pid", cases, bool(options["diagonal"]), options["derivative_filter"])
     order = count(controller, "the number of states", minimum=0)
     return _states(order, cases, options["integral"], options["stable_controller"])
@@ -207,8 +212,17 @@ def _states(order: int, cases: Sequence[Case], integral: Any, stable: Any) -> St
     )
 
 
+def _limits_the_gain(case: Case, omega: Any) -> bool:
+    """Whether a limit on K is finite and level at this low frequency."""
+    goals = (x for x in case.goals if x.limit and x.transfer.names == ("K",))
+    logs = (x.log_limit(omega * np.array([1.0, 2.0])) for x in goals)
+    return any(abs(low - high) < 0.1 and low < -IDLE for low, high in logs)
+
+
 def _needs_integrators(case: Case, omega: Any, weighted: bool) -> bool:
     """Whether S should vanish at zero frequency, and would not without integrators."""
+    if _limits_the_gain(case, omega):
+        return False
     omega = omega * np.array([1.0, 2.0])
 
     def slope(values: Any) -> int:
@@ -217,12 +231,6 @@ def _needs_integrators(case: Case, omega: Any, weighted: bool) -> bool:
 
     wanted = [0 if weighted else 1]
     for goal in case.goals:
-        if (
-            goal.limit
-            and goal.transfer.names == ("K",)
-            and abs(np.diff(goal.log_limit(omega))[0]) < 0.1
-        ):
-            return False
         if goal.limit and goal.transfer.names == ("S",):
             wanted.append(round(np.diff(goal.log_limit(omega))[0] / np.log(2)))
         pairs = zip(*goal.transfer, strict=True)

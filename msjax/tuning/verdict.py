@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from msjax._text import in_both_units
+from msjax.loops.digital import measured_of
+from msjax.loops.loop import doubts_of
 from msjax.loops.robust.peaks import BANDWIDTH_GAIN
 from msjax.tuning.cases import Case
 from msjax.tuning.descent import Point, Task
@@ -17,6 +19,9 @@ from msjax.tuning.starts import span_of
 _FAR, _BINDING = 10.0, 0.99
 # Derived: the verdict's gains are too high by up to 10⁻⁸, so a gain at its limit passes.
 _ROUNDING = 1e-8
+# Below its first line an FRF keeps its real part, which is sound if |Im G| ≤ _MOST_LAG·|G| there.
+# Derived: the gain of a pure delay is then 5 % too low, and that of a lag 10 %.
+_MOST_LAG = 0.3
 
 
 class Verdict(NamedTuple):
@@ -50,7 +55,12 @@ def verdict_of(task: Task, point: Point | None, objective: str, settled: bool) -
             f"The limits are NOT met: {clauses}. Loosen them, give the controller more states, or "
             "raise restarts and max_steps."
         )
+        if task.cases[0].plant._shape()[0] > 1:
+            message += " The limits add up the outputs, so scale those to be of one size."
         return Verdict(worst if unstable else value, False, checks, message)
+    if doubts := [x for case in task.cases for x in _doubts(case, task, point)]:
+        message = f"The limits are NOT met for sure, since the FRF shows too little. {doubts[0]}"
+        return Verdict(value, False, checks, message)
     message = "The loop is stable and meets its limits."
     free = point.highest["limit"] < np.log(_BINDING)
     if objective == "bandwidth" and free and value > _FAR * span_of(task.cases)[1]:
@@ -61,6 +71,22 @@ def verdict_of(task: Task, point: Point | None, objective: str, settled: bool) -
         return Verdict(value, True, checks, message)
     message += " It was still improving: a higher max_steps may give more." * (not settled)
     return Verdict(value, True, checks, message, alarming=False)
+
+
+def _doubts(case: Case, task: Task, point: Point) -> list[str]:
+    """What an FRF leaves open. The search would otherwise profit from its blind spots."""
+    if (measured := measured_of(case.template._closed)) is None:
+        return []
+    loop = case.loop(task.structure.model(point.x))
+    found, lowest = doubts_of(loop), float(measured.lines[0])
+    seen = np.asarray(measured.values[0])
+    lagging = np.linalg.norm(seen.imag) > _MOST_LAG * np.linalg.norm(seen)
+    if lagging and not len(measured._poles()) and 0 < loop.bandwidth < lowest:
+        found.append(
+            f"The bandwidth lies below the first line, at {in_both_units(lowest)}, where the plant "
+            "already lags. Measure lower lines, or tune on a fitted model."
+        )
+    return found
 
 
 def standing(point: Point, objective: str) -> str:

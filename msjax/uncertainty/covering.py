@@ -237,7 +237,8 @@ def _notes(misfits: list[Misfit], lines: np.ndarray) -> tuple[str, ...]:
     low, high = lines[[0, -1]] / (2 * np.pi)
     notes = [
         f"The cover holds {some(len(misfits), 'measurement')} from {low:.4g} to {high:.4g} Hz. "
-        "A resonance that shows at no line can lie outside it.",
+        "A resonance that the model lacks can lie outside it, if its damping is below 0.1 % or "
+        "fewer than four lines show it.",
         "Below that band the error is assumed to keep its ratio to the model. Above it the plant "
         "may have any phase, and an error as large as the model, or as the gain at the band's end "
         "falling as 1/ω. A higher resonance there lies outside the set.",

@@ -24,8 +24,9 @@ _FALSE_ALARM = 0.05
 # their noise. Derived: a resonance does so only if ζω is below 1/20 of the lines' distance.
 _WILD_RATIO = 10.0
 # Convention: a resonance between two lines is taken to be at most _MOST_HIDDEN times as high as the
-# higher of them. That holds if ζω is at least 1/8 of their distance.
-_MOST_HIDDEN = 4.0
+# higher of them, which holds if ζω is at least 1/8 of their distance. But if the next lines confirm
+# its flanks, its damping may be as low as _LIGHTEST.
+_MOST_HIDDEN, _LIGHTEST = 4.0, 1e-3
 
 
 class Misfit(NamedTuple):
@@ -115,45 +116,56 @@ def _averaged(
 ) -> tuple[Any, Any]:
     """The mean over each line's window, and its standard error."""
     xp, index = namespace(error, variance), np.arange(len(omega))
-    # The average is taken in units of the usual noise nearby, which may fall by decades along the
-    # band. A single line that is noisier than that weighs less.
-    unit = xp.median(windows_of(variance, _FREE_WINDOW), axis=1) ** 0.5
-    weight = unit**2 / variance * xp.where(dropped, epsilon() ** 2, 1)
-    sums = [weight * error / unit, weight]
-    found = [(error, unit**2 / weight)]
+    # The lines count in units of the usual noise nearby, which may fall by decades along the band.
+    # A single line that is noisier than that weighs less.
+    unit = xp.median(windows_of(variance, _FREE_WINDOW), axis=1)
+    weight = unit / variance * xp.where(dropped, epsilon() ** 2, 1)
+    sums = [weight * error, weight, weight * unit]
+    found = [(error, unit / weight)]
     (mean, spread), growing, alone = found[0], np.ones(error.shape, bool), np.array(False)
     for width in _WINDOWS:
         step, half = width // 3, width // 2
         padded = [xp.pad(x, ((step, step), (0, 0))) for x in sums]
         sums = [x[: -2 * step] + x[step:-step] + x[2 * step :] for x in padded]
-        wider = unit * sums[0] / sums[1], unit**2 / sums[1]
+        wider = sums[0] / sums[1], sums[2] / sums[1] ** 2
         if width > _FREE_WINDOW:
             ends = (
                 omega[np.minimum(index + half, len(omega) - 1)] - omega[np.maximum(index - half, 0)]
             )
             growing = growing & (ends <= 2 * _LEAST_DAMPING * omega)[:, None]
         for a, v in found:
-            agrees = abs(a - wider[0]) ** 2 <= threshold * (v - wider[1]) + epsilon() * v
+            agrees = abs(a - wider[0]) ** 2 <= threshold * abs(v - wider[1]) + epsilon() * v
             growing = growing & agrees
         alone = ~growing if width == _WINDOWS[0] else alone
         mean, spread = xp.where(growing, wider[0], mean), xp.where(growing, wider[1], spread)
         found.append(wider)
-    return mean * _between_lines(mean, alone), spread**0.5
+    return mean * _between_lines(omega, mean, (threshold * spread) ** 0.5, alone), spread**0.5
 
 
-def _between_lines(mean: Any, alone: Any) -> Any:
+def _between_lines(omega: Any, mean: Any, noise: Any, alone: Any) -> Any:
     """The factor by which a resonance between two lines may exceed the higher of them.
 
     One pole traces a circle through the origin. It passes its diameter between two lines if that
     lies between their values, which counts only where a line differs from its neighbours.
     """
-    xp, (a, b) = namespace(mean), (mean[:-1], mean[1:])
-    higher = xp.maximum(xp.abs(a), xp.abs(b)) + 1e-300
-    a, b = a / higher, b / higher
-    product = a * b.conj()
-    passes = (product.real < xp.minimum(xp.abs(a), xp.abs(b)) ** 2) & (alone[:-1] | alone[1:])
+    xp, ends = namespace(mean), ((1, 1), (0, 0))
+    higher = xp.maximum(xp.abs(mean[:-1]), xp.abs(mean[1:])) + 1e-150
+    padded, gaps = xp.pad(mean, ends), np.diff(omega)[:, None]
+    before, a, b, after = (padded[k : len(mean) - 1 + k] / higher for k in range(4))
+    product, lower = a * b.conj(), xp.minimum(xp.abs(a), xp.abs(b))
+    passes = (product.real < lower**2) & (alone[:-1] | alone[1:])
     chord = xp.where(passes, xp.abs(a - b) * xp.abs(product), 1)
-    factor = chord / xp.where(passes, xp.maximum(abs(product.imag), chord / _MOST_HIDDEN), 1)
+    # The inverse of one pole's response is linear in ω, which predicts the next line on each side.
+    # What that misses is the doubt in the two values, which hides how narrow the peak is.
+    outer, doubt = np.pad(gaps, ends, "edge"), noise[1:] / higher
+    for near, far, seen, gap in ((a, b, before, outer[:-2]), (b, a, after, outer[2:])):
+        predicted = near * far / xp.where(passes, far + (far - near) * gap / gaps, 1)
+        doubt = doubt + xp.abs(predicted - seen)
+    confirmed = (doubt < lower / 2) & (abs(product.imag) < chord / 2)
+    most = xp.where(confirmed, gaps / (2 * _LIGHTEST * omega[1:, None]), 0)
+    width = abs(product.imag) - confirmed * doubt
+    width = xp.maximum(width, chord / xp.maximum(most, _MOST_HIDDEN))
+    factor = chord / xp.where(passes, width, 1)
     return xp.maximum(
         *(xp.pad(factor, (side, (0, 0)), constant_values=1) for side in [(0, 1), (1, 0)])
     )

@@ -75,7 +75,7 @@ def test_the_loop_recovers_from_a_limit_that_would_wind_a_plain_controller_up(tm
     limited = compiled(tmp_path, PID, output_limits=(-0.7, 1.1), precision="float")
     plain = compiled(tmp_path / "plain", PID)
     y, u = response(limited.step)
-    assert -0.7 <= float(u.min()) and 1.0999 < float(u.max()) <= 1.1
+    assert float(u.min()) >= -0.7 and 1.0999 < float(u.max()) <= 1.1
     assert abs(y[2400:] - 0.5).max() < 0.03
     assert response(lambda e: plain.step(e).clip(-0.7, 1.1))[0][2400:].min() > 1
 
@@ -135,3 +135,17 @@ def test_bad_arguments_are_named_and_nothing_is_written(tmp_path):
     assert not list(tmp_path.iterdir())
     with pytest.raises(ValueError, match="share an unstable pole"):
         ms.to_sos(digital(ms.StateSpace([[1.0]], [[1.0, 1.0]], [[1.0]])))
+
+
+def test_a_loop_that_cannot_recover_from_its_limits_is_warned_of(tmp_path):
+    """A gain of 3 holds the plant only while more than a third of the command gets through."""
+    loop = ms.Loop(TF([1], [1, -1]), digital(TF([3.0], [1])))
+    ms.write_c(tmp_path / "free.c", loop)
+    with pytest.warns(UserWarning, match="command 0 asks for 5 times the limit"):
+        ms.write_c(tmp_path / "limited.c", loop, output_limits=(-1, 1))
+    ms.write_c(tmp_path / "lag.c", ms.Loop(TF([1], [1, 1]), PID), output_limits=(-1, 1))
+
+
+def test_an_unstable_loop_is_refused():
+    with pytest.raises(ValueError, match=r"unstable.*loop\.controller"):
+        ms.to_sos(ms.Loop(TF([1], [1, -1]), digital(TF([0.5], [1]))))

@@ -52,3 +52,10 @@ def test_bad_input_is_named(den, inputs, options, message):
     u = ms.Multisine([1.0], np.ones((1, 1, inputs)), 0, offset=1)
     with pytest.raises(ValueError, match=message):
         ms.simulate(ms.TransferFunction(1, den), u, 1.0, 8, **options)
+
+
+def test_a_transfer_function_with_more_outputs_than_inputs_keeps_each_delay():
+    tall = ms.TransferFunction([[[1.0]], [[2.0]]], [1, 1], delay=[[0.1], [0.3]])
+    time = 0.01 * np.arange(100)[:, None]
+    expected = np.array([[1, 2]]) * -np.expm1(-np.maximum(time - np.array([[0.1, 0.3]]), 0))
+    np.testing.assert_allclose(ms.simulate(tall, np.ones((100, 1)), 0.01), expected, atol=1e-9)

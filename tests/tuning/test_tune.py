@@ -187,7 +187,9 @@ def test_on_a_cover_the_limit_holds_for_the_plant_that_the_model_misses():
 
 def test_a_limit_that_cannot_be_met_is_named_with_its_place_and_size():
     plant = TF([1], [1, -1], delay=0.5)
-    with pytest.warns(UserWarning, match=r"NOT met: S is 3\.5\d* at (1|0\.99)\S* rad/s .* 13\d % above"):
+    with pytest.warns(
+        UserWarning, match=r"NOT met: S is 3\.5\d* at 0\.99.* 13\d % above"
+    ):
         tuned = ms.tune(plant, "pi", {"S": 1.5})
     assert not tuned.met and tuned.loop.stable
     assert tuned.checks[0].gain == pytest.approx(gains(plant, tuned.controller)["S"].max(), 1e-4)
@@ -202,6 +204,21 @@ def test_an_unstable_loop_is_never_met():
     with pytest.warns(UserWarning, match="makes the loop stable"):
         tuned = ms.tune(TF([1], [1, -1]), start, bounds=(0, 0.4))
     assert not tuned.met and not tuned.loop.stable and tuned.value == 0
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:(The plant's gain|det)")
+@pytest.mark.parametrize(
+    ("plant", "omega", "words"),
+    [
+        (TF([1], [1, 1], delay=2.0), 0.5 * np.arange(1, 41), "below the first line"),
+        (TF([1], [1, 2, 1], delay=0.1), np.geomspace(3, 60, 200), "still falling"),
+        (TF([25], [1, 0.02, 25], delay=0.05), np.geomspace(0.1, 60, 60), "between two lines"),
+    ],
+)
+def test_what_an_frf_cannot_show_is_not_met(plant, omega, words):
+    with pytest.warns(UserWarning, match=f"NOT met for sure.*{words}"):
+        assert not ms.tune(measured(plant, omega), "pid", {"S": 1.8}, dt=0.05).met
 
 
 def test_a_bandwidth_that_nothing_holds_back_is_said_so():
@@ -224,6 +241,7 @@ def test_float32_gives_the_same_controller_and_shows_progress(best_pi, capsys):
     [
         ((LAG, "lead"), {}, "a number of states or a model"),
         ((LAG, "pi", {"L": 2}), {}, "there are only S, T"),
+        ((LAG, "pi", {"K": 5}), {}, "limit KS"),
         ((LAG, "pi", 2.0), {}, "a dict such as"),
         ((LAG, "pi", {"S": -2}), {}, "must be positive"),
         ((LAG, "pi", {"S": lambda omega: omega[:1]}), {}, "one value for each"),

@@ -123,3 +123,24 @@ def test_bad_arguments_are_named(tmp_path):
     ]:
         with pytest.raises(ValueError, match=words):
             call()
+
+
+@pytest.mark.parametrize(
+    ("n_lines", "rate", "damping", "gain"),
+    [(60, 7.3, 0.002, 0.01), (60, 3.1, 0.005, 0.05), (200, 7.3, 0.002, 0.01), (60, 11, 0.01, 0.02)],
+)
+def test_it_holds_a_light_mode_of_which_the_lines_show_only_the_flanks(
+    n_lines, rate, damping, gain
+):
+    plant = MODEL + mode(rate, damping, gain / (2 * damping))
+    cover = ms.cover(MODEL, measured(plant, 1e-3, omega=np.geomspace(0.1, 60, n_lines)))
+    assert cover.contains(plant, rate * np.linspace(0.9, 1.1, 401)).all()
+    assert cover.radius([rate])[0] < 10 * error_of(plant, [rate])[0]
+
+
+def test_it_keeps_its_level_if_the_noise_is_not_stated():
+    plant, runs, omega = 1.1 * MODEL, 400, np.geomspace(0.05, 60, 200)
+    responses = (measured(plant, 1e-3, seed, omega).response for seed in range(runs))
+    covers = (ms.cover(MODEL, ms.FRF.from_response(omega, x)) for x in responses)
+    misses = sum(not x.contains(plant, omega).all() for x in covers)
+    assert misses <= scipy.stats.binom.ppf(0.99, runs, 0.05)

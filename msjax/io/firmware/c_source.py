@@ -15,6 +15,7 @@ from msjax._arrays import to_host
 from msjax._files import atomic_write
 from msjax._text import in_both_units
 from msjax._types import ArrayLike, FilePath
+from msjax.io.firmware.saturation import anti_windup, lost_at_limits
 from msjax.io.firmware.sections import angles_of, digital_of, response_in_z
 from msjax.loops.digital import Sampled
 from msjax.loops.loop import Loop, frequency_grid_of, with_controller
@@ -39,7 +40,8 @@ def write_c(
 
     The file has a state, a reset and a step, which takes the errors r − y and gives the commands.
     While a command is at a limit, the state is fed back so that it does not wind up. You are warned
-    if rounding the coefficients moves the loop's S, or without a loop the controller, by 0.1 %.
+    if rounding the coefficients moves the loop's S, or without a loop the controller, by 0.1 %,
+    and if the loop may not recover from its limits.
 
     This is a workflow: it needs concrete values.
 
@@ -63,12 +65,15 @@ def write_c(
     low, high = checked_options(n_u, output_limits, precision, name)
     real, system = low.dtype, _scaled(system)
     exact: Any = {key: getattr(system, key) for key in "BCD"}
-    exact |= {"F": system.A - np.eye(len(system.A)), "W": _anti_windup(system)}
+    exact |= {"F": system.A - np.eye(len(system.A)), "W": anti_windup(system)}
     if max(abs(x).max() for x in exact.values()) > np.finfo(real).max:
         raise ValueError(f'a gain is too large for a {precision}: use other units, or "double"')
     rounded = {key: x.astype(real) for key, x in exact.items()}
     if doubt := _moved(system, rounded, loops):
         warnings.warn(f'Rounding to {precision} {doubt}: pass precision="double".', stacklevel=2)
+    limited = np.minimum(-low, high) < np.finfo(real).max
+    if doubt := lost_at_limits(system, exact["W"], limited, loops):
+        warnings.warn(doubt, stacklevel=2)
     template = resources.files(__package__).joinpath("controller.c.in").read_text("ascii")
     text = string.Template(template).substitute(
         {key: _array(x) for key, x in {**rounded, "low": low, "high": high}.items()},
@@ -124,35 +129,6 @@ def _scaled(system: Any) -> DiscreteSystem:
     return DiscreteSystem(
         A * scale[None] / scale[:, None], B / scale[:, None], C * scale[None], D, dt
     )
-
-
-@np.errstate(invalid="ignore")
-def _anti_windup(system: Any) -> np.ndarray:
-    """The gain W of a Kalman filter that estimates the state from the commands that were applied.
-
-    The errors are its process noise. Alone they would give W = B·D⁻¹, the conditioning of Hanus et
-    al. (1987), which moves the poles onto the zeros. A little noise on the commands, of the size of
-    the controller's least gain, keeps the poles away from zeros on the unit circle.
-    """
-    (A, B, C, D, _), angles = system, angles_of(system)
-    gains = abs(response_in_z(A - np.eye(len(A)), system, angles[angles < np.pi / 4]))
-    if not B.any() or not C.any():
-        return 0 * C.T
-    # Each error counts in units in which its column has the size 1, and likewise each command.
-    columns = np.exp(np.log(np.linalg.norm(gains, axis=1) + 1e-100).mean(axis=0))
-    sizes = np.linalg.norm(gains / columns[None, None], axis=2)
-    rows = np.maximum(sizes.min(axis=0), 1e-3 * np.median(sizes, axis=0))
-    rows = np.where(rows > 0, rows, 1)[:, None]
-    B, C, D = B / columns[None], C / rows, D / columns[None] / rows
-    noise = D @ D.T + np.eye(len(D)) / 4
-    try:
-        P = scipy.linalg.solve_discrete_are(A.T, C.T, B @ B.T, noise, s=B @ D.T)
-    except (np.linalg.LinAlgError, ValueError):
-        raise ValueError(
-            "the controller has an integrator or an unstable state that its commands do not show, "
-            "so nothing can keep that from winding up: build it with block, or reduce it"
-        ) from None
-    return np.linalg.solve(C @ P @ C.T + noise, C @ P @ A.T + D @ B.T).T / rows.T
 
 
 def _moved(system: Any, rounded: dict[str, Any], loops: tuple[Loop, ...]) -> str:

@@ -73,6 +73,8 @@ def digital_of(controller: Any) -> tuple[DiscreteSystem, tuple[Loop, ...]]:
         )
     if np.ndim(system.A) > 2 or any(x._depth for x in loops):
         raise ValueError("a stack cannot be exported: pick one of its members")
+    if isinstance(controller, Loop) and not controller.stable:
+        raise ValueError("the loop is unstable. To export it all the same, pass loop.controller")
     with jax.enable_x64(True):
         checked = Digital.of(system).system
     return DiscreteSystem(*(np.asarray(x, float) for x in checked))._labelled(system._labels), loops
