@@ -12,6 +12,8 @@ from msjax.io.readers.clock import Clock, Date
 # because a small compressed file can declare any number of values.
 MAX_BYTES = 2**34
 MAX_VALUES = MAX_BYTES // 8
+# Derived: deflate spends at least 2 bits on a run of 258 bytes, so it packs at most 1032 to 1.
+MOST_DEFLATED = 1032
 CUT_SHORT = "the file ends before its data does; copy or export it again"
 
 
@@ -70,6 +72,12 @@ def check_size(n_values: int) -> None:
             f"it holds {n_values:,} values and the limit is {MAX_VALUES:,}; "
             "save the channels and the stretch of time that you need to a file of their own"
         )
+
+
+def check_length(needed: int, present: int, subject: str) -> None:
+    """Refuse data that need more bytes than the file has, before a library makes room for them."""
+    if needed > present:
+        raise ReadError(f"{subject} needs at least {needed:,} bytes, but {CUT_SHORT}")
 
 
 def require(module: str, extra: str = "files") -> ModuleType:

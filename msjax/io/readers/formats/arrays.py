@@ -1,14 +1,28 @@
 """NumPy's NPY and NPZ files, read without pickle."""
 
+import io
 import math
 import zipfile
 from pathlib import Path
-from typing import IO
+from typing import IO, NamedTuple
 
 import numpy as np
 
 from msjax.io.readers.clock import Date
-from msjax.io.readers.variables import Variable, check_size
+from msjax.io.readers.variables import MOST_DEFLATED, Variable, check_length, check_size
+
+# Convention: NumPy refuses a header of over 10,000 bytes, but only after making room for it.
+_HEADER_BYTES = 2**14
+# The most that each method of NumPy's archives can pack into a byte.
+_MOST_PACKING = {zipfile.ZIP_STORED: 1, zipfile.ZIP_DEFLATED: MOST_DEFLATED}
+
+
+class _Header(NamedTuple):
+    """What an array declares."""
+
+    n_values: int  # counted in float64 values
+    n_bytes: int  # with the header itself
+    dtype: np.dtype
 
 
 def from_array(name: str, values: np.ndarray, unit: str = "") -> list[Variable]:
@@ -38,9 +52,9 @@ def not_numbers(name: str, text: str = "") -> Variable:
 def read_npy(path: Path) -> list[Variable]:
     """One array without a name."""
     with path.open("rb") as stream:
-        size, dtype = _header(stream)
-        check_size(size)
-        return _load("", stream, dtype)
+        header = _header(stream)
+        check_size(header.n_values)
+        return _load("", stream, header, path.stat().st_size)
 
 
 def read_npz(path: Path) -> list[Variable]:
@@ -51,22 +65,27 @@ def read_npz(path: Path) -> list[Variable]:
             if member.endswith(".npy"):
                 with archive.open(member) as stream:
                     headers[member] = _header(stream)
-        check_size(sum(size for size, _ in headers.values()))
+        check_size(sum(header.n_values for header in headers.values()))
         variables = []
-        for member, (_, dtype) in headers.items():
+        for member, header in headers.items():
+            listed = archive.getinfo(member)
+            present = listed.file_size
+            if packing := _MOST_PACKING.get(listed.compress_type):
+                present = min(present, packing * path.stat().st_size)
             with archive.open(member) as stream:
-                variables += _load(member.removesuffix(".npy"), stream, dtype)
+                variables += _load(member.removesuffix(".npy"), stream, header, present)
     return variables
 
 
-def _header(stream: IO[bytes]) -> tuple[int, np.dtype]:
-    """The array's size, counted in float64 values, and its dtype."""
-    if np.lib.format.read_magic(stream) == (1, 0):
-        shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
-    else:
-        shape, _, dtype = np.lib.format.read_array_header_2_0(stream)
+def _header(stream: IO[bytes]) -> _Header:
+    start = io.BytesIO(stream.read(_HEADER_BYTES))
     stream.seek(0)
-    return math.prod(shape) * values_in(dtype), dtype
+    if np.lib.format.read_magic(start) == (1, 0):
+        shape, _, dtype = np.lib.format.read_array_header_1_0(start)
+    else:
+        shape, _, dtype = np.lib.format.read_array_header_2_0(start)
+    n = math.prod(shape)
+    return _Header(n * values_in(dtype), start.tell() + n * dtype.itemsize, dtype)
 
 
 def values_in(dtype: np.dtype) -> int:
@@ -78,9 +97,10 @@ def values_in(dtype: np.dtype) -> int:
     return max(1, dtype.itemsize // 8)
 
 
-def _load(name: str, stream: IO[bytes], dtype: np.dtype) -> list[Variable]:
-    if dtype.hasobject:
-        subject = repr(name) if name else "the array"
+def _load(name: str, stream: IO[bytes], header: _Header, present: int) -> list[Variable]:
+    subject = repr(name) if name else "the array"
+    if header.dtype.hasobject:
         fault = f"{subject} holds Python objects, which are never unpickled; save numeric arrays"
         return [Variable(name, fault=fault)]
+    check_length(header.n_bytes, present, subject)
     return from_array(name, np.lib.format.read_array(stream, allow_pickle=False))

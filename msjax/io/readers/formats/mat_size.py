@@ -8,6 +8,8 @@ import struct
 import zlib
 from typing import IO
 
+from msjax.io.readers.variables import MOST_DEFLATED, check_length
+
 # Convention: the format's codes for the type of an element, and for an array's class and flags.
 _MATRIX, _COMPRESSED = 14, 15
 _CONTAINERS = (1, 2, 3)  # cell, struct, object
@@ -18,8 +20,8 @@ _COMPLEX_FLAG = 0x800
 _CHUNK_BYTES = 2**16
 
 
-def count_values(stream: IO[bytes]) -> int:
-    """The values in all arrays, however deep they lie."""
+def count_values(stream: IO[bytes], n_bytes: int) -> int:
+    """The values in all arrays, however deep they lie, in a file of this length."""
     stream.seek(126)
     order = "<" if stream.read(2) == b"IM" else ">"
     total = 0
@@ -27,7 +29,8 @@ def count_values(stream: IO[bytes]) -> int:
         kind, size = struct.unpack(f"{order}II", tag)
         start = stream.tell()
         stream.seek(start if kind == _COMPRESSED else start - 8)
-        total += _count(_Bytes(stream, compressed=kind == _COMPRESSED), order)
+        room = (n_bytes - start) * MOST_DEFLATED if kind == _COMPRESSED else n_bytes - start
+        total += _count(_Bytes(stream, compressed=kind == _COMPRESSED), order, room)
         stream.seek(start + size)
     return total
 
@@ -58,8 +61,11 @@ class _Bytes:
         return more
 
 
-def _count(source: _Bytes, order: str) -> int:
-    """The number of values in one variable. Nested arrays follow their parent's header."""
+def _count(source: _Bytes, order: str, room: int) -> int:
+    """The number of values in one variable, which can take at most `room` bytes.
+
+    An array's parts, and any nested arrays, follow its header as elements of their own.
+    """
     end = 8 + struct.unpack(f"{order}4xI", source.at(0, 8))[0]
     total = position = 0
     while position < end:
@@ -67,12 +73,15 @@ def _count(source: _Bytes, order: str) -> int:
         position += 8
         if kind == _MATRIX and size:
             flags, length = struct.unpack(f"{order}8xI8xI", source.at(position, 24))
-            if flags & 0xFF in _CONTAINERS:
-                continue
-            if flags & 0xFF in _FULL:
+            if flags & 0xFF in _CONTAINERS + _FULL:
                 shape = struct.unpack(f"{order}{length // 4}i", source.at(position + 24, length))
-                total += math.prod(shape) * (2 if flags & _COMPLEX_FLAG else 1)
+                if flags & 0xFF in _FULL:
+                    total += math.prod(shape) * (2 if flags & _COMPLEX_FLAG else 1)
+                else:
+                    check_length(math.prod(shape), room, "a cell or struct array")
+                continue
         # Skip the element's data, unless it is a small element, whose data lie inside its tag.
         if kind < 2**16:
+            check_length(size, room, "an array")
             position += size + -size % 8
     return total

@@ -13,7 +13,7 @@ import numpy as np
 
 from msjax.io.readers.formats.arrays import from_array, not_numbers, values_in
 from msjax.io.readers.formats.mat_size import count_values
-from msjax.io.readers.variables import Variable, check_size, require
+from msjax.io.readers.variables import Variable, check_length, check_size, require
 
 _NUMERIC = ("double", "single", "int", "uint", "logical", "char")
 # Convention: a limit on memory. Text serves only for units, so 100 characters of it are kept.
@@ -29,10 +29,12 @@ def read_mat(path: Path) -> list[Variable]:
         if version == 2:
             return _read_hdf5(path)
         if version == 1:
-            check_size(count_values(stream))
+            check_size(count_values(stream, path.stat().st_size))
         else:  # version 4 has only plain matrices
             listed = matlab.whosmat(stream)
-            check_size(sum(math.prod(shape) for _, shape, kind in listed if kind != "sparse"))
+            n_values = sum(math.prod(shape) for _, shape, kind in listed if kind != "sparse")
+            check_size(n_values)
+            check_length(n_values, path.stat().st_size, "what it declares")
         with warnings.catch_warnings():
             # SciPy gives every MATLAB object the same name, and then warns of the duplicates.
             warnings.filterwarnings("ignore", "Duplicate variable name")
