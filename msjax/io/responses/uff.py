@@ -1,13 +1,14 @@
 """Frequency responses in a universal file, arranged by their response and reference points."""
 
+import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from msjax._text import some
-from msjax.io.readers.formats.uff import dataset_names, datasets, direction, stated
-from msjax.io.readers.names import distinct
+from msjax.io.readers.formats.uff import abscissa_kind, dataset_names, datasets, direction, stated
+from msjax.io.readers.names import distinct, fold, split_unit
 from msjax.io.readers.variables import ReadError
 from msjax.io.responses.sweep import Entry, Sweep, caution
 from msjax.io.responses.vocabulary import TURN, frequency_factor
@@ -16,6 +17,7 @@ from msjax.io.responses.vocabulary import TURN, frequency_factor
 # (4), or else its transmissibilities (5), or else its general functions and spectra (0 and 12).
 _RESPONSES = (4,), (5,), (0, 12)
 _COHERENCE, _MULTIPLE_COHERENCE = 6, 26
+_PER_MINUTE = re.compile(r"(?i)[rc]pm|(1|r|u|rev|cycles)/min")
 
 
 def read_uff_responses(path: Path, encoding: str | None) -> Sweep:
@@ -77,10 +79,37 @@ def _point(dataset: dict[str, Any], side: str, sets: list[dict[str, Any]]) -> st
 
 def _curve(dataset: dict[str, Any], label: str) -> tuple[np.ndarray, np.ndarray]:
     n = dataset["num_pts"]  # The last line may be padded with zeros.
-    values, unit = dataset["data"][:n], stated(dataset["abscissa_axis_units_lab"]).strip("[]()")
+    values = dataset["data"][:n]
     if len(values) < n or not np.isfinite(values).all():
         raise ReadError(f"{label!r} lacks some of its {n} values; export the file again")
-    factor = frequency_factor(unit) if unit and unit != "1/s" else TURN
-    if factor is None:
-        raise ReadError(f"{label!r} runs over {unit!r}, not a frequency; export it over Hz")
-    return factor * np.asarray(dataset["x"][:n], float), np.asarray(values, complex)
+    omega = _abscissa_factor(dataset, label) * np.asarray(dataset["x"][:n], float)
+    return omega, np.asarray(values, complex)
+
+
+def _abscissa_factor(dataset: dict[str, Any], label: str) -> float:
+    """Radians a second in the abscissa's unit: by its unit, else by its code, else by its name."""
+    name, bracket = split_unit(stated(dataset["abscissa_axis_lab"]))
+    unit = stated(dataset["abscissa_axis_units_lab"]).strip("[]()") or bracket
+    named = re.search(r"\b(time|rpm|order)s?\b", fold(name))
+    kind = abscissa_kind(dataset) or (named[1] if named else "")
+    if factor := TURN if unit == "1/s" else frequency_factor(unit):
+        if kind not in ("", "frequency"):
+            caution(f"The abscissa is marked as {kind}, but was read in its stated unit, {unit}.")
+        return factor
+    if _PER_MINUTE.fullmatch(unit or kind):
+        caution(
+            "The abscissa is in rpm, and was read as 60 rpm to 1 Hz. If it is a shaft's speed and "
+            "the response is of another order than the first, export it over Hz."
+        )
+        return TURN / 60
+    if unit or kind not in ("", "frequency"):
+        remedy = {
+            "time": "for time records give `input` and `output`, or export the response over Hz",
+            "order": "multiply the orders by the shaft's speed, and export it over Hz",
+        }.get(kind, "export it over Hz")
+        raise ReadError(
+            f"{label!r} runs over {repr(unit) if unit else kind}, not a frequency; {remedy}"
+        )
+    if not kind:
+        caution("The abscissa states neither its type nor its unit, and was read as Hz.")
+    return TURN

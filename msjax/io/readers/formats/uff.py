@@ -15,7 +15,7 @@ from msjax.io.readers.variables import CUT_SHORT, ReadError, Variable, check_siz
 
 # Convention: the codes of dataset 58 for the type of a function, and for that of an abscissa.
 _TIME_RESPONSE = 1
-_TIME, _FREQUENCY = 17, 18
+_ABSCISSAS = {17: "time", 18: "frequency", 19: "rpm", 20: "order"}
 _DIRECTIONS = ("", "X", "Y", "Z", "RX", "RY", "RZ")
 # The seventh record of a dataset 58 starts with the type of its values and their number.
 _SIZE = re.compile(rb"    -1\s*\n    58(?:.*\n){7} *(\d) *(\d{1,10})")
@@ -75,11 +75,8 @@ def read_uff(path: Path, encoding: str | None) -> list[Variable]:
         n = dataset["num_pts"]  # the last line may be padded with zeros
         values, x = dataset["data"][:n], dataset["x"][:n]
         fault = f"{name!r} has {len(values)} of its {n} values; export the file again"
-        x_unit, x_kind = (
-            stated(dataset["abscissa_axis_units_lab"]),
-            dataset["abscissa_spec_data_type"],
-        )
-        timed = x_kind == _TIME or (x_kind < 2 and dataset["func_type"] == _TIME_RESPONSE)
+        x_unit, x_kind = stated(dataset["abscissa_axis_units_lab"]), abscissa_kind(dataset)
+        timed = x_kind == "time"
         seconds = seconds_per(x_unit or "s")
         clock = None
         if timed and seconds and dataset["abscissa_spacing"] and dataset["abscissa_inc"] > 0:
@@ -87,7 +84,7 @@ def read_uff(path: Path, encoding: str | None) -> list[Variable]:
             rounding = 0.5 * 10.0 ** (math.floor(math.log10(step)) - 5)  # the field has six digits
             clock = Clock(step * seconds, dataset["abscissa_min"] * seconds, rounding / step)
         else:
-            label = "time" if timed else "frequency" if x_kind == _FREQUENCY else "x"
+            label = x_kind if x_kind in ("time", "frequency") else "x"
             abscissa = Variable(label, x, x_unit or ("s" if timed else ""))
             if not np.array_equal(abscissas.setdefault(label, abscissa).values, x):
                 fault = f"{name!r} has another {label} axis than the first dataset; export it alone"
@@ -97,6 +94,14 @@ def read_uff(path: Path, encoding: str | None) -> list[Variable]:
             unit = f"({unit})/({per})"
         variables.append(Variable(name, values, unit, clock, fault if len(values) < n else ""))
     return [*abscissas.values(), *variables]
+
+
+def abscissa_kind(dataset: dict[str, Any]) -> str:
+    """What a dataset runs over, such as 'time' or 'rpm', or "" if the file does not say."""
+    code = dataset["abscissa_spec_data_type"]
+    if code > 1:  # The codes 0 and 1 mean unknown and general.
+        return _ABSCISSAS.get(code, f"the data type {code}")
+    return "time" if dataset["func_type"] == _TIME_RESPONSE else ""
 
 
 def stated(text: str) -> str:
