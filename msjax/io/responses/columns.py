@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,21 +18,33 @@ _OVERLOAD = 9.9e37
 _GROUPED = re.compile(r"-?\d+[.,]\d{3}")
 
 
+class Flaw(NamedTuple):
+    """A cell of a text table that has no usable number."""
+
+    line: int
+    cell: str
+
+
+def unusable(values: np.ndarray) -> np.ndarray:
+    """Where values are not finite, or stand for an overload."""
+    # The tolerance of 0.2 % makes this match 9.91E37 too.
+    return ~np.isfinite(values) | (abs(abs(values.real) - _OVERLOAD) <= 0.002 * _OVERLOAD)
+
+
 @dataclass(frozen=True, eq=False)
 class Column:
     """Real or complex values, with NaN where a cell has no number.
 
     Attributes:
         position: in its table, from 1.
-        cells, lines: the text of each value and the number of its line, in a text file.
+        flaws: in a text file, the first flaw, and the first that is not an empty cell.
     """
 
     label: str
     unit: str
     values: np.ndarray
     position: int
-    cells: Sequence[str] | None = None
-    lines: np.ndarray | None = None
+    flaws: tuple[Flaw, ...] | None = None
 
     @property
     def name(self) -> str:
@@ -43,12 +56,13 @@ class Column:
 
     def checked(self, *, gaps: bool = False) -> np.ndarray:
         """The values, if each is a finite number or, where `gaps` are allowed, an empty cell."""
-        # The tolerance of 0.2 % makes this match 9.91E37 too.
-        overload = np.isclose(abs(self.values.real), _OVERLOAD, 0.002)
-        for k in np.flatnonzero(~np.isfinite(self.values) | overload).tolist():
-            cell = str(self.values[k]) if self.cells is None else self.cells[k]
+        if self.flaws is None:
+            first = np.flatnonzero(unusable(self.values))[:1]
+            flaws = [(f"value {k + 1}", str(self.values[k])) for k in first]
+        else:
+            flaws = [(f"line {line}", cell) for line, cell in self.flaws]
+        for where, cell in flaws:
             if cell or not gaps:
-                where = f"value {k + 1}" if self.lines is None else f"line {self.lines[k]}"
                 fault = f"{cell[:40]!r}, not a finite number" if cell else "empty"
                 remedy = "state the `decimal` mark, or " * bool(_GROUPED.fullmatch(cell))
                 raise ReadError(

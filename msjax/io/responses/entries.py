@@ -259,7 +259,11 @@ def _marked(entries: list[Entry]) -> list[Entry]:
 
 
 def _agree(first: np.ndarray, second: np.ndarray) -> bool:
-    return bool(np.all(np.abs(first - second) <= _DUPLICATE_TOLERANCE * np.abs(first)))
+    # The last row is compared first, which settles most of a wide table's many pairs.
+    return all(
+        np.all(np.abs(a - b) <= _DUPLICATE_TOLERANCE * np.abs(a))
+        for a, b in ((first[-1], second[-1]), (first, second))
+    )
 
 
 def _assume(column: Column, unit: str) -> None:

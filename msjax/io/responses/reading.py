@@ -1,6 +1,6 @@
 """From a file of response data to an FRF."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Literal
 
@@ -15,19 +15,19 @@ from msjax.io.readers.reading import check_options
 from msjax.io.readers.tables.table import join_quoted
 from msjax.io.readers.tables.text import open_text
 from msjax.io.readers.variables import ReadError
-from msjax.io.responses import touchstone
 from msjax.io.responses.arrays import sweep_in
-from msjax.io.responses.columns import relabelled
+from msjax.io.responses.columns import Column, relabelled
 from msjax.io.responses.entries import sweep_of
-from msjax.io.responses.sweep import Sweep, assemble, caution
-from msjax.io.responses.text_tables import Table, columns_of, find_tables
+from msjax.io.responses.loudspeaker import MAGNITUDE_UNITS, named_by_suffix, with_starred_remarks
+from msjax.io.responses.sweep import assemble, caution, weighted
+from msjax.io.responses.text_columns import columns_of
+from msjax.io.responses.text_tables import Table, find_tables
+from msjax.io.responses.touchstone import is_touchstone, read_touchstone
 from msjax.io.responses.uff import read_uff_responses
 from msjax.io.saved import load
 
-# Convention: a limit of 256 MiB, as a text is read whole and takes some thirty times its size.
+# Convention: a limit of 256 MiB, as a table is held in memory at several times its size.
 _MAX_TEXT_BYTES = 2**28
-# Loudspeaker files have no header, so their suffix gives the names of the columns.
-_BY_SUFFIX = {".frd": "f (Hz),mag (dB),phase (deg)", ".zma": "f (Hz),mag (Ohm),phase (deg)"}
 
 
 def read_frf(
@@ -47,7 +47,8 @@ def read_frf(
     This is a workflow: it needs concrete values.
 
     Args:
-        path: The file. A table may be text with any suffix, or XLSX.
+        path: The file. A table may be text with any suffix, or XLSX. A loudspeaker's .frd or .zma
+            file needs no header.
         entries: The responses to read, by the name of an entry such as "S21", of a variable, or of
             an output or an input. By default all.
         columns: For a table with unclear names: "old=new" for the columns that matter, with the old
@@ -93,61 +94,59 @@ def read_frf(
     with in_file(source):
         kind = detect_format(source)
         if kind == "text":
-            kind = "Touchstone" if _is_touchstone(source, encoding) else kind
+            kind = "Touchstone" if is_touchstone(source, encoding) else kind
         if table is not None and kind not in ("text", "XLSX"):
             raise ReadError(f"a {kind} file has no `table`; pick responses with `entries`")
         if columns and kind in ("UFF", "Touchstone"):
             caution(f"A {kind} file states what its numbers are, so `columns` was not used.")
         with guarded(kind):
             if kind == "Touchstone":
-                sweep = touchstone.read_touchstone(source, encoding)
+                sweep = read_touchstone(source, encoding)
             elif kind == "UFF":
                 sweep = read_uff_responses(source, encoding)
             elif kind in ("text", "XLSX"):
-                sweep = _from_table(source, kind, columns, table, decimal, encoding)
+                sweep = sweep_of(_table_columns(source, kind, columns, table, decimal, encoding))
             else:
                 variables = read_variables(source, kind, decimal, encoding)
                 sweep = sweep_in(variables, columns, entries is not None)
         try:
-            return assemble(sweep, entries, weight)
+            matrix = assemble(sweep, entries)
+            del sweep  # The weights of a large table need its memory.
+            return weighted(matrix, weight)
         except ValueError as error:
             raise ReadError(str(error)) from None
 
 
-def _is_touchstone(path: Path, encoding: str | None) -> bool:
-    with open_text(path, encoding) as stream:
-        return bool(
-            touchstone.SUFFIX.fullmatch(path.suffix)
-            or touchstone.OPTIONS.search(stream.read(2**14))
-        )
-
-
-def _from_table(
+def _table_columns(
     path: Path,
     kind: str,
     names: Sequence[str] | None,
     wanted: str | int | None,
     decimal: str | None,
     encoding: str | None,
-) -> Sweep:
+) -> list[Column]:
     if path.stat().st_size > _MAX_TEXT_BYTES:
         raise ReadError(
             f"it is larger than {_MAX_TEXT_BYTES >> 20} MiB; if it is a response, save it as NPZ "
             "or MAT"
         )
+    suffix = path.suffix.lower()
+
+    def tables_in(texts: Iterable[str]) -> list[Table]:
+        lines = enumerate(texts, 1)
+        return find_tables(with_starred_remarks(lines) if suffix in MAGNITUDE_UNITS else lines)
+
     if kind == "XLSX":
         sheets, wanted, decimal = read_sheets(path, wanted), None, "."
+        found = [(name, x) for name, lines in sheets.items() for x in tables_in(lines)]
     else:
         with open_text(path, encoding) as stream:
-            sheets = {"": join_quoted(stream.readlines())}
-    found = [
-        (name, x) for name, lines in sheets.items() for x in find_tables(list(enumerate(lines, 1)))
-    ]
-    found = [x for x in found if x[1].named] or found
-    columns = columns_of(_the_table(found, wanted), decimal)
-    if not names and not any(x.label for x in columns) and len(columns) == 3:
-        names = _BY_SUFFIX.get(path.suffix.lower())
-    return sweep_of(relabelled(columns, names) if names else columns)
+            found = [("", x) for x in tables_in(join_quoted(stream))]
+    table = _the_table([x for x in found if x[1].named] or found, wanted)
+    columns = columns_of(table, decimal)
+    if names:
+        return relabelled(columns, names)
+    return named_by_suffix(columns, suffix, table.above) if suffix in MAGNITUDE_UNITS else columns
 
 
 def _the_table(found: list[tuple[str, Table]], wanted: str | int | None) -> Table:
@@ -160,7 +159,7 @@ def _the_table(found: list[tuple[str, Table]], wanted: str | int | None) -> Tabl
         return found[0][1]
     if str(wanted).isdigit() and 1 <= int(str(wanted)) <= len(found):
         return found[int(str(wanted)) - 1][1]
-    places = [name or f"line {table.rows[0][0]}" for name, table in found]
+    places = [name or f"line {table.lines[0]}" for name, table in found]
     raise ReadError(
         f"it holds {some(len(found), 'table')} of responses, at {listing(places)}; "
         f"choose with `table`, by its {'name' if found[0][0] else 'number from 1'}"

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -45,18 +45,31 @@ class Sweep:
     notes: list[str] = field(default_factory=list)
 
 
+class Matrix(NamedTuple):
+    """The chosen entries on ascending lines, as arrays (lines, outputs, inputs)."""
+
+    omega: np.ndarray
+    response: np.ndarray
+    std: np.ndarray | None
+    coherence: np.ndarray | None
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    notes: list[str]
+    units: dict[str, Any]
+
+
 def caution(message: str) -> None:
     """Warn of something that may have been read wrongly."""
     warnings.warn(message, stacklevel=2)
 
 
-def assemble(sweep: Sweep, wanted: Sequence[str] | None, weight: str) -> FRF:
-    """The FRF of some entries, or of all that are not spare."""
+def assemble(sweep: Sweep, wanted: Sequence[str] | None) -> Matrix:
+    """The matrix of some entries, or of all that are not spare."""
     entries, notes = _chosen(sweep.entries, wanted), list(sweep.notes)
     if wanted is None:
         notes += [f"Left out {x.names[0]!r}, {x.spare}." for x in sweep.entries if x.spare]
     omega = entries[0].omega
-    for entry in entries:
+    for entry in (x for x in entries if x.omega is not omega):
         if entry.omega.shape != omega.shape or not np.allclose(entry.omega, omega, 1e-9, 0):
             raise ReadError(
                 f"{entry.names[0]!r} has other frequencies than {entries[0].names[0]!r}; choose "
@@ -91,6 +104,18 @@ def assemble(sweep: Sweep, wanted: Sequence[str] | None, weight: str) -> FRF:
     omega, response, std, coherence = _tidied(omega, response, std, coherence, notes)
     if missing := len(outputs) * len(inputs) - len(entries):
         notes.append(f"The file lacks {missing} of the {len(outputs)}×{len(inputs)} entries.")
+    units: dict[str, Any] = {}
+    for k, (side, channels) in enumerate([("output", outputs), ("input", inputs)]):
+        known = {getattr(x, side): x.units[k] for x in entries}
+        units[f"{side}_units"] = (
+            tuple(map(known.__getitem__, channels)) if any(known.values()) else None
+        )
+    return Matrix(omega, response, std, coherence, tuple(inputs), tuple(outputs), notes, units)
+
+
+def weighted(matrix: Matrix, weight: str) -> FRF:
+    """The FRF of a matrix, with its own standard errors or else with weights of this kind."""
+    omega, response, std, coherence, inputs, outputs, notes, units = matrix
     if (
         weight != "auto"
         or std is not None
@@ -99,15 +124,8 @@ def assemble(sweep: Sweep, wanted: Sequence[str] | None, weight: str) -> FRF:
         coherence = None
     measured = ~np.isnan(response)
     data = bode_data(omega, response, std, weight if std is None else None, measured, coherence)
-    notes.append(_weighting(data, weight, coherence is not None))
-    names = tuple(inputs), tuple(outputs), tuple(notes)
-    units: dict[str, Any] = {}
-    for k, (side, channels) in enumerate([("output", outputs), ("input", inputs)]):
-        known = {getattr(x, side): x.units[k] for x in entries}
-        units[f"{side}_units"] = (
-            tuple(map(known.__getitem__, channels)) if any(known.values()) else None
-        )
-    return to_device(from_parts(*data[:4], False, None, *names, **units))
+    remarks = *notes, _weighting(data, weight, coherence is not None)
+    return to_device(from_parts(*data[:4], False, None, inputs, outputs, remarks, **units))
 
 
 def _chosen(entries: list[Entry], wanted: Sequence[str] | None) -> list[Entry]:
@@ -137,8 +155,7 @@ def _tidied(
     notes: list[str],
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, np.ndarray | None]:
     """Ascending lines, without rows of zeros, and with one line for each frequency."""
-    filled = np.nan_to_num(response)
-    rows = np.flatnonzero(filled.any(axis=(1, 2)))
+    rows = np.flatnonzero(((response != 0) & ~np.isnan(response)).any(axis=(1, 2)))
     if not len(rows):
         raise ReadError("the response is zero throughout; are these the right columns?")
     if len(rows) < len(omega):
@@ -149,9 +166,11 @@ def _tidied(
             "holds something else, such as a logarithm, name the right one with `columns`"
         )
     rows = rows[np.argsort(omega[rows], kind="stable")]
-    omega, starts, counts = np.unique(omega[rows], return_index=True, return_counts=True)
-    if len(omega) == len(rows):
+    omega = omega[rows]
+    if np.diff(omega).all():
         return omega, response[rows], *(None if x is None else x[rows] for x in (std, coherence))  # type: ignore[return-value]
+    omega, starts, counts = np.unique(omega, return_index=True, return_counts=True)
+    filled = np.nan_to_num(response)
     weights = ~np.isnan(response[rows]) * (
         1.0 if std is None else np.nan_to_num(std[rows], nan=1) ** -2.0
     )

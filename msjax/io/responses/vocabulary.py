@@ -16,7 +16,7 @@ _WORDS = {
     "real": "real re realteil",
     "imag": "imag imaginary im img imaginärteil imaginaerteil",
     "phase": "phase phz angle ang arg phi φ theta θ pha winkel",
-    "magnitude": "magnitude mag logmag linmag modulus mod abs betrag gain amplitude ampl amp",
+    "magnitude": "magnitude magn mag logmag linmag modulus mod abs betrag gain amplitude ampl amp",
     "frequency": "frequency freq frequenz frequencies fréquence frequence frecuencia omega ω wout",
 }
 _QUANTITY = {word: quantity for quantity, words in _WORDS.items() for word in words.split()}

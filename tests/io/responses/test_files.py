@@ -1,6 +1,7 @@
 """Responses in UFF, Touchstone, MAT and NPZ files."""
 
 import pickle
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -20,18 +21,20 @@ def check(frf, response, rtol=1e-9):
     np.testing.assert_allclose(frf.response, response, rtol)
 
 
-def uff(path, pairs, kinds=(4,), title="FRF", coherence=1 + 0 * HZ):
+def uff(path, pairs, kinds=(4,), title="FRF", coherence=1 + 0 * HZ, axis=(18, "", "")):
     sets = [
         pyuff.prepare_58(
             binary=0, func_type=kind, id1=title.format(r, q), rsp_ent_name="Plate",
             ref_ent_name="Plate", rsp_node=r, rsp_dir=3, ref_node=q, ref_dir=-1, x=HZ,
             data=coherence if kind == 6 else G * (r + 20 * q) * (kind - 3), abscissa_spacing=1,
-            abscissa_spec_data_type=18, ordinate_spec_data_type=12, orddenom_spec_data_type=13,
+            abscissa_spec_data_type=axis[0], abscissa_axis_units_lab=axis[1] or "NONE",
+            ordinate_spec_data_type=12, orddenom_spec_data_type=13,
             ord_data_type=4 if kind == 6 else 6, num_pts=40, abscissa_min=5.0, abscissa_inc=5.0,
         )
         for r, q in pairs
         for kind in kinds
     ]  # fmt: skip
+    sets = [x | {"abscissa_axis_lab": axis[2] or "NONE"} for x in sets]
     pyuff.UFF(str(path)).write_sets(sets, mode="add")
     return path
 
@@ -57,6 +60,40 @@ def test_uff_entries_that_are_missing_or_not_wanted(tmp_path):
     frf = ms.read_frf(uff(tmp_path / "a.uff", [(1, 1), (2, 1), (2, 2)]))
     np.testing.assert_array_equal(frf.measured[0], [[True, False], [True, True]])
     check(ms.read_frf(tmp_path / "a.uff", "2+Z"), G[:, None, None] * [[22, 42]])
+
+
+@pytest.mark.parametrize(
+    ("axis", "hertz", "warning"),
+    [
+        ((18, "kHz", ""), 1000, None),
+        ((0, "rad/s", ""), 0.5 / np.pi, None),
+        ((18, "", "Frequency (kHz)"), 1000, None),
+        ((19, "", ""), 1 / 60, "60 rpm to 1 Hz"),
+        ((18, "CPM", ""), 1 / 60, "60 rpm to 1 Hz"),
+        ((0, "", "RPM"), 1 / 60, "60 rpm to 1 Hz"),
+        ((17, "Hz", ""), 1, "marked as time"),
+        ((0, "", ""), 1, "read as Hz"),
+    ],
+)
+def test_a_uff_abscissa_is_converted(tmp_path, axis, hertz, warning):
+    with pytest.warns(UserWarning, match=warning) if warning else nullcontext():
+        frf = ms.read_frf(uff(tmp_path / "a.uff", [(1, 1)], axis=axis))
+    np.testing.assert_allclose(frf.omega, 2 * np.pi * hertz * HZ)
+
+
+@pytest.mark.parametrize(
+    ("axis", "message"),
+    [
+        ((17, "", ""), "over time.*`input` and `output`"),
+        ((20, "", ""), "over order.*shaft's speed"),
+        ((1, "", "Order"), "over order"),
+        ((8, "", ""), "over the data type 8.*over Hz"),
+        ((18, "s", ""), "over 's'"),
+    ],
+)
+def test_a_uff_abscissa_that_is_no_frequency_is_refused(tmp_path, axis, message):
+    with pytest.raises(ValueError, match=message):
+        ms.read_frf(uff(tmp_path / "a.uff", [(1, 1)], axis=axis))
 
 
 def test_lines_of_low_coherence_weigh_less(tmp_path):
@@ -105,6 +142,9 @@ def test_touchstone(tmp_path, n, form):
     check(ms.read_frf(path, f"S{n}1"), S[:, -1:, :1])
 
 
+TWO_PORTS = "[Version] 2.0\n# HZ S RI\n[Number of Ports] 2\n"
+IMPEDANCE = "[Version] 2.0\n# HZ Z RI R 50\n[Number of Ports]"
+ROW = "1 1 0 2 0 3 0 4 0"
 TRIANGLE = "[Number of Ports] 2\n[Two-Port Data Order] 21_12\n[Matrix Format] Lower\n"
 
 
@@ -116,6 +156,17 @@ TRIANGLE = "[Number of Ports] 2\n[Two-Port Data Order] 21_12\n[Matrix Format] Lo
         ("a.s1p", "# HZ Z RI R 75\n1 3 0", [[0.5]]),
         ("a.s1p", "# RI R 50 Hz ! in any order\n1 0.3 0.1", [[0.3 + 0.1j]]),
         ("a.ts", "[Version] 2.0\n# HZ Y RI R 50\n[Number of Ports] 1\n1 0.06 0", [[-0.5]]),
+        ("a.ts", f"{TWO_PORTS}[Matrix Format] Upper\n1 1 0 2 0 3 0", [[1, 2], [2, 3]]),
+        ("a.ts", f"{TWO_PORTS}[Two-Port Data Order]\n21_12\n{ROW}", [[1, 3], [2, 4]]),
+        # HFSS gives the reference in a remark, here 25 Ω, or as the diagonal of a matrix.
+        ("a.ts", f"{IMPEDANCE} 1\n1 75 0\n! Gamma ! 0 1\n! Port Impedance25 0", [[0.5]]),
+        ("a.ts", f"{IMPEDANCE} 1\n1 75 0\n! Port impedance is 25 0", [[0.2]]),
+        (
+            "a.ts",
+            f"{IMPEDANCE} 2\n[Matrix Format] Lower\n1 75 0 0 0 75 0\n"
+            "! Port Impedance 25 0 1 0\n! 1 0 75 0",
+            [[0.5, 0], [0, 0]],
+        ),
         ("a.ts", f"[Version] 2.0\n# HZ S RI\n{TRIANGLE}1 1 0 2 0 3 0", [[1, 2], [2, 3]]),
     ],
 )
@@ -123,7 +174,7 @@ def test_rarer_forms_of_touchstone(tmp_path, name, text, S):
     (tmp_path / name).write_text(text + "\n")
     frf = ms.read_frf(tmp_path / name)
     np.testing.assert_allclose(frf.omega, 2 * np.pi)
-    np.testing.assert_allclose(frf.response[0], S)
+    np.testing.assert_allclose(frf.response[0], S, atol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -137,6 +188,54 @@ def test_touchstone_loses_no_rows(tmp_path, name, text, message):
     (tmp_path / name).write_text(text + "\n")
     with pytest.raises(ValueError, match=message):
         ms.read_frf(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    "remark",
+    [
+        *("not 21_12", "Port impedance is 50 ohm", "Port Impedance 75 0", "Gamma is 1", "1 2 3"),
+        *(
+            "Port[9] = x",
+            "padded\0",
+            "# GHz Z MA",
+            "[Number of Ports] 3",
+            "[Begin Information]",
+            "long " * 4000,
+        ),
+    ],
+    ids=lambda x: x[:24],
+)
+@pytest.mark.parametrize("kind", ["S", "Z"])
+def test_no_remark_changes_a_touchstone_file(tmp_path, remark, kind):
+    lines = ["[Version] 2.0", f"# Hz {kind} RI R 50", "[Number of Ports] 2"]
+    lines += ["[Two-Port Data Order] 12_21", "[Reference] 2", "2", "[Mixed-Mode Order] S1 S2"]
+    lines += ["[Begin Information]", "# 4", "[Number of Frequencies] 7", "[End Information]"]
+    lines += ["[Number of Frequencies] 1", "[Network Data]", "1 1 0 2 0", "3 0 4 0", "[End]"]
+    (path := tmp_path / "a.txt").write_text("".join(f"! {remark}\n{x}!{remark}\n" for x in lines))
+    S = np.array([[1, 2], [3, 4]])
+    if kind == "Z":
+        S = (S - 2 * np.eye(2)) @ np.linalg.inv(S + 2 * np.eye(2))
+    np.testing.assert_allclose(ms.read_frf(path).response[0], S)
+
+
+@pytest.mark.parametrize(
+    ("lines", "message"),
+    [
+        ("[Two-Port Data Order] 21-12", "12_21 or 21_12"),
+        ("[Matrix Format] Diagonal", "full or lower or upper"),
+        ("[Begin Information]", r"close it with \[End Information\]"),
+    ],
+)
+def test_a_faulty_touchstone_keyword_is_refused(tmp_path, lines, message):
+    (tmp_path / "a.ts").write_text(f"{TWO_PORTS}{lines}\n{ROW}\n")
+    with pytest.raises(ValueError, match=message):
+        ms.read_frf(tmp_path / "a.ts")
+
+
+def test_a_missing_data_order_is_announced(tmp_path):
+    (tmp_path / "a.ts").write_text(f"{TWO_PORTS}{ROW}\n")
+    with pytest.warns(UserWarning, match="no data order"):
+        np.testing.assert_array_equal(ms.read_frf(tmp_path / "a.ts").response[0], [[1, 3], [2, 4]])
 
 
 class Trap:

@@ -1,6 +1,7 @@
 """Tables of analysers, potentiostats and simulators."""
 
 import csv
+import tracemalloc
 
 import numpy as np
 import openpyxl
@@ -8,6 +9,7 @@ import pytest
 
 import msjax as ms
 from msjax.io.bode_table import write_bode_table
+from msjax.io.responses import text_columns
 
 HZ = np.array([0.5, 1.25, 2.5, 5.5, 9.5])
 G = 40 / (1 + 1j * HZ) ** 3
@@ -161,9 +163,62 @@ def test_a_stored_trace_beside_the_live_one(read):
     check(read(header, HZ, DB, DEG, DB + 20, DEG), np.c_[G, 10 * G])
 
 
-def test_a_loudspeaker_file_is_known_by_its_suffix(tmp_path):
-    np.savetxt(tmp_path / "a.frd", np.c_[HZ, DB, DEG])
-    check(ms.read_frf(tmp_path / "a.frd"))
+@pytest.mark.parametrize("title", ["* Data: Impedance (ohms), Phase (degrees)", "Made on bench A"])
+def test_a_sentence_above_the_rows_is_no_header(tmp_path, title):
+    np.savetxt(tmp_path / "a.txt", np.c_[HZ, RE, IM], header=title, comments="")
+    check(ms.read_frf(tmp_path / "a.txt", columns=["f (Hz)", "real", "imag"]))
+
+
+def long_table(path, n_rows, n_entries, form=".,"):
+    """Write a table with this decimal mark and separator, and return its response."""
+    parts = np.random.default_rng(0).integers(10**7, 10**8, (n_rows, 2 * n_entries)) / 10**9
+    names = ",".join(["f (Hz)", *(f"re p{k},im p{k}" for k in range(n_entries))])
+    table = np.c_[1 + np.arange(n_rows), parts]
+    np.savetxt(path, table, "%.9e", ",", header=names, comments="")
+    path.write_text(path.read_text().translate(str.maketrans(".,", form)))
+    return parts.view(complex)[..., None]
+
+
+@pytest.mark.parametrize("form", [".,", ",;"])
+@pytest.mark.parametrize("shape", [(20_000, 1), (1000, 30)])
+def test_a_table_takes_at_most_four_times_its_size(tmp_path, monkeypatch, shape, form):
+    monkeypatch.setattr(text_columns, "_BLOCK_BYTES", 2**14)
+    response = long_table(path := tmp_path / "a.csv", *shape, form)
+    ms.read_frf(path, weight="relative")  # The first call imports and compiles.
+    tracemalloc.start()
+    try:
+        frf = ms.read_frf(path, weight="relative")
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    np.testing.assert_array_equal(frf.response, response)
+    assert peak < 4 * path.stat().st_size
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("700,1,nan", "'im p0' is 'nan'"),
+        ("700,9.91E37,1", "'re p0' is '9.91E37'"),
+        ("700,,1", "'re p0' is empty"),
+        ("700,1_0,1", "'re p0' is '1_0'"),
+        ("700,1,", "'im p0' is empty"),
+        ("700,1", ".* has 2 cell"),
+        ("700,1,1,1", ".* has 4 cell"),
+    ],
+)
+def test_a_fault_in_a_later_block_is_found_by_its_line(tmp_path, monkeypatch, row, message):
+    monkeypatch.setattr(text_columns, "_BLOCK_BYTES", 2**10)
+    long_table(path := tmp_path / "a.csv", 900, 1)
+    lines = path.read_text().splitlines()
+    path.write_text("\n".join([*lines[:700], "", "# a remark", row, *lines[701:]]))
+    with pytest.raises(ValueError, match=f"line 703: {message}"):
+        ms.read_frf(path)
+
+
+def test_a_gap_hides_no_later_fault(read):
+    with pytest.raises(ValueError, match=r"line 5: .* is 'x'"):
+        read("f (Hz),real y / u (abs),imag y / u (abs)", HZ, [1, "", 1, "x", 1], IM)
 
 
 def test_a_workbook_holds_responses_and_records(tmp_path):

@@ -5,7 +5,7 @@ with the rarer spellings and finds the line of a fault.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 
 import numpy as np
@@ -14,7 +14,7 @@ from msjax.io.readers.clock import DAY, Date
 from msjax.io.readers.names import time_unit_in
 from msjax.io.readers.tables import cells
 from msjax.io.readers.tables.layout import Layout, detect_layout
-from msjax.io.readers.tables.text import detect_decimal, is_number, number, time_of_day
+from msjax.io.readers.tables.text import SWAP_MARKS, detect_decimal, is_number, number, time_of_day
 from msjax.io.readers.variables import ReadError, Variable, check_size
 
 # The header and some rows of data must lie within the first _HEAD_LINES lines.
@@ -32,12 +32,11 @@ _FEWEST_BLOCK_LINES = 200
 _DECIMAL_MARK_CELLS = 20_000
 
 _OPEN_QUOTE = re.compile(r'(?!\d)(.*[,;\t])?"[^"]*$')
-_SWAP_MARKS = str.maketrans(",.", ".,")
 
 
 def read_table(stream: Iterator[str], decimal: str | None) -> list[Variable]:
     """One variable for each column of some lines, and `fs` if a title states the sample rate."""
-    head = join_quoted(list(islice(stream, _HEAD_LINES)))
+    head = list(join_quoted(islice(stream, _HEAD_LINES)))
     layout = detect_layout(head, decimal)
     columns = _Columns(layout, decimal)
     for numbers, lines in _blocks(chain(head[layout.start :], stream), layout.start + 1):
@@ -48,12 +47,17 @@ def read_table(stream: Iterator[str], decimal: str | None) -> list[Variable]:
     return variables
 
 
-def join_quoted(head: list[str]) -> list[str]:
+def join_quoted(lines: Iterable[str]) -> Iterator[str]:
     """Undo line breaks inside quoted names. Empty lines keep the line numbers unchanged."""
-    for k in range(len(head) - 1):
-        if head[k].count('"') % 2 and _OPEN_QUOTE.match(head[k]) and '"' in head[k + 1]:
-            head[k : k + 2] = "\n", f"{head[k].rstrip()} {head[k + 1]}"
-    return head
+    held = ""
+    for line in lines:
+        if '"' in line and held.count('"') % 2 and _OPEN_QUOTE.match(held):
+            held, line = "\n", f"{held.rstrip()} {line}"
+        if held:
+            yield held
+        held = line
+    if held:
+        yield held
 
 
 def _blocks(stream: Iterator[str], first: int) -> Iterator[tuple[np.ndarray, list[str]]]:
@@ -135,7 +139,7 @@ class _Columns:
         if self.decimal == "," == separator:
             raise ValueError("swapping the marks would change the separator")
         if self.decimal == ",":
-            lines = "".join(lines).translate(_SWAP_MARKS).split("\n")
+            lines = "".join(lines).translate(SWAP_MARKS).split("\n")
         first = cells.split(lines[0], separator)
         if len(first) < max(self.needed, max(self.parts, default=0) + 1) or any(
             first[len(kinds) :]

@@ -18,6 +18,7 @@ _BYTE_ORDER_MARKS = {  # UTF-32 first, since its mark begins like that of UTF-16
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+SWAP_MARKS = str.maketrans(",.", ".,")
 _PLAIN = {
     mark: re.compile(rf"[+-]?(\d+[{mark}]?\d*|[{mark}]\d+)([eEdD][+-]?\d+)?") for mark in ".,"
 }
@@ -40,7 +41,8 @@ def open_text(path: Path, encoding: str | None) -> TextIO:
     )
     encoding = encoding or guess_encoding(probe)
     start = probe.decode(encoding, errors="replace")
-    if "\0" in start[:1000].rstrip("\0") or probe.startswith(b"PK\x03\x04"):
+    # A zero byte marks a binary file, unless it pads the end or a remark of Touchstone's kind.
+    if "\0" in re.sub("!.*", "", start[:1000]).rstrip("\0") or probe.startswith(b"PK\x03\x04"):
         raise ReadError(
             "this is neither a text table nor an NPY, NPZ, MAT, XLSX, WAV, TDMS, UFF or LVM file "
             "with its usual suffix; save it as one of these"
