@@ -60,7 +60,7 @@ def identified():
 
 @functools.cache
 def covered():
-    response = 1.1 / (1j * OMEGA + 1)
+    response = 1.1 / (1j * np.array(OMEGA) + 1)
     with jax.ensure_compile_time_eval():
         return ms.cover(
             ms.TransferFunction([1], [1, 1]), ms.FRF.from_response(OMEGA, response, 0.01)
@@ -152,9 +152,9 @@ KERNELS = {
     "Loop": lambda x: (loop(x).margins(), loop(x).stable, loop(x).sensitivity(OMEGA)),
     "Loop, digital": lambda x: (digital(x).margins(), digital(x, hold=False).sensitivity_peak),
     "Loop on a cover": lambda x: worst_case(ms.Loop(covered(), x)),
-    "Cover.radius": lambda x: covered().radius(x * OMEGA),
-    "Cover.weights": lambda x: covered().weights(x * OMEGA),
-    "Cover.contains": lambda x: covered().contains(ms.TransferFunction(x, [1, 1]), OMEGA),
+    "Cover.radius": lambda x: covered().radius(x * np.array(OMEGA)),
+    "Cover.weights": lambda x: covered().weights(x * np.array(OMEGA)),
+    "Cover.contains": lambda x: x * covered().contains(ms.TransferFunction(x, [1, 1]), OMEGA),
     "Loop on an FRF": lambda x: ms.Loop(bode(x), 0.1, integrators=1).sensitivity_peak,
     "fit jointly": lambda x: ms.fit([frf(x), frf(2 * x)], PLANT, errors="noise").std,
     "sample_models": lambda x: ms.sample_models(0, fitted(x), 2),

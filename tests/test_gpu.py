@@ -18,6 +18,7 @@ from tools.gpu.serial import forbidden
 
 # Most of their code is lowered in any case, with `fit` and `Loop`.
 SLOW = ("fit ", "fit_", "propagate", "h2_norm", "hinf_norm", "step_response", "spectral_abscissa")
+SLOW += ("Loop on a cover",)
 
 
 @pytest.fixture(scope="module", autouse=True)

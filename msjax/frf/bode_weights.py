@@ -37,6 +37,8 @@ _MIN_WINDOW_FRACTION = 0.02
 # 1 − γ² is clipped to _INCOHERENCE_LIMITS, so that no line gets an infinite weight or none.
 # Derived: the signal-to-noise ratio γ²/(1 − γ²) then lies between −40 and 60 dB.
 _INCOHERENCE_LIMITS = 1e-6, 1 - 1e-4
+# Convention: a limit on memory. The misfits of 2¹⁶ values are found at a time.
+_BLOCK_VALUES = 2**16
 
 
 class ErrorShape(NamedTuple):
@@ -64,20 +66,8 @@ def error_shape(
             raise ValueError('the response is zero in places, so give weight="absolute"')
         return ErrorShape(sizes * xp.sqrt(power), 1.0)
     power = power / xp.exp(xp.log(power + 1e-12).mean())
-    misfit = _local_misfits(constant(omega), response / sizes)
-    shares = _RELATIVE_TO_ABSOLUTE.astype(power.dtype)
-    near = (power[1:-2] + power[2:-1]) / 2
-    # The variance is modelled as level · (1 + r·|G|²), and `shares` lists the values of r. Choose
-    # the r under which the misfits are most likely, with a level estimated for each r.
-    deviances = []
-    for share in shares:
-        assumed = 1 + share * near
-        level = xp.exp(xp.log(misfit / assumed + 1e-30).mean())
-        ratios = misfit / (assumed * level * _HALF_STUDENT_DOF)
-        deviances.append(
-            (xp.log(assumed * level) + (_HALF_STUDENT_DOF + 1) * xp.log1p(ratios)).sum()
-        )
-    share = xp.asarray(shares)[xp.stack(deviances).argmin()]
+    share = _likeliest_share(constant(omega), response, sizes, power)
+    floor = share * _floor(constant(omega), power)
     variance = 1 + share * power
     if coherence is not None:
         # Average the variance above with the one that the coherence γ² gives, |G|²(1 − γ²)/γ² by
@@ -85,8 +75,30 @@ def error_shape(
         lost = xp.clip(1 - constant(coherence), *_INCOHERENCE_LIMITS)
         stated = _smoothed(power * lost / (1 - lost)) + 1e-30
         variance = (variance + stated * xp.exp(xp.log(variance / stated).mean())) / 2
-    floor = share * _floor(constant(omega), power)
     return ErrorShape(sizes * xp.sqrt(variance + floor), share / (1 + share), floor.max() > 1, True)
+
+
+def _likeliest_share(omega: AnyArray, response: AnyArray, sizes: AnyArray, power: AnyArray) -> Any:
+    """The r under which the misfits are most likely, if their variance is level · (1 + r·|G|²)."""
+    xp, n = namespace(omega, response, power), len(response) - 3
+    step = max(_BLOCK_VALUES // sizes.size, 1) if xp is np else n
+    spans = [slice(k, k + step + 3) for k in range(0, n, step)]
+    blocks = [
+        (_local_misfits(omega[k], response[k] / sizes), (power[k][1:-2] + power[k][2:-1]) / 2)
+        for k in spans
+    ]
+
+    def deviance(share: float) -> Any:
+        logs = sum(xp.log(misfit / (1 + share * near) + 1e-30).sum() for misfit, near in blocks)
+        level, total = xp.exp(logs / (n * sizes.size)), 0.0
+        for misfit, near in blocks:
+            assumed = (1 + share * near) * level
+            ratios = misfit / (assumed * _HALF_STUDENT_DOF)
+            total += (xp.log(assumed) + (_HALF_STUDENT_DOF + 1) * xp.log1p(ratios)).sum()
+        return total
+
+    shares = _RELATIVE_TO_ABSOLUTE.astype(power.dtype)
+    return xp.asarray(shares)[xp.stack([deviance(x) for x in shares]).argmin()]
 
 
 def _smoothed(values: AnyArray) -> Any:

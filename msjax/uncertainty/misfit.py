@@ -75,7 +75,7 @@ def interpolated(omega: Any, lines: Any, values: Any, *, onwards: bool = False) 
     """`values` (lines, ...) at `omega`, linear in log ω. Beyond the ends they are held, or they
     keep their last slope above the last line if `onwards`."""
     xp = namespace(omega, lines, values)
-    at, lines = xp.log(xp.maximum(omega, lines[0])), xp.log(lines)
+    at, lines, values = xp.log(xp.maximum(omega, lines[0])), xp.log(lines), xp.asarray(values)
     k = xp.clip(xp.searchsorted(lines, at), 1, len(lines) - 1)
     gap = lines[k] - lines[k - 1]
     share = (at - lines[k - 1]) / xp.where(gap > 0, gap, 1)

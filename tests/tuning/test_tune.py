@@ -187,9 +187,7 @@ def test_on_a_cover_the_limit_holds_for_the_plant_that_the_model_misses():
 
 def test_a_limit_that_cannot_be_met_is_named_with_its_place_and_size():
     plant = TF([1], [1, -1], delay=0.5)
-    with pytest.warns(
-        UserWarning, match=r"NOT met: S is 3\.5\d* at 0\.99.* 13\d % above"
-    ):
+    with pytest.warns(UserWarning, match=r"NOT met: S is 3\.5\d* at 0\.99.* 13\d % above"):
         tuned = ms.tune(plant, "pi", {"S": 1.5})
     assert not tuned.met and tuned.loop.stable
     assert tuned.checks[0].gain == pytest.approx(gains(plant, tuned.controller)["S"].max(), 1e-4)
