@@ -28,6 +28,7 @@ _SPELLINGS = [
 ]
 _PHRASES = {
     "raise restarts": "raise --restarts",
+    "period=False": "--no-period",
     "hold=False": "--no-hold",
     "leave hold out": "leave --no-hold out",
     "measure_frf(--hold)": "msjax identify --hold",

@@ -60,6 +60,7 @@ def frf(out: Path, **settings: Any) -> None:
         help="Estimate one delay for each such channel.",
     ),
     option("--unstable", is_flag=True, help="Allow poles in the right half plane."),
+    option("--keep-wild-lines", is_flag=True, help="Fit lines that stand out alone, too."),
     option("--rigid-body", type=WHOLE, default=0, help="Double poles to hold at zero."),
     option("--integrators", type=WHOLE, default=0, help="Single poles to hold at zero."),
     option(
@@ -91,6 +92,7 @@ def identify(out: Path, delay_per: str | None, runs: int, **rest: Any) -> None:
     # Write the FRF before the slow fit, so that a folder that cannot be written is found early.
     written = results.write_frf(out, measured, request.files)
     rest |= {"structure": rest["structure"].replace("-", "_"), "stable": not rest.pop("unstable")}
+    rest["wild_lines"] = "keep" if rest.pop("keep_wild_lines") else "drop"
     fit = best_fit(measured.frf, warned, **rest | {"delay": _delay(rest["delay"], delay_per)})
     written.append(results.write_model(out, measured, fit))
     with console.collected_warnings(warned):

@@ -62,6 +62,7 @@ class Request:
     encoding: str | None
     table: str | None
     period: float | None
+    no_period: bool
     span: tuple[float, float] | None
     skip_periods: int | None
     lines: list[float]
@@ -131,9 +132,12 @@ def measure(request: Request) -> Measured:
         signals[role] = _as_played(u, start, held)
     u = signals["u"]
     designed = isinstance(u, Multisine)
+    if request.no_period and (request.period or designs):
+        raise ValueError("`no_period` contradicts `period` and `design`: leave one of them out")
+    period: Any = request.period or (None if designed else runs.period)
     try:
         frf = measure_frf(
-            u, signals["y"], runs.dt, period=request.period or (None if designed else runs.period),
+            u, signals["y"], runs.dt, period=False if request.no_period else period,
             skip_periods=request.skip_periods, noise=request.noise, reference=signals.get("r"),
             lines=omega, hold=request.hold and not designed, transient=request.transient,
             span=request.span, interference="keep" if request.keep_interference else "remove",

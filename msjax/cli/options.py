@@ -103,6 +103,7 @@ records = together(
     option("--encoding", help="A code page other than Windows-1252, such as cp1251."),
     option("--table", metavar="NAME", help="Of several, the sheet or the table's number."),
     option("--period", type=POSITIVE, help="In samples. By default it is detected."),
+    option("--no-period", is_flag=True, help="The input does not repeat, so seek no period."),
     option(
         "--span", type=FINITE, nargs=2, metavar="START STOP",
         help="The seconds to use, from each record's first sample. By default all that is steady.",

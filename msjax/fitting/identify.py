@@ -14,6 +14,7 @@ from msjax.fitting.balance import balanced
 from msjax.fitting.errors.choice import errors_for
 from msjax.fitting.result.fit import Fit, with_origin, with_route
 from msjax.fitting.result.route import Route
+from msjax.fitting.screening import without_wild_lines
 from msjax.fitting.search.delay_choice import with_or_without_delay
 from msjax.fitting.search.family import Family
 from msjax.fitting.search.identification import Request, on_host, traced
@@ -48,6 +49,7 @@ def identify(
     errors: Literal["auto", "noise", "robust"] = "auto",
     derivative: int | None = None,
     verbose: bool = False,
+    wild_lines: Literal["drop", "keep"] = "drop",
 ) -> Fit:
     """Find the maximum-likelihood model of an FRF, with no starting point and no order needed.
 
@@ -80,6 +82,8 @@ def identify(
             accelerations. By default the data decide, but under a trace or with a rigid body it is
             0.
         verbose: Print each step of the last descents, which finish the model that was found.
+        wild_lines: Lines that stand out with no trace in their neighbours are named in a warning
+            and left out, unless the call is traced. "keep" fits them too, perhaps with modes.
 
     Returns:
         The fit. If the order was chosen, its `candidates` give the comparison.
@@ -100,6 +104,8 @@ def identify(
     frf = joined(parts)
     if structure not in _STRUCTURES:
         raise ValueError(f"structure must be one of {', '.join(_STRUCTURES)}, not {structure!r}")
+    if wild_lines not in ("drop", "keep"):
+        raise ValueError(f'wild_lines must be "drop" or "keep", but is {wild_lines!r}')
     n_y, n_u = frf.response.shape[1:]
     shapes = {False: None, True: (1, 1), "auto": (1, 1), "outputs": (n_y, 1), "inputs": (1, n_u)}
     if np.ndim(delay) or is_traced(delay) or delay not in list(shapes):
@@ -144,7 +150,7 @@ def identify(
     shape = shapes[delay if isinstance(delay, str) else bool(delay)]
     cautions: list[str | None] = [None]
 
-    def estimate(frf: FRF) -> Fit:
+    def estimate(parts: list[FRF], frf: FRF) -> Fit:
         scatter = scatter_ratio(parts, frf)
         if is_traced(frf):
             return traced(frf, scatter, request(shape))
@@ -160,10 +166,18 @@ def identify(
         cautions.append(caution)
         return to_device(fit)
 
-    result = with_origin(with_route(balanced(parts, estimate)[0], _ROUTE), parts)
-    if cautions[-1]:
-        warnings.warn(cautions[-1], stacklevel=2)
-    return result
+    def of_parts(parts: list[FRF]) -> Fit:
+        return balanced(parts, functools.partial(estimate, parts))[0]
+
+    # The lines that are left must still determine the model.
+    few = 2 * request(shape).family.n_parameters(lowest) > frf.n_values
+    if wild_lines == "keep" or few or is_traced(frf):
+        result, wild = of_parts(parts), None
+    else:
+        result, wild = without_wild_lines(parts, of_parts)
+    for caution in filter(None, (wild, cautions[-1])):
+        warnings.warn(caution, stacklevel=2)
+    return with_origin(with_route(result, _ROUTE), parts)
 
 
 def _allowed(order: int | None, multiple: int, family: Family, structure: str) -> int:

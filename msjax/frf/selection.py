@@ -20,16 +20,20 @@ _BAND_TOLERANCE = 1e-6
 
 
 def selected(
-    frf: Response, band: ArrayLike | None, outputs: Channels | None, inputs: Channels | None
+    frf: Response,
+    band: ArrayLike | None,
+    outputs: Channels | None,
+    inputs: Channels | None,
+    kept: np.ndarray | bool = True,
 ) -> Response:
-    """`FRF.select`, with leaves on the host where they are concrete."""
+    """`FRF.select` among the lines flagged as `kept`, with concrete leaves on the host."""
     frf, (n_lines, n_y, n_u) = host_where_concrete(frf), frf.response.shape
     rows = indices_of(outputs, frf.outputs, n_y, "outputs")
     columns = indices_of(inputs, frf.inputs, n_u, "inputs")
     low, high = _ends(band, frf.omega)
     inside = np.ones(n_lines, bool) if band is None else (frf.omega >= low) & (frf.omega <= high)
     mask = frf.measured[:, rows][:, :, columns]
-    lines = np.flatnonzero(inside & mask.any(axis=(1, 2)))
+    lines = np.flatnonzero(inside & kept & mask.any(axis=(1, 2)))
     if not len(lines):
         ends = np.asarray(frf.omega)[[0, -1]]
         raise ValueError(

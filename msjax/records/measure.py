@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -17,7 +17,6 @@ from msjax.records.estimate.estimation import estimate
 from msjax.records.estimate.noise_evidence import has_transient
 from msjax.records.intake import take_in
 from msjax.records.interference.removal import NONE, without_interference
-from msjax.records.interference.sweep_hum import without_hum
 from msjax.records.lines.spectra import spectra_of
 from msjax.records.timing.broadband import as_one_period, is_mere_hum, measured_band
 from msjax.records.timing.periods import cut_periods
@@ -30,7 +29,7 @@ def measure_frf(
     y: ArrayLike,
     dt: Scalar,
     *,
-    period: float | None = None,
+    period: float | Literal[False] | None = None,
     skip_periods: int | None = None,
     noise: str = "white",
     reference: Multisine | ArrayLike | None = None,
@@ -56,7 +55,7 @@ def measure_frf(
             The names and units of its columns, or of `Recording.select`, go into the FRF.
         dt: The sampling period in seconds.
         period: The period in samples, to within the difference between two clocks. By default it is
-            found from the input.
+            found from the input. False says that the input does not repeat.
         skip_periods: The number of periods to drop from the start of each steady stretch. By
             default those in which a transient is detected.
         noise: "white", with a warning if the data reject it; "colored" for a full covariance at
@@ -102,7 +101,9 @@ def measure_frf(
     records, screened = take_in(u, y, reference, dt, span), interference == "remove"
     watch = skip_periods is None and transient != "estimate"
     sampled = isinstance(records.u, list) and records.drive is records.measured_drive
-    any_input = sampled and period is None and lines is None and not skip_periods
+    any_input = (
+        sampled and (period is None or period is False) and lines is None and not skip_periods
+    )
     skip, removed = None if watch else skip_periods or 0, NONE
     try:
         periods = cut_periods(records, period, skip, lines, keep_unsettled=transient == "auto")
@@ -112,11 +113,7 @@ def measure_frf(
     except NotPeriodicError:
         if not any_input:
             raise
-        periods = as_one_period(records)
-        if screened:
-            periods, tones = without_hum(periods)
-            removed = removed._replace(tones=tones)
-        spectra = spectra_of(periods, screened := False)
+        spectra = spectra_of(periods := as_one_period(records), screened)
     if watch and max(map(len, periods.y)) == 1:
         periods = replace(periods, unsettled=has_transient(periods, spectra))
     estimated = transient == "estimate" or (periods.unsettled and transient == "auto")

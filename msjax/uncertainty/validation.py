@@ -1,8 +1,9 @@
 """Checking a model against records that it was not fitted to."""
 
 import functools
+import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import scipy.fft
@@ -94,7 +95,7 @@ def validate(
     y: ArrayLike,
     dt: Scalar,
     *,
-    period: float | None = None,
+    period: float | Literal[False] | None = None,
     skip_periods: int | None = None,
     lines: ArrayLike | None = None,
     hold: bool = False,
@@ -114,7 +115,8 @@ def validate(
             `Multisine` that was applied.
         y: The outputs (m, samples, n_y), or a list of records.
         dt: The sampling period in seconds.
-        period: The period in samples. By default it is found from the input.
+        period: The period in samples. By default it is found from the input. False says that the
+            input does not repeat.
         skip_periods: The number of periods to drop from the start. By default those in which a
             transient is detected.
         lines: (lines,) the excited frequencies in rad/s, which are needed if some lie above the
@@ -156,12 +158,16 @@ def validate(
             simulable and period is None and covered < _MIN_PERIODIC_FRACTION * sum(records.lengths)
         )
     except NotPeriodicError:
-        if not simulable or period is not None:
+        if period is False and not model._is_rational():
+            raise ValueError("a record is simulated whole only with a rational model") from None
+        if not simulable or not (period is None or period is False):
             raise
         whole = True
     if whole and isinstance(records.u, list):
         simulated = [_whole(model, *x, dt, hold) for x in zip(records.u, records.y, strict=True)]
         return compare(records.y, simulated, np.full(records.y[0].shape[1], np.nan), dt, None, 0)
+    for caution in periods.cautions:
+        warnings.warn(caution, stacklevel=2)
     dt = periods.dt
     means = np.stack([x.mean(axis=0) for x in periods.y])
     inputs = [x.mean(axis=0) for x in periods.u]

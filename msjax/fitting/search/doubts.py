@@ -6,6 +6,7 @@ import numpy as np
 
 from msjax._pair import Pair
 from msjax._pytree import replace
+from msjax._text import in_both_units
 from msjax.fitting.search.descent import Solved
 from msjax.fitting.search.family import Family
 from msjax.fitting.search.orders import explored
@@ -19,11 +20,12 @@ from msjax.frf.noise.weights import split, unsplit
 # Tried: no case changes from half to twice this value.
 _POOR = 1e-4
 # A model that may be unstable is fitted to _UNSTABLE_LINES lines. There is a warning if its cost is
-# at most _UNSTABLE_RATIO times the stable model's, which means a tenth of the rms error.
-# Tried: no case changes from half to twice either value. At 1/16 of the ratio, an unstable test
-# plant no longer gets the warning.
+# at most _UNSTABLE_RATIO times the stable model's, or if it leaves white noise at a lower price.
+# Tried: no case changes from half to twice either value.
 _UNSTABLE_LINES = 150
-_UNSTABLE_RATIO = 0.01
+_UNSTABLE_RATIO = 0.25
+# Convention: poles form a cluster within this share of their modulus and of the lowest line.
+_CLUSTER = 0.01
 # Vector fitting tries both signs of the phase with at most these numbers of poles, lines and
 # rounds. The given sign is wrong if its misfit exceeds _WRONG_SIGN_RATIO times the other's.
 # Tried: no case changes from half to twice any of these values.
@@ -65,18 +67,44 @@ def reversed_phase(family: Family, solved: Solved, target: Target) -> str | None
     )
 
 
-def instability(family: Family, solved: Solved, target: Target) -> str | None:
-    """A caution if keeping the model stable has ruined the fit."""
-    order, few = solved.model.order, target.thinned(_UNSTABLE_LINES)
-    if not family.stable or order > SMALL_ORDER or not _is_poor(family, solved, target):
+def instability(family: Family, solved: Solved, target: Target, unit: float) -> str | None:
+    """A caution if the data want a pole that `stable` forbids. `unit` is that of the frequencies."""
+    model = solved.model
+    poles = model.poles()[(np.arange(2)[None] < model.degrees[:, None]) & model.moving[:, :1]]
+    if not family.stable or not len(poles):
         return None
+    # A stable model imitates an unstable pole with a cluster of poles, or with one at the bound.
+    reach = _CLUSTER * (abs(poles) + target.lowest)
+    copies = np.tril(abs(poles[:, None] - poles[None]) < reach[:, None], -1).any(axis=1)
+    pressed = copies.any() or (abs(poles.real) < _CLUSTER * reach).any()
+    poor = (pressed or model.order <= SMALL_ORDER) and _is_poor(family, solved, target)
+    order = min(model.order - int(copies.sum()) * (not poor), SMALL_ORDER)
+    if not (pressed or poor):
+        return None
+    few = target.thinned(_UNSTABLE_LINES)
     pool = Pool(dataclasses.replace(family, stable=False), few, lambda _: None)
     pool.afresh(order)
-    if order not in pool.best or pool.best[order].cost > _UNSTABLE_RATIO * few.cost(solved.model):
+    if (best := pool.best.get(order)) is None:
         return None
+    poles, cost, size = (
+        best.model.poles().ravel(),
+        few.cost(solved.model),
+        family.n_parameters(order),
+    )
+    poles = poles[(poles.real > 0) & (abs(poles) <= 1)]
+    saved = family.n_parameters(solved.model.order) - size
+    better = cost - best.cost > (2 - saved) * worth(best.cost, size, few)
+    if not (
+        len(poles)
+        and better
+        and (best.cost < _UNSTABLE_RATIO * cost or is_explained(best.model, size, few))
+    ):
+        return None
+    how = f"{min(np.sqrt(cost / (best.cost + 1e-300)), 1e3):.2g} times as closely"
     return (
-        "an unstable model fits these data over ten times as closely. If the plant is unstable, "
-        "pass stable=False; if not, check the sign of the phase"
+        f"an unstable model of order {order}, with a pole near "
+        f"{in_both_units(float(unit * abs(poles).min()))}, fits these data {how}. If the plant is "
+        "unstable, pass stable=False; if not, check the sign of the phase"
     )
 
 

@@ -126,8 +126,7 @@ def on_host(frf: FRF, scatter: Any, request: Request, progress: Progress) -> tup
             "coefficients lose too many digits or, in a matrix fraction, the outputs do not see "
             'equal numbers of states. Use structure="state_space"'
         )
-    if candidates:
-        caution = doubts.instability(family, solved, rough) or caution
+    caution = doubts.instability(family, solved, rough, units.omega) or caution
     if request.any_phase:
         caution = doubts.reversed_phase(family, solved, rough) or caution
     poles = pole_table({order: units.omega * poles for order, poles in tried.items()})

@@ -8,10 +8,10 @@ from msjax._linalg import diagonal
 from msjax._text import first_few, some
 from msjax.frf.measurement import Measurement
 from msjax.records.estimate.estimation import Result, levels
+from msjax.records.evidence import ROUNDING
 from msjax.records.intake import Records
 from msjax.records.interference.clipping import clipped
 from msjax.records.interference.removal import Interference
-from msjax.records.lines.line_detection import ROUNDING
 from msjax.records.timing.broadband import too_little_excitation
 from msjax.records.timing.resampling import cut
 

@@ -17,7 +17,7 @@ from msjax.records.estimate.line_covariance import (
     equation_error,
     outer,
 )
-from msjax.records.lines.line_detection import ROUNDING
+from msjax.records.evidence import ROUNDING
 from msjax.records.lines.spectra import Solution, Spectra
 
 

@@ -23,7 +23,7 @@ from msjax.records.estimate.noise_choice import (
     white_from_scatter,
     white_output_noise,
 )
-from msjax.records.lines.line_detection import ROUNDING
+from msjax.records.evidence import ROUNDING
 from msjax.records.lines.spectra import (
     Solution,
     Spectra,

@@ -1,22 +1,11 @@
 """Channels that sit on a rail."""
 
 import numpy as np
+import scipy.special
 
-# A channel is clipped if (samples on a rail) > _MIN_PILE_UP · (samples in a band just inside it).
-# Tried: at this value, one of two clipped records is missed; at half, neither; at twice, both.
-_MIN_PILE_UP = 4
-# The samples on a rail are compared with those in a band just inside it. The band is _INNER_BAND ·
-# (the signal's range) wide, and spans at least one step of the converter.
-# Tried: no change from half to twice this value; at 16 times, clipping at 2.5σ is missed.
-_INNER_BAND = 5e-3
-# A clipped signal reaches its rails on at least _MIN_VISITS separate occasions.
-# Tried: no change from half to twice; at 16 times, clipping at 2.5σ is missed.
-_MIN_VISITS = 4
-# A signal with fewer than _MIN_LEVELS values, such as a binary one, is never called clipped.
-# Tried: no change from 1/16 to 16 times.
-_MIN_LEVELS = 16
-# The search covers the last max(1, _SCREENED_SAMPLES // samples in a period) periods.
-# Tried: no change from half to twice; at 1/16, clipping at 2.5σ is missed.
+from msjax.records.evidence import FALSE_ALARM, NEARBY, ROUNDING
+
+# Convention: a limit on work. The search covers the last periods, with about this many samples.
 _SCREENED_SAMPLES = 8192
 
 
@@ -25,31 +14,36 @@ def clipped(records: list[np.ndarray], name: str) -> list[str]:
     found: dict[int, str] = {}
     for k, periods in enumerate(records):
         last = np.ascontiguousarray(
-            np.concatenate(periods[-max(1, _SCREENED_SAMPLES // periods.shape[1]) :]).T
+            np.concatenate(periods[-max(2, _SCREENED_SAMPLES // periods.shape[1]) :]).T
         )
         rails = np.stack([last.min(axis=1), last.max(axis=1)])
         on_rails = (last == rails[0, :, None]) | (last == rails[1, :, None])
+        # A step or a pulse stays at its highest and lowest values too, but comes there only once.
         visits = np.count_nonzero(on_rails[:, 1:] > on_rails[:, :-1], axis=1)
-        for channel in set(np.flatnonzero(visits >= _MIN_VISITS).tolist()) - found.keys():
-            x = periods[:, :, channel]
-            piles = [_pile(last[channel], rail) for rail in rails[:, channel]]
-            if max(piles) > _MIN_PILE_UP:
-                on = rails[np.greater(piles, 1), channel]
+        busy = (visits >= 2) & (np.count_nonzero(on_rails, axis=1) > 3)
+        for channel in set(np.flatnonzero(busy).tolist()) - found.keys():
+            chances = _chances(last[channel])
+            if chances.prod() < FALSE_ALARM and len(on := rails[chances < 0.5, channel]):
                 found[channel] = (
                     f"Channel {channel} of {name} is clipped"
                     f"{f' in experiment {k}' * (len(records) > 1)}: "
-                    f"{100 * np.isin(x, on).mean():.2g} % of its samples sit at "
-                    f"{' or '.join(f'{rail:.4g}' for rail in on)}. That lowers the gain and adds "
-                    "distortion. Widen the range, or lower the amplitude."
+                    f"{100 * np.isin(periods[:, :, channel], on).mean():.2g} % of its samples sit "
+                    f"at {' or '.join(f'{rail:.4g}' for rail in on)}. That lowers the gain and "
+                    "adds distortion. Widen the range, or lower the amplitude."
                 )
     return list(found.values())
 
 
-def _pile(x: np.ndarray, rail: float) -> float:
-    """The number of samples on a rail, divided by the number in a band just inside it."""
-    on = x == rail
+def _chances(x: np.ndarray) -> np.ndarray:
+    """The chance of so many equal samples at the lowest value, and at the highest.
+
+    Of all smooth signals a sine crowds its ends most. Its outermost level has the share 1/√n of the
+    samples at the outermost n.
+    """
+    counts = np.unique(np.round((x - x.min()) / (ROUNDING * np.ptp(x))), return_counts=True)[1]
+    n = min(len(counts) // 4, NEARBY**2)
     # The flat base of a train of pulses is no rail, and nor are the levels of a binary signal.
-    if not 2 < on.sum() < on.size / 2 or len(np.unique(x)) < _MIN_LEVELS:
-        return 0.0
-    depth = np.abs(x[~on] - rail)
-    return float(on.sum() / (depth <= max(_INNER_BAND * depth.max(), 1.5 * depth.min())).sum())
+    if 4 * n < NEARBY or 2 * counts.max() > len(x):
+        return np.ones(2)
+    ties = np.stack([counts[:n], counts[::-1][:n]]) - 1
+    return scipy.special.bdtrc(ties[:, 0] - 1, ties.sum(axis=1), n**-0.5)

@@ -1,31 +1,31 @@
-"""The third stage: subtracting hum, and setting aside the bins that hum and spurs have reached."""
+"""The third stage: subtracting hum, and setting aside the bins that hum and spurs have reached.
+
+A bin of the input is a line, however weak, unless the outputs or the design speak against it.
+"""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy.fft
 
 from msjax._linalg import diagonal
+from msjax._text import first_few
+from msjax.frf.neighbours import FAR, LIGHTEST, NEIGHBOURS, misses
 from msjax.records.estimate.estimation import Result
 from msjax.records.estimate.line_covariance import nearest, windows
-from msjax.records.interference.hum import loudest_tones, without_tones
+from msjax.records.evidence import NEARBY, ROUNDING, limit
 from msjax.records.interference.spoiled_lines import spoiled_lines
-from msjax.records.lines.line_detection import ROUNDING
+from msjax.records.interference.tones import peaks, without_tones
 from msjax.records.lines.spectra import Spectra, spectra_of
 from msjax.records.timing.periods import Periods
 
-# An unexcited bin has hum if its power exceeds _MIN_HUM_TO_NOISE times the median of the unexcited
-# bins around it. Tried: no change from half to twice this value; at 1/16, the result changes for 25
-# of 89 test records.
-_MIN_HUM_TO_NOISE = 30.0
-# The noise level near a possible tone is the median over _NOISE_BINS unexcited bins, and the
-# variance of Y − G·U there is the median over 3 · _NOISE_BINS lines.
-# Tried: no change from half to twice this value; with one bin, faint hum is missed.
-_NOISE_BINS = 17
-# A tone is worth removing if its power in Y − G·U exceeds _MIN_TONE_TO_VARIANCE times the median
-# variance of Y − G·U at the lines around it.
-# Tried: no change from half to twice this value; at 16 times, faint hum is missed.
-_MIN_TONE_TO_VARIANCE = 3.0
+# Convention: a design's amplitude or spacing may change by this factor from one line to the next.
+_MAX_STEP = 5.0
+# Convention: lines that lie further apart than this share of their frequency may have a whole mode
+# between them, so that one which stands out is no surprise.
+_MAX_GAP = 0.25
 
 
 class Interference(NamedTuple):
@@ -43,23 +43,55 @@ def without_interference(
     periods: Periods, found: Spectra, estimate: Callable[[Periods, Spectra], Result]
 ) -> tuple[Result, Interference]:
     """The estimate once hum and spurs are out of it. Clean records are estimated only once."""
+    if not periods.periodic:
+        periods, tones = without_tones(periods, ["y"])
+        found = spectra_of(periods, screened=True) if len(tones) else found
+        return estimate(periods, found), NONE._replace(tones=tones)
     result, tones = estimate(periods, _cleared(periods, found)), NONE.tones
     if names := _signals_with_hum(result):
-        periods, tones = without_tones(periods, names, found.bins)
+        periods, tones = without_tones(periods, names)
+        result = result._replace(periods=periods)
     if len(tones):
         found = spectra_of(periods, screened=True)
         result = estimate(periods, _cleared(periods, found))
-    if len(spoiled := _spoiled_bins(result)):
-        result = estimate(periods, _without(result.spectra, spoiled))
-    aside = result.spectra.aside
-    lost = np.sort(found.omega[np.isin(found.bins, aside)]) / (2 * np.pi)
-    others = aside[~np.isin(aside, np.r_[found.bins, periods.spoiled])]
-    return result, Interference(tones, lost, others / (periods.period * periods.dt))
+    pickup, wild, unclear = _judged(result)
+    hz = 1 / (periods.period * periods.dt)
+    if len(unclear):
+        note = f"The lines at {first_few([f'{x:.5g}' for x in unclear * hz])} Hz stand out, as at "
+        note += "a very sharp mode, and were kept."
+        result = result._replace(
+            periods=(periods := replace(periods, notes=(*periods.notes, note)))
+        )
+    if len(pickup) or len(wild):
+        result = estimate(periods, _without(result.spectra, np.r_[pickup, wild]))
+    aside, lines = result.spectra.aside, np.setdiff1d(found.bins, pickup)
+    lost = np.sort(found.omega[np.isin(found.bins, np.intersect1d(aside, lines))]) / (2 * np.pi)
+    return result, Interference(
+        tones, lost, aside[~np.isin(aside, np.r_[lines, periods.spoiled])] * hz
+    )
 
 
 def _cleared(periods: Periods, spectra: Spectra) -> Spectra:
     """The spectra without the bins that subtracted tones spoiled, and the empty ones with hum."""
-    return _without(spectra, np.r_[periods.spoiled, _disturbed_bins(periods, spectra)])
+    empty = spectra.empty
+    bins = (
+        empty[periods.suspect(empty)]
+        if len(empty) > NEARBY and not periods.unsettled
+        else empty[:0]
+    )
+    if len(bins):
+        # Distortion may fill every other bin, so the noise is taken from the upper quartile.
+        power = (np.abs(spectra.y[empty[windows(empty, bins, NEARBY + 1)]]) ** 2).sum(axis=3)
+        some_lines = spectra.y[spectra.bins[:: len(spectra.bins) // 64 + 1]]
+        usual = np.sort(power, axis=1)[:, 3 * NEARBY // 4] / np.log(4)
+        usual += ROUNDING**2 * (np.abs(some_lines) ** 2).sum(axis=(0, 2))
+        own = (np.abs(spectra.y[bins]) ** 2).sum(axis=2)
+        bins = bins[(own > limit(2, NEARBY, own.size) * usual).any(axis=1)]
+    if len(bins) and len(x := max(periods.y, key=len)) > 1:
+        # Hum is the same in the first period and the last, and a ringing mode is not.
+        first, last = scipy.fft.rfft(x[[0, -1]], axis=1)[:, bins]
+        bins = bins[(abs(first - last) < abs(first + last) / FAR).any(axis=1)]
+    return _without(spectra, np.r_[periods.spoiled, bins])
 
 
 def _without(spectra: Spectra, bins: np.ndarray) -> Spectra:
@@ -69,53 +101,90 @@ def _without(spectra: Spectra, bins: np.ndarray) -> Spectra:
 
 
 def _signals_with_hum(result: Result) -> list[str]:
-    """The signals that may contain free-running tones which stand out of all other disturbances."""
+    """The signals that may have a tone which adds more to Y − G·U than all else does there."""
     periods, spectra, _, analysis, *_ = result
     evidence, names = analysis.evidence, []
-    for name, (channels, bins, power) in loudest_tones(periods).items():
-        others = evidence.total if evidence.distortion > 1 else evidence.colored
-        if others is None:
-            continue
-        near = windows(spectra.bins, bins, 3 * _NOISE_BINS)
-        usual = np.median(diagonal(others.cov).real[near], axis=1)
-        gains = np.abs(analysis.solution.response[nearest(spectra.bins, bins)]) ** 2
-        if name == "y":
-            gains = np.eye(usual.shape[1])[None].repeat(len(bins), axis=0)
-        effect = power[:, None] * gains[np.arange(len(bins)), :, channels]
-        names += [name] * bool((effect > _MIN_TONE_TO_VARIANCE * usual).any())
+    others = evidence.total if evidence.distortion > 1 else evidence.colored
+    for name in ("y",) if periods.repeats else ("u", "y"):
+        if others is None or len(longest := max(getattr(periods, name), key=len)) < 2:
+            break
+        cycles, channels, power = peaks(longest, quick=True)
+        if len(cycles):
+            near = windows(spectra.bins, cycles, 3 * NEARBY)
+            usual = np.median(diagonal(others.cov).real[near], axis=1)
+            gains = np.eye(usual.shape[1])[channels] if name == "y" else (
+                abs(analysis.solution.response[nearest(spectra.bins, cycles), :, channels]) ** 2
+            )  # fmt: skip
+            names += [name] * bool((power[:, None] * gains > usual).any())
     return names
 
 
-def _disturbed_bins(periods: Periods, spectra: Spectra) -> np.ndarray:
-    """The empty bins where the outputs have hum, which would pass for noise or distortion."""
-    empty = spectra.empty
-    bins = empty[periods.suspect(empty)]
-    if len(empty) < _NOISE_BINS or not len(bins):
-        return empty[:0]
-    nearby = (np.abs(spectra.y[empty[windows(empty, bins, _NOISE_BINS)]]) ** 2).sum(axis=3)
-    some_lines = spectra.y[spectra.bins[:: len(spectra.bins) // 64 + 1]]
-    usual = np.sort(nearby, axis=1)[:, _NOISE_BINS // 2]
-    usual += ROUNDING**2 * (np.abs(some_lines) ** 2).sum(axis=(0, 2))
-    return bins[
-        ((np.abs(spectra.y[bins]) ** 2).sum(axis=2) > _MIN_HUM_TO_NOISE * usual).any(axis=1)
-    ]
+def _judged(result: Result) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The bins that are no lines, the lines that hum falls on, and those that may have a mode.
 
-
-def _spoiled_bins(result: Result) -> np.ndarray:
-    """The lines on which hum falls, judged by the simplest noise model that is not rejected."""
+    They are judged by the simplest noise model that is not rejected.
+    """
     periods, spectra, frf, analysis, model, *_ = result
     model = analysis.evidence.model(analysis.evidence.simplest) or model
     bins, std, level = spectra.bins[np.argsort(spectra.omega)], result.std(model.cov), model.level
     omega, response = np.asarray(frf.omega), np.asarray(frf.response)
-    suspect, dof = periods.suspect(bins), level.dof * (1 + level.varies_by_line)
+    suspect, found = periods.suspect(bins), np.zeros((3, len(bins)), bool)
+    chance = limit(2, level.dof * (1 + level.varies_by_line), max(1, suspect.sum() * std[0].size))
     columns = [(bins > 0, slice(None))]
     if frf.mask is not None:
         columns = [((bins > 0) & own, slice(j, j + 1)) for j, own in enumerate(frf.mask[:, 0].T)]
-    found = []
-    for lines, inputs in columns:
-        values, errors = (x[lines, :, inputs].reshape(lines.sum(), -1) for x in (response, std))
-        variance = errors**2 + ROUNDING**2 * (values.real**2 + values.imag**2)
-        found.append(
-            bins[lines][spoiled_lines(omega[lines], values, variance, suspect[lines], dof)]
-        )
-    return np.concatenate(found)
+    for lines, inputs in ((np.flatnonzero(own), inputs) for own, inputs in columns):
+        values, errors = (x[lines, :, inputs].reshape(len(lines), -1) for x in (response, std))
+        data = omega[lines], values, errors**2 + ROUNDING**2 * (values.real**2 + values.imag**2)
+        if periods.omega is None and spectra.noisy_input and suspect[lines].any():
+            size = np.linalg.norm(spectra.drive[bins[lines], inputs], axis=(1, 2))
+            weak = _out_of_design(omega[lines], size, suspect[lines])
+            found[0, lines] = weak & ~_confirmed(*data, weak, chance)
+            data, lines = tuple(x[~found[0, lines]] for x in data), lines[~found[0, lines]]  # type: ignore[assignment]
+        # A mode that still rings biases the line beside it, and may lie at the mains too.
+        gaps = np.diff(omega[lines], prepend=-np.inf, append=np.inf)
+        gaps = np.minimum(gaps[1:], gaps[:-1]) / omega[lines]
+        expected = suspect[lines] & (gaps < _MAX_GAP) & (not periods.unsettled)
+        excess = spoiled_lines(*data, expected, chance)
+        if excess.any():
+            # Where no hum is expected, the neighbours must rule out even the lightest mode, whose
+            # flanks there are ζω/Δω of its height.
+            sure = expected | ((excess * LIGHTEST / gaps) ** 2 > limit(2))
+            found[1:, lines] = (excess > 0) & sure, (excess > 0) & ~sure
+    return bins[found[0]], bins[found[1]], bins[found[2]]
+
+
+def _out_of_design(omega: np.ndarray, size: np.ndarray, suspect: np.ndarray) -> np.ndarray:
+    """Flags for the suspect bins that are far weaker than the lines nearby, or far beyond them."""
+    weak, plain = np.zeros(len(omega), bool), np.flatnonzero(~suspect)
+    if len(plain) < 3:
+        return weak
+    if _MAX_STEP * size.min() < size.max():
+        near = plain[windows(omega[plain], omega[suspect], NEARBY // 2)]
+        x, y = np.log(omega[near] / omega[suspect, None]), np.log(size[near] / size[suspect, None])
+        dx, dy, dof = x - x.mean(axis=1)[:, None], y - y.mean(axis=1)[:, None], x.shape[1] - 2
+        slope = (dx * dy).sum(axis=1) / (dx**2).sum(axis=1)
+        scatter = ((dy - slope[:, None] * dx) ** 2).sum(axis=1) / dof
+        below = np.minimum(y.mean(axis=1) - slope * x.mean(axis=1), y.min(axis=1))
+        weak[suspect] = below > np.maximum(np.log(_MAX_STEP), (limit(1) * scatter) ** 0.5)
+    # A design may fade at either end as long as its spacing goes on, and ends at a wide gap.
+    for way in (slice(None), slice(None, None, -1)):
+        first, gaps = int(np.argmin(suspect[way])), abs(np.diff(np.log(omega[way])))
+        widest = np.maximum.accumulate(gaps[:first][::-1])[::-1] / gaps[first:][: NEARBY // 2].max()
+        far = widest > _MAX_STEP if 2 * len(plain) >= NEARBY else False
+        weak[way][:first] = (weak[way][:first] & (widest > 2)) | far
+    return weak
+
+
+def _confirmed(
+    omega: np.ndarray, response: np.ndarray, variance: np.ndarray, own: np.ndarray, chance: float
+) -> np.ndarray:
+    """Flags for those of the `own` lines whose response is the one that the others predict."""
+    found, n = np.zeros(len(omega), bool), response.shape[1]
+    if own.any() and (~own).sum() >= NEIGHBOURS:
+        lines, entries = np.repeat(np.flatnonzero(own), n), np.tile(np.arange(n), own.sum())
+        miss = misses(omega, response, variance, np.flatnonzero(~own), lines, entries)
+        room = chance * np.maximum(miss.misfit, 1)
+        telling = room * miss.variance < abs(response[lines, entries]) ** 2
+        found[own] = (miss.squares < room).reshape(-1, n).all(1) & telling.reshape(-1, n).any(1)
+    return found

@@ -4,15 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
+import scipy.ndimage
 import scipy.special
 
-# A bin has only rounding error if amplitude ≤ ROUNDING · (the highest amplitude).
-# Derived: it is about ε of float32, 1.2·10⁻⁷, the coarsest precision that records are expected in.
-ROUNDING = 1e-7
+from msjax.records.evidence import FALSE_ALARM, NEARBY, ROUNDING
 
-# The chance that noise alone makes a line anywhere in the spectrum.
-# Tried: no change from 1/16 to 16 times.
-_FALSE_ALARM = 1e-4
 # A bin between the lowest and the highest line that is about as strong as the lines gets a more
 # lenient test. This is the chance that noise alone passes it at one bin.
 # Tried: no change from 1/16 to 16 times this value.
@@ -24,8 +20,6 @@ _IN_BAND_SHARE = 1 / 2
 # Tried: no change from half to twice this value; with one period, the lines of two records are
 # misidentified.
 _NOISE_PERIODS = 6
-# The noise power is averaged over _NOISE_BINS bins, an odd number. Tried: no change at 7 or at 31.
-_NOISE_BINS = 15
 # A bin's noise power is the average over the bins around it, but at least _OWN_NOISE_SHARE times
 # the estimate at the bin itself, so that a narrow peak of noise is not averaged away.
 # Tried: no change from half to twice this value; at 16 times, a dense design in heavy noise loses
@@ -85,17 +79,20 @@ class _Spectrum(NamedTuple):
     channels: np.ndarray  # (bins, channels), the parts summed over the experiments
 
 
-def find_lines(periods: list[np.ndarray], *, exact: bool = False) -> np.ndarray:
+def find_lines(
+    periods: list[np.ndarray], *, exact: bool = False, suspect: np.ndarray | None = None
+) -> np.ndarray:
     """The excited bins of records cut into (periods, samples, channels), without DC and Nyquist.
 
     A line stands clear of the noise, and of the periodic floor that distortion and quantisation
     leave. That floor is told from a weak part of the design by its erratic amplitudes.
-    `exact` says that a single period is known to be free of noise.
+    `exact` says that a single period is known to be free of noise. `suspect` flags the bins from 1
+    on where hum may bridge the step down to the floor.
     """
     amplitude, parts, noise, dof, _ = spectrum = _spectrum(periods)
     if not amplitude.any():
         return np.zeros(0, int)
-    chance, terms = _FALSE_ALARM / len(amplitude), 2 * len(periods)
+    chance, terms = FALSE_ALARM / len(amplitude), 2 * len(periods)
     clear = amplitude > ROUNDING * amplitude.max()
     if dof:
         strict, lenient = scipy.special.fdtri(
@@ -108,7 +105,14 @@ def find_lines(periods: list[np.ndarray], *, exact: bool = False) -> np.ndarray:
             band = np.maximum.accumulate(clear) & np.maximum.accumulate(clear[::-1])[::-1]
             alike = amplitude > _IN_BAND_SHARE * np.median(amplitude[clear])
             clear |= band & alike & (amplitude**2 > lenient * noise)
-    floor = _floor(spectrum, clear)
+    if suspect is not None and (clear & ~suspect).sum() >= CROWD:
+        plain = (amplitude, parts, noise, spectrum.channels)
+        own = [x[~suspect] for x in plain]
+        floor = _floor(_Spectrum(own[0], own[1], own[2], dof, own[3]), clear[~suspect])
+        # The floor is somewhat higher at the bins that were not looked at.
+        floor = floor and floor * _MIN_STEP**0.5
+    else:
+        floor = _floor(spectrum, clear)
     if floor is None and not dof and not exact:
         # One period gives no estimate of the noise, and the sorted amplitudes showed no drop to a
         # floor. Take the median bin as noise, and accept that if the bins at its level are erratic.
@@ -153,10 +157,9 @@ def _spectrum(periods: list[np.ndarray]) -> _Spectrum:
     total = power.sum(axis=(0, 1))
     weight = 1 / np.where(total > 0, total, np.inf)
     noise = scatter @ weight * len(periods) / max(dof, 1)
-    if dof and len(noise) > _NOISE_BINS:
-        padded = np.pad(noise, _NOISE_BINS // 2, mode="reflect")
-        smooth = np.convolve(padded, np.full(_NOISE_BINS, 1 / _NOISE_BINS), mode="valid")
-        noise, dof = np.maximum(_OWN_NOISE_SHARE * noise, smooth), dof * _NOISE_BINS
+    if dof and len(noise) > NEARBY:
+        smooth = scipy.ndimage.convolve1d(noise, np.ones(NEARBY - 1) / (NEARBY - 1), mode="mirror")
+        noise, dof = np.maximum(_OWN_NOISE_SHARE * noise, smooth), dof * (NEARBY - 1)
     parts = (power * weight).reshape(len(power), -1)
     return _Spectrum(np.sqrt(parts.sum(axis=1)), parts, noise, dof, power.sum(axis=1) * weight)
 

@@ -7,9 +7,9 @@ import scipy.fft
 
 from msjax._linalg import adjoint, diagonal, inverse
 from msjax.frf.noise.whitener import right_inverse
-from msjax.records.lines.line_detection import ROUNDING, find_lines
+from msjax.records.evidence import ROUNDING
+from msjax.records.lines.line_detection import find_lines
 from msjax.records.lines.named_lines import fold_lines
-from msjax.records.lines.stray_lines import stray_lines
 from msjax.records.timing.periods import Periods
 from msjax.records.timing.stretches import NotPeriodicError
 from msjax.signals.conditions import dependence_threshold
@@ -91,7 +91,7 @@ class Solution:
 def spectra_of(periods: Periods, screened: bool) -> Spectra:
     """Average the periods, transform them, and settle the lines.
 
-    If `screened`, lines that are found but do not belong to the design are set aside.
+    If `screened`, the inputs may have picked up hum.
     """
     period, n_u = periods.period, periods.u[0].shape[2]
     if periods.drive[0].shape[2] != n_u:
@@ -113,21 +113,20 @@ def spectra_of(periods: Periods, screened: bool) -> Spectra:
             f"input {idle.argmax()} holds nothing but noise, in every experiment: leave that "
             "channel out, or excite it"
         )
+    inner = np.arange(1, (period + 1) // 2)
+    suspect = periods.suspect(inner) if screened and not exact and periods.periodic else None
     if periods.periodic:
-        excited = find_lines(
-            [x[:1] for x in periods.drive] if exact else periods.drive, exact=exact
-        )
+        some = [x[:1] for x in periods.drive] if exact else periods.drive
+        excited = find_lines(some, exact=exact, suspect=suspect)
     if omega is None:
         if not len(excited):
             raise NotPeriodicError(
                 f"no line of the input stands clear of its noise in a period of {period} samples: "
                 "is it the right channel, and was the generator on?"
             )
-        if screened and not exact:
-            aside = excited[stray_lines(excited, driving[excited], periods.suspect(excited))]
-        omega = np.setdiff1d(excited, aside) * (2 * np.pi / (period * periods.dt))
+        omega = excited * (2 * np.pi / (period * periods.dt))
     bins, mirrored = fold_lines(omega, periods.dt, period)
-    order, inner = np.argsort(bins), np.arange(1, (period + 1) // 2)
+    order = np.argsort(bins)
     unused = np.ones(period // 2 + 1, bool)
     unused[bins] = False
     others = inner[unused[inner]]
@@ -143,7 +142,7 @@ def spectra_of(periods: Periods, screened: bool) -> Spectra:
     spectra = Spectra(
         u, y, drive, omega[order], bins[order], mirrored[order], empty, noisy, clean, aside
     )
-    spectra = _with_owners(spectra, driving, power, noise + rounding)
+    spectra = _with_owners(spectra, driving, power, noise + rounding, periods)
     silent = power[spectra.bins] <= 1e-8 * rounding
     if (
         silent := (silent if spectra.owners is None else silent & spectra.owners).any(axis=1)
@@ -153,7 +152,7 @@ def spectra_of(periods: Periods, screened: bool) -> Spectra:
 
 
 def _with_owners(
-    spectra: Spectra, driving: np.ndarray, power: np.ndarray, noise: np.ndarray
+    spectra: Spectra, driving: np.ndarray, power: np.ndarray, noise: np.ndarray, periods: Periods
 ) -> Spectra:
     """The spectra with `owners` and `crosstalk` filled in, if the inputs are zippered.
 
@@ -167,14 +166,25 @@ def _with_owners(
     level = level * level.sum(axis=0) / np.maximum((level**2).sum(axis=0), 1e-300)
     owners = level >= _MAX_CROSSTALK_POWER * level.max(axis=1, keepdims=True)
     owned = owners.sum(axis=1) == 1
-    if owned.mean() < _MIN_OWNED_SHARE or zipper_of(owners[owned]) is None:
+    if (
+        (owned | periods.suspect(spectra.bins)).mean() < _MIN_OWNED_SHARE
+        or not owned.any()
+        or zipper_of(owners[owned]) is None
+    ):
         if m < n_u:
             raise ValueError(
                 f"too few experiments: {n_u} inputs that share their lines need at least {n_u}, "
                 f"but there are {m}. One is enough only if each input keeps to lines of its own "
                 "in all of them"
             )
-        return spectra
+        # Hum reaches the inputs in the same way in every experiment, and so cannot part them.
+        bins = spectra.bins[periods.suspect(spectra.bins) & (periods.omega is None)]
+        sizes = np.linalg.svd(
+            spectra.drive[bins] / (driving[1:].sum(axis=0)[None, :, None] + 1e-300) ** 0.5,
+            compute_uv=False,
+        )
+        hum = bins[sizes[:, -1] < dependence_threshold() ** 0.5 * sizes[:, 0]]
+        return spectra.without(hum) if 0 < 2 * len(hum) < len(spectra.bins) else spectra
     spectra = replace(spectra, owners=owners).without(spectra.bins[~owned])
     level, idle = power[spectra.bins], ~owners[owned]
     # Crosstalk is judged by the upper quartile and not the maximum, as hum may reach a few lines.

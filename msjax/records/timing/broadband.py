@@ -4,8 +4,10 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
+from msjax.records.evidence import NEARBY, ROUNDING
 from msjax.records.intake import Records
 from msjax.records.lines.spectra import Spectra
+from msjax.records.timing.chance import MOST_ENERGY
 from msjax.records.timing.periods import Periods
 from msjax.records.timing.stretches import NotPeriodicError, Stretch
 
@@ -34,9 +36,6 @@ _BANDS, _MIN_RESPONSE_TO_NOISE = 16, 4.0
 # Lines at the ends of the band are dropped while σ > _MAX_ERROR_TO_MEDIAN · (the median σ).
 # Tried: no change from 1/16 to 16 times.
 _MAX_ERROR_TO_MEDIAN = 100
-# Lines at the mains' harmonics are mere hum if there are at most _MAX_HUM_LINES, and they have less
-# than _MAX_HUM_SHARE of the input's power. Tried: no change from 1/16 to 16 times.
-_MAX_HUM_LINES, _MAX_HUM_SHARE = 8, 0.7
 
 
 def as_one_period(records: Records) -> Periods:
@@ -54,7 +53,9 @@ def as_one_period(records: Records) -> Periods:
         return [source[x.record][None, int(x.start) : int(x.stop)] for x in stretches]
 
     power = sum(np.abs(scipy.fft.rfft(x[0], axis=0)[1 : (n + 1) // 2]) ** 2 for x in cut(drive))
-    bins = 1 + np.flatnonzero(_band(np.asarray(power)))
+    # A held input has no power at all at some bins.
+    live = (power > ROUNDING**2 * np.max(power, axis=0, initial=0)).all(axis=1)  # type: ignore[union-attr]
+    bins = 1 + np.flatnonzero(_band(np.asarray(power)) & live)
     if len(bins) < 2:
         raise ValueError(
             "the inputs are not periodic, and there is no band that all of them excite: are they "
@@ -75,11 +76,12 @@ def as_one_period(records: Records) -> Periods:
 
 def is_mere_hum(records: Records, periods: Periods, spectra: Spectra) -> bool:
     """Whether what repeats is hum, while much of the input, such as a pulse, does not repeat."""
-    if len(spectra.bins) > _MAX_HUM_LINES or not periods.suspect(spectra.bins).all():
+    if 2 * len(spectra.bins) > NEARBY or not periods.suspect(spectra.bins).all():
         return False
-    total = sum(len(x) * x.var(axis=0) for x in records.measured_drive or [])
+    total = np.mean([x.var(axis=0) for x in records.measured_drive or []], axis=0)
     repeating = 2 * (np.abs(spectra.drive[spectra.bins]) ** 2).sum(axis=(0, 2))
-    return bool((repeating < _MAX_HUM_SHARE * np.asarray(total)).all())
+    repeating /= periods.period * sum(map(len, periods.y))
+    return bool((repeating < MOST_ENERGY * np.asarray(total)).all())
 
 
 def _band(power: np.ndarray) -> np.ndarray:
@@ -123,7 +125,8 @@ def measured_band(omega: np.ndarray, response: np.ndarray, std: np.ndarray) -> n
     if not any((np.median(band, axis=0) > _MIN_RESPONSE_TO_NOISE).any() for band in bands):
         raise NotPeriodicError(
             "the input is not periodic, and as a sweep or noise it explains none of the outputs: "
-            "is it the right channel, and was the generator on?"
+            "is it the right channel, and was the generator on? A step or a ramp excites too few "
+            "frequencies, and a record may be too short for a mode that rings on"
         )
     error = np.nanmax(std, axis=(1, 2))
     return omega[np.flatnonzero(error <= _MAX_ERROR_TO_MEDIAN * np.median(error))[[0, -1]]]

@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from msjax._arrays import scalar
+from msjax._text import some
 from msjax._types import Scalar
 from msjax.records.intake import Records
 from msjax.records.lines import named_lines
 from msjax.records.timing import stretches
+from msjax.records.timing.changes import lone_change, realigned
 from msjax.records.timing.stretches import Layout, NotPeriodicError
 from msjax.signals.multisine import Multisine
 
@@ -48,7 +50,7 @@ def find_layout(
         assert nominal is not None
         return stretches.from_output(records, nominal, aliases), nominal
     try:
-        layout = stretches.from_input(measured, nominal, skip, aliases, sure=bool(designs))
+        layout = stretches.from_input(records, nominal, skip, aliases, sure=bool(designs))
     except NotPeriodicError:
         if given is not None or records.one_period is None:
             raise
@@ -57,6 +59,56 @@ def find_layout(
             "inputs do not repeat after so many: give exactly one period of it, or all of it"
         ) from None
     return replace(layout, exact=layout.exact and measured is records.u), nominal
+
+
+def without_changes(records: Records, period: float, skip: int) -> tuple[Records, list[str]]:
+    """The records once no channel alone loses samples or changes its gain, and what was done.
+
+    The start of a record is taken to be right. Lost samples are made up for, and else it is cut.
+    """
+    names = [x for x in ("reference", "u", "y") if isinstance(getattr(records, x), list)]
+    names = [x for x in names if not (records.one_period and getattr(records, x) is records.drive)]
+    signals, cautions, first = {x: list(getattr(records, x)) for x in names}, [], int(skip * period)
+    places = [(x, c) for x in names for c in range(signals[x][0].shape[1])]
+    n_inputs, known = sum(x != "y" for x, _ in places), records.measured_drive is None
+    for k in range(len(records.y)):
+        for _ in places:
+            channels = [signals[x][k][first:, c] for x, c in places]
+            if (found := lone_change(channels, n_inputs, period, known)) is None:
+                break
+            change, own, sure = found
+            at = first + change.at
+            seconds = (records.offsets[k] + at) * records.dt
+            what = " and ".join("channel {1} of {0}".format(*places[i]) for i in own)
+            what = f"At {seconds:.5g} s{f' in record {k}' * (len(records.y) > 1)}, {what} "
+            what += (
+                f"{'lost' if change.lost > 0 else 'repeated'} {some(abs(change.lost), 'sample')}"
+                if change.lost
+                else f"changed its gain by a factor of {change.gain:.3g}"
+            )
+            if not sure:
+                cautions.append(
+                    f"{what}, and the other channels do not show it. Nothing was altered. If only "
+                    "that sensor is at fault, the response is wrong: keep to one part with `span`."
+                )
+                break
+            what += ", and the other channels did not."
+            mended = [realigned(channels[i], change, period) for i in own if change.lost]
+            if mended and all(x is not None for x in mended):
+                for (name, c), x in zip((places[i] for i in own), mended, strict=True):
+                    signals[name][k] = signals[name][k].copy()
+                    signals[name][k][first:, c] = x
+                cautions.append(f"{what} Realigned the later samples, so that the periods agree.")
+                continue
+            if change.at < period + 1:
+                raise ValueError(
+                    f"{what} No whole period lies before that. Correct that channel or, if its "
+                    f"later samples are right, pass span=({seconds:.5g}, inf)"
+                )
+            for each in signals.values():
+                each[k] = each[k][: at - 1]
+            cautions.append(f"{what} Only what came before was used. `span` picks another part.")
+    return (replace(records, **signals) if cautions else records), cautions  # type: ignore[arg-type]
 
 
 def by_outputs(
@@ -88,9 +140,8 @@ def by_outputs(
 def _period_of_aliases(records: Records, omega: np.ndarray, skip: int) -> float | None:
     """The period of lines above the Nyquist frequency: the input's, if it suits the lines."""
     nominal = named_lines.period_of(omega, records.dt, min(records.lengths))
-    assert records.measured_drive is not None
     try:
-        found = stretches.from_input(records.measured_drive, None, skip, None, sure=False).period
+        found = stretches.from_input(records, None, skip, None, sure=False).period
     except NotPeriodicError:
         return nominal
     return found if nominal is None or found % nominal == 0 else nominal

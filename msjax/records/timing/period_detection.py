@@ -6,17 +6,17 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
+from msjax.records.intake import Records
+from msjax.records.interference.mains import is_suspect
 from msjax.records.lines.line_detection import find_lines, floor_of_one_period
 from msjax.records.lines.named_lines import MAX_CLOCK_OFFSET
+from msjax.records.timing.chance import beats, is_evident, is_held
 from msjax.records.timing.clock import Period, measure_period, pooled
 from msjax.records.timing.lag_statistics import Lags, nearly_whole
 from msjax.records.timing.repetition import (
-    IDLE,
-    MAX_APERIODIC,
     MAX_APERIODIC_ONCE,
     TOLERANCE,
     Match,
-    change,
     match,
     typical_lag,
 )
@@ -40,21 +40,12 @@ _POOR_MISFIT = 1e-2
 # the period, so lags nearby are tried too. Tried: no change from 1/16 to 16 times this value.
 _NEAR_MISFIT = 0.3
 # The true period is period/n if every nth bin accounts for more than the share _MOST_LINES of the
-# lines and _MOST_POWER of the power. _MOST_LINES is also the share of the samples that must repeat
-# for the records to count as periodic throughout.
+# lines and _MOST_POWER of the power.
 # Tried: no change from 1/16 to 16 times either value.
 _MOST_LINES, _MOST_POWER = 0.9, 0.95
-# A signal with at least _MANY_LINES lines does not repeat by chance in a part of a record.
-# Tried: no change from 1/16 to 16 times.
-_MANY_LINES = 8
 # The exact period is measured on the _MAX_STRETCHES longest stretches, and the lines are found from
 # up to _MAX_PERIODS periods of each. Tried: no change from 1/16 to 16 times either value.
 _MAX_STRETCHES, _MAX_PERIODS = 4, 64
-# A lag is no period if strong lines fail to repeat after it. Such lines are the bins where the
-# power of x(n + lag) − x(n) exceeds _MIN_BEAT_TO_NOISE times its median over _BEAT_BINS bins. They
-# are strong if they have more than the share _MIN_BEAT_SHARE of the power of x.
-# Tried: no change from 1/16 to 16 times any of these values.
-_BEAT_BINS, _MIN_BEAT_TO_NOISE, _MIN_BEAT_SHARE = 32, 100, 0.2
 
 
 class Repeat(NamedTuple):
@@ -78,10 +69,10 @@ class Repeat(NamedTuple):
         return sorted((x[a:b] for x, m in pairs for a, b in m.stretches), key=len, reverse=True)
 
 
-def find_period(signals: list[np.ndarray]) -> Repeat | None:
-    """The period that these `probes` share, or None if they have none."""
+def find_period(signals: list[np.ndarray], records: Records | None = None) -> Repeat | None:
+    """The period that these `probes` of the records' inputs share, or None if they have none."""
     lags, lengths = Lags(signals), set(map(len, signals))
-    found = _best_of(signals, lags.candidates(), lags)
+    found = _best_of(signals, lags.candidates(), lags, records)
     if found is None or found.misfit > _POOR_MISFIT:
         # Try again with lags from three parts of the longest record. If a signal with few lines
         # changes during the record, its period can be hidden among other lags that nearly repeat.
@@ -89,7 +80,7 @@ def find_period(signals: list[np.ndarray]) -> Repeat | None:
         parts = [x[k * len(x) // 8 : (k + 3) * len(x) // 8] for k in (0, 2, 5) if len(x) > 256]
         others = [lag for part in parts for lag in Lags([part]).candidates()[:1]]
         if found is None or any(abs(lag - found.period) > 1 for lag in others[:1]):
-            other = _best_of(signals, list(dict.fromkeys(others)), lags)
+            other = _best_of(signals, list(dict.fromkeys(others)), lags, records)
             found = (
                 other
                 if other and (found is None or _MISFIT_RATIO * other.misfit < found.misfit)
@@ -101,12 +92,15 @@ def find_period(signals: list[np.ndarray]) -> Repeat | None:
         # Each record may be exactly one period, and then has sharp lines over a low floor. Prefer
         # that to a shorter lag which repeats less well, and may do so by chance.
         floor = floor_of_one_period([x[:, None] for x in signals])
-        if floor is not None and (found is None or _MISFIT_RATIO * floor < found.misfit):
-            return _confirmed(signals, _at(signals, max(lengths)))
+        better = floor is not None and (found is None or _MISFIT_RATIO * floor < found.misfit)
+        if better and not is_held(signals[0]):
+            return _confirmed(signals, _at(signals, max(lengths)), records)
     return found
 
 
-def _best_of(signals: list[np.ndarray], candidates: list[float], lags: Lags) -> Repeat | None:
+def _best_of(
+    signals: list[np.ndarray], candidates: list[float], lags: Lags, records: Records | None
+) -> Repeat | None:
     """The best of the candidate lags, refined to the exact fundamental period; or None."""
     tried: list[Repeat] = []
     for lag in candidates:
@@ -128,8 +122,31 @@ def _best_of(signals: list[np.ndarray], candidates: list[float], lags: Lags) -> 
         # Keep a lag that is seen over less than two periods only if it repeats very closely, since
         # so short a match easily arises by chance.
         tried += [found] * (found.repeats >= found.period or found.misfit < MAX_APERIODIC_ONCE)
-    best = _longest(tried, _HUM_MISFIT)
-    return best and _confirmed(signals, _with_clock(signals, best))
+    if (best := _longest(tried, _HUM_MISFIT)) is None:
+        return None
+    found = _confirmed(signals, _with_clock(signals, best), records)
+    return found and _with_every_line(signals, found, records)
+
+
+def _with_every_line(
+    signals: list[np.ndarray], found: Repeat, records: Records | None
+) -> Repeat | None:
+    """The least multiple of a period after which all lines repeat but hum; None if most beat."""
+    x = found.pieces(signals)[0]
+
+    def beating(period: float) -> tuple[bool, bool]:
+        cycles, own = beats(x, period)
+        if records is None or not len(cycles):
+            return own, own
+        seconds = min(len(x) - period, 2**14) * records.dt
+        return own or not is_suspect(cycles / records.dt, seconds, 1 / records.dt).all(), own
+
+    some, most = beating(found.period)
+    for k in range(2, min(int(len(x) / found.period / 1.5), _MAX_PERIODS) + 1) if some else ():
+        if not beating(nearly_whole(k * found.period))[0]:
+            longer = _with_clock(signals, _at(signals, nearly_whole(k * found.period)))
+            return longer if longer.repeats else found
+    return None if most else found
 
 
 def _longest(tried: list[Repeat], slack: float) -> Repeat | None:
@@ -200,7 +217,7 @@ def _simplest(measured: Period, nominal: float | None, n_samples: int) -> float:
     return int(allowed[0]) if len(allowed) else measured.samples
 
 
-def _confirmed(signals: list[np.ndarray], found: Repeat) -> Repeat | None:
+def _confirmed(signals: list[np.ndarray], found: Repeat, records: Records | None) -> Repeat | None:
     """The fundamental period of the lines that a repeat shows; None if it is mere chance."""
     pieces, period = found.pieces(signals), found.period
     if not pieces or period < 3:
@@ -210,8 +227,10 @@ def _confirmed(signals: list[np.ndarray], found: Repeat) -> Repeat | None:
         for x in pieces[: _MAX_STRETCHES if found.repeats else None]
     ]
     bins = find_lines(periods)
+    stretches = [x.stretches for x in found.matches]
+    outputs = records and records.y
     if not len(bins) or (
-        found.misfit > _EXACT_MISFIT and _by_chance(signals, found, periods, len(bins))
+        found.repeats and not is_evident(signals, outputs, stretches, period, periods, len(bins))
     ):
         return None
     spectrum = np.sum(
@@ -228,45 +247,3 @@ def _confirmed(signals: list[np.ndarray], found: Repeat) -> Repeat | None:
             shorter = _with_clock(signals, _at(signals, period / n))
             return shorter if shorter.repeats and shorter.period < period + 0.5 else found
     return found
-
-
-def _by_chance(
-    signals: list[np.ndarray], found: Repeat, periods: list[np.ndarray], n_lines: int
-) -> bool:
-    """Whether a repeat is mere chance, as of a sweep, smooth noise or incommensurate sines."""
-    if not found.repeats:
-        return False
-    several = [x for x in periods if len(x) > 1]
-    scatter = sum(x.var(axis=0, ddof=1).mean() for x in several)
-    if scatter > MAX_APERIODIC * sum(x.var() for x in several):
-        return True
-    pieces = found.pieces(signals)
-    if _lines_beat(pieces[0], found.period):
-        return True
-    covered = sum(map(len, pieces))
-    if covered > _MOST_LINES * sum(map(len, signals)):
-        return False
-    if not several:
-        sharp = floor_of_one_period([x[0] for x in periods]) is not None
-        return not sharp and found.misfit > TOLERANCE
-    if n_lines >= _MANY_LINES:
-        return False
-    busy = sum((x**2 > IDLE * pieces[0].var()).sum() for x in signals)
-    return found.misfit > MAX_APERIODIC_ONCE or 2 * covered < busy or not _often(found)
-
-
-def _lines_beat(x: np.ndarray, period: float) -> bool:
-    """Whether what fails to repeat is the input's own strong lines, as opposed to noise or hum."""
-    d, first = change(x[: math.ceil(_MAX_PERIODS * max(period, 64))], period)
-    if len(d) < 4 * _BEAT_BINS:
-        return False
-    n = scipy.fft.prev_fast_len(len(d), real=True)
-    both = np.stack([x[first : first + n], d[:n]])
-    both = np.abs(scipy.fft.rfft(np.hanning(n) * (both - both.mean(axis=1, keepdims=True)))) ** 2
-    signal, left = both[:, : n // 2 // _BEAT_BINS * _BEAT_BINS].reshape(2, -1, _BEAT_BINS)
-    tones = left > _MIN_BEAT_TO_NOISE * np.sort(left)[:, _BEAT_BINS // 2, None]
-    total = signal.sum()
-    return bool(
-        signal[tones].sum() > _MIN_BEAT_SHARE * total
-        and left[tones].sum() > _HUM_MISFIT / 5 * total
-    )

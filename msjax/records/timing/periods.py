@@ -13,10 +13,16 @@ from msjax.records.intake import Records
 from msjax.records.interference.mains import is_suspect
 from msjax.records.lines import named_lines
 from msjax.records.timing import stretches
-from msjax.records.timing.layout import by_outputs, find_layout
+from msjax.records.timing.layout import by_outputs, find_layout, without_changes
 from msjax.records.timing.repairs import detrend, mend
 from msjax.records.timing.resampling import resample
-from msjax.records.timing.stretches import Layout, Stretch, changing, with_one_period
+from msjax.records.timing.stretches import (
+    Layout,
+    NotPeriodicError,
+    Stretch,
+    changing,
+    with_one_period,
+)
 from msjax.records.timing.transient import count_transient_periods
 from msjax.signals.grid import is_whole
 from msjax.signals.multisine import Multisine, phasors
@@ -74,7 +80,7 @@ class Periods:
 
 def cut_periods(
     records: Records,
-    period: Scalar | None,
+    period: Scalar | bool | None,
     skip_periods: int | None,
     lines: ArrayLike | None,
     *,
@@ -85,15 +91,25 @@ def cut_periods(
     If a transient lasts until the last period, `keep_unsettled` keeps all but the first fifth of
     the record: a slow transient is best estimated where it is still strong.
     """
+    if period is False:
+        raise NotPeriodicError(
+            "period=False takes the samples of an input that does not repeat: leave out lines and "
+            "skip_periods, and give no Multisine and no single period of a reference"
+        )
     dt, skip = records.dt, count(skip_periods or 0, "skip_periods", minimum=0)
     omega = None if lines is None else np.sort(frequencies(lines, "lines"))
     if omega is None and isinstance(records.drive, Multisine):
         omega = named_lines.lines_of(records.drive)
     records = with_one_period(records)
     layout, nominal = find_layout(records, period, skip, omega)
+    mended, changes = without_changes(records, layout.period, skip)
+    if changes:
+        # A record that was cut short may no longer show its period.
+        known = period if mended.lengths == records.lengths else layout.period
+        (layout, nominal), records = find_layout(mended, known, skip, omega), mended
     if layout.whole and records.measured_drive is not None and changing(records.y, layout.period):
         records, layout, nominal = by_outputs(records, layout, nominal)
-    n, harmonics, cautions = round(layout.period), None, list(layout.cautions)
+    n, harmonics, cautions = round(layout.period), None, [*changes, *layout.cautions]
     if omega is not None:
         harmonics, nominal = named_lines.harmonics_of(omega, dt, layout.period)
         aliased = 2 * harmonics[-1] >= n

@@ -4,6 +4,8 @@ import numpy as np
 import scipy.fft
 import scipy.special
 
+from msjax.records.evidence import NEARBY
+
 # A sample is stray only if its range over the periods exceeds _STRAY_SIGMAS · σ, which Gaussian
 # noise does not reach. Tried: at half, nothing changes; at twice, a stray of 20σ is missed.
 _STRAY_SIGMAS = 12.0
@@ -67,7 +69,10 @@ def mend(periods: np.ndarray) -> tuple[np.ndarray, int, bool]:
     sigma = np.median(spread[some], axis=0) / expected_range
     limit = np.maximum(_STRAY_SIGMAS * sigma, _STRAY_SHARE * np.ptp(low[some], axis=0))
     sample, channel = np.divmod(np.flatnonzero(spread > limit), len(limit))
-    beside = np.maximum(spread[sample - 1, channel], spread[(sample + 1) % period, channel])
+    # Ringing may be small at the very next samples, so four are looked at on each side.
+    beside = spread[(sample[:, None] + np.r_[-4:0, 1:5][None]) % period, channel[:, None]].max(
+        axis=1
+    )
     lone = spread[sample, channel] > 4 * beside
     # Repair a channel only if its lone wild samples number at most 3 plus one in 2000 samples. More
     # than that are taken as impulsive noise, and left alone.
@@ -79,8 +84,8 @@ def mend(periods: np.ndarray) -> tuple[np.ndarray, int, bool]:
             culprit = _less_sparse(periods[:, :, c], k)
         else:
             culprit = int(np.argmax(np.abs(values - np.median(values))))
-        if culprit == 0 and k == 0:
-            continue  # The very first sample may be a short transient.
+        if culprit == 0 and k < NEARBY:
+            continue  # The first few samples may be a short transient.
         mended = mended if count else periods.copy()
         mended[culprit, k, c] = np.median(np.delete(values, culprit))
         count += 1

@@ -7,6 +7,8 @@ import numpy as np
 import scipy.ndimage
 import scipy.special
 
+from msjax.records.evidence import ROUNDING
+
 # A signal is periodic if aperiodic power / total power < MAX_APERIODIC. Tried: no change from half
 # to twice this value; at 1/16 and at 16 times, two test records give a wrong result.
 MAX_APERIODIC = 0.5
@@ -179,6 +181,7 @@ def _steady_windows(
     smooth = scipy.ndimage.uniform_filter1d
     nearby = smooth(power, 4)
     alike = (lasting := smooth(misfits, 4)) < MAX_APERIODIC * nearby
+    alike &= (nearby > ROUNDING * power.max()) & (power > 0)
     if not alike.any():
         return alike
     level = power[alike].mean()
@@ -190,7 +193,7 @@ def _steady_windows(
     # sharply, and long ones reveal a small change that noise hides in short ones.
     while span == 1 or span <= per_period / 2:
         values = smooth(np.where(steady, misfits, typical), span)
-        _, median, upper = _quantiles(values[alike]) + 1e-3 * harmless
+        _, median, upper = _quantiles(abs(values[alike])) + 1e-3 * harmless
         steady &= values <= max(3 * median * (upper / median) ** 4, harmless)
         span *= 8
     # The record is judged in short blocks of samples. Count consecutive blocks that do not repeat

@@ -102,7 +102,7 @@ def changing(records: list[np.ndarray], period: float) -> bool:
 
 
 def from_input(
-    records: list[np.ndarray],
+    given: Records,
     nominal: float | None,
     skipped: int,
     aliases: np.ndarray | None,
@@ -117,12 +117,15 @@ def from_input(
         aliases: as for `measure_period`.
         sure: the period is known to be there, even if noise hides it.
     """
-    n = int(nominal or 0)
+    records, n = given.measured_drive, int(nominal or 0)
+    assert records is not None
     if nominal == n and all(np.array_equal(x[n:], x[:-n]) for x in records):
         return _layout(n, [[(0, len(x))] for x in records], records, exact=True)
     signals = probes(records)
     found = (
-        find_period(signals) if nominal is None else near_period(signals, nominal, aliases=aliases)
+        find_period(signals, given)
+        if nominal is None
+        else near_period(signals, nominal, aliases=aliases)
     )
     if found is None:
         raise NotPeriodicError("the input is not periodic: no part of these records repeats")

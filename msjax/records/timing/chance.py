@@ -1,0 +1,107 @@
+"""Whether a repeat is beyond chance. Steps, ramps, sweeps and binary inputs all repeat in part."""
+
+import math
+
+import numpy as np
+import scipy.fft
+
+from msjax.records.evidence import FALSE_ALARM, NEARBY, ROUNDING, limit
+from msjax.records.timing.repetition import MAX_APERIODIC, TOLERANCE, change, probes
+
+# Convention: a repeat with at least this share of the energy is the record's own signal. Any other
+# needs at least NEARBY/2 lines, since a part of a slow sweep resembles a few.
+MOST_ENERGY = 0.7
+# Convention: a limit on work. At most this many samples of each stretch are compared.
+_MOST_COMPARED = 2**13
+
+
+def is_held(x: np.ndarray) -> bool:
+    """Whether most samples equal the one before, so that the empty bins are those of the hold."""
+    steps = np.diff(x) ** 2
+    # For Gaussian steps the median is 0.45 of the mean, and the largest follows from their number.
+    return bool(
+        np.median(steps) < steps.mean() / 10
+        or steps.max() > 2 * limit(1, trials=len(x)) * steps.mean()
+    )
+
+
+def is_evident(
+    signals: list[np.ndarray],
+    outputs: list[np.ndarray] | None,
+    stretches: list[list[tuple[int, int]]],
+    period: float,
+    periods: list[np.ndarray],
+    n_lines: int,
+) -> bool:
+    """Whether `probes` repeat within their stretches as no input without a period would.
+
+    If the inputs leave a doubt, the outputs must repeat too. `periods` are those of the stretches.
+    """
+
+    def pieces(each: list[np.ndarray]) -> list[np.ndarray]:
+        return [x[a:b] for x, own in zip(each, stretches, strict=True) for a, b in own]
+
+    several, own = [x for x in periods if len(x) > 1], pieces(signals)
+    scatter = sum(x.var(axis=0, ddof=1).mean() for x in several)
+    seen, correlation, tolerance = _compared(own, period)
+    if correlation < 1 - MAX_APERIODIC or scatter > MAX_APERIODIC * sum(x.var() for x in several):
+        return False
+    # Each value that repeats has the chance of a Gaussian one, or of any two samples to agree if
+    # that is higher. A signal has two independent values for each time that it crosses its mean.
+    ranked = np.sort(seen[:: len(seen) // 256 | 1])
+    agree = np.searchsorted(ranked, ranked + 2 * tolerance, "right") - np.arange(len(ranked))
+    each = max((2 * agree.mean() - 1) / len(ranked), (1 - correlation**2) ** 0.5)
+    crossings = np.count_nonzero(np.diff(seen[abs(seen) > seen.std() / 2] > 0))
+    # The lag, and the place of each stretch, were chosen among as many as the records have values.
+    places = max(2 * crossings * sum(map(len, signals)) / len(seen), 1)
+    sure = 2 * crossings * np.log(each) + (1 + len(own)) * np.log(places) < np.log(FALSE_ALARM)
+    most = sum(len(x) * x.var() for x in own) >= MOST_ENERGY * sum(
+        len(x) * x.var() for x in signals
+    )
+    if sure and most:
+        return True
+    twice = max(map(len, own)) >= max(2 * period, MOST_ENERGY * max(map(len, signals)))
+    if not ((sure and 2 * n_lines >= NEARBY) or (most and twice)):
+        return False
+    least = min(1 - MAX_APERIODIC, (limit(1) / max(2 * crossings, 1)) ** 0.5)
+    return outputs is None or _compared(pieces(probes(outputs)), period, late=True)[1] > least
+
+
+def _compared(
+    pieces: list[np.ndarray], period: float, *, late: bool = False
+) -> tuple[np.ndarray, float, float]:
+    """The samples that have a successor, their correlation with it, and the RMS of the change.
+
+    A trend adds nothing to it, so a staircase is no sawtooth. If `late`, it takes nothing away.
+    """
+    seen, changes, energy = [pieces[0][:1]], [np.zeros(1)], 1e-300
+    for x in sorted(pieces, key=len)[-NEARBY:]:
+        x = x[-math.ceil(period) - max(_MOST_COMPARED, math.ceil(period)) :]
+        d, first = change(x, period)
+        if len(d) > 2:
+            a, time = x[first : first + len(d)], np.linspace(-1, 1, len(d))
+            seen.append(a)
+            energy += len(a) * a.var() - (time @ a) ** 2 / (time @ time)
+            changes.append(d - late * d.mean())
+    a, d = np.concatenate(seen), np.concatenate(changes)
+    misfit = (d @ d + ROUNDING * a @ a + 1e-300) / (2 * abs(energy))
+    return a - a.mean(), 1 - min(misfit, 1), (d @ d / len(d)) ** 0.5
+
+
+def beats(x: np.ndarray, period: float) -> tuple[np.ndarray, bool]:
+    """The lines that fail to repeat, in cycles a sample, and whether they are the signal itself."""
+    d, first = change(x[: math.ceil(period) + 2 * _MOST_COMPARED], period)
+    if len(d) < 8 * NEARBY or d @ d < ROUNDING**2 * (x @ x):
+        return np.zeros(0), False
+    n = scipy.fft.prev_fast_len(len(d), real=True)
+    both = np.stack([x[first : first + n], d[:n]])
+    both = np.abs(scipy.fft.rfft(np.hanning(n) * (both - both.mean(axis=1, keepdims=True)))) ** 2
+    signal, left = both[:, : n // (4 * NEARBY) * 2 * NEARBY].reshape(2, -1, 2 * NEARBY)
+    noise = np.sort(left)[:, NEARBY, None] / np.log(2) + ROUNDING * signal.mean()
+    tones, total = left > limit(2, NEARBY, n) * noise, signal.sum()
+    own = (
+        signal[tones].sum() > (1 - MOST_ENERGY) * total
+        and left[tones].sum() > 4 * TOLERANCE * total
+    )
+    flat = np.pad(left.ravel(), 1)
+    return np.flatnonzero(tones.ravel() & (flat[1:-1] > np.maximum(flat[:-2], flat[2:]))) / n, own

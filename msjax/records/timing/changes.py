@@ -1,0 +1,274 @@
+"""A channel that alone loses samples or changes its gain, which a transient resembles.
+
+Such a change at time t makes x(n + T) a scaled or shifted copy of x(n) for t − T ≤ n < t, and a true
+copy elsewhere. So the regression of their difference on the signal, or on its slope, is a box in
+time. That of a transient dies away.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+import scipy.ndimage
+
+from msjax.records.evidence import NEARBY, ROUNDING, limit
+from msjax.records.timing.repetition import change
+
+# Convention: a regression is level, or zero, if it is so within this share of the box's height.
+_LEVEL = 0.25
+# Convention: a gain that changes by more than this factor is a channel that goes on or off.
+_MAX_FACTOR = 20.0
+# Convention: a gain that changes by less than this share is not sought, since real plants drift so.
+_LEAST_GAIN = 0.005
+
+
+class Change(NamedTuple):
+    """From the sample `at` on, a channel is `gain` times as large, or `lost` samples ahead."""
+
+    at: int
+    gain: float = 1.0
+    lost: int = 0
+
+
+class Pair(NamedTuple):
+    """x(n) and x(n + T) from n = `first` on, filtered."""
+
+    a: np.ndarray
+    b: np.ndarray
+    first: int
+
+    @staticmethod
+    def each(x: np.ndarray, period: float, span: slice) -> Iterator["Pair"]:
+        """As they are, then less what is predictable, and then weighted by signal over noise.
+
+        The filters take out a ringing mode, and blur the edges of a change.
+        """
+        d, first = change(x[span], period)
+        both, first = np.stack([x[span][first : first + len(d)], d]), first + span.start
+        both -= both.mean(axis=1, keepdims=True)
+        yield Pair(both[0], both[0] + both[1], first)
+        past = np.lib.stride_tricks.sliding_window_view(both, NEARBY + 1, axis=1)
+        some = past[1, :: len(d) // (4 * NEARBY**2) + 1]
+        taps = np.r_[-np.linalg.lstsq(some[:, :-1], some[:, -1], ROUNDING)[0], 1]
+        a, d = np.pad(np.stack([np.correlate(z, taps) for z in both]), ((0, 0), (NEARBY, 0)))
+        yield Pair(a, a + d, first)
+        # The cosine transform mirrors the ends, so that they cause no jump.
+        size = scipy.fft.next_fast_len(len(d), real=True)
+        A, D = scipy.fft.dct(np.pad(both, ((0, 0), (0, size - len(d))), "reflect"))
+        width = NEARBY * int(size / period + 1) + 1
+        same, other = scipy.ndimage.convolve1d(np.stack([2 * A + D, D]) ** 2, np.ones(width))
+        other += ROUNDING**2 * same.max() + 1e-300
+        weight = np.maximum(1 - 2 * other / (same + 1e-300), 0) / other**0.5
+        a, d = scipy.fft.idct(np.stack([A, D]) * weight)[:, : len(d)]
+        yield Pair(a, a + d, first)
+
+    def regression(
+        self, h: np.ndarray, start: float, stop: float, quick: bool = False
+    ) -> tuple[float, float]:
+        """The coefficient of h in x(n + T) − x(n) between two samples, and its standard error."""
+        part = slice(max(int(start), 0), max(int(stop), 0))
+        h, d = h[part], self.b[part] - self.a[part]
+        if len(h) < NEARBY / 2 or not h.any():
+            return 0.0, np.inf
+        h, d = h - h.mean(), d - d.mean()
+        beta = (d @ h) / (energy := h @ h + 1e-300)
+        if quick:
+            return beta, np.inf
+        # The variance allows for the colour of the residual, by Bartlett's formula.
+        powers = (
+            abs(
+                scipy.fft.rfft(
+                    np.stack([h, d - beta * h]), scipy.fft.next_fast_len(len(h), real=True)
+                )
+            )
+            ** 2
+        )
+        own, left = scipy.ndimage.convolve1d(powers, np.ones(3) / 3) / len(h) + 1e-300
+        terms = (own / own.sum()) * left
+        dof = max(2 * terms.sum() ** 2 / (terms @ terms + 1e-300) - 1, 1)
+        # It is widened from Student's law to the normal one, at the rate of false alarms.
+        return beta, (terms.sum() / energy * limit(1, dof) / limit(1)) ** 0.5
+
+    def effect(self, found: Change) -> np.ndarray:
+        """What that change would make x(n + T) − x(n)."""
+        if found.lost:
+            return _ahead(self.a, found.lost) - _ahead(self.b, -found.lost)
+        return (self.a + self.b) * (found.gain - 1) / (found.gain + 1)
+
+
+def lone_change(
+    channels: list[np.ndarray], n_inputs: int, period: float, known_input: bool
+) -> tuple[Change, list[int], bool] | None:
+    """A change that not all channels of a record show, those that do, and whether others lack it.
+
+    The first `n_inputs` channels are inputs. `known_input` says that a design was played.
+    """
+    for c, x in enumerate(channels):
+        if (seen := _change_of(x, period)) is None:
+            continue
+        has, lacks = np.array([_shared(other, period, *seen) for other in channels]).T
+        has[c], lacks[c] = True, False
+        if seen[0].lost:
+            doubt, sure = known_input or not has.all(), known_input or lacks.any()
+        else:
+            # The generator's level may change, and the outputs then follow.
+            side = slice(n_inputs, None) if c < n_inputs else slice(n_inputs)
+            doubt, sure = not has[side].any(), lacks[side].all()
+        if doubt:
+            return seen[0], np.flatnonzero(has).tolist(), bool(sure)
+    return None
+
+
+def _shared(x: np.ndarray, period: float, found: Change, span: slice) -> tuple[bool, bool]:
+    """Whether another channel seems to have a change, and whether it surely lacks it."""
+    bounds, z = [], limit(1) ** 0.5
+    for pair in Pair.each(x, period, span):
+        part = slice(max(found.at - pair.first - round(period), 0), max(found.at - pair.first, 0))
+        h, d = pair.effect(found), pair.b - pair.a
+        share, error = pair.regression(h, part.start, part.stop)
+        # Noise in h lowers the share, by at most the part of h that it makes up.
+        size = 1 if found.lost else (found.gain - 1) / (found.gain + 1)
+        hidden = 2 * size**2 * (d[part] @ d[part]) / (h[part] @ h[part] + 1e-300)
+        bounds.append((share - z / 2 * error, abs(share) + z * error + hidden))
+    low, high = np.array(bounds).T
+    return low.max() > _LEVEL, low.max() < _LEVEL and high.min() < 2 * _LEVEL
+
+
+def realigned(x: np.ndarray, found: Change, period: float) -> np.ndarray | None:
+    """The channel with its lost samples taken from another period, if the periods then agree."""
+    index, n = np.arange(len(x)), round(period)
+    source = np.where(index < found.at, index, index - found.lost)
+    gap = (index >= found.at) & (source < found.at)
+    source[gap] = index[gap] - n if found.at >= n else source[gap] + n
+    source[source >= len(x)] -= n
+    left = _change_of(mended := x[source], period)
+    return None if left and abs(left[0].at - found.at) < n else mended
+
+
+def _ahead(x: np.ndarray, k: int) -> np.ndarray:
+    k = int(np.clip(k, -len(x), len(x)))
+    return np.concatenate(
+        [x[:1].repeat(max(-k, 0)), x[max(k, 0) : len(x) + min(k, 0)], x[-1:].repeat(max(k, 0))]
+    )
+
+
+def _span(x: np.ndarray, period: float) -> slice | None:
+    """A quick look: the samples around all that is correlated with a change of gain or of time."""
+    n = round(period)
+    step = int(np.clip(n // (8 * NEARBY), 1, NEARBY / 2)) | 1
+    width = max(n // (4 * step), NEARBY)
+    later = x[n:]
+    if n != period:
+        d, first = change(x, period)
+        later = d + (x := x[first:])[: len(d)]
+    if not (size := (len(later) - 2) // (width * step) * width * step):
+        return None
+    a, b = (np.stack([z[k : size + k : step] for k in range(3)]) for z in (x, later))
+    rows = np.stack([b[1] - a[1], a[1] + b[1], a[2] + b[2] - a[0] - b[0]]).reshape(3, -1, width)
+    rows -= rows.mean(axis=2, keepdims=True)
+    products = np.einsum("bw,rbw->rb", rows[0], rows[1:])
+    squares = np.einsum("rbw,rbw->rb", rows, rows)
+    squares += ROUNDING**2 * squares[1].mean() + 1e-300
+    scores = products / np.sqrt(squares[0] * squares[1:] / width)
+    scores[0] *= abs(products[0]) > _LEAST_GAIN / 2 * squares[1]
+    # A lost sample gives a quarter of the slope's energy, less that of its noise. Jitter gives less.
+    scores[1] *= abs(products[1]) > _LEVEL / 4 * (squares[2] - 4 * squares[0])
+    joint = scipy.ndimage.convolve1d(scores, np.ones(4) / 2, mode="constant")
+    busy = (np.maximum(scores**2, joint**2) > limit(1, trials=len(rows[0]))).any(axis=0)
+    # Many lost samples leave no correlation, but a difference as large as the signal.
+    blocks = np.flatnonzero(busy | (squares[0] > np.maximum(squares[1] / 4, 4 * squares[0].min())))
+    if not len(blocks):
+        return None
+    return slice(max(blocks[0] * width * step - n, 0), (blocks[-1] + 1) * width * step + 2 * n)
+
+
+def _change_of(x: np.ndarray, period: float) -> tuple[Change, slice] | None:
+    """The likeliest sudden change of a channel, if it is beyond chance and no transient."""
+    n = round(period)
+    if (span := _span(x, period)) is None:
+        return None
+    for pair in Pair.each(x, period, span):
+        both = pair.a + pair.b
+        size = scipy.fft.next_fast_len(len(both) + n, real=True)
+        cross = scipy.fft.rfft(pair.b, size) * scipy.fft.rfft(pair.a, size).conj()
+        # Where the periods agree, their correlation is even in the lag.
+        lag = 1 + int(abs(scipy.fft.irfft(1j * cross.imag, size)[1 : n // 2 + 1]).argmax())
+        shapes = [both, *(_ahead(both, k) - _ahead(both, -k) for k in {1, lag})]
+        shifted, at = _likeliest(pair, np.stack(shapes), n)
+        if (
+            shifted
+            and NEARBY < at < len(both) + n - NEARBY
+            and (lost := _shift(pair, max(at - n, 0), min(at, len(both))))
+        ):
+            found, h = Change(0, lost=lost), pair.effect(Change(0, lost=lost))
+            at = _likeliest(pair, h[None], n)[1]
+        else:
+            inner = np.linspace(max(at - n, 0), min(at, len(both)), 7)[[1, -2]]
+            beta, h = pair.regression(both, inner[0], inner[1], quick=True)[0], both
+            found = Change(0, (1 + beta) / (1 - beta) if abs(beta) < 1 else 0)
+        start, stop = max(at - n, 0), min(at, len(both))
+        if 1 / _MAX_FACTOR < found.gain < _MAX_FACTOR and _is_box(pair, h, start, stop, n):
+            return _placed(x, found._replace(at=pair.first + at), n, n if stop == at else -n), span
+    return None
+
+
+def _likeliest(pair: Pair, shapes: np.ndarray, n: int) -> tuple[int, int]:
+    """Which of some shapes explains most of x(n + T) − x(n) over one period, and where that ends."""
+    d = pair.b - pair.a
+    # A short burst, such as the start of a transient, weighs no more than any other samples.
+    local = scipy.ndimage.uniform_filter1d(d**2, max(n // 8, NEARBY))
+    weight = 1 / (abs(local) + (d**2).mean() + 1e-300)
+    sums = np.pad(np.stack([shapes * d, shapes**2]) * weight, ((0, 0), (0, 0), (n, n))).cumsum(2)
+    products, squares = sums[..., n:] - sums[..., :-n]
+    scores = products**2 / (squares + ROUNDING * squares.max(axis=1, keepdims=True) + 1e-300)
+    return divmod(int(scores.argmax()), scores.shape[1])
+
+
+def _placed(x: np.ndarray, found: Change, n: int, lag: int) -> Change:
+    """The change at the very sample, by comparison with the period that lies `lag` samples on."""
+    near = found.at + np.arange(-(n // 16) - 2, n // 16 + 3)
+    near = near[(near >= 0) & (near < len(x))]
+    other = x[np.clip(near + lag, 0, len(x) - 1)]
+    changed = x[np.clip(near + lag - np.sign(lag) * found.lost, 0, len(x) - 1)]
+    if not found.lost:
+        scaled = (other - other.mean()) * found.gain ** -np.sign(lag)
+        side = slice(None, len(near) // 4) if lag > 0 else slice(-(len(near) // 4), None)
+        changed = scaled + (x[near] - scaled)[side].mean()
+    gains = np.sign(lag) * ((x[near] - other) ** 2 - (x[near] - changed) ** 2)
+    return found._replace(at=int(near[gains.cumsum().argmax()]) + 1)
+
+
+def _is_box(pair: Pair, h: np.ndarray, start: int, stop: int, period: int) -> bool:
+    """Whether the regression on h is level between two samples, and zero on either side."""
+    half, z = (stop - start) / 2, limit(1) ** 0.5
+    edges = [(start + k * half, start + (k + 1) * half) for k in range(-1, 3)]
+    before, early, late, after = (pair.regression(h, *x, quick=True)[0] for x in edges)
+    if half < max(period // NEARBY, NEARBY) / 2 or max(
+        abs(early - before), abs(late - after)
+    ) < abs(early - late) + _LEVEL * abs(early + late):
+        return False
+    height, error = pair.regression(h, start, stop)
+    if not height**2 > limit(1, trials=len(h)) * error**2:
+        return False
+    parts = [pair.regression(h, *x) for x in edges]
+    (before, early, late, after), errors = np.array(parts).T / [[height], [abs(height)]]
+    if (abs(np.array([before, early - 1, late - 1, after])) > _LEVEL + z * errors).any():
+        return False
+    # A transient changes no more at an end of the box than within it, and has no two ends.
+    jumps = np.array([early - before, late - after])
+    both = (jumps > z * np.hypot(errors[[0, 3]], errors[[1, 2]])).all()
+    bends = np.hypot(errors[[0, 3]], np.hypot(errors[1], errors[2]))
+    return bool(both or (jumps - abs(early - late) > np.maximum(2 * _LEVEL, z * bends)).any())
+
+
+def _shift(pair: Pair, start: int, stop: int) -> int:
+    """The k for which x(n + T) is closest to x(n + k) between two samples."""
+    reach = (stop - start) // 4
+    a, b = pair.a[start:stop], pair.b[start + reach : stop - reach]
+    energy = np.r_[0, np.cumsum(a**2)]
+    size = scipy.fft.next_fast_len(len(a), real=True)
+    products = scipy.fft.irfft(scipy.fft.rfft(a, size) * scipy.fft.rfft(b, size).conj(), size)
+    return int(
+        (energy[len(b) :] - energy[: -len(b)] - 2 * products[: 2 * reach + 1]).argmin() - reach
+    )
