@@ -17,6 +17,8 @@ FALSE_ALARM = 1e-4
 ROUNDING = 1e-7
 # Convention: a level of noise is taken from NEARBY independent values, which gives it to a quarter.
 NEARBY = 16
+# Convention: a limit on work. A quick look takes about this many values, which give a level to 2 %.
+ENOUGH = 2**13
 
 
 def limit(dof: Any, noise_dof: Any = np.inf, trials: Any = 1) -> Any:

@@ -3,10 +3,7 @@
 import numpy as np
 import scipy.special
 
-from msjax.records.evidence import FALSE_ALARM, NEARBY, ROUNDING
-
-# Convention: a limit on work. The search covers the last periods, with about this many samples.
-_SCREENED_SAMPLES = 8192
+from msjax.records.evidence import ENOUGH, FALSE_ALARM, NEARBY, ROUNDING
 
 
 def clipped(records: list[np.ndarray], name: str) -> list[str]:
@@ -14,7 +11,7 @@ def clipped(records: list[np.ndarray], name: str) -> list[str]:
     found: dict[int, str] = {}
     for k, periods in enumerate(records):
         last = np.ascontiguousarray(
-            np.concatenate(periods[-max(2, _SCREENED_SAMPLES // periods.shape[1]) :]).T
+            np.concatenate(periods[-max(2, ENOUGH // periods.shape[1]) :]).T
         )
         rails = np.stack([last.min(axis=1), last.max(axis=1)])
         on_rails = (last == rails[0, :, None]) | (last == rails[1, :, None])

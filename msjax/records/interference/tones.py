@@ -16,7 +16,7 @@ from numpy.polynomial.legendre import legvander
 
 from msjax._linalg import adjoint
 from msjax.records.estimate.line_covariance import windows
-from msjax.records.evidence import NEARBY, ROUNDING, limit
+from msjax.records.evidence import ENOUGH, NEARBY, ROUNDING, limit
 from msjax.records.interference import mains
 from msjax.records.timing.periods import Periods
 
@@ -27,9 +27,8 @@ _MAX_DEGREE = 9
 # not surely fall by _MAX_DECAY over the record. The mains may have three times as much.
 # Derived: a mode of 0.1 % damping falls by more within 5 cycles, or 15.
 _MAX_CHANGE, _MAX_DECAY = 0.05, 0.03
-# Convention: limits on work. The first look is at the last _SCREENED_VALUES values of a record, and
-# at most _MAX_PEAKS peaks are examined.
-_SCREENED_VALUES, _MAX_PEAKS = 2**14, 24
+# Convention: a limit on work. At most this many peaks of a record are examined.
+_MAX_PEAKS = 24
 
 
 class Tone(NamedTuple):
@@ -44,7 +43,7 @@ def peaks(periods: np.ndarray, *, quick: bool) -> tuple[np.ndarray, np.ndarray, 
 
     A power is on the scale of the variance of white noise.
     """
-    periods = periods[-max(2, _SCREENED_VALUES // periods[0].size) * quick :]
+    periods = periods[-max(2, 2 * ENOUGH // periods[0].size) * quick :]
     (count, period, n), rest = periods.shape, periods - periods.mean(axis=0)
     sites = _sites(count, period)
     sites = sites[: len(sites) // NEARBY * NEARBY]

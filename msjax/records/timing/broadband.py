@@ -4,6 +4,7 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
+from msjax.frf.neighbours import FAR
 from msjax.records.evidence import NEARBY, ROUNDING
 from msjax.records.intake import Records
 from msjax.records.lines.spectra import Spectra
@@ -19,23 +20,13 @@ _MIN_POWER_TO_TOP = 1e-2
 # the power of the spectrum's peak.
 # Tried: no change from half to twice this value; at 1/16, a noisy sweep gets the wrong band.
 _MIN_POWER_TO_NOISE = 30.0
-# The power is first averaged over _SMOOTHING_BINS bins.
-# Tried: no change from half to twice; at 16 times, three sweeps get the wrong band.
-_SMOOTHING_BINS = 17
 # The input's noise power is taken as quantile(power of all bins, _NOISE_QUANTILE).
 # Tried: no change from 1/16 to twice.
 _NOISE_QUANTILE = 0.1
-# (Σ power)² / Σ power², summed over the lines, is the effective number of excited frequencies.
-# Below _FEWEST_FREQUENCIES, a warning says that the input is too poor for a model.
-# Tried: no change from half to twice this value; at 1/16, a step input gets no warning.
-_FEWEST_FREQUENCIES = 20
 # The lines are split into up to _BANDS bands. An input explains an output if median |Ĝ|²/σ² >
 # _MIN_RESPONSE_TO_NOISE in one of them. Tried: no change from half to twice either value; at 1/16
 # of _MIN_RESPONSE_TO_NOISE, an input that is unrelated to the output is accepted.
 _BANDS, _MIN_RESPONSE_TO_NOISE = 16, 4.0
-# Lines at the ends of the band are dropped while σ > _MAX_ERROR_TO_MEDIAN · (the median σ).
-# Tried: no change from 1/16 to 16 times.
-_MAX_ERROR_TO_MEDIAN = 100
 
 
 def as_one_period(records: Records) -> Periods:
@@ -86,13 +77,13 @@ def is_mere_hum(records: Records, periods: Periods, spectra: Spectra) -> bool:
 
 def _band(power: np.ndarray) -> np.ndarray:
     """Flags for the bins that every input excites, from their power (bins, inputs)."""
-    if len(power) < _SMOOTHING_BINS:
+    if len(power) < (NEARBY + 1):
         return np.zeros(len(power), bool)
-    level = scipy.ndimage.convolve1d(power, np.ones(_SMOOTHING_BINS) / _SMOOTHING_BINS, axis=0)
+    level = scipy.ndimage.convolve1d(power, np.ones((NEARBY + 1)) / (NEARBY + 1), axis=0)
     hertz = np.arange(1, len(level) + 1)[:, None]
     # Take the spectrum's peak as the highest median over groups of `width` bins, so that a narrow
     # peak of hum does not count.
-    width = min(4 * _SMOOTHING_BINS, len(level) // 8 + 1)
+    width = min(4 * (NEARBY + 1), len(level) // 8 + 1)
     parts = [
         x[: len(x) // width * width].reshape(-1, width, x.shape[1]) for x in (level, level * hertz)
     ]
@@ -107,7 +98,7 @@ def _band(power: np.ndarray) -> np.ndarray:
 def too_little_excitation(power: np.ndarray, omega: np.ndarray) -> list[str]:
     """A warning if the power (lines, inputs) of a step or a pulse lies in too few frequencies."""
     counts = power.sum(axis=0) ** 2 / (power**2).sum(axis=0)
-    if counts.min() >= _FEWEST_FREQUENCIES:
+    if counts.min() >= NEARBY:
         return []
     weakest = np.cumsum(power[:, counts.argmin()])
     top = omega[np.searchsorted(weakest, 0.9 * weakest[-1])] / (2 * np.pi)
@@ -129,4 +120,4 @@ def measured_band(omega: np.ndarray, response: np.ndarray, std: np.ndarray) -> n
             "frequencies, and a record may be too short for a mode that rings on"
         )
     error = np.nanmax(std, axis=(1, 2))
-    return omega[np.flatnonzero(error <= _MAX_ERROR_TO_MEDIAN * np.median(error))[[0, -1]]]
+    return omega[np.flatnonzero(error <= FAR**2 * np.median(error))[[0, -1]]]

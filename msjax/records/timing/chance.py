@@ -5,14 +5,12 @@ import math
 import numpy as np
 import scipy.fft
 
-from msjax.records.evidence import FALSE_ALARM, NEARBY, ROUNDING, limit
+from msjax.records.evidence import ENOUGH, FALSE_ALARM, NEARBY, ROUNDING, limit
 from msjax.records.timing.repetition import MAX_APERIODIC, TOLERANCE, change, probes
 
 # Convention: a repeat with at least this share of the energy is the record's own signal. Any other
 # needs at least NEARBY/2 lines, since a part of a slow sweep resembles a few.
 MOST_ENERGY = 0.7
-# Convention: a limit on work. At most this many samples of each stretch are compared.
-_MOST_COMPARED = 2**13
 
 
 def is_held(x: np.ndarray) -> bool:
@@ -76,7 +74,7 @@ def _compared(
     """
     seen, changes, energy = [pieces[0][:1]], [np.zeros(1)], 1e-300
     for x in sorted(pieces, key=len)[-NEARBY:]:
-        x = x[-math.ceil(period) - max(_MOST_COMPARED, math.ceil(period)) :]
+        x = x[-math.ceil(period) - max(ENOUGH, math.ceil(period)) :]
         d, first = change(x, period)
         if len(d) > 2:
             a, time = x[first : first + len(d)], np.linspace(-1, 1, len(d))
@@ -90,7 +88,7 @@ def _compared(
 
 def beats(x: np.ndarray, period: float) -> tuple[np.ndarray, bool]:
     """The lines that fail to repeat, in cycles a sample, and whether they are the signal itself."""
-    d, first = change(x[: math.ceil(period) + 2 * _MOST_COMPARED], period)
+    d, first = change(x[: math.ceil(period) + ENOUGH], period)
     if len(d) < 8 * NEARBY or d @ d < ROUNDING**2 * (x @ x):
         return np.zeros(0), False
     n = scipy.fft.prev_fast_len(len(d), real=True)

@@ -8,17 +8,12 @@ import scipy.fft
 import scipy.ndimage
 
 from msjax.records.estimate.line_covariance import nearest
+from msjax.records.evidence import ENOUGH, NEARBY, limit
 
-# Two periods differ only if |difference| > _SIGNIFICANT_SIGMAS · (its standard error).
-# Derived: a Gaussian error exceeds 5σ with a chance of 6·10⁻⁷.
-_SIGNIFICANT_SIGMAS = 5.0
 # Two values of the period count as equal if their difference shifts the phase of a typical line by
 # at most _HARMLESS_DRIFT rad over the record. Tried: no change from half to twice this value; at 16
 # times, good periods are dropped from a record whose clock is 2 ppm off.
 _HARMLESS_DRIFT = 3e-4
-# The two ends of a stretch are compared over max(period, _MIN_COMPARED_SAMPLES) samples.
-# Tried: no change from 1/16 to 16 times.
-_MIN_COMPARED_SAMPLES = 4096
 # The period is refined from the phase shift between two windows of a record. They start so close
 # that a typical line shifts by at most _SAFE_TURN rad. Their distance then grows by the factor
 # _WIDENING in each step, so that no phase is ever in doubt by 2π.
@@ -30,10 +25,6 @@ _SETTLED_SIGMAS, _MAX_STEPS = 3, 16
 # The first fit of the phases uses the bins with power > _STRONG_POWER_SHARE · (the highest power).
 # Tried: no change from 1/16 to 16 times.
 _STRONG_POWER_SHARE = 0.05
-# After the first fit of the phases, each bin is weighted by its power over its noise power, which
-# is averaged over _NOISE_BINS bins. Tried: no change from half to twice this value; with one bin,
-# two records without a fault get a note that reports one.
-_NOISE_BINS = 15
 
 
 class Period(NamedTuple):
@@ -45,7 +36,7 @@ class Period(NamedTuple):
 
     def allows(self, samples: float | np.ndarray) -> np.ndarray:
         """Whether each period in `samples` agrees with the measured one, or differs harmlessly."""
-        return np.abs(samples - self.samples) <= max(_SIGNIFICANT_SIGMAS * self.std, self.harmless)
+        return np.abs(samples - self.samples) <= max(limit(1) ** 0.5 * self.std, self.harmless)
 
 
 def measure_period(
@@ -57,7 +48,7 @@ def measure_period(
         misfit: the share of the power that does not repeat after the guess.
         aliases: the lines in cycles a sample, if some are above the Nyquist frequency.
     """
-    length = min(max(int(guess), _MIN_COMPARED_SAMPLES), len(x) // 2, len(x) - round(guess))
+    length = min(max(int(guess), ENOUGH // 2), len(x) // 2, len(x) - round(guess))
     if length < 16:
         return Period(guess, np.inf, 0.0)
     length = scipy.fft.prev_fast_len(length, real=True)
@@ -121,7 +112,7 @@ def _shift(first: np.ndarray, later: np.ndarray, omega: np.ndarray) -> tuple[flo
         step = -(weight * omega) @ np.angle(later * first.conj()) / information
         shift, later, used = shift + step, later * np.exp(1j * omega * step), weight
         left = np.abs(later - first) ** 2
-        nearby = scipy.ndimage.convolve1d(left, np.full(_NOISE_BINS, 1 / _NOISE_BINS))
+        nearby = scipy.ndimage.convolve1d(left, np.ones(NEARBY - 1) / (NEARBY - 1))
         noise = np.maximum(left, nearby) + 1e-28 * power.max()
         weight = power / noise * (power > 4 * noise)
     # The variance of the delay, with noise/power as the variance of each phase. The true value is

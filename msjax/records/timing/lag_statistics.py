@@ -6,15 +6,12 @@ import math
 import numpy as np
 import scipy.fft
 
+from msjax.records.evidence import ROUNDING, limit
 from msjax.records.timing.repetition import REACH, sinc_taps
 
 # The shortest period that is sought, in samples.
 # Derived: the first harmonic lies below the Nyquist frequency only if a period exceeds 2 samples.
 _MIN_PERIOD = 3
-# A lag's misfit is the share of the power that does not repeat after it. A lag is as good as the
-# best if misfit ≤ (best misfit) · (1 + _MISFIT_SCATTER/√n) + _MISFIT_TIE, where n samples are
-# compared. Tried: no change from 1/16 to 16 times either value.
-_MISFIT_SCATTER, _MISFIT_TIE = 4, 1e-12
 # The candidates for the period include the _PEAKS_TRIED highest peaks of the autocorrelation, and
 # the _PEAKS_TRIED that are highest relative to its mean modulus in their octave of lags.
 # Tried: no change from 1/16 to 16 times this value.
@@ -121,8 +118,10 @@ def _best(misfit: np.ndarray, first: int, last: int, n_samples: int) -> int:
     lags = np.arange(first, last + 1)
     if not len(lags):
         return 0
-    limit = (misfit[lags] * (1 + _MISFIT_SCATTER / np.sqrt(n_samples - lags))).min() + _MISFIT_TIE
-    lag = int(lags[np.argmax(misfit[lags] <= limit)])
+    bound = (
+        misfit[lags] * (1 + limit(1) ** 0.5 / np.sqrt(n_samples - lags))
+    ).min() + 100 * ROUNDING**2
+    lag = int(lags[np.argmax(misfit[lags] <= bound)])
     while lag < last and misfit[lag + 1] < misfit[lag]:
         lag += 1
     return lag

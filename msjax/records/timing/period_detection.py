@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
+from msjax.records.evidence import ENOUGH
 from msjax.records.intake import Records
 from msjax.records.interference.mains import is_suspect
 from msjax.records.lines.line_detection import find_lines, floor_of_one_period
@@ -14,6 +15,7 @@ from msjax.records.timing.chance import beats, is_evident, is_held
 from msjax.records.timing.clock import Period, measure_period, pooled
 from msjax.records.timing.lag_statistics import Lags, nearly_whole
 from msjax.records.timing.repetition import (
+    MAX_APERIODIC,
     MAX_APERIODIC_ONCE,
     TOLERANCE,
     Match,
@@ -33,12 +35,6 @@ _MISFIT_RATIO = 2
 # The share of a signal's power that may fail to repeat because of hum and errors of interpolation.
 # Tried: no change from 1/16 to 16 times this value.
 _HUM_MISFIT = 2e-3
-# If more than this share of the power fails to repeat after the nominal period, or after the first
-# one found, the search goes on. Tried: no change from 1/16 to 16 times this value.
-_POOR_MISFIT = 1e-2
-# If less than this share of the power fails to repeat after a fractional lag, it may be just off
-# the period, so lags nearby are tried too. Tried: no change from 1/16 to 16 times this value.
-_NEAR_MISFIT = 0.3
 # The true period is period/n if every nth bin accounts for more than the share _MOST_LINES of the
 # lines and _MOST_POWER of the power.
 # Tried: no change from 1/16 to 16 times either value.
@@ -73,7 +69,7 @@ def find_period(signals: list[np.ndarray], records: Records | None = None) -> Re
     """The period that these `probes` of the records' inputs share, or None if they have none."""
     lags, lengths = Lags(signals), set(map(len, signals))
     found = _best_of(signals, lags.candidates(), lags, records)
-    if found is None or found.misfit > _POOR_MISFIT:
+    if found is None or found.misfit > MAX_APERIODIC_ONCE:
         # Try again with lags from three parts of the longest record. If a signal with few lines
         # changes during the record, its period can be hidden among other lags that nearly repeat.
         x = max(signals, key=len)
@@ -114,7 +110,7 @@ def _best_of(
         if any(lag > x or lags.correlation(lag) < 0.8 * lags.correlation(x) for x in whole):
             continue
         found = _at(signals, lag)
-        if found.misfit < _NEAR_MISFIT and lag != round(lag):
+        if found.misfit < MAX_APERIODIC and lag != round(lag):
             # Also try the whole lags on either side, and the lag at which most parts repeat. A
             # fade, another signal or a lost sample can shift the peak of the autocorrelation.
             others = {nearly_whole(typical_lag(signals, lag)), math.floor(lag), math.ceil(lag)}
@@ -138,7 +134,7 @@ def _with_every_line(
         cycles, own = beats(x, period)
         if records is None or not len(cycles):
             return own, own
-        seconds = min(len(x) - period, 2**14) * records.dt
+        seconds = min(len(x) - period, ENOUGH) * records.dt
         return own or not is_suspect(cycles / records.dt, seconds, 1 / records.dt).all(), own
 
     some, most = beating(found.period)
@@ -172,7 +168,11 @@ def near_period(
 ) -> Repeat:
     """The period within `MAX_CLOCK_OFFSET` of a nominal one. The result may have no stretch."""
     found, reach = _at(signals, nominal, tolerance), MAX_CLOCK_OFFSET * nominal + 0.6
-    if found.misfit > _POOR_MISFIT and nominal + reach < max(map(len, signals)) and aliases is None:
+    if (
+        found.misfit > MAX_APERIODIC_ONCE
+        and nominal + reach < max(map(len, signals))
+        and aliases is None
+    ):
         lag = typical_lag(signals, Lags(signals).best_near(nominal, reach))
         other = _at(signals, nearly_whole(lag), tolerance)
         found = other if _MISFIT_RATIO * other.misfit < found.misfit else found

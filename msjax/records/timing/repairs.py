@@ -4,7 +4,7 @@ import numpy as np
 import scipy.fft
 import scipy.special
 
-from msjax.records.evidence import NEARBY
+from msjax.records.evidence import NEARBY, limit
 
 # A sample is stray only if its range over the periods exceeds _STRAY_SIGMAS · σ, which Gaussian
 # noise does not reach. Tried: at half, nothing changes; at twice, a stray of 20σ is missed.
@@ -13,12 +13,6 @@ _STRAY_SIGMAS = 12.0
 # range), which rules out the flicker of a converter's last bit.
 # Tried: no change from half to twice this value; at 16 times, a stray of 20σ is missed.
 _STRAY_SHARE = 5e-3
-# A drift is judged against the noise in the _DRIFT_NOISE_BINS bins just above DC. Tried: no change
-# from half to twice this value; with one bin, good periods are dropped from a record that drifts.
-_DRIFT_NOISE_BINS = 8
-# The chance that noise alone passes the t test for a drift of one sign.
-# Tried: no change from 1/16 to 16 times.
-_FALSE_DRIFT = 1e-6
 
 
 def detrend(periods: np.ndarray) -> np.ndarray:
@@ -29,15 +23,14 @@ def detrend(periods: np.ndarray) -> np.ndarray:
     """
     n_periods, period, _ = periods.shape
     apart = n_periods // 2
-    if not apart or period <= 2 * _DRIFT_NOISE_BINS:
+    if not apart or period <= NEARBY:
         return periods
     change = periods[-1] - periods[-1 - apart]
     if not change.any():
         return periods
-    low = scipy.fft.rfft(change, axis=0, norm="forward")[: 1 + _DRIFT_NOISE_BINS]
+    low = scipy.fft.rfft(change, axis=0, norm="forward")[: 1 + NEARBY // 2]
     rise, noise = low[0].real / apart, np.sqrt((np.abs(low[1:]) ** 2).mean(axis=0))
-    limit = scipy.special.stdtrit(2 * _DRIFT_NOISE_BINS, 1 - _FALSE_DRIFT)
-    drifting = np.abs(rise) * apart > limit * noise
+    drifting = (rise * apart) ** 2 > limit(1, NEARBY, len(rise)) * noise**2
     if not drifting.any():
         return periods
     drifting &= np.abs(rise) > 1e-10 * np.abs(periods[-1]).max(axis=0)
@@ -67,8 +60,8 @@ def mend(periods: np.ndarray) -> tuple[np.ndarray, int, bool]:
     # The expected range of `n_periods` standard normal samples, by the formula of Blom (1958).
     expected_range = 2 * scipy.special.ndtri((n_periods - 0.375) / (n_periods + 0.25))
     sigma = np.median(spread[some], axis=0) / expected_range
-    limit = np.maximum(_STRAY_SIGMAS * sigma, _STRAY_SHARE * np.ptp(low[some], axis=0))
-    sample, channel = np.divmod(np.flatnonzero(spread > limit), len(limit))
+    bound = np.maximum(_STRAY_SIGMAS * sigma, _STRAY_SHARE * np.ptp(low[some], axis=0))
+    sample, channel = np.divmod(np.flatnonzero(spread > bound), len(bound))
     # Ringing may be small at the very next samples, so four are looked at on each side.
     beside = spread[(sample[:, None] + np.r_[-4:0, 1:5][None]) % period, channel[:, None]].max(
         axis=1
@@ -76,7 +69,7 @@ def mend(periods: np.ndarray) -> tuple[np.ndarray, int, bool]:
     lone = spread[sample, channel] > 4 * beside
     # Repair a channel only if its lone wild samples number at most 3 plus one in 2000 samples. More
     # than that are taken as impulsive noise, and left alone.
-    few = np.bincount(channel[lone], minlength=len(limit)) <= 3 + n_periods * period // 2000
+    few = np.bincount(channel[lone], minlength=len(bound)) <= 3 + n_periods * period // 2000
     mended, count = periods, 0
     for k, c in zip(sample[lone & few[channel]], channel[lone & few[channel]], strict=True):
         values = periods[:, k, c]

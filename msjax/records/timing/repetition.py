@@ -7,7 +7,7 @@ import numpy as np
 import scipy.ndimage
 import scipy.special
 
-from msjax.records.evidence import ROUNDING
+from msjax.records.evidence import ENOUGH, NEARBY, ROUNDING
 
 # A signal is periodic if aperiodic power / total power < MAX_APERIODIC. Tried: no change from half
 # to twice this value; at 1/16 and at 16 times, two test records give a wrong result.
@@ -27,18 +27,12 @@ _MAX_BURST_ENERGY = 1e-2
 # The excitation counts as switched off in a part of a signal whose power is below IDLE times that
 # of the strongest part that repeats. Tried: no change from 1/16 to 16 times this value.
 IDLE = 1e-2
-# The change from period to period is averaged over windows of at least _MIN_WINDOW samples.
-# Tried: at half, a step of 4 % in the input's amplitude is missed; at twice, nothing changes.
-_MIN_WINDOW = 16
 # The change from period to period is averaged over windows of period // _WINDOWS_PER_PERIOD
-# samples, if that is more than _MIN_WINDOW. Tried: no change from 1/16 to 16 times this value.
+# samples, if that is more than NEARBY. Tried: no change from 1/16 to 16 times this value.
 _WINDOWS_PER_PERIOD = 256
 # A fractional lag is interpolated from REACH samples on either side, by a sinc in Kaiser's window.
 # Derived: the relative error is below 10⁻⁴ up to 0.4 of the sample rate, and 1.4·10⁻³ at 0.45.
 REACH, _KAISER_BETA = 24, 8.0
-# Medians and other levels are estimated from about _LEVEL_SAMPLES samples.
-# Tried: no change from 1/16 to 16 times.
-_LEVEL_SAMPLES = 2048
 # Samples far outside a signal's range are ignored, if there are at most _MAX_STRAYS of them.
 # Tried: no change from half to twice; at 1/16, a record with four strays is refused.
 _MAX_STRAYS = 10
@@ -63,7 +57,7 @@ def probes(records: list[np.ndarray]) -> list[np.ndarray]:
 
     Channels are scaled over all records together, so one that idles in a record stays small there.
     """
-    sampled = [x[:: len(x) // _LEVEL_SAMPLES | 1] for x in records]
+    sampled = [x[:: len(x) // (ENOUGH // 4) | 1] for x in records]
     size = np.sqrt(sum(x.var(axis=0) for x in sampled))
     if not size.all():
         size = np.sqrt(sum(x.var(axis=0) for x in records))
@@ -75,8 +69,8 @@ def probes(records: list[np.ndarray]) -> list[np.ndarray]:
         low, middle, high = ranked[[len(ranked) // 100, len(ranked) // 2, ~(len(ranked) // 100)]]
         x = record @ weights if len(weights) > 1 else record[:, 0] * weights[0]
         x -= middle
-        if max(x.max(), -x.min()) > (limit := 1.5 * (high - low)) > 0:
-            wild = np.flatnonzero(np.abs(x) > limit)
+        if max(x.max(), -x.min()) > (reach := 1.5 * (high - low)) > 0:
+            wild = np.flatnonzero(np.abs(x) > reach)
             x[wild if len(wild) <= _MAX_STRAYS else []] = 0
         signals.append(x)
     return signals
@@ -107,7 +101,7 @@ def change(x: np.ndarray, lag: float) -> tuple[np.ndarray, int]:
 
 def typical_lag(signals: list[np.ndarray], lag: float) -> float:
     """The lag nearby at which most parts of the signals repeat, whatever the others do."""
-    width = max(2 * _MIN_WINDOW, int(lag) // 8)
+    width = max(2 * NEARBY, int(lag) // 8)
     for _ in range(2):
         shifts, left = [], []
         for x in signals:
@@ -136,13 +130,13 @@ def match(x: np.ndarray, lag: float, tolerance: float = TOLERANCE) -> Match:
     what changes from one period to the next rises above the noise.
     """
     d, first = change(x, lag)
-    width = max(_MIN_WINDOW, int(lag) // _WINDOWS_PER_PERIOD)
+    width = max(NEARBY, int(lag) // _WINDOWS_PER_PERIOD)
     n = len(d) // width
     if n < 2:  # Too little overlap to tell.
         return Match([(0, len(x))] if len(x) >= lag else [], 0, np.inf)
     d = d[: n * width]
     # A steady drift adds a constant to the change, which its median removes.
-    d -= np.sort(d[:: len(d) // _LEVEL_SAMPLES | 1])[len(d) // (len(d) // _LEVEL_SAMPLES | 1) // 2]
+    d -= np.sort(d[:: len(d) // (ENOUGH // 4) | 1])[len(d) // (len(d) // (ENOUGH // 4) | 1) // 2]
     squares = np.square(d, out=d).reshape(n, width)
     # Average each window without its largest square, so that one stray sample ends no stretch.
     misfits = np.maximum(squares.sum(axis=1) - np.ascontiguousarray(squares.T).max(axis=0), 0)
@@ -154,8 +148,8 @@ def match(x: np.ndarray, lag: float, tolerance: float = TOLERANCE) -> Match:
     for a, b in _runs(steady):
         whole = b - a == n
         variance = power.mean() / 2 if whole else ends[0][a:b].var() * (b - a > 1)
-        limit = MAX_APERIODIC if whole or (b - a + 2) * width >= lag else MAX_APERIODIC_ONCE
-        if (misfit := misfits[a:b].mean() / 2) < limit * variance and variance > quiet:
+        most = MAX_APERIODIC if whole or (b - a + 2) * width >= lag else MAX_APERIODIC_ONCE
+        if (misfit := misfits[a:b].mean() / 2) < most * variance and variance > quiet:
             start = first + a * width + 1 if a else 0
             stop = first + b * width + int(lag) - 1 if b < n else len(x)
             runs.append(_Run(int(start), int(stop), int(b - a) * width, misfit, variance))
@@ -216,7 +210,7 @@ def _runs(flags: np.ndarray) -> np.ndarray:
 
 def _quantiles(values: np.ndarray) -> np.ndarray:
     """The lowest decile, the median and the upper quartile."""
-    ranked = np.sort(values[:: len(values) // _LEVEL_SAMPLES | 1])
+    ranked = np.sort(values[:: len(values) // (ENOUGH // 4) | 1])
     return ranked[np.array([2, 10, 15]) * len(ranked) // 20]
 
 

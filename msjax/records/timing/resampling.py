@@ -13,10 +13,8 @@ import numpy as np
 import scipy.fft
 
 from msjax.records.lines.named_lines import fold_harmonics
+from msjax.records.timing.repetition import REACH
 
-# The number of samples on either side of a period that its interpolation uses.
-# Tried: no change from 1/16 to 16 times.
-_MARGIN_SAMPLES = 32
 # Convention: periods are processed in groups of about 512 KiB, which stay in the processor's cache.
 _CHUNK_VALUES = 2**16
 # Conjugate gradients stop at ‖residual‖ ≤ _RESIDUAL_TOLERANCE · ‖first residual‖, or after
@@ -120,21 +118,19 @@ def _interpolated(
     x: np.ndarray, origin: float, n_periods: int, period: float, n: int
 ) -> np.ndarray:
     """`n` samples of each period of x, (channels, n_periods, n), by band-limited interpolation."""
-    block = math.ceil(period) + 2 * _MARGIN_SAMPLES
-    size = scipy.fft.next_fast_len(block + _MARGIN_SAMPLES, real=True)
+    block = math.ceil(period) + 2 * REACH
+    size = scipy.fft.next_fast_len(block + REACH, real=True)
     starts = origin + period * np.arange(n_periods)
     firsts = np.floor(starts).astype(int)
-    before = _MARGIN_SAMPLES - min(firsts[0], 0)
+    before = REACH - min(firsts[0], 0)
     x = np.pad(x, ((0, 0), (before, max(0, firsts[-1] + block - x.shape[1]))))
     blocks = np.lib.stride_tricks.sliding_window_view(x, block, axis=1)
     k = np.arange(size // 2 + 1)
     weight, chirp = np.where(2 * k % size > 0, 2, 1) / size, _Chirp(len(k), n, period / (n * size))
     result, step = np.empty((len(x), n_periods, n)), max(1, _CHUNK_VALUES // (block * len(x)))
     for lot in (slice(p, p + step) for p in range(0, n_periods, step)):
-        spectra = scipy.fft.rfft(blocks[:, firsts[lot] + before - _MARGIN_SAMPLES], size)
-        spectra *= weight * np.exp(
-            2j * np.pi / size * np.outer(starts[lot] % 1 + _MARGIN_SAMPLES, k)
-        )
+        spectra = scipy.fft.rfft(blocks[:, firsts[lot] + before - REACH], size)
+        spectra *= weight * np.exp(2j * np.pi / size * np.outer(starts[lot] % 1 + REACH, k))
         result[:, lot] = chirp(spectra.conj()).real
     return result
 

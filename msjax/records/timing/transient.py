@@ -4,9 +4,9 @@ import numpy as np
 import scipy.fft
 import scipy.special
 
-# The chance of dropping a period that is in steady state.
-# Tried: no change from half to twice; at 16 times, a record without a transient loses periods.
-_FALSE_ALARM = 1e-3
+from msjax.frf.neighbours import FAR
+from msjax.records.evidence import FALSE_ALARM, NEARBY, ROUNDING
+
 # Real noise is not quite stationary, so a transient also needs power > _MIN_POWER_TO_NOISE · noise
 # over all bins, or power > _MIN_BIN_TO_NOISE · noise in one bin.
 # Tried: no change from 1/16 to 16 times.
@@ -17,15 +17,6 @@ _NEGLIGIBLE = 1e-10
 # At most the last _LATE_PERIODS ≥ 2 periods serve as the steady state.
 # Tried: no change from half to 16 times.
 _LATE_PERIODS = 4
-# The noise is estimated from about 4 · _NOISE_WINDOWS windows of samples, which are taken from the
-# last periods of all records together. Tried: no change from 1/16 to 16 times this value.
-_NOISE_WINDOWS = 24
-# A ringing mode shows as a bin with more than _MIN_TONE_TO_NOISE times the median power around it.
-# Tried: no change from half to twice; at 1/16, three records get a false transient.
-_MIN_TONE_TO_NOISE = 100.0
-# The median around a tone is over _NOISE_BINS bins. Tried: no change from half to twice; at 1/16
-# and at 16 times, a slow transient in two periods is missed.
-_NOISE_BINS = 16
 
 
 def count_transient_periods(signals: list[list[np.ndarray]]) -> int:
@@ -65,20 +56,18 @@ def _ringing(periods: np.ndarray) -> int:
     """
     n_periods, period, n = periods.shape
     length = period // 2
-    if n_periods < 2 or length < 2 * _NOISE_BINS:
+    if n_periods < 2 or length < 2 * NEARBY:
         return 0
     samples, window, hop = periods.reshape(-1, n), np.hanning(length), length // 4
     changes = [samples[period : period + length] - samples[:length]]
     changes.append(samples[-length:] - samples[-period - length : -period])
     power = _periodogram(np.stack(changes).swapaxes(1, 2) * window)
-    power = power[:, :, : power.shape[2] // _NOISE_BINS * _NOISE_BINS].reshape(
-        2, n, -1, _NOISE_BINS
-    )
+    power = power[:, :, : power.shape[2] // NEARBY * NEARBY].reshape(2, n, -1, NEARBY)
     floor = length * (_NEGLIGIBLE * np.abs(samples[: length : 1 + length // 64]).max(axis=0)) ** 2
     # Sorting is far faster than `median`.
-    middle = np.sort(power)[..., _NOISE_BINS // 2 - 1 : _NOISE_BINS // 2 + 1]
+    middle = np.sort(power)[..., NEARBY // 2 - 1 : NEARBY // 2 + 1]
     around = (middle[..., :1] + middle[..., 1:]) / 2 + floor[None, :, None, None]
-    tones = np.where(power[0] > _MIN_TONE_TO_NOISE * around[0], power[0], 0).reshape(n, -1)
+    tones = np.where(power[0] > FAR**2 * around[0], power[0], 0).reshape(n, -1)
     # With fewer than 4 periods, ignore peaks in the lowest 3 bins. In so short a record, an offset
     # that wanders often looks like a decaying mode.
     tones[:, : 3 * (n_periods < 4)] = 0
@@ -98,7 +87,7 @@ def _ringing(periods: np.ndarray) -> int:
             rate = -np.log(abs(ratio)) * period / hop
             # `bias` is the squared bias that the mode causes at the nearest line, over that line's
             # variance. It falls by exp(−2·rate) with each dropped period: drop enough to reach 1/4.
-            bias = 6 * tones[channel, k] / around[1, channel, k // _NOISE_BINS, 0]
+            bias = 6 * tones[channel, k] / around[1, channel, k // NEARBY, 0]
             bias /= n_periods * (rate * np.expm1(-rate)) ** 2
             longest = max(longest, int(np.ceil(np.log(4 * bias) / (2 * rate))))
     return longest
@@ -128,13 +117,13 @@ def _starts_unsettled(records: list[np.ndarray], against_next: bool) -> bool:
     size = np.max([x[-1, :: max(1, period // 64) | 1].std(axis=0) for x in records], axis=0)
     floor = (_NEGLIGIBLE * size[:, None]) ** 2 + np.finfo(float).tiny
     lengths = [period // k for k in (2, 8, 32, 128, 512) if period // k >= 4] or [1]
-    wanted = max(2, -(-4 * _NOISE_WINDOWS // len(records)))
+    wanted = max(2, -(-4 * NEARBY // len(records)))
     for length in lengths:
         windows = [_windows(x, length, wanted) for x in noises]
         n_windows = sum(x.shape[1] for x in windows)
         noise = sum(_periodogram(x).sum(axis=1) for x in windows) / n_windows
         power = sum(_periodogram(x[:, :length]) for x in starts) / len(starts)
-        chance = _FALSE_ALARM / (len(lengths) * np.size(power))
+        chance = FALSE_ALARM / (len(lengths) * np.size(power))
         if _exceeds(power, len(starts), noise + length * floor, n_windows, chance):
             return True
     return False
@@ -148,18 +137,18 @@ def _exceeds(
     power, noise = power / peak, noise / peak
     # An F test at each bin. A periodogram counts as one degree of freedom and not two, since the
     # leakage of strongly coloured noise into a bin has a fixed phase.
-    limit = scipy.special.fdtri(n, n_noise, 1 - chance) * noise
+    bound = scipy.special.fdtri(n, n_noise, 1 - chance) * noise
     if n_noise >= 4:
         # With few windows of noise the F limit is very high. Cap it at twice the χ² limit for the
         # noise's highest bin, which is 1 here, since the true noise is nowhere much above that.
-        limit = np.minimum(limit, 2 * scipy.special.chdtri(n, chance) / n)
-    if (power > np.maximum(limit, _MIN_BIN_TO_NOISE * noise)).any():
+        bound = np.minimum(bound, 2 * scipy.special.chdtri(n, chance) / n)
+    if (power > np.maximum(bound, _MIN_BIN_TO_NOISE * noise)).any():
         return True
     # The effective number of bins, by the approximation of Satterthwaite (1946).
     bins = noise.sum(axis=1) ** 2 / (noise**2).sum(axis=1)
-    limit = scipy.special.fdtri(n * bins, n_noise * bins, 1 - chance)
+    bound = scipy.special.fdtri(n * bins, n_noise * bins, 1 - chance)
     return bool(
-        (power.sum(axis=1) > np.maximum(limit, _MIN_POWER_TO_NOISE) * noise.sum(axis=1)).any()
+        (power.sum(axis=1) > np.maximum(bound, _MIN_POWER_TO_NOISE) * noise.sum(axis=1)).any()
     )
 
 
@@ -183,7 +172,7 @@ def leaks(spectra: np.ndarray, empty: np.ndarray) -> bool:
     """
     values = spectra[empty]
     size = np.abs(spectra[1:]).max(axis=0, keepdims=True)
-    values = np.where(np.abs(values) > 1e3 * _NEGLIGIBLE * size, values, 0)
+    values = np.where(np.abs(values) > ROUNDING * size, values, 0)
     turn = values[1:] * values[:-1].conj()
     agreement = (turn.real / np.maximum(np.abs(turn), np.finfo(float).tiny)).sum(axis=2)
     total = np.cumsum(agreement, axis=0)
