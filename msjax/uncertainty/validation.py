@@ -13,7 +13,9 @@ from msjax._arrays import scalar, to_host
 from msjax._frames import in_order_of
 from msjax._types import ArrayLike, Scalar
 from msjax.fitting.result.fit import Fit
+from msjax.models.algebra.connection import has_derivative
 from msjax.models.model import Model, model_of
+from msjax.models.sampled.discretize import discretize
 from msjax.records.estimate.estimation import hold_response
 from msjax.records.intake import take_in
 from msjax.records.lines.named_lines import fold_lines
@@ -121,8 +123,8 @@ def validate(
             transient is detected.
         lines: (lines,) the excited frequencies in rad/s, which are needed if some lie above the
             Nyquist frequency.
-        hold: Whether `u` is what a converter held for `dt` after each sample. Only the hold's
-            gain and lag are allowed for, so the model must pass little above the Nyquist frequency.
+        hold: Whether `u` is what a converter held for `dt` after each sample. If it repeats,
+            only the hold's gain and lag are allowed for, so the model must pass little above the Nyquist frequency.
         span: (start, stop) in seconds from a record's first sample, or one such pair for each
             record, to use only that part.
 
@@ -211,7 +213,8 @@ def _steady_state(
 
 def _whole(model: Model, u: np.ndarray, y: np.ndarray, dt: float, hold: bool) -> np.ndarray:
     """The response to a record as if it repeated, plus the free motion that fits `y` best."""
-    periodic = _steady_state(model, u[None], y[None], dt, None, hold)[0]
+    seen: Any = discretize(model, dt, "zoh") if hold and not has_derivative(model) else model
+    periodic = _steady_state(seen, u[None], y[None], dt, None, hold and seen is model)[0]
     # Scale the poles so that the record lasts one unit of time, and add one at zero, whose free
     # motion is a constant offset.
     poles = np.append(to_host(model.poles()), 0) * (dt * len(y))

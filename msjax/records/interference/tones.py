@@ -21,10 +21,11 @@ from msjax.records.interference import mains
 from msjax.records.timing.periods import Periods
 
 # A tone's complex amplitude is a polynomial in time of at most this degree, since the mains wander.
-# Derived: with what is smooth, that leaves 2·NEARBY of the 3·NEARBY fitted bins for the noise.
+# Derived: with what is smooth, that leaves most of the 3·NEARBY fitted bins for the noise.
 _MAX_DEGREE = 9
 # A tone is steady if the RMS change of its amplitude is surely below _MAX_CHANGE of it, and it does
-# not surely fall by _MAX_DECAY over the record. The mains may have three times as much.
+# not surely fall by _MAX_DECAY over the record. The mains may have three times as much of both,
+# and a record without a transient of the first.
 # Derived: a mode of 0.1 % damping falls by more within 5 cycles, or 15.
 _MAX_CHANGE, _MAX_DECAY = 0.05, 0.03
 # Convention: a limit on work. At most this many peaks of a record are examined.
@@ -65,6 +66,7 @@ def without_tones(periods: Periods, names: list[str]) -> tuple[Periods, np.ndarr
     """The periods less the steady tones in the named signals, and those tones in Hz."""
     seconds, cleaned = periods.period * periods.dt, {name: [] for name in names}  # type: ignore[var-annotated]
     removed, unsteady, spoiled = [], [], set()
+    quiet = not (periods.skipped or periods.unsettled)
     for name, k in ((name, k) for name in names for k in range(len(periods.y))):
         x, tried = getattr(periods, name)[k], []
         forcing = None if periods.periodic else scipy.fft.rfft(periods.u[k][0], axis=0)
@@ -87,7 +89,7 @@ def without_tones(periods: Periods, names: list[str]) -> tuple[Periods, np.ndarr
                 )
             if seen is None or seen.decay > _MAX_DECAY * (1 + 2 * suspect):
                 continue
-            if seen.change > _MAX_CHANGE * (1 + 2 * suspect):
+            if seen.change > _MAX_CHANGE * (1 + 2 * (suspect or quiet)):
                 unsteady += [cycles / seconds] * bool(suspect and periods.periodic)
             elif suspect or periods.periodic:
                 x = x - _samples(tone, x.shape)
@@ -139,7 +141,7 @@ def _fitted(
         bins = sites[abs(sites - centre) < reach]
         centre, reach = bins[1 + abs(np.diff(spectrum[bins], 2, axis=0)).max(axis=1).argmax()], 2
     bins = sites[windows(sites, np.array([centre]), 3 * NEARBY)[0]]
-    smooth = np.linspace(-1, 1, len(bins))[:, None] ** np.arange(3)
+    smooth = np.linspace(-1, 1, len(bins))[:, None] ** np.arange(3 if forcing is None else 5)
     if forcing is not None:
         smooth = np.c_[(forcing[bins, :, None] * smooth[:, None]).reshape(len(bins), -1), smooth]
     basis, turn = np.linalg.qr(smooth)[0], np.exp(-1j * np.pi * bins * (n - 1) / n)[:, None]

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.fft
 
 from msjax.records.evidence import ENOUGH, FALSE_ALARM, NEARBY, ROUNDING, limit
-from msjax.records.timing.repetition import MAX_APERIODIC, TOLERANCE, change, probes
+from msjax.records.timing.repetition import MAX_APERIODIC, REACH, TOLERANCE, change, probes
 
 # Convention: a repeat with at least this share of the energy is the record's own signal. Any other
 # needs at least NEARBY/2 lines, since a part of a slow sweep resembles a few.
@@ -88,18 +88,33 @@ def _compared(
 
 def beats(x: np.ndarray, period: float) -> tuple[np.ndarray, bool]:
     """The lines that fail to repeat, in cycles a sample, and whether they are the signal itself."""
-    d, first = change(x[: math.ceil(period) + ENOUGH], period)
-    if len(d) < 8 * NEARBY or d @ d < ROUNDING**2 * (x @ x):
+    signal, left, n = _spectra(x, period)
+    if left.sum() <= ROUNDING**2 * (total := signal.sum()):
         return np.zeros(0), False
-    n = scipy.fft.prev_fast_len(len(d), real=True)
-    both = np.stack([x[first : first + n], d[:n]])
-    both = np.abs(scipy.fft.rfft(np.hanning(n) * (both - both.mean(axis=1, keepdims=True)))) ** 2
-    signal, left = both[:, : n // (4 * NEARBY) * 2 * NEARBY].reshape(2, -1, 2 * NEARBY)
-    noise = np.sort(left)[:, NEARBY, None] / np.log(2) + ROUNDING * signal.mean()
-    tones, total = left > limit(2, NEARBY, n) * noise, signal.sum()
-    own = (
-        signal[tones].sum() > (1 - MOST_ENERGY) * total
-        and left[tones].sum() > 4 * TOLERANCE * total
+    noise = np.sort(left.reshape(-1, 2 * NEARBY))[:, NEARBY].repeat(2 * NEARBY) / np.log(2)
+    tones = left > limit(2, NEARBY, n) * (noise + ROUNDING * signal.mean())
+    own = signal @ tones > (1 - MOST_ENERGY) * total and left @ tones > 4 * TOLERANCE * total
+    return np.flatnonzero(tones & (left > np.maximum(np.roll(left, 1), np.roll(left, -1)))) / n, own
+
+
+def repeats_better(record: np.ndarray, period: float, nominal: int) -> bool:
+    """Whether most lines speak for another clock. A ringing mode turns only those beside it."""
+    x = probes([record])[0][-nominal - max(nominal, min(ENOUGH, len(record) // 2)) :]
+    (signal, one, _), (_, other, _) = (
+        _spectra(x, lag, len(x) - nominal - 2 * REACH) for lag in (period, nominal)
     )
-    flat = np.pad(left.ravel(), 1)
-    return np.flatnonzero(tones.ravel() & (flat[1:-1] > np.maximum(flat[:-2], flat[2:]))) / n, own
+    lines = np.minimum(one, other) < signal / NEARBY
+    return np.log((other + 1e-300) / (one + 1e-300))[lines].sum() >= 0
+
+
+def _spectra(
+    x: np.ndarray, period: float, most: int = ENOUGH
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """The power of a signal and of its change after a period, and the samples that gave them."""
+    d, first = change(x[: math.ceil(period) + most + 2 * REACH], period)
+    if min(len(d), most) < 8 * NEARBY:
+        return np.zeros(0), np.zeros(0), 0
+    n = scipy.fft.prev_fast_len(min(len(d), most), real=True)
+    both = np.stack([x[first : first + n], d[:n]])
+    both = abs(scipy.fft.rfft(np.hanning(n) * (both - both.mean(axis=1, keepdims=True)))) ** 2
+    return *both[:, : n // (4 * NEARBY) * 2 * NEARBY], n  # type: ignore[return-value]

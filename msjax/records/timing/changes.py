@@ -12,6 +12,7 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
+from msjax.frf.neighbours import FAR
 from msjax.records.evidence import NEARBY, ROUNDING, limit
 from msjax.records.timing.repetition import change
 
@@ -76,14 +77,8 @@ class Pair(NamedTuple):
         if quick:
             return beta, np.inf
         # The variance allows for the colour of the residual, by Bartlett's formula.
-        powers = (
-            abs(
-                scipy.fft.rfft(
-                    np.stack([h, d - beta * h]), scipy.fft.next_fast_len(len(h), real=True)
-                )
-            )
-            ** 2
-        )
+        size = scipy.fft.next_fast_len(len(h), real=True)
+        powers = abs(scipy.fft.rfft(np.stack([h, d - beta * h]), size)) ** 2
         own, left = scipy.ndimage.convolve1d(powers, np.ones(3) / 3) / len(h) + 1e-300
         terms = (own / own.sum()) * left
         dof = max(2 * terms.sum() ** 2 / (terms @ terms + 1e-300) - 1, 1)
@@ -147,10 +142,7 @@ def realigned(x: np.ndarray, found: Change, period: float) -> np.ndarray | None:
 
 
 def _ahead(x: np.ndarray, k: int) -> np.ndarray:
-    k = int(np.clip(k, -len(x), len(x)))
-    return np.concatenate(
-        [x[:1].repeat(max(-k, 0)), x[max(k, 0) : len(x) + min(k, 0)], x[-1:].repeat(max(k, 0))]
-    )
+    return x.take(np.arange(k, len(x) + k), mode="clip")
 
 
 def _span(x: np.ndarray, period: float) -> slice | None:
@@ -162,14 +154,14 @@ def _span(x: np.ndarray, period: float) -> slice | None:
     if n != period:
         d, first = change(x, period)
         later = d + (x := x[first:])[: len(d)]
-    if not (size := (len(later) - 2) // (width * step) * width * step):
+    if (size := (len(later) - 2) // (width * step) * width * step) < 2 * NEARBY:
         return None
     a, b = (np.stack([z[k : size + k : step] for k in range(3)]) for z in (x, later))
     rows = np.stack([b[1] - a[1], a[1] + b[1], a[2] + b[2] - a[0] - b[0]]).reshape(3, -1, width)
     rows -= rows.mean(axis=2, keepdims=True)
     products = np.einsum("bw,rbw->rb", rows[0], rows[1:])
     squares = np.einsum("rbw,rbw->rb", rows, rows)
-    squares += ROUNDING**2 * squares[1].mean() + 1e-300
+    squares += ROUNDING**2 * squares[1].mean() + 1e-100
     scores = products / np.sqrt(squares[0] * squares[1:] / width)
     scores[0] *= abs(products[0]) > _LEAST_GAIN / 2 * squares[1]
     # A lost sample gives a quarter of the slope's energy, less that of its noise. Jitter gives less.
@@ -196,20 +188,24 @@ def _change_of(x: np.ndarray, period: float) -> tuple[Change, slice] | None:
         lag = 1 + int(abs(scipy.fft.irfft(1j * cross.imag, size)[1 : n // 2 + 1]).argmax())
         shapes = [both, *(_ahead(both, k) - _ahead(both, -k) for k in {1, lag})]
         shifted, at = _likeliest(pair, np.stack(shapes), n)
-        if (
-            shifted
-            and NEARBY < at < len(both) + n - NEARBY
-            and (lost := _shift(pair, max(at - n, 0), min(at, len(both))))
-        ):
+        start, stop = max(at - n, 0), min(at, len(both))
+        if shifted and stop - start > NEARBY and (lost := _shift(pair, start, stop)):
             found, h = Change(0, lost=lost), pair.effect(Change(0, lost=lost))
             at = _likeliest(pair, h[None], n)[1]
         else:
-            inner = np.linspace(max(at - n, 0), min(at, len(both)), 7)[[1, -2]]
-            beta, h = pair.regression(both, inner[0], inner[1], quick=True)[0], both
+            margin = (stop - start) / 6
+            beta, h = pair.regression(both, start + margin, stop - margin, quick=True)[0], both
             found = Change(0, (1 + beta) / (1 - beta) if abs(beta) < 1 else 0)
         start, stop = max(at - n, 0), min(at, len(both))
-        if 1 / _MAX_FACTOR < found.gain < _MAX_FACTOR and _is_box(pair, h, start, stop, n):
-            return _placed(x, found._replace(at=pair.first + at), n, n if stop == at else -n), span
+        if found.gain and _is_box(pair, h, start, stop, n):
+            first, second = (
+                np.ptp(np.quantile(x[k + start : k + stop], [0.25, 0.75]))
+                for k in pair.first + np.array([0, n])
+            )
+            if min(first, second) * _MAX_FACTOR > max(first, second) * (not found.lost):
+                return _placed(
+                    x, found._replace(at=pair.first + at), n, n if stop == at else -n
+                ), span
     return None
 
 
@@ -244,9 +240,14 @@ def _is_box(pair: Pair, h: np.ndarray, start: int, stop: int, period: int) -> bo
     half, z = (stop - start) / 2, limit(1) ** 0.5
     edges = [(start + k * half, start + (k + 1) * half) for k in range(-1, 3)]
     before, early, late, after = (pair.regression(h, *x, quick=True)[0] for x in edges)
-    if half < max(period // NEARBY, NEARBY) / 2 or max(
-        abs(early - before), abs(late - after)
-    ) < abs(early - late) + _LEVEL * abs(early + late):
+    if 2 * half < max(period // NEARBY, NEARBY):
+        return False
+    # It is plain if the change explains all of the second half, and the periods agree after it.
+    d, inside = pair.b - pair.a, slice(stop - int(half), stop)
+    left, later = d[inside] - late * h[inside], d[stop : stop + int(half)]
+    if len(later) >= NEARBY and max(left.var(), later.var()) * FAR**2 < d[inside].var():
+        return True
+    if max(abs(early - before), abs(late - after)) < abs(early - late) + _LEVEL * abs(early + late):
         return False
     height, error = pair.regression(h, start, stop)
     if not height**2 > limit(1, trials=len(h)) * error**2:
@@ -269,6 +270,5 @@ def _shift(pair: Pair, start: int, stop: int) -> int:
     energy = np.r_[0, np.cumsum(a**2)]
     size = scipy.fft.next_fast_len(len(a), real=True)
     products = scipy.fft.irfft(scipy.fft.rfft(a, size) * scipy.fft.rfft(b, size).conj(), size)
-    return int(
-        (energy[len(b) :] - energy[: -len(b)] - 2 * products[: 2 * reach + 1]).argmin() - reach
-    )
+    squares = energy[len(b) :] - energy[: -len(b)] - 2 * products[: 2 * reach + 1]
+    return int(squares.argmin() - reach)

@@ -10,6 +10,7 @@ from msjax._types import Scalar
 from msjax.records.intake import Records
 from msjax.records.lines import named_lines
 from msjax.records.timing import stretches
+from msjax.records.timing.chance import repeats_better
 from msjax.records.timing.changes import lone_change, realigned
 from msjax.records.timing.stretches import Layout, NotPeriodicError
 from msjax.signals.multisine import Multisine
@@ -122,7 +123,7 @@ def by_outputs(
     own = stretches.from_output(records, layout.period, None)
     sent = records.u if isinstance(records.u, list) and records.reference is None else []
     exact = sent and all(np.allclose(x[n:], x[:-n], 0, 1e-9 * x.std()) for x in sent)
-    if exact and own.period != n == layout.period:
+    if exact and own.period != n == layout.period and repeats_better(records.y[0], own.period, n):
         # Keep one period of the input, rotated to undo the cut that `span` made: a single period is
         # taken to start at the first sample of the uncut record.
         first = [np.roll(x[:n], k, axis=0) for x, k in zip(sent, records.offsets, strict=True)]

@@ -15,7 +15,6 @@ from msjax.records.timing.chance import beats, is_evident, is_held
 from msjax.records.timing.clock import Period, measure_period, pooled
 from msjax.records.timing.lag_statistics import Lags, nearly_whole
 from msjax.records.timing.repetition import (
-    MAX_APERIODIC,
     MAX_APERIODIC_ONCE,
     TOLERANCE,
     Match,
@@ -35,6 +34,9 @@ _MISFIT_RATIO = 2
 # The share of a signal's power that may fail to repeat because of hum and errors of interpolation.
 # Tried: no change from 1/16 to 16 times this value.
 _HUM_MISFIT = 2e-3
+# A fractional lag with a misfit below this may be just off the period, so lags nearby are tried.
+# Tried: at 0.5, a chance lag hides the period of a record of one and a half.
+_NEAR_MISFIT = 0.3
 # The true period is period/n if every nth bin accounts for more than the share _MOST_LINES of the
 # lines and _MOST_POWER of the power.
 # Tried: no change from 1/16 to 16 times either value.
@@ -110,7 +112,7 @@ def _best_of(
         if any(lag > x or lags.correlation(lag) < 0.8 * lags.correlation(x) for x in whole):
             continue
         found = _at(signals, lag)
-        if found.misfit < MAX_APERIODIC and lag != round(lag):
+        if found.misfit < _NEAR_MISFIT and lag != round(lag):
             # Also try the whole lags on either side, and the lag at which most parts repeat. A
             # fade, another signal or a lost sample can shift the peak of the autocorrelation.
             others = {nearly_whole(typical_lag(signals, lag)), math.floor(lag), math.ceil(lag)}

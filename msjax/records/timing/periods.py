@@ -102,11 +102,14 @@ def cut_periods(
         omega = named_lines.lines_of(records.drive)
     records = with_one_period(records)
     layout, nominal = find_layout(records, period, skip, omega)
-    mended, changes = without_changes(records, layout.period, skip)
-    if changes:
-        # A record that was cut short may no longer show its period.
-        known = period if mended.lengths == records.lengths else layout.period
-        (layout, nominal), records = find_layout(mended, known, skip, omega), mended
+    # A lost sample can pass for a fraction in the period, so the whole number is tried too.
+    for lag in dict.fromkeys([layout.period, round(layout.period)]):
+        mended, changes = without_changes(records, lag, skip)
+        if changes:
+            # A record that was cut short may no longer show its period.
+            known = period if mended.lengths == records.lengths else lag
+            (layout, nominal), records = find_layout(mended, known, skip, omega), mended
+            break
     if layout.whole and records.measured_drive is not None and changing(records.y, layout.period):
         records, layout, nominal = by_outputs(records, layout, nominal)
     n, harmonics, cautions = round(layout.period), None, [*changes, *layout.cautions]
