@@ -54,7 +54,7 @@ def without_interference(
     if len(tones):
         found = spectra_of(periods, screened=True)
         result = estimate(periods, _cleared(periods, found))
-    pickup, wild, unclear = _judged(result)
+    pickup, wild, unclear = _judged(result, bool(len(tones)))
     hz = 1 / (periods.period * periods.dt)
     if len(unclear):
         note = f"The lines at {first_few([f'{x:.5g}' for x in unclear * hz])} Hz stand out, as at "
@@ -119,7 +119,7 @@ def _signals_with_hum(result: Result) -> list[str]:
     return names
 
 
-def _judged(result: Result) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _judged(result: Result, humming: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The bins that are no lines, the lines that hum falls on, and those that may have a mode.
 
     They are judged by the simplest noise model that is not rejected.
@@ -129,7 +129,9 @@ def _judged(result: Result) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     bins, std, level = spectra.bins[np.argsort(spectra.omega)], result.std(model.cov), model.level
     omega, response = np.asarray(frf.omega), np.asarray(frf.response)
     suspect, found = periods.suspect(bins), np.zeros((3, len(bins)), bool)
-    chance = limit(2, level.dof * (1 + level.varies_by_line), max(1, suspect.sum() * std[0].size))
+    # Once hum is proved, its other harmonics need only pass a test of one line at FAR times the rate.
+    trials = 1 / FAR if len(spectra.aside) or humming else max(1, suspect.sum() * std[0].size)
+    chance = limit(2, level.dof * (1 + level.varies_by_line), trials)
     columns = [(bins > 0, slice(None))]
     if frf.mask is not None:
         columns = [((bins > 0) & own, slice(j, j + 1)) for j, own in enumerate(frf.mask[:, 0].T)]
@@ -169,8 +171,10 @@ def _out_of_design(omega: np.ndarray, size: np.ndarray, suspect: np.ndarray) -> 
         weak[suspect] = below > np.maximum(np.log(_MAX_STEP), (limit(1) * scatter) ** 0.5)
     # A design may fade at either end as long as its spacing goes on, and ends at a wide gap.
     for way in (slice(None), slice(None, None, -1)):
-        first, gaps = int(np.argmin(suspect[way])), abs(np.diff(np.log(omega[way])))
-        widest = np.maximum.accumulate(gaps[:first][::-1])[::-1] / gaps[first:][: NEARBY // 2].max()
+        first, at = int(np.argmin(suspect[way])), omega[way]
+        gaps = abs(np.diff([at, np.log(at)]))
+        gaps = (gaps[:, :first] / gaps[:, first : first + NEARBY // 2].max(axis=1)[:, None]).min(0)
+        widest = np.maximum.accumulate(gaps[::-1])[::-1]
         far = widest > _MAX_STEP if 2 * len(plain) >= NEARBY else False
         weak[way][:first] = (weak[way][:first] & (widest > 2)) | far
     return weak

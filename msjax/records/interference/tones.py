@@ -24,8 +24,7 @@ from msjax.records.timing.periods import Periods
 # Derived: with what is smooth, that leaves most of the 3·NEARBY fitted bins for the noise.
 _MAX_DEGREE = 9
 # A tone is steady if the RMS change of its amplitude is surely below _MAX_CHANGE of it, and it does
-# not surely fall by _MAX_DECAY over the record. The mains may have three times as much of both,
-# and a record without a transient of the first.
+# not surely fall by _MAX_DECAY over the record. The mains may have three times as much.
 # Derived: a mode of 0.1 % damping falls by more within 5 cycles, or 15.
 _MAX_CHANGE, _MAX_DECAY = 0.05, 0.03
 # Convention: a limit on work. At most this many peaks of a record are examined.
@@ -66,7 +65,6 @@ def without_tones(periods: Periods, names: list[str]) -> tuple[Periods, np.ndarr
     """The periods less the steady tones in the named signals, and those tones in Hz."""
     seconds, cleaned = periods.period * periods.dt, {name: [] for name in names}  # type: ignore[var-annotated]
     removed, unsteady, spoiled = [], [], set()
-    quiet = not (periods.skipped or periods.unsettled)
     for name, k in ((name, k) for name in names for k in range(len(periods.y))):
         x, tried = getattr(periods, name)[k], []
         forcing = None if periods.periodic else scipy.fft.rfft(periods.u[k][0], axis=0)
@@ -78,7 +76,9 @@ def without_tones(periods: Periods, names: list[str]) -> tuple[Periods, np.ndarr
             if (tone := _fitted(spectrum, forcing, x.shape, centre, reach)) is None:
                 continue
             cycles = tone.cycles / len(x)
-            suspect = mains.is_suspect(np.array(cycles / seconds), len(x) * seconds, periods.rate)
+            # A tone's frequency is known to a small part of a bin.
+            duration = NEARBY * len(x) * seconds
+            suspect = mains.is_suspect(np.array(cycles / seconds), duration, periods.rate)
             # Within its sidebands of a harmonic, only its change from period to period is seen.
             beside = len(x) > 1 and len(x) * abs(cycles - round(cycles)) < len(tone.envelope) + 1
             seen: Tone | None = tone
@@ -89,7 +89,7 @@ def without_tones(periods: Periods, names: list[str]) -> tuple[Periods, np.ndarr
                 )
             if seen is None or seen.decay > _MAX_DECAY * (1 + 2 * suspect):
                 continue
-            if seen.change > _MAX_CHANGE * (1 + 2 * (suspect or quiet)):
+            if seen.change > _MAX_CHANGE * (1 + 2 * suspect):
                 unsteady += [cycles / seconds] * bool(suspect and periods.periodic)
             elif suspect or periods.periodic:
                 x = x - _samples(tone, x.shape)

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.fft
 
 from msjax.records.evidence import ENOUGH, FALSE_ALARM, NEARBY, ROUNDING, limit
+from msjax.records.lines.named_lines import MAX_CLOCK_OFFSET
 from msjax.records.timing.repetition import MAX_APERIODIC, REACH, TOLERANCE, change, probes
 
 # Convention: a repeat with at least this share of the energy is the record's own signal. Any other
@@ -99,6 +100,8 @@ def beats(x: np.ndarray, period: float) -> tuple[np.ndarray, bool]:
 
 def repeats_better(record: np.ndarray, period: float, nominal: int) -> bool:
     """Whether most lines speak for another clock. A ringing mode turns only those beside it."""
+    if abs(period / nominal - 1) > 2 * MAX_CLOCK_OFFSET:
+        return False
     x = probes([record])[0][-nominal - max(nominal, min(ENOUGH, len(record) // 2)) :]
     (signal, one, _), (_, other, _) = (
         _spectra(x, lag, len(x) - nominal - 2 * REACH) for lag in (period, nominal)

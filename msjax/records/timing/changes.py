@@ -5,6 +5,7 @@ copy elsewhere. So the regression of their difference on the signal, or on its s
 time. That of a transient dies away.
 """
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
+from msjax._text import some
 from msjax.frf.neighbours import FAR
 from msjax.records.evidence import NEARBY, ROUNDING, limit
 from msjax.records.timing.repetition import change
@@ -25,11 +27,21 @@ _LEAST_GAIN = 0.005
 
 
 class Change(NamedTuple):
-    """From the sample `at` on, a channel is `gain` times as large, or `lost` samples ahead."""
+    """From the sample `at` on, a channel is `gain` times as large, or `lost` samples ahead.
+
+    If neither, it jumps there in a way that is not known.
+    """
 
     at: int
     gain: float = 1.0
     lost: int = 0
+
+    def described(self) -> str:
+        if self.lost:
+            return f"{'lost' if self.lost > 0 else 'repeated'} {some(abs(self.lost), 'sample')}"
+        if self.gain == 1:
+            return "changes suddenly, as at a lost sample or a new gain"
+        return f"changed its gain by a factor of {self.gain:.3g}"
 
 
 class Pair(NamedTuple):
@@ -99,19 +111,23 @@ def lone_change(
 
     The first `n_inputs` channels are inputs. `known_input` says that a design was played.
     """
-    for c, x in enumerate(channels):
-        if (seen := _change_of(x, period)) is None:
+    spans = [_span(x, period) for x in channels]
+    for c, (x, span) in enumerate(zip(channels, spans, strict=True)):
+        if span is None or (found := _change_of(x, period, span)) is None:
             continue
-        has, lacks = np.array([_shared(other, period, *seen) for other in channels]).T
+        has, lacks = np.array([_shared(other, period, found, span) for other in channels]).T
         has[c], lacks[c] = True, False
-        if seen[0].lost:
+        if found.lost:
             doubt, sure = known_input or not has.all(), known_input or lacks.any()
         else:
             # The generator's level may change, and the outputs then follow.
             side = slice(n_inputs, None) if c < n_inputs else slice(n_inputs)
             doubt, sure = not has[side].any(), lacks[side].all()
         if doubt:
-            return seen[0], np.flatnonzero(has).tolist(), bool(sure)
+            return found, np.flatnonzero(has).tolist(), bool(sure)
+    for c, span in enumerate(spans) if not any(spans[:n_inputs]) else ():
+        if span and not span.start and (at := _jump(channels[c][span], period)):
+            return Change(at), [c], False
     return None
 
 
@@ -137,8 +153,26 @@ def realigned(x: np.ndarray, found: Change, period: float) -> np.ndarray | None:
     gap = (index >= found.at) & (source < found.at)
     source[gap] = index[gap] - n if found.at >= n else source[gap] + n
     source[source >= len(x)] -= n
-    left = _change_of(mended := x[source], period)
-    return None if left and abs(left[0].at - found.at) < n else mended
+    span = _span(mended := x[source], period)
+    left = span and _change_of(mended, period, span)
+    return None if left and abs(left.at - found.at) < n else mended
+
+
+def _jump(x: np.ndarray, period: float) -> int:
+    """A sample at which a transient departs from its own past, as no free response does."""
+    raw, pair = itertools.islice(Pair.each(x, period, slice(0, 4 * round(period))), 2)
+    news, d, reach = abs(pair.b - pair.a), raw.b - raw.a, 4 * NEARBY
+    first = max(round(period) // NEARBY, NEARBY) + 1
+    if len(news) <= first + NEARBY:
+        return 0
+    k = first + int(news[first:-NEARBY].argmax())
+    k -= int((news[k - NEARBY // 2 : k + 1] > news[k] / 4)[::-1].nonzero()[0].max())
+    usual = max(np.median(news[max(k - reach, NEARBY) : k + 1]), np.median(news[k : k + reach]))
+    sudden = news[k : k + NEARBY].max() > 1.5 * FAR * usual + ROUNDING * np.ptp(x)
+    stray = abs(d[k] - d[k - 1]) > 4 * abs(d[k + 1] - d[k - 1])
+    # An output that is still at rest may start with a jump, after its dead time.
+    moving = np.ptp(x[k // 4 : k - k // 4]) * FAR > np.ptp(x[k : k + round(period)]) or k > period
+    return k * bool(sudden and moving and not stray)
 
 
 def _ahead(x: np.ndarray, k: int) -> np.ndarray:
@@ -167,7 +201,9 @@ def _span(x: np.ndarray, period: float) -> slice | None:
     # A lost sample gives a quarter of the slope's energy, less that of its noise. Jitter gives less.
     scores[1] *= abs(products[1]) > _LEVEL / 4 * (squares[2] - 4 * squares[0])
     joint = scipy.ndimage.convolve1d(scores, np.ones(4) / 2, mode="constant")
-    busy = (np.maximum(scores**2, joint**2) > limit(1, trials=len(rows[0]))).any(axis=0)
+    busy = (np.maximum(scores**2, joint**2) > min(limit(1, trials=len(rows[0])), 0.6 * width)).any(
+        axis=0
+    )
     # Many lost samples leave no correlation, but a difference as large as the signal.
     blocks = np.flatnonzero(busy | (squares[0] > np.maximum(squares[1] / 4, 4 * squares[0].min())))
     if not len(blocks):
@@ -175,11 +211,9 @@ def _span(x: np.ndarray, period: float) -> slice | None:
     return slice(max(blocks[0] * width * step - n, 0), (blocks[-1] + 1) * width * step + 2 * n)
 
 
-def _change_of(x: np.ndarray, period: float) -> tuple[Change, slice] | None:
+def _change_of(x: np.ndarray, period: float, span: slice) -> Change | None:
     """The likeliest sudden change of a channel, if it is beyond chance and no transient."""
     n = round(period)
-    if (span := _span(x, period)) is None:
-        return None
     for pair in Pair.each(x, period, span):
         both = pair.a + pair.b
         size = scipy.fft.next_fast_len(len(both) + n, real=True)
@@ -203,9 +237,7 @@ def _change_of(x: np.ndarray, period: float) -> tuple[Change, slice] | None:
                 for k in pair.first + np.array([0, n])
             )
             if min(first, second) * _MAX_FACTOR > max(first, second) * (not found.lost):
-                return _placed(
-                    x, found._replace(at=pair.first + at), n, n if stop == at else -n
-                ), span
+                return _placed(x, found._replace(at=pair.first + at), n, n if stop == at else -n)
     return None
 
 

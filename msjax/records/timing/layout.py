@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from msjax._arrays import scalar
-from msjax._text import some
 from msjax._types import Scalar
 from msjax.records.intake import Records
 from msjax.records.lines import named_lines
@@ -82,11 +81,7 @@ def without_changes(records: Records, period: float, skip: int) -> tuple[Records
             seconds = (records.offsets[k] + at) * records.dt
             what = " and ".join("channel {1} of {0}".format(*places[i]) for i in own)
             what = f"At {seconds:.5g} s{f' in record {k}' * (len(records.y) > 1)}, {what} "
-            what += (
-                f"{'lost' if change.lost > 0 else 'repeated'} {some(abs(change.lost), 'sample')}"
-                if change.lost
-                else f"changed its gain by a factor of {change.gain:.3g}"
-            )
+            what += change.described()
             if not sure:
                 cautions.append(
                     f"{what}, and the other channels do not show it. Nothing was altered. If only "
