@@ -13,7 +13,7 @@ APERIODIC = ("sweep", "sweep", "random binary", "noise", "steps", "ramp")
 
 @dataclass(frozen=True)
 class Plant:
-    """A sum of discrete modes, each with its own gains (n_y, n_u), behind whole samples of delay."""
+    """A sum of discrete modes, each with its gains (n_y, n_u), behind whole samples of delay."""
 
     poles: np.ndarray
     gains: np.ndarray
@@ -60,7 +60,7 @@ def log_uniform(rng, low, high, size=None):
 
 
 def plant_of(rng, low, high, rate, n_u):
-    """One to three modes of 0.1 to 70 % damping in a band. One plant in five has one at the mains."""
+    """One to three modes of 0.1 to 70 % damping in a band, at times with one at the mains."""
     n = rng.integers(1, 4)
     cycles, damping = log_uniform(rng, max(low, high / 20), high, n), log_uniform(rng, 1e-3, 0.7, n)
     if low < (mains := rng.choice([50, 60]) / rate) < high and rng.random() < 0.2:

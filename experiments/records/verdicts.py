@@ -10,7 +10,7 @@ import numpy as np
 import msjax as ms
 from experiments.records import generator
 
-REPAIRS = "Removed|Replaced|Left out|left out|Realigned|not taken for lines|not steady throughout|change|other channels"
+REPAIRS = "Removed|Replaced|[Ll]eft out|not taken for|not steady throughout|change|other channels"
 
 
 class Verdict(NamedTuple):
@@ -43,12 +43,11 @@ def of_sound(seed):
         return Verdict(record.kind, "refused", said)
     found, outcome = frf.measurement, "untouched"
     cycles = np.asarray(frf.omega) / (2 * np.pi * record.rate)
+    repaired = re.search(REPAIRS, said.replace("The partial period at the end was left out", ""))
     if found.exact_period != record.period:
         outcome = "period missed" if found.exact_period is None else "false period"
         said = f"{found.exact_period} for {record.period}. {said}"
-    elif re.search(REPAIRS, said.replace("The partial period at the end was left out", "")):
-        outcome = "altered"
-    elif record.settled and found.transient != "none":
+    elif repaired or (record.settled and found.transient != "none"):
         outcome = "altered"
     elif record.lines is not None:
         lost = np.setdiff1d(*(np.round(x * record.period) for x in (record.lines, cycles)))

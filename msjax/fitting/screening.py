@@ -39,14 +39,14 @@ def without_wild_lines(
         return fit, None
     return fit, (
         f"left out {some(len(omega), 'wild line')}, at "
-        f"{first_few([f'{x / (2 * np.pi):.5g}' for x in omega])} Hz, of which the lines around show "
+        f"{first_few([f'{x / (2 * np.pi):.5g}' for x in omega])} Hz, of which the other lines show "
         'no trace. If the plant has a very sharp mode there, pass wild_lines="keep"'
     )
 
 
 def _wild(frf: FRF, fit: Fit, held: np.ndarray) -> np.ndarray:
-    """Flags for the lines that a fit misses by far, or meets with a mode that no other line shows."""
-    wild, (omega, response) = np.zeros(len(held), bool), to_host((frf.omega, frf.response))
+    """Flags for the lines that a fit misses by far, or meets with a mode of their own."""
+    wild, omega, response = np.zeros(len(held), bool), *map(np.asarray, (frf.omega, frf.response))
     if len(omega) < 2 * NEIGHBOURS or not (np.diff(omega) > 0).all():
         return wild
     model, measured = to_host(fit.model), frf.measured.reshape(len(omega), -1)
@@ -75,7 +75,7 @@ def _wild(frf: FRF, fit: Fit, held: np.ndarray) -> np.ndarray:
 
 
 def _sharp_modes(model: Model, omega: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    """For each pole that is nearer to a line than the next line is, that line and the pole's term."""
+    """For each pole that only one line resolves, that line and the pole's term in the response."""
     poles, gaps = to_host(model.poles()).astype(complex), np.gradient(omega)
     for pole in poles[poles.imag > 0]:
         k = int(abs(omega - pole.imag).argmin())

@@ -101,9 +101,7 @@ def measure_frf(
     records, screened = take_in(u, y, reference, dt, span), interference == "remove"
     watch = skip_periods is None and transient != "estimate"
     sampled = isinstance(records.u, list) and records.drive is records.measured_drive
-    any_input = (
-        sampled and (period is None or period is False) and lines is None and not skip_periods
-    )
+    any_input = sampled and period in (None, False) and lines is None and not skip_periods
     skip, removed = None if watch else skip_periods or 0, NONE
     try:
         periods = cut_periods(records, period, skip, lines, keep_unsettled=transient == "auto")
@@ -126,9 +124,8 @@ def measure_frf(
         result = estimator(periods, spectra)
     band = None
     if not periods.periodic:
-        band = measured_band(
-            spectra.omega, np.asarray(result.frf.response), result.std(result.model.cov)
-        )
+        std = result.std(result.model.cov)
+        band = measured_band(spectra.omega, np.asarray(result.frf.response), std)
 
     cautions = cautions_of(records, result, removed, estimated)
     for caution in cautions:

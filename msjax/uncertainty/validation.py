@@ -123,8 +123,9 @@ def validate(
             transient is detected.
         lines: (lines,) the excited frequencies in rad/s, which are needed if some lie above the
             Nyquist frequency.
-        hold: Whether `u` is what a converter held for `dt` after each sample. If it repeats,
-            only the hold's gain and lag are allowed for, so the model must pass little above the Nyquist frequency.
+        hold: Whether `u` is what a converter held for `dt` after each sample. If it repeats, only
+            the hold's gain and lag are allowed for, so the model must pass little above the Nyquist
+            frequency.
         span: (start, stop) in seconds from a record's first sample, or one such pair for each
             record, to use only that part.
 

@@ -68,7 +68,7 @@ def reversed_phase(family: Family, solved: Solved, target: Target) -> str | None
 
 
 def instability(family: Family, solved: Solved, target: Target, unit: float) -> str | None:
-    """A caution if the data want a pole that `stable` forbids. `unit` is that of the frequencies."""
+    """A caution if the data want a pole that `stable` forbids. `unit` scales ω to rad/s."""
     model = solved.model
     poles = model.poles()[(np.arange(2)[None] < model.degrees[:, None]) & model.moving[:, :1]]
     if not family.stable or not len(poles):

@@ -15,9 +15,8 @@ from msjax.records.interference.removal import Interference
 from msjax.records.timing.broadband import too_little_excitation
 from msjax.records.timing.resampling import cut
 
-# A warning is given for lines where the inputs' noise power / signal power exceeds this value,
-# since the standard errors assume small input noise. Tried: no change from half to twice this
-# value; at 1/16, two records without a fault get the warning.
+# The standard errors assume that the inputs' noise power / signal power is below this value.
+# Tried: at 1/16 of it, two sound records get the warning.
 _MAX_INPUT_NOISE_TO_SIGNAL = 0.1
 # Convention: the envelope that is kept for plots has 200 points, each the RMS of 8 samples.
 _ENVELOPE_SHAPE = 200, 8
@@ -46,13 +45,10 @@ def cautions_of(
     if periods.unsettled and not estimated:
         found.append('A transient may last into the last period. Use transient="estimate".')
     if len(spectra.empty) and result.model.name == "white":
-        beside = (np.abs(spectra.y[spectra.empty[:: 1 + len(spectra.empty) // 64]]) ** 2).mean(
-            axis=(0, 2)
-        )
-        stated = diagonal(result.model.cov).real.max(axis=0)
-        if (
-            beside > stated / ROUNDING**2 + 100 * ROUNDING**2 * result.analysis.evidence.power
-        ).any():
+        some_empty = spectra.y[spectra.empty[:: 1 + len(spectra.empty) // 64]]
+        stated, power = diagonal(result.model.cov).real.max(axis=0), result.analysis.evidence.power
+        beside = (np.abs(some_empty) ** 2).mean(axis=(0, 2))
+        if (beside > stated / ROUNDING**2 + 100 * ROUNDING**2 * power).any():
             found.append(
                 "The outputs repeat exactly, yet hold more than the lines, as quantisation without "
                 "noise leaves them. The stated errors cannot show that, and are far too small."

@@ -129,9 +129,11 @@ def equation_error(cov: np.ndarray, response: np.ndarray) -> np.ndarray:
         return cov
     rows = cov[:, :n_y] - response @ cov[:, n_y:]
     result = rows[:, :, :n_y] - rows[:, :, n_y:] @ adjoint(response)
-    # A disturbance that enters both U and Y cancels in Y − G·U. Add 10⁻¹³ of the outputs' variance,
+    # A disturbance that enters both U and Y cancels in Y − G·U. Add 10⁻¹³ of each part's variance,
     # so that rounding cannot make the result negative.
-    return (result + adjoint(result)) / 2 + 1e-13 * cov[:, :n_y, :n_y].real * np.eye(n_y)
+    sizes = diagonal(cov).real[:, :, None]
+    sizes = sizes[:, :n_y] + abs(response) ** 2 @ sizes[:, n_y:]
+    return (result + adjoint(result)) / 2 + 1e-13 * sizes * np.eye(n_y)[None]
 
 
 def discrepancy(one: Estimate, other: Estimate, floor: np.ndarray) -> tuple[float, float]:

@@ -12,18 +12,11 @@ import scipy.fft
 from msjax._linalg import adjoint, diagonal
 from msjax.records.estimate.line_covariance import Scatter, outer, surround, wanted_dof, windows
 
-# The degree of the polynomials in frequency that are fitted around each line.
-# Tried: no change from half to twice this value; at 16 times, two test records give a wrong result.
-_DEGREE = 2
-# The number of Sanathanan-Koerner iterations that fit one pole to the bins around a line.
-# Tried: no change from 1/16 to 16 times this value.
-_REWEIGHTINGS = 2
-# The chance that noise alone is given a local pole, in one channel at one line.
-# Tried: no change from 1/16 to 16 times.
-_FALSE_POLE = 1e-3
-# If the last diagonal element of R, in the QR factorisation of a local fit, is below _MIN_PIVOT,
-# the transient cannot be told from the forced response.
-# Tried: no change from 1/16 to 16 times this value.
+# Polynomials of _DEGREE are fitted around each line, and one pole in _REWEIGHTINGS iterations,
+# which noise alone gets with the chance _FALSE_POLE. Tried: no change from half to twice each.
+_DEGREE, _REWEIGHTINGS, _FALSE_POLE = 2, 2, 1e-3
+# Below this last diagonal element of a local fit's R, the transient cannot be told from the forced
+# response. Tried: no change from 1/16 to 16 times this value.
 _MIN_PIVOT = 1e-8
 # Convention: a limit on memory, which keeps the regressors of one input to about 2 MB.
 _CHUNK_LINES = 1024
@@ -62,15 +55,8 @@ def fit_transient(
         whole = np.concatenate(records, axis=2)
         spectrum = scipy.fft.rfft(whole.reshape(-1, whole.shape[2]), axis=0, norm="ortho")
         near, forcing = _neighbourhoods(inputs, bins, empty, spare)
-        lots = [
-            _fit(
-                spectrum,
-                forcing,
-                near[k : k + _CHUNK_LINES],
-                len(inputs) * bins[k : k + _CHUNK_LINES],
-            )
-            for k in range(0, len(bins), _CHUNK_LINES)
-        ]
+        chunks = (slice(k, k + _CHUNK_LINES) for k in range(0, len(bins), _CHUNK_LINES))
+        lots = [_fit(spectrum, forcing, near[k], len(inputs) * bins[k]) for k in chunks]
         value, factor, squares = map(np.concatenate, zip(*lots, strict=True))
         if np.median(factor) >= _MIN_PIVOT**-2:
             raise ValueError(

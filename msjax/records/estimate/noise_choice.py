@@ -157,7 +157,7 @@ def white_from_scatter(
     options = [colored.cov.real.mean(axis=0, keepdims=True), equation_error(channels, response)]
 
     def deviance(cov: np.ndarray) -> float:
-        variance = abs(diagonal(floor_covariance(cov, power)))
+        variance = diagonal(floor_covariance(cov, power)).real
         return float((np.log(variance) + diagonal(colored.cov).real / variance).sum())
 
     cov = np.broadcast_to(min(options, key=deviance), colored.cov.shape)

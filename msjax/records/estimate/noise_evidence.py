@@ -34,13 +34,10 @@ from msjax.records.lines.spectra import (
 from msjax.records.timing.periods import Periods
 from msjax.records.timing.transient import leaks
 
-# The test for a transient in one period uses at most _MAX_TESTED_LINES lines.
-# Tried: no change from 1/16 to 16 times.
+# Convention: a limit on work. The test for a transient in one period uses this many lines.
 _MAX_TESTED_LINES = 400
-# For an input that does not repeat, the noise variances are averaged over enough lines to multiply
-# their degrees of freedom by this factor. Otherwise some of a sweep's thousands of variances would
-# by chance be so low that a false mode is fitted there.
-# Tried: no change from 1/16 to 16 times this value.
+# A sweep's variances are averaged to this many times their degrees of freedom. Else one of many
+# would be so low that a false mode is fitted there. Tried: no change from 1/16 to 16 times.
 _BROADBAND_SMOOTHING = 6
 
 

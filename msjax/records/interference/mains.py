@@ -2,16 +2,12 @@
 
 import numpy as np
 
-# Convention: the two frequencies of public power grids.
-_MAINS_HZ = (50.0, 60.0)
-# The highest harmonic of the mains at which hum is expected.
-# Tried: no change from half to twice; at 1/16, faint hum at 150 Hz is missed.
-_MAX_HARMONIC = 40
-# The relative error that the frequency of the mains may have. Tried: no change from half to twice
-# this value; at 16 times, the lines of two records with hum are misidentified.
-TOLERANCE = 4e-3
-# Convention: 2, 4 or 8 interleaved converters leave spurs at multiples of 1/8 of the sample rate.
-_INTERLEAVING = 8
+# Convention: the two frequencies of public power grids. Interleaved converters, 2, 4 or 8 of them,
+# leave spurs at multiples of 1/8 of the sample rate.
+_MAINS_HZ, _INTERLEAVING = (50.0, 60.0), 8
+# The highest harmonic at which hum is expected, and the relative error of the mains' frequency.
+# Tried: no change from half to twice either value.
+_MAX_HARMONIC, TOLERANCE = 40, 4e-3
 
 
 def is_suspect(hz: np.ndarray, duration: float, rate: float) -> np.ndarray:

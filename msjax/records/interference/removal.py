@@ -50,7 +50,6 @@ def without_interference(
     result, tones = estimate(periods, _cleared(periods, found)), NONE.tones
     if names := _signals_with_hum(result):
         periods, tones = without_tones(periods, names)
-        result = result._replace(periods=periods)
     if len(tones):
         found = spectra_of(periods, screened=True)
         result = estimate(periods, _cleared(periods, found))
@@ -59,26 +58,20 @@ def without_interference(
     if len(unclear):
         note = f"The lines at {first_few([f'{x:.5g}' for x in unclear * hz])} Hz stand out, as at "
         note += "a very sharp mode, and were kept."
-        result = result._replace(
-            periods=(periods := replace(periods, notes=(*periods.notes, note)))
-        )
+        periods = replace(periods, notes=(*periods.notes, note))
+    result = result._replace(periods=periods)
     if len(pickup) or len(wild):
         result = estimate(periods, _without(result.spectra, np.r_[pickup, wild]))
     aside, lines = result.spectra.aside, np.setdiff1d(found.bins, pickup)
     lost = np.sort(found.omega[np.isin(found.bins, np.intersect1d(aside, lines))]) / (2 * np.pi)
-    return result, Interference(
-        tones, lost, aside[~np.isin(aside, np.r_[lines, periods.spoiled])] * hz
-    )
+    others = aside[~np.isin(aside, np.r_[lines, periods.spoiled])]
+    return result, Interference(tones, lost, others * hz)
 
 
 def _cleared(periods: Periods, spectra: Spectra) -> Spectra:
     """The spectra without the bins that subtracted tones spoiled, and the empty ones with hum."""
     empty = spectra.empty
-    bins = (
-        empty[periods.suspect(empty)]
-        if len(empty) > NEARBY and not periods.unsettled
-        else empty[:0]
-    )
+    bins = empty[periods.suspect(empty) & (len(empty) > NEARBY and not periods.unsettled)]
     if len(bins):
         # Distortion may fill every other bin, so the noise is taken from the upper quartile.
         power = (np.abs(spectra.y[empty[windows(empty, bins, NEARBY + 1)]]) ** 2).sum(axis=3)
@@ -129,7 +122,7 @@ def _judged(result: Result, humming: bool) -> tuple[np.ndarray, np.ndarray, np.n
     bins, std, level = spectra.bins[np.argsort(spectra.omega)], result.std(model.cov), model.level
     omega, response = np.asarray(frf.omega), np.asarray(frf.response)
     suspect, found = periods.suspect(bins), np.zeros((3, len(bins)), bool)
-    # Once hum is proved, its other harmonics need only pass a test of one line at FAR times the rate.
+    # Once hum is proved, each of its other harmonics gets a test of its own, at FAR times the rate.
     trials = 1 / FAR if len(spectra.aside) or humming else max(1, suspect.sum() * std[0].size)
     chance = limit(2, level.dof * (1 + level.varies_by_line), trials)
     columns = [(bins > 0, slice(None))]
@@ -142,7 +135,7 @@ def _judged(result: Result, humming: bool) -> tuple[np.ndarray, np.ndarray, np.n
             size = np.linalg.norm(spectra.drive[bins[lines], inputs], axis=(1, 2))
             weak = _out_of_design(omega[lines], size, suspect[lines])
             found[0, lines] = weak & ~_confirmed(*data, weak, chance)
-            data, lines = tuple(x[~found[0, lines]] for x in data), lines[~found[0, lines]]  # type: ignore[assignment]
+            data, lines = tuple(x[~found[0, lines]] for x in data), lines[~found[0, lines]]
         # A mode that still rings biases the line beside it, and may lie at the mains too.
         gaps = np.diff(omega[lines], prepend=-np.inf, append=np.inf)
         gaps = np.minimum(gaps[1:], gaps[:-1]) / omega[lines]

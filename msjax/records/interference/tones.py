@@ -66,7 +66,7 @@ def without_tones(periods: Periods, names: list[str]) -> tuple[Periods, np.ndarr
     seconds, cleaned = periods.period * periods.dt, {name: [] for name in names}  # type: ignore[var-annotated]
     removed, unsteady, spoiled = [], [], set()
     for name, k in ((name, k) for name in names for k in range(len(periods.y))):
-        x, tried = getattr(periods, name)[k], []
+        x, tried = getattr(periods, name)[k], list[float]()
         forcing = None if periods.periodic else scipy.fft.rfft(periods.u[k][0], axis=0)
         spectrum = scipy.fft.rfft(x.reshape(-1, x.shape[2]), axis=0)
         for centre, reach in _places(periods, x):
@@ -75,38 +75,31 @@ def without_tones(periods: Periods, names: list[str]) -> tuple[Periods, np.ndarr
             tried.append(centre)
             if (tone := _fitted(spectrum, forcing, x.shape, centre, reach)) is None:
                 continue
-            cycles = tone.cycles / len(x)
+            hz, cycles = tone.cycles / (len(x) * seconds), tone.cycles / len(x)
             # A tone's frequency is known to a small part of a bin.
-            duration = NEARBY * len(x) * seconds
-            suspect = mains.is_suspect(np.array(cycles / seconds), duration, periods.rate)
+            suspect = mains.is_suspect(np.array(hz), NEARBY * len(x) * seconds, periods.rate)
             # Within its sidebands of a harmonic, only its change from period to period is seen.
-            beside = len(x) > 1 and len(x) * abs(cycles - round(cycles)) < len(tone.envelope) + 1
-            seen: Tone | None = tone
-            if beside:
+            apart, seen = len(x) * abs(cycles - round(cycles)) if len(x) > 1 else np.inf, [tone]
+            if apart < len(tone.envelope) + 1:
                 d = np.diff(x, axis=0).reshape(1, -1, x.shape[2])
-                seen = _fitted(
-                    scipy.fft.rfft(d[0], axis=0), None, d.shape, cycles * (len(x) - 1), 1
-                )
-            if seen is None or seen.decay > _MAX_DECAY * (1 + 2 * suspect):
+                own = _fitted(scipy.fft.rfft(d[0], axis=0), None, d.shape, cycles * (len(x) - 1), 1)
+                seen = [own] if own else []
+            if not seen or seen[0].decay > _MAX_DECAY * (1 + 2 * suspect):
                 continue
-            if seen.change > _MAX_CHANGE * (1 + 2 * suspect):
-                unsteady += [cycles / seconds] * bool(suspect and periods.periodic)
+            if seen[0].change > _MAX_CHANGE * (1 + 2 * suspect):
+                unsteady += [hz] * bool(suspect and periods.periodic)
             elif suspect or periods.periodic:
-                x = x - _samples(tone, x.shape)
+                x = x - _samples(tone, x.shape[0] * x.shape[1]).reshape(x.shape)
                 spectrum = scipy.fft.rfft(x.reshape(-1, x.shape[2]), axis=0)
-                removed.append(cycles / seconds)
-                if (
-                    beside
-                    and len(x) * abs(cycles - round(cycles)) < 1 + (len(tone.envelope) - 1) / 3
-                ):
-                    spoiled.add(round(cycles))
+                removed.append(hz)
+                spoiled |= {round(cycles)} if apart < (len(tone.envelope) + 2) / 3 else set()
         cleaned[name].append(x)
     notes = [f"An oscillation near {hz:.4g} Hz is not steady, and was left in." for hz in unsteady]
-    hz = np.sort(removed)
+    tones = np.sort(removed)
     return replace(
         periods, **cleaned, altered=periods.altered or bool(removed),  # type: ignore[arg-type]
         spoiled=tuple(sorted(spoiled)), notes=(*periods.notes, *notes[:1]),
-    ), hz[np.diff(hz, prepend=-np.inf) > 0.5 / seconds]  # fmt: skip
+    ), tones[np.diff(tones, prepend=-np.inf) > 0.5 / seconds]  # fmt: skip
 
 
 def _sites(count: int, period: int) -> np.ndarray:
@@ -152,11 +145,7 @@ def _fitted(
     def leakage(cycles: np.ndarray, degrees: np.ndarray) -> np.ndarray:
         """The DFT of a tone times Legendre's polynomials, which is a spherical Bessel function."""
         angle = np.pi * (cycles - bins[:, None])
-        wave = (
-            scipy.special.spherical_jn(degrees, abs(angle))
-            if degrees.any()
-            else np.sinc(angle / np.pi)
-        )
+        wave = scipy.special.spherical_jn(degrees, abs(angle))
         return rough(n * turn * np.where(angle < 0, -1j, 1j) ** degrees * wave)
 
     data, trials = rough(spectrum[bins]), centre + np.arange(-reach, reach, 1 / 8) + 1 / 16
@@ -172,18 +161,16 @@ def _fitted(
         cycles += np.clip((slope / level).imag / np.pi, -1 / 4, 1 / 4)
     q, r = np.linalg.qr(leakage(cycles, np.arange(_MAX_DEGREE + 1)))
     parts = adjoint(q) @ data
-    noise = (
-        (abs(data - q @ parts) ** 2).sum(axis=0) / spare + ROUNDING * abs(parts[0]) ** 2 + 1e-300
-    )
+    noise = (abs(data - q @ parts) ** 2).sum(axis=0) / spare + 1e-300
+    noise += ROUNDING * abs(parts[0]) ** 2
     gains = abs(parts) ** 2 / noise - limit(2, 2 * spare)
     if gains[0, channel] < limit(2, 2 * spare, n):
         return None
     used = 1 + int(gains[:, channel].cumsum().argmax())
     inverse = np.linalg.inv(r[: max(used, 2), : max(used, 2)])
-    change, decay = _unsteadiness(
-        inverse @ parts[: len(inverse), channel], inverse * noise[channel] ** 0.5
-    )
-    return Tone(cycles, inverse[:used, :used] @ (parts[:used] * (gains[0] > 0)), change, decay)
+    envelope = inverse[:used, :used] @ (parts[:used] * (gains[0] > 0))
+    own, root = inverse @ parts[: len(inverse), channel], inverse * noise[channel] ** 0.5
+    return Tone(float(cycles), envelope, *_unsteadiness(own, root))
 
 
 def _unsteadiness(envelope: np.ndarray, root: np.ndarray) -> tuple[float, float]:
@@ -199,10 +186,7 @@ def _unsteadiness(envelope: np.ndarray, root: np.ndarray) -> tuple[float, float]
     return float(change), max(float(decay), 0.0)
 
 
-def _samples(tone: Tone, shape: tuple) -> np.ndarray:
-    n = shape[0] * shape[1]
+def _samples(tone: Tone, n: int) -> np.ndarray:
     time = (2 * np.arange(n) + 1 - n) / n
     wave = np.exp(1j * np.pi * tone.cycles * time)[:, None]
-    return 2 * (wave * (legvander(time, len(tone.envelope) - 1) @ tone.envelope)).real.reshape(
-        shape
-    )
+    return 2 * (wave * (legvander(time, len(tone.envelope) - 1) @ tone.envelope)).real

@@ -1,72 +1,35 @@
 """Which DFT bins of a periodic input are excited."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
 import scipy.ndimage
 import scipy.special
 
-from msjax.records.evidence import FALSE_ALARM, NEARBY, ROUNDING
+from msjax.records.evidence import FALSE_ALARM, NEARBY, ROUNDING, limit
 
-# A bin between the lowest and the highest line that is about as strong as the lines gets a more
-# lenient test. This is the chance that noise alone passes it at one bin.
-# Tried: no change from 1/16 to 16 times this value.
-_FALSE_ALARM_IN_BAND = 1e-3
-# A bin is about as strong as the lines if amplitude > _IN_BAND_SHARE · (their median amplitude).
-# Tried: at half, nothing changes; at twice, a dense design in heavy noise loses lines.
-_IN_BAND_SHARE = 1 / 2
 # The noise only sets a threshold, so it is estimated from at most _NOISE_PERIODS periods.
-# Tried: no change from half to twice this value; with one period, the lines of two records are
-# misidentified.
+# Tried: with one period, the lines of two records are misidentified.
 _NOISE_PERIODS = 6
-# A bin's noise power is the average over the bins around it, but at least _OWN_NOISE_SHARE times
-# the estimate at the bin itself, so that a narrow peak of noise is not averaged away.
-# Tried: no change from half to twice this value; at 16 times, a dense design in heavy noise loses
-# lines.
-_OWN_NOISE_SHARE = 1 / 2
-
-# The bins are sorted by amplitude. The floor may begin wherever one amplitude is more than
-# _MIN_STEP times the next. Tried: no change from half to twice this value; at 1/16, four test
-# records give a wrong result.
-_MIN_STEP = 3.0
-# Where the sorted amplitudes drop by a factor above _WIDE_STEP, the bins below are the floor even
-# if they are smooth, provided that all of them are of about one size.
-# Tried: no change from 1/16 to 16 times this value.
-_WIDE_STEP = 30.0
-# Where the sorted amplitudes drop by a factor above _SURE_STEP, the floor begins even if too few
-# bins lie just below the drop to tell whether they vary as noise does.
-# Tried: no change from half to twice this value; at 1/16, a line with 1/20 of the others' amplitude
-# is lost.
-_SURE_STEP = 300.0
-# The fewest bins from which to judge whether amplitudes vary smoothly, as a design's do, or
-# erratically, as noise does. Tried: at half this value, four lines that are otherwise lost are
-# found in a design with one dominant line; at twice, two designs lose lines.
-CROWD = 8
-# Amplitudes are erratic if their `roughness`, the median |second difference| of log amplitude from
-# bin to bin, exceeds ERRATIC. It is near 0 for a design, and 0.5 or more for noise or distortion.
-# Tried: no change from half to twice this value; at 1/16, weak lines in noise are lost.
-ERRATIC = 0.2
-# Noise of size σ makes weak lines uneven too. So bins count as the floor only if the median |second
-# difference| of their log amplitudes exceeds _NOISE_ROUGHNESS · σ/amplitude.
-# Tried: no change from 1/16 to 16 times this value.
-_NOISE_ROUGHNESS = 2.5
-# Bins count as the floor, however noisy they are, if the median |second difference| of their log
-# amplitudes exceeds _SURELY_ERRATIC.
-# Tried: no change from half to twice this value; at 1/16, weak lines in noise are lost.
-_SURELY_ERRATIC = 0.35
+# The floor may begin where the sorted amplitudes drop by _MIN_STEP, if the bins below are erratic.
+# After _WIDE_STEP they may instead be all of one size, and after _SURE_STEP too few to judge.
+# Tried: no change from half to twice each; at 1/16 of the last, a line of 1/20 is lost.
+_MIN_STEP, _WIDE_STEP, _SURE_STEP = 3.0, 30.0, 300.0
+# The fewest bins that show whether amplitudes are smooth. Tried: at twice, two designs lose lines.
+_CROWD = 8
+# Amplitudes are erratic if their `roughness` exceeds _ERRATIC: it is near 0 for a design, and 0.5
+# for noise. Noise of size σ adds _NOISE_ROUGHNESS · σ/amplitude to weak lines, which counts up to
+# _SURELY_ERRATIC. Tried: no change from half to twice each; at 1/16, lines are lost.
+_ERRATIC, _NOISE_ROUGHNESS, _SURELY_ERRATIC = 0.2, 2.5, 0.35
 # A possible floor is judged by its bins with amplitude ≥ _LEADER_SHARE · (its highest amplitude).
-# Tried: at half this value, nothing changes; at twice, the lines of two records of one period are
-# misidentified.
+# Tried: at twice this value, the lines of two records of one period are misidentified.
 _LEADER_SHARE = 1 / 4
-# A record is taken as one whole period only if at least this share of its bins is unexcited. Fewer
-# may be just the zeros of a pulse's spectrum. Tried: at half this value, nothing changes; at twice,
-# a record of one period with 6 % of its bins unexcited is misjudged.
-_MIN_EMPTY_SHARE = 0.05
-# A floor is flat, and so is not leakage, if its highest amplitude is less than _MAX_FLOOR_TO_MEDIAN
-# times its median amplitude. Tried: no change from 1/16 to 16 times this value.
-_MAX_FLOOR_TO_MEDIAN = 6
-# Inputs are zippered if more than 90 % of the bins have more than 90 % of their power in one input.
+# One whole period has _MIN_EMPTY_SHARE of its bins empty, more than a pulse has zeros, and no
+# leakage, so that none exceeds _MAX_FLOOR_TO_MEDIAN times their median.
+# Tried: at twice the share, a period with 6 % of its bins empty is misjudged.
+_MIN_EMPTY_SHARE, _MAX_FLOOR_TO_MEDIAN = 0.05, 6
+# Inputs are zippered if this share of the bins have this share of their power in one input.
 # Tried: no change from 1/16 to 16 times.
 _ZIPPERED_SHARE = 0.9
 
@@ -95,31 +58,25 @@ def find_lines(
     chance, terms = FALSE_ALARM / len(amplitude), 2 * len(periods)
     clear = amplitude > ROUNDING * amplitude.max()
     if dof:
-        strict, lenient = scipy.special.fdtri(
-            terms, 2 * dof, [1 - chance, 1 - _FALSE_ALARM_IN_BAND]
-        )
-        clear &= amplitude**2 > strict * noise
+        clear &= amplitude**2 > limit(terms, 2 * dof, len(amplitude)) * noise
         if clear.any():
-            # Between the lowest and the highest line, a bin about as strong as the lines only has
-            # to pass the lenient test against the noise.
+            # Among the lines a bin of half their size is expected, and may be noise once in 1000.
             band = np.maximum.accumulate(clear) & np.maximum.accumulate(clear[::-1])[::-1]
-            alike = amplitude > _IN_BAND_SHARE * np.median(amplitude[clear])
-            clear |= band & alike & (amplitude**2 > lenient * noise)
-    if suspect is not None and (clear & ~suspect).sum() >= CROWD:
-        plain = (amplitude, parts, noise, spectrum.channels)
-        own = [x[~suspect] for x in plain]
-        floor = _floor(_Spectrum(own[0], own[1], own[2], dof, own[3]), clear[~suspect])
-        # The floor is somewhat higher at the bins that were not looked at.
-        floor = floor and floor * _MIN_STEP**0.5
+            band &= 2 * amplitude > np.median(amplitude[clear])
+            clear |= band & (amplitude**2 > limit(terms, 2 * dof, FALSE_ALARM / 1e-3) * noise)
+    if suspect is not None and (clear & ~suspect).sum() >= _CROWD:
+        plain: Any = (x[~suspect] if isinstance(x, np.ndarray) else x for x in spectrum)
+        # The floor may be somewhat higher at the bins that are not looked at.
+        floor = (top := _floor(_Spectrum(*plain), clear[~suspect])) and top * _MIN_STEP**0.5
     else:
         floor = _floor(spectrum, clear)
     if floor is None and not dof and not exact:
         # One period gives no estimate of the noise, and the sorted amplitudes showed no drop to a
         # floor. Take the median bin as noise, and accept that if the bins at its level are erratic.
         ratio = scipy.special.chdtri(terms, [chance, 0.5])
-        limit = np.median(amplitude) * np.sqrt(ratio[0] / ratio[1])
-        if amplitude.max() > limit and roughness(parts[amplitude <= limit]) > ERRATIC:
-            floor = limit
+        top = np.median(amplitude) * np.sqrt(ratio[0] / ratio[1])
+        if amplitude.max() > top and roughness(parts[amplitude <= top]) > _ERRATIC:
+            floor = top
     return 1 + np.flatnonzero(clear & (amplitude > (floor or 0.0)))
 
 
@@ -159,7 +116,8 @@ def _spectrum(periods: list[np.ndarray]) -> _Spectrum:
     noise = scatter @ weight * len(periods) / max(dof, 1)
     if dof and len(noise) > NEARBY:
         smooth = scipy.ndimage.convolve1d(noise, np.ones(NEARBY - 1) / (NEARBY - 1), mode="mirror")
-        noise, dof = np.maximum(_OWN_NOISE_SHARE * noise, smooth), dof * (NEARBY - 1)
+        # Half of a narrow peak of noise is kept, and not averaged away.
+        noise, dof = np.maximum(noise / 2, smooth), dof * (NEARBY - 1)
     parts = (power * weight).reshape(len(power), -1)
     return _Spectrum(np.sqrt(parts.sum(axis=1)), parts, noise, dof, power.sum(axis=1) * weight)
 
@@ -179,11 +137,11 @@ def _floor(spectrum: _Spectrum, clear: np.ndarray, *, filled: bool = True) -> fl
         leaders = (amplitude <= top) & (amplitude >= _LEADER_SHARE * top)
         if not clear[below].any():
             return float(top)
-        if leaders.sum() < CROWD:
+        if leaders.sum() < _CROWD:
             # Too few bins lie just below this drop to tell whether they are erratic, so the size of
             # the drop decides. A smaller drop is enough if there is no estimate of the noise and
             # these are the last few bins below many lines.
-            last = len(below) < CROWD <= i and not dof
+            last = len(below) < _CROWD <= i and not dof
             found = ranked[i] > (_WIDE_STEP if last else _SURE_STEP) * top
         else:
             blur = _NOISE_ROUGHNESS * np.median(np.sqrt(noise[leaders]) / amplitude[leaders])
@@ -192,7 +150,7 @@ def _floor(spectrum: _Spectrum, clear: np.ndarray, *, filled: bool = True) -> fl
             own = channels[leaders] > _ZIPPERED_SHARE * channels[leaders].sum(axis=1, keepdims=True)
             if own.shape[1] > 1 and own.any(axis=1).mean() > _ZIPPERED_SHARE:
                 leaders[leaders] = own[:, own.sum(axis=0).argmax()]
-            found = roughness(parts[leaders]) > np.clip(blur, ERRATIC, _SURELY_ERRATIC)
+            found = roughness(parts[leaders]) > np.clip(blur, _ERRATIC, _SURELY_ERRATIC)
             # After a large drop, bins that are all of about one size are a floor too, although they
             # are smooth: a stray sample adds the same amplitude to every bin.
             found |= filled and leaders.sum() == len(below) and ranked[i] > _WIDE_STEP * top
@@ -203,7 +161,7 @@ def _floor(spectrum: _Spectrum, clear: np.ndarray, *, filled: bool = True) -> fl
 
 def roughness(parts: np.ndarray) -> float:
     """The typical second difference of the strongest channel's log amplitude."""
-    if len(parts) < CROWD:
+    if len(parts) < _CROWD:
         return 0.0
     power = np.maximum(parts[:, parts.sum(axis=0).argmax()], np.finfo(float).tiny)
     return float(np.median(np.abs(np.diff(np.log(power) / 2, 2))))

@@ -7,7 +7,7 @@ import scipy.fft
 
 from msjax._linalg import adjoint, diagonal, inverse
 from msjax.frf.noise.whitener import right_inverse
-from msjax.records.evidence import ROUNDING
+from msjax.records.evidence import ROUNDING, limit
 from msjax.records.lines.line_detection import find_lines
 from msjax.records.lines.named_lines import fold_lines
 from msjax.records.timing.periods import Periods
@@ -15,16 +15,9 @@ from msjax.records.timing.stretches import NotPeriodicError
 from msjax.signals.conditions import dependence_threshold
 from msjax.signals.pattern import Pattern, own_input, zipper_of
 
-# A line belongs to one input if every other input has less than _MAX_CROSSTALK_POWER times its
-# power there. Each input's power is taken relative to that of its own lines.
-# Tried: at half, a record with crosstalk of 25 % in amplitude is refused; at twice, no change.
-_MAX_CROSSTALK_POWER = 0.1
-# Inputs are zippered only if at least this share of the lines each belong to one input alone.
-# Tried: at half this value, nothing changes. With a value above 1, no inputs count as zippered.
-_MIN_OWNED_SHARE = 0.95
-# An input has crosstalk if power > _MIN_CROSSTALK_TO_NOISE · noise at a quarter of the other
-# inputs' lines. Tried: at half, nothing changes; at twice, crosstalk of 0.07 % is missed.
-_MIN_CROSSTALK_TO_NOISE = 5
+# Inputs are zippered if at _MIN_OWNED_SHARE of the lines all but one have below
+# _MAX_CROSSTALK_POWER of their usual power. Tried: at half, 25 % of crosstalk is refused.
+_MAX_CROSSTALK_POWER, _MIN_OWNED_SHARE = 0.1, 0.95
 
 
 @dataclass(frozen=True)
@@ -144,9 +137,8 @@ def spectra_of(periods: Periods, screened: bool) -> Spectra:
     )
     spectra = _with_owners(spectra, driving, power, noise + rounding, periods)
     silent = power[spectra.bins] <= 1e-8 * rounding
-    if (
-        silent := (silent if spectra.owners is None else silent & spectra.owners).any(axis=1)
-    ).any():
+    silent = (silent if spectra.owners is None else silent & spectra.owners).any(axis=1)
+    if silent.any():
         raise ValueError(_dependent(spectra.omega[silent]))
     return spectra
 
@@ -166,11 +158,8 @@ def _with_owners(
     level = level * level.sum(axis=0) / np.maximum((level**2).sum(axis=0), 1e-300)
     owners = level >= _MAX_CROSSTALK_POWER * level.max(axis=1, keepdims=True)
     owned = owners.sum(axis=1) == 1
-    if (
-        (owned | periods.suspect(spectra.bins)).mean() < _MIN_OWNED_SHARE
-        or not owned.any()
-        or zipper_of(owners[owned]) is None
-    ):
+    shared = (owned | periods.suspect(spectra.bins)).mean() < _MIN_OWNED_SHARE
+    if shared or not owned.any() or zipper_of(owners[owned]) is None:
         if m < n_u:
             raise ValueError(
                 f"too few experiments: {n_u} inputs that share their lines need at least {n_u}, "
@@ -179,19 +168,15 @@ def _with_owners(
             )
         # Hum reaches the inputs in the same way in every experiment, and so cannot part them.
         bins = spectra.bins[periods.suspect(spectra.bins) & (periods.omega is None)]
-        sizes = np.linalg.svd(
-            spectra.drive[bins] / (driving[1:].sum(axis=0)[None, :, None] + 1e-300) ** 0.5,
-            compute_uv=False,
-        )
+        units = (driving[1:].sum(axis=0)[None, :, None] + 1e-300) ** 0.5
+        sizes = np.linalg.svd(spectra.drive[bins] / units, compute_uv=False)
         hum = bins[sizes[:, -1] < dependence_threshold() ** 0.5 * sizes[:, 0]]
         return spectra.without(hum) if 0 < 2 * len(hum) < len(spectra.bins) else spectra
     spectra = replace(spectra, owners=owners).without(spectra.bins[~owned])
     level, idle = power[spectra.bins], ~owners[owned]
     # Crosstalk is judged by the upper quartile and not the maximum, as hum may reach a few lines.
-    leaked = np.array(
-        [np.quantile(x[flags], 0.75) for x, flags in zip(level.T, idle.T, strict=True)]
-    )
-    if (leaked <= _MIN_CROSSTALK_TO_NOISE * noise).all():
+    leaked = np.array([np.quantile(x[own], 0.75) for x, own in zip(level.T, idle.T, strict=True)])
+    if (leaked <= limit(2) / 2 * noise).all():
         # There is no crosstalk, so set each input to zero at the other inputs' lines. What was
         # measured there is only its sensor's noise, which did not reach the plant.
         spectra.u[spectra.bins] *= ~idle[:, :, None]

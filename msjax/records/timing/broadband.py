@@ -12,20 +12,12 @@ from msjax.records.timing.chance import MOST_ENERGY
 from msjax.records.timing.periods import Periods
 from msjax.records.timing.stretches import NotPeriodicError, Stretch
 
-# A bin is in the excited band only if its power exceeds _MIN_POWER_TO_TOP times the spectrum's
-# peak, with both taken per hertz or both per octave. Tried: no change from half to twice this
-# value; at 1/16 and at 16 times, one test record gives a wrong result.
-_MIN_POWER_TO_TOP = 1e-2
-# A bin of the excited band also needs power > _MIN_POWER_TO_NOISE · noise, unless it has a tenth of
-# the power of the spectrum's peak.
-# Tried: no change from half to twice this value; at 1/16, a noisy sweep gets the wrong band.
-_MIN_POWER_TO_NOISE = 30.0
-# The input's noise power is taken as quantile(power of all bins, _NOISE_QUANTILE).
-# Tried: no change from 1/16 to twice.
-_NOISE_QUANTILE = 0.1
-# The lines are split into up to _BANDS bands. An input explains an output if median |Ĝ|²/σ² >
-# _MIN_RESPONSE_TO_NOISE in one of them. Tried: no change from half to twice either value; at 1/16
-# of _MIN_RESPONSE_TO_NOISE, an input that is unrelated to the output is accepted.
+# A bin of the band has _MIN_POWER_TO_TOP of the spectrum's peak, per hertz or per octave. Unless it
+# has ten times that, it also has _MIN_POWER_TO_NOISE times the _NOISE_QUANTILE of all bins.
+# Tried: no change from half to twice each; at 1/16, a noisy sweep gets the wrong band.
+_MIN_POWER_TO_TOP, _MIN_POWER_TO_NOISE, _NOISE_QUANTILE = 1e-2, 30.0, 0.1
+# An input explains an output if median |Ĝ|²/σ² > _MIN_RESPONSE_TO_NOISE in one of _BANDS bands.
+# Tried: no change from half to twice either value; at 1/16, an unrelated input is accepted.
 _BANDS, _MIN_RESPONSE_TO_NOISE = 16, 4.0
 
 
@@ -45,7 +37,7 @@ def as_one_period(records: Records) -> Periods:
 
     power = sum(np.abs(scipy.fft.rfft(x[0], axis=0)[1 : (n + 1) // 2]) ** 2 for x in cut(drive))
     # A held input has no power at all at some bins.
-    live = (power > ROUNDING**2 * np.max(power, axis=0, initial=0)).all(axis=1)  # type: ignore[union-attr]
+    live = (power > ROUNDING**2 * np.max(power, axis=0, initial=0)).all(axis=1)
     bins = 1 + np.flatnonzero(_band(np.asarray(power)) & live)
     if len(bins) < 2:
         raise ValueError(
@@ -79,20 +71,16 @@ def _band(power: np.ndarray) -> np.ndarray:
     """Flags for the bins that every input excites, from their power (bins, inputs)."""
     if len(power) < (NEARBY + 1):
         return np.zeros(len(power), bool)
-    level = scipy.ndimage.convolve1d(power, np.ones((NEARBY + 1)) / (NEARBY + 1), axis=0)
+    level = scipy.ndimage.convolve1d(power, np.ones(NEARBY + 1) / (NEARBY + 1), axis=0)
     hertz = np.arange(1, len(level) + 1)[:, None]
     # Take the spectrum's peak as the highest median over groups of `width` bins, so that a narrow
     # peak of hum does not count.
     width = min(4 * (NEARBY + 1), len(level) // 8 + 1)
-    parts = [
-        x[: len(x) // width * width].reshape(-1, width, x.shape[1]) for x in (level, level * hertz)
-    ]
-    top, octave_top = (np.median(x, axis=1).max(axis=0) for x in parts)
-    strong = (level > _MIN_POWER_TO_TOP * top) | (level * hertz > _MIN_POWER_TO_TOP * octave_top)
-    floor = np.quantile(level, _NOISE_QUANTILE, axis=0)
-    return (
-        strong & ((level > _MIN_POWER_TO_NOISE * floor) | (level > 10 * _MIN_POWER_TO_TOP * top))
-    ).all(axis=1)
+    both = np.stack([level, level * hertz])
+    groups = both[:, : len(level) // width * width].reshape(2, -1, width, level.shape[1])
+    tops = _MIN_POWER_TO_TOP * np.median(groups, axis=2).max(axis=1, keepdims=True)
+    clear = level > _MIN_POWER_TO_NOISE * np.quantile(level, _NOISE_QUANTILE, axis=0)
+    return ((both > tops).any(axis=0) & (clear | (level > 10 * tops[0]))).all(axis=1)
 
 
 def too_little_excitation(power: np.ndarray, omega: np.ndarray) -> list[str]:

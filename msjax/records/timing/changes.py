@@ -1,11 +1,10 @@
 """A channel that alone loses samples or changes its gain, which a transient resembles.
 
-Such a change at time t makes x(n + T) a scaled or shifted copy of x(n) for t − T ≤ n < t, and a true
-copy elsewhere. So the regression of their difference on the signal, or on its slope, is a box in
-time. That of a transient dies away.
+Such a change at time t makes x(n + T) a scaled or shifted copy of x(n) for t − T ≤ n < t, and a
+true copy elsewhere. So the regression of their difference on the signal, or on its slope, is a box
+in time. That of a transient dies away.
 """
 
-import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -20,10 +19,8 @@ from msjax.records.timing.repetition import change
 
 # Convention: a regression is level, or zero, if it is so within this share of the box's height.
 _LEVEL = 0.25
-# Convention: a gain that changes by more than this factor is a channel that goes on or off.
-_MAX_FACTOR = 20.0
-# Convention: a gain that changes by less than this share is not sought, since real plants drift so.
-_LEAST_GAIN = 0.005
+# Convention: plants drift by _LEAST_GAIN, and beyond _MAX_FACTOR a channel goes on or off.
+_LEAST_GAIN, _MAX_FACTOR = 0.005, 20.0
 
 
 class Change(NamedTuple):
@@ -53,10 +50,7 @@ class Pair(NamedTuple):
 
     @staticmethod
     def each(x: np.ndarray, period: float, span: slice) -> Iterator["Pair"]:
-        """As they are, then less what is predictable, and then weighted by signal over noise.
-
-        The filters take out a ringing mode, and blur the edges of a change.
-        """
+        """As they are, and then less what their past predicts, such as a ringing mode."""
         d, first = change(x[span], period)
         both, first = np.stack([x[span][first : first + len(d)], d]), first + span.start
         both -= both.mean(axis=1, keepdims=True)
@@ -65,15 +59,6 @@ class Pair(NamedTuple):
         some = past[1, :: len(d) // (4 * NEARBY**2) + 1]
         taps = np.r_[-np.linalg.lstsq(some[:, :-1], some[:, -1], ROUNDING)[0], 1]
         a, d = np.pad(np.stack([np.correlate(z, taps) for z in both]), ((0, 0), (NEARBY, 0)))
-        yield Pair(a, a + d, first)
-        # The cosine transform mirrors the ends, so that they cause no jump.
-        size = scipy.fft.next_fast_len(len(d), real=True)
-        A, D = scipy.fft.dct(np.pad(both, ((0, 0), (0, size - len(d))), "reflect"))
-        width = NEARBY * int(size / period + 1) + 1
-        same, other = scipy.ndimage.convolve1d(np.stack([2 * A + D, D]) ** 2, np.ones(width))
-        other += ROUNDING**2 * same.max() + 1e-300
-        weight = np.maximum(1 - 2 * other / (same + 1e-300), 0) / other**0.5
-        a, d = scipy.fft.idct(np.stack([A, D]) * weight)[:, : len(d)]
         yield Pair(a, a + d, first)
 
     def regression(
@@ -160,7 +145,7 @@ def realigned(x: np.ndarray, found: Change, period: float) -> np.ndarray | None:
 
 def _jump(x: np.ndarray, period: float) -> int:
     """A sample at which a transient departs from its own past, as no free response does."""
-    raw, pair = itertools.islice(Pair.each(x, period, slice(0, 4 * round(period))), 2)
+    raw, pair = Pair.each(x, period, slice(0, 4 * round(period)))
     news, d, reach = abs(pair.b - pair.a), raw.b - raw.a, 4 * NEARBY
     first = max(round(period) // NEARBY, NEARBY) + 1
     if len(news) <= first + NEARBY:
@@ -198,12 +183,11 @@ def _span(x: np.ndarray, period: float) -> slice | None:
     squares += ROUNDING**2 * squares[1].mean() + 1e-100
     scores = products / np.sqrt(squares[0] * squares[1:] / width)
     scores[0] *= abs(products[0]) > _LEAST_GAIN / 2 * squares[1]
-    # A lost sample gives a quarter of the slope's energy, less that of its noise. Jitter gives less.
+    # A lost sample gives a quarter of the slope's energy without its noise. Jitter gives less.
     scores[1] *= abs(products[1]) > _LEVEL / 4 * (squares[2] - 4 * squares[0])
     joint = scipy.ndimage.convolve1d(scores, np.ones(4) / 2, mode="constant")
-    busy = (np.maximum(scores**2, joint**2) > min(limit(1, trials=len(rows[0])), 0.6 * width)).any(
-        axis=0
-    )
+    least = min(limit(1, trials=len(rows[0])), 0.6 * width)
+    busy = (np.maximum(scores**2, joint**2) > least).any(axis=0)
     # Many lost samples leave no correlation, but a difference as large as the signal.
     blocks = np.flatnonzero(busy | (squares[0] > np.maximum(squares[1] / 4, 4 * squares[0].min())))
     if not len(blocks):
@@ -232,17 +216,15 @@ def _change_of(x: np.ndarray, period: float, span: slice) -> Change | None:
             found = Change(0, (1 + beta) / (1 - beta) if abs(beta) < 1 else 0)
         start, stop = max(at - n, 0), min(at, len(both))
         if found.gain and _is_box(pair, h, start, stop, n):
-            first, second = (
-                np.ptp(np.quantile(x[k + start : k + stop], [0.25, 0.75]))
-                for k in pair.first + np.array([0, n])
-            )
-            if min(first, second) * _MAX_FACTOR > max(first, second) * (not found.lost):
+            parts = [x[k + start : k + stop] for k in (pair.first, pair.first + n)]
+            low, high = sorted(np.ptp(np.quantile(z, [0.25, 0.75])) for z in parts)
+            if found.lost or low * _MAX_FACTOR > high:
                 return _placed(x, found._replace(at=pair.first + at), n, n if stop == at else -n)
     return None
 
 
 def _likeliest(pair: Pair, shapes: np.ndarray, n: int) -> tuple[int, int]:
-    """Which of some shapes explains most of x(n + T) − x(n) over one period, and where that ends."""
+    """Which of some shapes explains most of x(n + T) − x(n) in one period, and its end."""
     d = pair.b - pair.a
     # A short burst, such as the start of a transient, weighs no more than any other samples.
     local = scipy.ndimage.uniform_filter1d(d**2, max(n // 8, NEARBY))

@@ -10,21 +10,14 @@ import scipy.ndimage
 from msjax.records.estimate.line_covariance import nearest
 from msjax.records.evidence import ENOUGH, NEARBY, limit
 
-# Two values of the period count as equal if their difference shifts the phase of a typical line by
-# at most _HARMLESS_DRIFT rad over the record. Tried: no change from half to twice this value; at 16
-# times, good periods are dropped from a record whose clock is 2 ppm off.
+# Two periods count as equal if they shift a typical line by at most _HARMLESS_DRIFT rad over the
+# record. Tried: at 16 times, good periods are dropped from a record whose clock is 2 ppm off.
 _HARMLESS_DRIFT = 3e-4
-# The period is refined from the phase shift between two windows of a record. They start so close
-# that a typical line shifts by at most _SAFE_TURN rad. Their distance then grows by the factor
-# _WIDENING in each step, so that no phase is ever in doubt by 2π.
-# Tried: no change from 1/16 to 16 times either value.
-_SAFE_TURN, _WIDENING = 0.2, 8
-# The refinement of the period ends when its correction is at most _SETTLED_SIGMAS standard errors,
-# or after _MAX_STEPS steps. Tried: no change from 1/16 to 16 times either value.
-_SETTLED_SIGMAS, _MAX_STEPS = 3, 16
-# The first fit of the phases uses the bins with power > _STRONG_POWER_SHARE · (the highest power).
-# Tried: no change from 1/16 to 16 times.
-_STRONG_POWER_SHARE = 0.05
+# Two windows of a record start so close that a typical line shifts by _SAFE_TURN rad, and their
+# distance grows by _WIDENING in each of at most _MAX_STEPS, so that no phase is in doubt by 2π. The
+# first fit uses the bins with _STRONG_POWER_SHARE of the highest power.
+# Tried: no change from 1/16 to 16 times each.
+_SAFE_TURN, _WIDENING, _MAX_STEPS, _STRONG_POWER_SHARE = 0.2, 8, 16, 0.05
 
 
 class Period(NamedTuple):
@@ -73,7 +66,7 @@ def measure_period(
         harmless = _HARMLESS_DRIFT * guess / (typical * len(x))
         # Even at the largest distance, repeat until the correction is negligible. A correction
         # comes out too small if the window does not resolve the lines.
-        if apart == most and abs(shift) <= max(_SETTLED_SIGMAS * std, 1e-11 * guess):
+        if apart == most and abs(shift) <= max(limit(1) ** 0.5 * std, 1e-11 * guess):
             break
         apart = min(_WIDENING * apart, most)
     return Period(guess, std / apart, harmless)

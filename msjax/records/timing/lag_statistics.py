@@ -9,18 +9,13 @@ import scipy.fft
 from msjax.records.evidence import ROUNDING, limit
 from msjax.records.timing.repetition import REACH, sinc_taps
 
-# The shortest period that is sought, in samples.
 # Derived: the first harmonic lies below the Nyquist frequency only if a period exceeds 2 samples.
 _MIN_PERIOD = 3
-# The candidates for the period include the _PEAKS_TRIED highest peaks of the autocorrelation, and
-# the _PEAKS_TRIED that are highest relative to its mean modulus in their octave of lags.
-# Tried: no change from 1/16 to 16 times this value.
-_PEAKS_TRIED = 4
-# A lag in samples is first tried as a whole number if |lag − round(lag)| < _NEARLY_WHOLE.
-# Tried: no change from 1/16 to 16 times.
-_NEARLY_WHOLE = 0.05
-# The offsets in samples at which a peak is interpolated, before a parabola refines it.
-# Tried: no change from half to twice these offsets.
+# The candidates include the _PEAKS_TRIED highest peaks of the autocorrelation, and as many that are
+# highest for their octave of lags. One within _NEARLY_WHOLE of a whole number is tried as that.
+# Tried: no change from 1/16 to 16 times either value.
+_PEAKS_TRIED, _NEARLY_WHOLE = 4, 0.05
+# The offsets in samples at which a peak is interpolated. Tried: no change from half to twice.
 _FRACTIONS = np.linspace(-1, 1, 33)
 
 

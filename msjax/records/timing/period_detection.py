@@ -1,7 +1,6 @@
 """The period of a sampled input, which may be no whole number of samples and fill only a part."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -17,54 +16,24 @@ from msjax.records.timing.lag_statistics import Lags, nearly_whole
 from msjax.records.timing.repetition import (
     MAX_APERIODIC_ONCE,
     TOLERANCE,
-    Match,
+    Repeat,
     match,
     typical_lag,
 )
 from msjax.records.timing.resampling import resample
 
-# A misfit is aperiodic power / total power. A repeat is exact if misfit ≤ _EXACT_MISFIT.
-# Tried: no change from 1/16 to 16 times.
-_EXACT_MISFIT = 1e-9
 # A lag's misfit is the share of the power that does not repeat after it. Of the lags with misfit ≤
 # _MISFIT_RATIO · (best misfit) + _HUM_MISFIT, the one that repeats for longest is the period.
-# Tried: at half this value, the lines of a record with a lost sample are misidentified; at twice,
-# nothing changes.
-_MISFIT_RATIO = 2
-# The share of a signal's power that may fail to repeat because of hum and errors of interpolation.
-# Tried: no change from 1/16 to 16 times this value.
-_HUM_MISFIT = 2e-3
-# A fractional lag with a misfit below this may be just off the period, so lags nearby are tried.
-# Tried: at 0.5, a chance lag hides the period of a record of one and a half.
-_NEAR_MISFIT = 0.3
-# The true period is period/n if every nth bin accounts for more than the share _MOST_LINES of the
-# lines and _MOST_POWER of the power.
+# Tried: at half the ratio, the lines of a record with a lost sample are misidentified.
+_MISFIT_RATIO, _HUM_MISFIT = 2, 2e-3
+# Below _EXACT_MISFIT a repeat is exact. A lag below _NEAR_MISFIT may be just off the period.
+# Tried: with 0.5 for the latter, a chance lag hides the period of a record of one and a half.
+_EXACT_MISFIT, _NEAR_MISFIT = 1e-9, 0.3
+# The true period is period/n if every nth bin has these shares of the lines and of the power.
 # Tried: no change from 1/16 to 16 times either value.
 _MOST_LINES, _MOST_POWER = 0.9, 0.95
-# The exact period is measured on the _MAX_STRETCHES longest stretches, and the lines are found from
-# up to _MAX_PERIODS periods of each. Tried: no change from 1/16 to 16 times either value.
+# Convention: limits on work. The clock and the lines come from so many stretches and periods.
 _MAX_STRETCHES, _MAX_PERIODS = 4, 64
-
-
-class Repeat(NamedTuple):
-    """A period in samples, and how each signal repeats after it."""
-
-    period: float
-    matches: list[Match]
-
-    @property
-    def repeats(self) -> int:
-        return sum(x.repeats for x in self.matches)
-
-    @property
-    def misfit(self) -> float:
-        seen = [x for x in self.matches if x.repeats]
-        return sum(x.repeats * x.misfit for x in seen) / self.repeats if seen else np.inf
-
-    def pieces(self, signals: list[np.ndarray]) -> list[np.ndarray]:
-        """The samples of the stretches, longest first."""
-        pairs = zip(signals, self.matches, strict=True)
-        return sorted((x[a:b] for x, m in pairs for a, b in m.stretches), key=len, reverse=True)
 
 
 def find_period(signals: list[np.ndarray], records: Records | None = None) -> Repeat | None:
@@ -79,14 +48,10 @@ def find_period(signals: list[np.ndarray], records: Records | None = None) -> Re
         others = [lag for part in parts for lag in Lags([part]).candidates()[:1]]
         if found is None or any(abs(lag - found.period) > 1 for lag in others[:1]):
             other = _best_of(signals, list(dict.fromkeys(others)), lags, records)
-            found = (
-                other
-                if other and (found is None or _MISFIT_RATIO * other.misfit < found.misfit)
-                else found
-            )
-    if len(lengths) == 1 and (
-        found is None or found.misfit > max(_EXACT_MISFIT, _HUM_MISFIT * _often(found))
-    ):
+            if other and (found is None or _MISFIT_RATIO * other.misfit < found.misfit):
+                found = other
+    exact = found is not None and found.misfit <= max(_EXACT_MISFIT, _HUM_MISFIT * _often(found))
+    if len(lengths) == 1 and not exact:
         # Each record may be exactly one period, and then has sharp lines over a low floor. Prefer
         # that to a shorter lag which repeats less well, and may do so by chance.
         floor = floor_of_one_period([x[:, None] for x in signals])
@@ -102,14 +67,11 @@ def _best_of(
     """The best of the candidate lags, refined to the exact fundamental period; or None."""
     tried: list[Repeat] = []
     for lag in candidates:
-        whole = [
-            x.period
-            for x in tried
-            if sum(map(len, x.pieces(signals))) == lags.n_samples and x.period == round(x.period)
-        ]
+        whole = [x for x in tried if sum(map(len, x.pieces(signals))) == lags.n_samples]
+        known = [x.period for x in whole if not x.period % 1]
         # If a lag already repeats throughout the records, skip any lag that is longer, or whose
         # correlation is below 0.8 of that one's. It could not be a better period.
-        if any(lag > x or lags.correlation(lag) < 0.8 * lags.correlation(x) for x in whole):
+        if any(lag > x or lags.correlation(lag) < 0.8 * lags.correlation(x) for x in known):
             continue
         found = _at(signals, lag)
         if found.misfit < _NEAR_MISFIT and lag != round(lag):
@@ -122,8 +84,8 @@ def _best_of(
         tried += [found] * (found.repeats >= found.period or found.misfit < MAX_APERIODIC_ONCE)
     if (best := _longest(tried, _HUM_MISFIT)) is None:
         return None
-    found = _confirmed(signals, _with_clock(signals, best), records)
-    return found and _with_every_line(signals, found, records)
+    sure = _confirmed(signals, _with_clock(signals, best), records)
+    return sure and _with_every_line(signals, sure, records)
 
 
 def _with_every_line(
@@ -228,16 +190,11 @@ def _confirmed(signals: list[np.ndarray], found: Repeat, records: Records | None
         resample(x[:, None], 0, min(int(len(x) / period), _MAX_PERIODS), period, round(period))
         for x in pieces[: _MAX_STRETCHES if found.repeats else None]
     ]
-    bins = find_lines(periods)
-    stretches = [x.stretches for x in found.matches]
-    outputs = records and records.y
-    if not len(bins) or (
-        found.repeats and not is_evident(signals, outputs, stretches, period, periods, len(bins))
-    ):
+    bins, outputs = find_lines(periods), records.y if records else None
+    evident = not found.repeats or is_evident(signals, outputs, found, periods, len(bins))
+    if not len(bins) or not evident:
         return None
-    spectrum = np.sum(
-        [np.abs(scipy.fft.rfft(x[..., 0].mean(axis=0))) ** 2 for x in periods], axis=0
-    )
+    spectrum = (abs(scipy.fft.rfft([x[..., 0].mean(axis=0) for x in periods])) ** 2).sum(axis=0)
     # Strong hum may be all that was taken for a line. So the power against which a shorter period
     # is judged is at least half that of the whole spectrum.
     power, total = spectrum[bins], max(spectrum[bins].sum(), spectrum[1:].sum() / 2)

@@ -6,13 +6,9 @@ import scipy.special
 
 from msjax.records.evidence import NEARBY, limit
 
-# A sample is stray only if its range over the periods exceeds _STRAY_SIGMAS · σ, which Gaussian
-# noise does not reach. Tried: at half, nothing changes; at twice, a stray of 20σ is missed.
-_STRAY_SIGMAS = 12.0
-# A sample is stray only if its range over the periods also exceeds _STRAY_SHARE · (the signal's
-# range), which rules out the flicker of a converter's last bit.
-# Tried: no change from half to twice this value; at 16 times, a stray of 20σ is missed.
-_STRAY_SHARE = 5e-3
+# A stray sample ranges over the periods by _STRAY_SIGMAS · σ, and by _STRAY_SHARE of the signal's
+# range, which a converter's last bit does not. Tried: at twice the first, a stray of 20σ is missed.
+_STRAY_SIGMAS, _STRAY_SHARE = 12.0, 5e-3
 
 
 def detrend(periods: np.ndarray) -> np.ndarray:
@@ -63,9 +59,8 @@ def mend(periods: np.ndarray) -> tuple[np.ndarray, int, bool]:
     bound = np.maximum(_STRAY_SIGMAS * sigma, _STRAY_SHARE * np.ptp(low[some], axis=0))
     sample, channel = np.divmod(np.flatnonzero(spread > bound), len(bound))
     # Ringing may be small at the very next samples, so four are looked at on each side.
-    beside = spread[(sample[:, None] + np.r_[-4:0, 1:5][None]) % period, channel[:, None]].max(
-        axis=1
-    )
+    near = (sample[:, None] + np.r_[-4:0, 1:5][None]) % period
+    beside = spread[near, channel[:, None]].max(axis=1)
     lone = spread[sample, channel] > 4 * beside
     # Repair a channel only if its lone wild samples number at most 3 plus one in 2000 samples. More
     # than that are taken as impulsive noise, and left alone.

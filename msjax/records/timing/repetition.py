@@ -9,32 +9,22 @@ import scipy.special
 
 from msjax.records.evidence import ENOUGH, NEARBY, ROUNDING
 
-# A signal is periodic if aperiodic power / total power < MAX_APERIODIC. Tried: no change from half
-# to twice this value; at 1/16 and at 16 times, two test records give a wrong result.
-MAX_APERIODIC = 0.5
-# A stretch of under two periods may repeat by chance, so it counts as periodic only if aperiodic
-# power / total power < MAX_APERIODIC_ONCE. Tried: no change from 1/16 to 16 times this value.
-MAX_APERIODIC_ONCE = 0.02
+# A signal is periodic if less than the share MAX_APERIODIC of its power fails to repeat or, over
+# less than two periods, MAX_APERIODIC_ONCE. Tried: no change from half to twice either value.
+MAX_APERIODIC, MAX_APERIODIC_ONCE = 0.5, 0.02
 # With d = x(n + lag) − x(n), no stretch ends while mean d² ≤ 2 · TOLERANCE · mean x².
-# Tried, with the default arguments that use it changed too: at half this value, nothing changes; at
-# twice, a step of 4 % in the input's amplitude is missed.
+# Tried: at twice this value, a step of 4 % in the input's amplitude is missed.
 TOLERANCE = 1e-4
-# A burst of noise ends no stretch if the sum of (x(n + lag) − x(n))² over the burst is below
-# 2 · _MAX_BURST_ENERGY · (the energy of a period). Tried: no change from half to twice this value;
-# at 1/16, good periods are dropped at a burst, and at 16 times a record of periodic pulses with hum
-# gets the wrong lines.
+# Nor does one end at a burst whose Σ d² is below 2 · _MAX_BURST_ENERGY of a period's energy.
+# Tried: no change from half to twice this value; at 1/16, good periods are dropped at a burst.
 _MAX_BURST_ENERGY = 1e-2
-# The excitation counts as switched off in a part of a signal whose power is below IDLE times that
-# of the strongest part that repeats. Tried: no change from 1/16 to 16 times this value.
-IDLE = 1e-2
-# The change from period to period is averaged over windows of period // _WINDOWS_PER_PERIOD
-# samples, if that is more than NEARBY. Tried: no change from 1/16 to 16 times this value.
-_WINDOWS_PER_PERIOD = 256
+# The excitation is off where its power is below IDLE times the highest. d² is averaged over as many
+# as _WINDOWS_PER_PERIOD windows. Tried: no change from 1/16 to 16 times either value.
+IDLE, _WINDOWS_PER_PERIOD = 1e-2, 256
 # A fractional lag is interpolated from REACH samples on either side, by a sinc in Kaiser's window.
 # Derived: the relative error is below 10⁻⁴ up to 0.4 of the sample rate, and 1.4·10⁻³ at 0.45.
 REACH, _KAISER_BETA = 24, 8.0
-# Samples far outside a signal's range are ignored, if there are at most _MAX_STRAYS of them.
-# Tried: no change from half to twice; at 1/16, a record with four strays is refused.
+# So many samples far outside a signal's range are ignored. Tried: at 1/16, four strays are refused.
 _MAX_STRAYS = 10
 
 
@@ -50,6 +40,27 @@ class Match(NamedTuple):
     stretches: list[tuple[int, int]]
     repeats: int
     misfit: float
+
+
+class Repeat(NamedTuple):
+    """A period in samples, and how each signal repeats after it."""
+
+    period: float
+    matches: list[Match]
+
+    @property
+    def repeats(self) -> int:
+        return sum(x.repeats for x in self.matches)
+
+    @property
+    def misfit(self) -> float:
+        seen = [x for x in self.matches if x.repeats]
+        return sum(x.repeats * x.misfit for x in seen) / self.repeats if seen else np.inf
+
+    def pieces(self, signals: list[np.ndarray]) -> list[np.ndarray]:
+        """The samples of the stretches, longest first."""
+        pairs = zip(signals, self.matches, strict=True)
+        return sorted((x[a:b] for x, m in pairs for a, b in m.stretches), key=len, reverse=True)
 
 
 def probes(records: list[np.ndarray]) -> list[np.ndarray]:
@@ -136,7 +147,7 @@ def match(x: np.ndarray, lag: float, tolerance: float = TOLERANCE) -> Match:
         return Match([(0, len(x))] if len(x) >= lag else [], 0, np.inf)
     d = d[: n * width]
     # A steady drift adds a constant to the change, which its median removes.
-    d -= np.sort(d[:: len(d) // (ENOUGH // 4) | 1])[len(d) // (len(d) // (ENOUGH // 4) | 1) // 2]
+    d -= _quantiles(d)[1]
     squares = np.square(d, out=d).reshape(n, width)
     # Average each window without its largest square, so that one stray sample ends no stretch.
     misfits = np.maximum(squares.sum(axis=1) - np.ascontiguousarray(squares.T).max(axis=0), 0)
@@ -196,9 +207,7 @@ def _steady_windows(
     for a, b in _runs(~steady):
         share = misfits[a:b].sum() / (per_period * level)
         at_end = a == 0 or b == len(steady)
-        steady[a:b] = b - a < per_period / 2 and share < (
-            _MAX_BURST_ENERGY / 10 if at_end else _MAX_BURST_ENERGY
-        )
+        steady[a:b] = b - a < per_period / 2 and share < _MAX_BURST_ENERGY / (1 + 9 * at_end)
     return steady
 
 

@@ -9,25 +9,19 @@ import numpy as np
 from msjax._text import first_few, some
 from msjax.records.intake import Records
 from msjax.records.timing.clock import measure_period
-from msjax.records.timing.period_detection import Repeat, find_period, near_period
-from msjax.records.timing.repetition import IDLE, MAX_APERIODIC, probes
+from msjax.records.timing.period_detection import find_period, near_period
+from msjax.records.timing.repetition import IDLE, MAX_APERIODIC, Repeat, probes
 
-# The share of its power by which an output must change to end a stretch. It exceeds an input's
-# `TOLERANCE`, since outputs carry transients and disturbances.
+# As `TOLERANCE`, for outputs, which carry transients and disturbances.
 # Tried: no change from 1/16 to 16 times.
 _OUTPUT_TOLERANCE = 1e-3
-# If the period is no whole number of samples, the last of several periods is still used when at
-# most this share of it is missing. Tried: at half this value, one of six periods is dropped when a
-# clock is 600 ppm slow; at twice, nothing changes.
+# The last of several periods of a fractional length is used if at most this share of it is missing.
+# Tried: at half this value, one of six periods is dropped when a clock is 600 ppm slow.
 _MAX_SHORTFALL = 5e-3
-# The outputs get their own search for stretches if var(last period − an early one) >
-# _MAX_FAR_TO_NEAR · var(last period − the one before). Tried: no change from half to twice this
-# value; at 16 times, a clock offset that only the outputs show is missed.
-_MAX_FAR_TO_NEAR = 2.0
-# The outputs also get their own search for stretches if, in every output, var(last period − the one
-# before) > _MAX_NEAR_SHARE · var(last period).
-# Tried: no change from 1/16 to 16 times this value.
-_MAX_NEAR_SHARE = 0.2
+# The outputs get their own search for stretches if the last period differs from an early one by
+# _MAX_FAR_TO_NEAR times more than from the one before, or from that by _MAX_NEAR_SHARE of itself.
+# Tried: at 16 times the first, a clock offset that only the outputs show is missed.
+_MAX_FAR_TO_NEAR, _MAX_NEAR_SHARE = 2.0, 0.2
 
 
 class NotPeriodicError(ValueError):
@@ -94,9 +88,8 @@ def changing(records: list[np.ndarray], period: float) -> bool:
             x[k * n : (k + 1) * n : 1 + n // 1024] for k in (count - 1, count - 2, count // 3)
         )
         near, far = ((last - z).var(axis=0) for z in (before, early))
-        if (far > _MAX_FAR_TO_NEAR * near + 1e-20 * early.var(axis=0)).any() or (
-            near > _MAX_NEAR_SHARE * last.var(axis=0)
-        ).all():
+        drifts = far > _MAX_FAR_TO_NEAR * near + 1e-20 * early.var(axis=0)
+        if drifts.any() or (near > _MAX_NEAR_SHARE * last.var(axis=0)).all():
             return True
     return False
 
@@ -158,14 +151,10 @@ def _settles(x: np.ndarray, start: int, period: float) -> bool:
     lag = round(period)
     if start + lag > len(x):
         return False
-    before, steady = (
-        x[:start],
-        x[start + np.round((np.arange(start) - start) % period).astype(int) % lag],
-    )
+    before = x[:start]
+    steady = x[start + np.round((np.arange(start) - start) % period).astype(int) % lag]
     pieces = np.arange(0, start, max(lag // 2, 32))
-    change, size = (
-        np.add.reduceat(z, pieces) for z in ((before - steady) ** 2, before**2 + steady**2)
-    )
+    change, size = np.add.reduceat([(before - steady) ** 2, before**2 + steady**2], pieces, axis=1)
     return bool((change < MAX_APERIODIC * size).all())
 
 

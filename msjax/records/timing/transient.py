@@ -7,16 +7,10 @@ import scipy.special
 from msjax.frf.neighbours import FAR
 from msjax.records.evidence import FALSE_ALARM, NEARBY, ROUNDING
 
-# Real noise is not quite stationary, so a transient also needs power > _MIN_POWER_TO_NOISE · noise
-# over all bins, or power > _MIN_BIN_TO_NOISE · noise in one bin.
-# Tried: no change from 1/16 to 16 times.
-_MIN_POWER_TO_NOISE, _MIN_BIN_TO_NOISE = 5.0, 15.0
-# A transient with amplitude < _NEGLIGIBLE · (the signal's amplitude) is a simulation's rounding.
-# Tried: no change from 1/16 to 16 times.
-_NEGLIGIBLE = 1e-10
-# At most the last _LATE_PERIODS ≥ 2 periods serve as the steady state.
-# Tried: no change from half to 16 times.
-_LATE_PERIODS = 4
+# Real noise is not quite stationary, so a transient also needs _MIN_POWER_TO_NOISE times its power
+# over all bins, or _MIN_BIN_TO_NOISE in one. Below _NEGLIGIBLE of the signal it is a simulation's
+# rounding. The steady state is the last _LATE_PERIODS. Tried: no change from half to 16 times each.
+_MIN_POWER_TO_NOISE, _MIN_BIN_TO_NOISE, _NEGLIGIBLE, _LATE_PERIODS = 5.0, 15.0, 1e-10, 4
 
 
 def count_transient_periods(signals: list[list[np.ndarray]]) -> int:
@@ -147,9 +141,8 @@ def _exceeds(
     # The effective number of bins, by the approximation of Satterthwaite (1946).
     bins = noise.sum(axis=1) ** 2 / (noise**2).sum(axis=1)
     bound = scipy.special.fdtri(n * bins, n_noise * bins, 1 - chance)
-    return bool(
-        (power.sum(axis=1) > np.maximum(bound, _MIN_POWER_TO_NOISE) * noise.sum(axis=1)).any()
-    )
+    bound = np.maximum(bound, _MIN_POWER_TO_NOISE)
+    return bool((power.sum(axis=1) > bound * noise.sum(axis=1)).any())
 
 
 def _windows(noise: np.ndarray, length: int, wanted: int) -> np.ndarray:
