@@ -53,7 +53,7 @@ def without_interference(
     if len(tones):
         found = spectra_of(periods, screened=True)
         result = estimate(periods, _cleared(periods, found))
-    pickup, wild, unclear = _judged(result, bool(len(tones)))
+    pickup, wild, unclear = _judged(result, tones * (periods.period * periods.dt))
     hz = 1 / (periods.period * periods.dt)
     if len(unclear):
         note = f"The lines at {first_few([f'{x:.5g}' for x in unclear * hz])} Hz stand out, as at "
@@ -80,7 +80,7 @@ def _cleared(periods: Periods, spectra: Spectra) -> Spectra:
         usual += ROUNDING**2 * (np.abs(some_lines) ** 2).sum(axis=(0, 2))
         own = (np.abs(spectra.y[bins]) ** 2).sum(axis=2)
         bins = bins[(own > limit(2, NEARBY, own.size) * usual).any(axis=1)]
-    if len(bins) and len(x := max(periods.y, key=len)) > 1:
+    if len(bins) and periods.skipped and len(x := max(periods.y, key=len)) > 1:
         # Hum is the same in the first period and the last, and a ringing mode is not.
         first, last = scipy.fft.rfft(x[[0, -1]], axis=1)[:, bins]
         bins = bins[(abs(first - last) < abs(first + last) / FAR).any(axis=1)]
@@ -112,35 +112,38 @@ def _signals_with_hum(result: Result) -> list[str]:
     return names
 
 
-def _judged(result: Result, humming: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _judged(result: Result, tones: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The bins that are no lines, the lines that hum falls on, and those that may have a mode.
 
-    They are judged by the simplest noise model that is not rejected.
+    They are judged by the simplest noise model that is not rejected. `tones` were subtracted, in bins.
     """
     periods, spectra, frf, analysis, model, *_ = result
     model = analysis.evidence.model(analysis.evidence.simplest) or model
     bins, std, level = spectra.bins[np.argsort(spectra.omega)], result.std(model.cov), model.level
     omega, response = np.asarray(frf.omega), np.asarray(frf.response)
     suspect, found = periods.suspect(bins), np.zeros((3, len(bins)), bool)
-    # Once hum is proved, each of its other harmonics gets a test of its own, at FAR times the rate.
-    trials = 1 / FAR if len(spectra.aside) or humming else max(1, suspect.sum() * std[0].size)
-    chance = limit(2, level.dof * (1 + level.varies_by_line), trials)
+    dof = level.dof * (1 + level.varies_by_line)
+    chance = limit(2, dof, max(1, suspect.sum() * std[0].size))
     columns = [(bins > 0, slice(None))]
     if frf.mask is not None:
         columns = [((bins > 0) & own, slice(j, j + 1)) for j, own in enumerate(frf.mask[:, 0].T)]
     for lines, inputs in ((np.flatnonzero(own), inputs) for own, inputs in columns):
         values, errors = (x[lines, :, inputs].reshape(len(lines), -1) for x in (response, std))
         data = omega[lines], values, errors**2 + ROUNDING**2 * (values.real**2 + values.imag**2)
-        if periods.omega is None and spectra.noisy_input and suspect[lines].any():
+        if periods.omega is None and spectra.noisy_input and suspect.any():
             size = np.linalg.norm(spectra.drive[bins[lines], inputs], axis=(1, 2))
-            weak = _out_of_design(omega[lines], size, suspect[lines])
+            # A tone leaks into the bins around it where a stretch has only one period.
+            leaky = (abs(bins[lines, None] - tones[None]) < NEARBY / 2).any(axis=1)
+            weak = _out_of_design(omega[lines], size, suspect[lines] | leaky)
             found[0, lines] = weak & ~_confirmed(*data, weak, chance)
             data, lines = tuple(x[~found[0, lines]] for x in data), lines[~found[0, lines]]
         # A mode that still rings biases the line beside it, and may lie at the mains too.
         gaps = np.diff(omega[lines], prepend=-np.inf, append=np.inf)
         gaps = np.minimum(gaps[1:], gaps[:-1]) / omega[lines]
         expected = suspect[lines] & (gaps < _MAX_GAP) & (not periods.unsettled)
-        excess = spoiled_lines(*data, expected, chance)
+        # Once hum is proved, each other harmonic is tested alone, at FAR times the rate.
+        proved = len(spectra.aside) or len(tones) or found[0].any()
+        excess = spoiled_lines(*data, expected, limit(2, dof, 1 / FAR) if proved else chance)
         if excess.any():
             # Where no hum is expected, the neighbours must rule out even the lightest mode, whose
             # flanks there are ζω/Δω of its height.

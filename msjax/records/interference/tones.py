@@ -34,7 +34,9 @@ _MAX_PEAKS = 24
 class Tone(NamedTuple):
     cycles: float  # in the whole record
     envelope: np.ndarray  # (degree + 1, channels), the coefficients of Legendre's polynomials
-    change: float  # an upper bound on the RMS change of its amplitude, relative
+    change: tuple[
+        float, float
+    ]  # a lower and an upper bound on the RMS change of its amplitude, relative
     decay: float  # a lower bound on the share by which that falls
 
 
@@ -69,7 +71,13 @@ def without_tones(periods: Periods, names: list[str]) -> tuple[Periods, np.ndarr
         x, tried = getattr(periods, name)[k], list[float]()
         forcing = None if periods.periodic else scipy.fft.rfft(periods.u[k][0], axis=0)
         spectrum = scipy.fft.rfft(x.reshape(-1, x.shape[2]), axis=0)
-        for centre, reach in _places(periods, x):
+        places = _places(periods, x)
+        # No mode rings in an input, in a record without a transient, or at two harmonics of hum.
+        several = periods.suspect(np.array([centre / len(x) for centre, _ in places])).sum() > 1
+        calm = periods.periodic and (
+            name == "u" or several or not (periods.skipped or periods.unsettled)
+        )
+        for centre, reach in places:
             if periods.periodic and any(abs(centre - other) < NEARBY / 4 for other in tried):
                 continue
             tried.append(centre)
@@ -83,10 +91,10 @@ def without_tones(periods: Periods, names: list[str]) -> tuple[Periods, np.ndarr
             if apart < len(tone.envelope) + 1:
                 d = np.diff(x, axis=0).reshape(1, -1, x.shape[2])
                 own = _fitted(scipy.fft.rfft(d[0], axis=0), None, d.shape, cycles * (len(x) - 1), 1)
-                seen = [own] if own else []
+                seen = [own] if own else seen[: bool(calm and suspect)]
             if not seen or seen[0].decay > _MAX_DECAY * (1 + 2 * suspect):
                 continue
-            if seen[0].change > _MAX_CHANGE * (1 + 2 * suspect):
+            if seen[0].change[not (calm and suspect)] > _MAX_CHANGE * (1 + 2 * suspect):
                 unsteady += [hz] * bool(suspect and periods.periodic)
             elif suspect or periods.periodic:
                 x = x - _samples(tone, x.shape[0] * x.shape[1]).reshape(x.shape)
@@ -173,7 +181,7 @@ def _fitted(
     return Tone(float(cycles), envelope, *_unsteadiness(own, root))
 
 
-def _unsteadiness(envelope: np.ndarray, root: np.ndarray) -> tuple[float, float]:
+def _unsteadiness(envelope: np.ndarray, root: np.ndarray) -> tuple[tuple[float, float], float]:
     """The `change` and the `decay` of a tone, whose envelope has the covariance root·rootᴴ."""
     time = np.linspace(-1, 1, 4 * NEARBY)
     shapes = legvander(time, len(envelope) - 1)
@@ -182,8 +190,8 @@ def _unsteadiness(envelope: np.ndarray, root: np.ndarray) -> tuple[float, float]
     errors = shapes[:, 1:] @ root[1:] / size.mean() / 2**0.5
     slope, margin = time / (time @ time), limit(1) ** 0.5
     decay = -2 * (slope @ size / size.mean() + margin / 2 * np.linalg.norm(slope @ errors))
-    change = size.std() / size.mean() + margin / 2 * np.linalg.norm(errors) / len(time) ** 0.5
-    return float(change), max(float(decay), 0.0)
+    change, doubt = size.std() / size.mean(), margin / 2 * np.linalg.norm(errors) / len(time) ** 0.5
+    return (change - doubt, change + doubt), max(float(decay), 0.0)
 
 
 def _samples(tone: Tone, n: int) -> np.ndarray:

@@ -61,9 +61,7 @@ class Pair(NamedTuple):
         a, d = np.pad(np.stack([np.correlate(z, taps) for z in both]), ((0, 0), (NEARBY, 0)))
         yield Pair(a, a + d, first)
 
-    def regression(
-        self, h: np.ndarray, start: float, stop: float, quick: bool = False
-    ) -> tuple[float, float]:
+    def regression(self, h: np.ndarray, start: float, stop: float) -> tuple[float, float]:
         """The coefficient of h in x(n + T) − x(n) between two samples, and its standard error."""
         part = slice(max(int(start), 0), max(int(stop), 0))
         h, d = h[part], self.b[part] - self.a[part]
@@ -71,8 +69,6 @@ class Pair(NamedTuple):
             return 0.0, np.inf
         h, d = h - h.mean(), d - d.mean()
         beta = (d @ h) / (energy := h @ h + 1e-300)
-        if quick:
-            return beta, np.inf
         # The variance allows for the colour of the residual, by Bartlett's formula.
         size = scipy.fft.next_fast_len(len(h), real=True)
         powers = abs(scipy.fft.rfft(np.stack([h, d - beta * h]), size)) ** 2
@@ -108,7 +104,8 @@ def lone_change(
             # The generator's level may change, and the outputs then follow.
             side = slice(n_inputs, None) if c < n_inputs else slice(n_inputs)
             doubt, sure = not has[side].any(), lacks[side].all()
-        if doubt:
+        # An output also follows any other change of the inputs.
+        if doubt and (sure or c < n_inputs or not any(spans[:n_inputs])):
             return found, np.flatnonzero(has).tolist(), bool(sure)
     for c, span in enumerate(spans) if not any(spans[:n_inputs]) else ():
         if span and not span.start and (at := _jump(channels[c][span], period)):
@@ -212,10 +209,11 @@ def _change_of(x: np.ndarray, period: float, span: slice) -> Change | None:
             at = _likeliest(pair, h[None], n)[1]
         else:
             margin = (stop - start) / 6
-            beta, h = pair.regression(both, start + margin, stop - margin, quick=True)[0], both
+            beta, h = pair.regression(both, start + margin, stop - margin)[0], both
             found = Change(0, (1 + beta) / (1 - beta) if abs(beta) < 1 else 0)
         start, stop = max(at - n, 0), min(at, len(both))
-        if found.gain and _is_box(pair, h, start, stop, n):
+        wide = found.gain and stop - start >= max(n // NEARBY, NEARBY)
+        if wide and _is_box(pair, h, start, stop, 2 * _LEVEL if found.lost else -np.inf):
             parts = [x[k + start : k + stop] for k in (pair.first, pair.first + n)]
             low, high = sorted(np.ptp(np.quantile(z, [0.25, 0.75])) for z in parts)
             if found.lost or low * _MAX_FACTOR > high:
@@ -249,32 +247,24 @@ def _placed(x: np.ndarray, found: Change, n: int, lag: int) -> Change:
     return found._replace(at=int(near[gains.cumsum().argmax()]) + 1)
 
 
-def _is_box(pair: Pair, h: np.ndarray, start: int, stop: int, period: int) -> bool:
-    """Whether the regression on h is level between two samples, and zero on either side."""
+def _is_box(pair: Pair, h: np.ndarray, start: int, stop: int, least: float) -> bool:
+    """Whether the regression on h is level and above `least` between two samples, and 0 beside."""
     half, z = (stop - start) / 2, limit(1) ** 0.5
     edges = [(start + k * half, start + (k + 1) * half) for k in range(-1, 3)]
-    before, early, late, after = (pair.regression(h, *x, quick=True)[0] for x in edges)
-    if 2 * half < max(period // NEARBY, NEARBY):
+    values, errors = np.array([pair.regression(h, *x) for x in edges]).T
+    weights = (errors[1:3] + ROUNDING * abs(values[1:3]) + 1e-100) ** -2 + 1e-100
+    height = weights @ values[1:3] / weights.sum()
+    if height**2 * weights.sum() < limit(1, trials=len(h)) or height < least:
         return False
-    # It is plain if the change explains all of the second half, and the periods agree after it.
-    d, inside = pair.b - pair.a, slice(stop - int(half), stop)
-    left, later = d[inside] - late * h[inside], d[stop : stop + int(half)]
-    if len(later) >= NEARBY and max(left.var(), later.var()) * FAR**2 < d[inside].var():
-        return True
-    if max(abs(early - before), abs(late - after)) < abs(early - late) + _LEVEL * abs(early + late):
+    values, errors = values / height, z * errors / abs(height)
+    if (abs(values - [0, 1, 1, 0]) > _LEVEL + errors).any():
         return False
-    height, error = pair.regression(h, start, stop)
-    if not height**2 > limit(1, trials=len(h)) * error**2:
-        return False
-    parts = [pair.regression(h, *x) for x in edges]
-    (before, early, late, after), errors = np.array(parts).T / [[height], [abs(height)]]
-    if (abs(np.array([before, early - 1, late - 1, after])) > _LEVEL + z * errors).any():
-        return False
-    # A transient changes no more at an end of the box than within it, and has no two ends.
-    jumps = np.array([early - before, late - after])
-    both = (jumps > z * np.hypot(errors[[0, 3]], errors[[1, 2]])).all()
-    bends = np.hypot(errors[[0, 3]], np.hypot(errors[1], errors[2]))
-    return bool(both or (jumps - abs(early - late) > np.maximum(2 * _LEVEL, z * bends)).any())
+    # A transient has no two ends, and falls by no larger a factor at its end than before it.
+    (before, early, late, after), inner = values, np.hypot(errors[1], errors[2])
+    jumps, doubts = np.array([early - before, late - after]), errors[[0, 3]]
+    steep = 2 * (abs(early) + errors[1]) * (abs(after) + errors[3]) < max(late - errors[2], 0) ** 2
+    bent = jumps - abs(early - late) > np.maximum(2 * _LEVEL, np.hypot(doubts, inner))
+    return bool(steep or bent.any() or (jumps > np.hypot(doubts, errors[1:3])).all())
 
 
 def _shift(pair: Pair, start: int, stop: int) -> int:
