@@ -76,18 +76,13 @@ def misses(
         squares = (np.abs(left / scale * weight / denominator) ** 2).sum(axis=1)
         spare, miss = NEIGHBOURS - r.shape[1], abs(own - values[:, -1, 0])
         rough = ~(2 * squares <= scipy.special.chdtri(2 * spare, _CHANCE))
-        # A pole at the line adds c/offset to its neighbours, where c is its height times ζω.
-        flanks = (denominator * scale / offset)[..., None]
-        flanks = (flanks - q @ (adjoint(q) @ flanks))[..., 0]
-        size = np.linalg.norm(flanks, axis=1) + 1e-300
-        trace = abs((flanks.conj() * left).sum(axis=1)) / size
-        rest = np.maximum(((abs(left) ** 2).sum(axis=1) - trace**2) / (spare - 1), 1)
-        mode = trace**2 > -np.log(_CHANCE) * rest
-        mode &= trace / size > LIGHTEST / 2 * omega[lines] * miss
+        mode, spread = np.zeros(len(lines), bool), 1 + np.abs(r[:, -1, -1]) ** -2
+        if (miss**2 > -np.log(10 * _CHANCE) * spread).any():
+            flanks = denominator * scale / offset
+            mode = _shows(flanks, left, q, LIGHTEST / 2 * omega[lines] * miss)
         # A pole of the fit itself may have any height, if the line is nearer to it than a third of
         # the distance of the nearest neighbour.
         mode |= abs(denominator)[np.arange(len(lines)), abs(offset).argmin(axis=1)] > 3
-        spread = 1 + np.abs(r[:, -1, -1]) ** -2
         misfit = np.where(rough, np.nan_to_num(squares / spare, nan=np.inf), 0)
         found.append((miss**2 / spread, spread * unit[:, 0] ** 2, misfit, mode))
         if not rough.any():
@@ -95,3 +90,15 @@ def misses(
     each = np.array(found)
     *best, mode = np.nan_to_num(each[each[:, 2].argmin(axis=0), :, np.arange(len(lines))].T)
     return Misses(*best, mode > 0)  # type: ignore[call-arg]
+
+
+def _shows(flanks: np.ndarray, left: np.ndarray, q: np.ndarray, least: np.ndarray) -> np.ndarray:
+    """Whether the residual `left` of a fit on the columns `q` surely holds over `least` · flanks.
+
+    A pole at a line adds c/offset to its neighbours, where c is its height times ζω.
+    """
+    flanks = flanks - (q @ (adjoint(q) @ flanks[..., None]))[..., 0]
+    size = np.linalg.norm(flanks, axis=1) + 1e-300
+    trace = abs((flanks.conj() * left).sum(axis=1)) / size
+    rest = ((abs(left) ** 2).sum(axis=1) - trace**2) / (NEIGHBOURS - q.shape[2] - 1)
+    return (trace**2 > -np.log(_CHANCE) * np.maximum(rest, 1)) & (trace > least * size)

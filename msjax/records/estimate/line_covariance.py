@@ -88,8 +88,8 @@ def between_periods(signals: list[list[np.ndarray]], bins: np.ndarray, n_y: int)
         if len(records[0]) > 1:
             spectra = np.empty((len(sites), len(records[0]), edges[-1]), complex)
             for x, start in zip(records, edges, strict=False):
-                part = scipy.fft.rfft(x - x.mean(axis=0), axis=1)[:, sites]
-                spectra[:, :, start : start + x.shape[2]] = part.swapaxes(0, 1)
+                part = scipy.fft.rfft((x - x.mean(axis=0)).swapaxes(1, 2)).take(sites, axis=2)
+                spectra[:, :, start : start + x.shape[2]] = part.transpose(2, 0, 1)
             sums += outer(spectra.swapaxes(1, 2))
     return Scatter(sites, sums / period, dof)
 

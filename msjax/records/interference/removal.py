@@ -94,7 +94,7 @@ def _without(spectra: Spectra, bins: np.ndarray) -> Spectra:
 
 
 def _signals_with_hum(result: Result) -> list[str]:
-    """The signals that may have a tone which adds more to Y − G·U than all else does there."""
+    """The signals that may have a tone above 95 % of what else Y − G·U holds nearby."""
     periods, spectra, _, analysis, *_ = result
     evidence, names = analysis.evidence, []
     others = evidence.total if evidence.distortion > 1 else evidence.colored
@@ -108,7 +108,7 @@ def _signals_with_hum(result: Result) -> list[str]:
             gains = np.eye(usual.shape[1])[channels] if name == "y" else (
                 abs(analysis.solution.response[nearest(spectra.bins, cycles), :, channels]) ** 2
             )  # fmt: skip
-            names += [name] * bool((power[:, None] * gains > usual).any())
+            names += [name] * bool((power[:, None] * gains > np.log(20) * usual).any())
     return names
 
 

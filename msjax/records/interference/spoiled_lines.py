@@ -26,7 +26,7 @@ def spoiled_lines(
             if own.all():
                 found[left[lines]] = (miss.squares / np.maximum(miss.misfit, 1)) ** 0.5
                 break
-            if not (close := own | (4 * miss.squares > least)).all():
+            if not (close := own | (2 * miss.squares > least)).all():
                 own = close
             lines, entries, least = lines[own], entries[own], least[own]
         if not found[left].any():

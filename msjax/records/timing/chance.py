@@ -30,7 +30,8 @@ def is_evident(
 
     If the inputs leave a doubt, the outputs must repeat too. `periods` are those of the stretches.
     """
-    several, own, period = [x for x in periods if len(x) > 1], found.pieces(signals), found.period
+    own, period = found.pieces(signals), found.period
+    several = [x[:, :: len(x[0]) // 256 | 1] for x in periods if len(x) > 1]
     scatter = sum(x.var(axis=0, ddof=1).mean() for x in several)
     seen, correlation, tolerance = _compared(own, period)
     if correlation < 1 - MAX_APERIODIC or scatter > MAX_APERIODIC * sum(x.var() for x in several):
@@ -44,7 +45,7 @@ def is_evident(
     # The lag, and the place of each stretch, were chosen among as many as the records have values.
     places = max(2 * crossings * sum(map(len, signals)) / len(seen), 1)
     sure = 2 * crossings * np.log(each) + (1 + len(own)) * np.log(places) < np.log(FALSE_ALARM)
-    within, total = (sum(len(x) * x.var() for x in part) for part in (own, signals))
+    within, total = (sum(x @ x - x.sum() ** 2 / len(x) for x in part) for part in (own, signals))
     most = within >= MOST_ENERGY * total
     if sure and most:
         return True
@@ -64,7 +65,7 @@ def _compared(
     """
     seen, changes, energy = [pieces[0][:1]], [np.zeros(1)], 1e-300
     for x in pieces[:NEARBY]:
-        x = x[-math.ceil(period) - max(ENOUGH, math.ceil(period)) :]
+        x = x[-math.ceil(period) - max(ENOUGH // 4, math.ceil(period)) :]
         d, first = change(x, period)
         if len(d) > 2:
             a, time = x[first : first + len(d)], np.linspace(-1, 1, len(d))

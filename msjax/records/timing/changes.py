@@ -172,16 +172,19 @@ def _span(x: np.ndarray, period: float) -> slice | None:
         later = d + (x := x[first:])[: len(d)]
     if (size := (len(later) - 2) // (width * step) * width * step) < 2 * NEARBY:
         return None
-    a, b = (np.stack([z[k : size + k : step] for k in range(3)]) for z in (x, later))
-    rows = np.stack([b[1] - a[1], a[1] + b[1], a[2] + b[2] - a[0] - b[0]]).reshape(3, -1, width)
-    rows -= rows.mean(axis=2, keepdims=True)
+    a, b, next_a, next_b = (z[k : size + k : step] for k in (0, 1) for z in (x, later))
+    # Each row is taken half way between two samples.
+    both, then = a + b, next_a + next_b
+    rows = np.array([both + then - 2 * (a + next_a), both + then, 4 * (then - both)])
+    rows = rows.reshape(3, -1, width)
+    rows -= rows @ np.full((width, 1), 1 / width)
     products = np.einsum("bw,rbw->rb", rows[0], rows[1:])
     squares = np.einsum("rbw,rbw->rb", rows, rows)
     squares += ROUNDING**2 * squares[1].mean() + 1e-100
     scores = products / np.sqrt(squares[0] * squares[1:] / width)
     scores[0] *= abs(products[0]) > _LEAST_GAIN / 2 * squares[1]
     # A lost sample gives a quarter of the slope's energy without its noise. Jitter gives less.
-    scores[1] *= abs(products[1]) > _LEVEL / 4 * (squares[2] - 4 * squares[0])
+    scores[1] *= abs(products[1]) > _LEVEL / 4 * (squares[2] - 16 * squares[0])
     joint = scipy.ndimage.convolve1d(scores, np.ones(4) / 2, mode="constant")
     least = min(limit(1, trials=len(rows[0])), 0.6 * width)
     busy = (np.maximum(scores**2, joint**2) > least).any(axis=0)

@@ -6,7 +6,7 @@ import math
 import numpy as np
 import scipy.fft
 
-from msjax.records.evidence import ROUNDING, limit
+from msjax.records.evidence import NEARBY, ROUNDING, limit
 from msjax.records.timing.repetition import REACH, sinc_taps
 
 # Derived: the first harmonic lies below the Nyquist frequency only if a period exceeds 2 samples.
@@ -51,9 +51,11 @@ class Lags:
         n = len(self._products)
         if not self._products[0] > 0:
             return []
-        squares, pairs = _sum_over_multiples(
-            np.stack([self._ends - 2 * self._products, self._pairs])
-        )
+        # Each lag is judged with its first few multiples, after which a near repeat has drifted.
+        each, (squares, pairs) = (self._ends - 2 * self._products, self._pairs), np.zeros((2, n))
+        for k in range(1, NEARBY + 1):
+            squares[: -(-n // k)] += each[0][::k]
+            pairs[: -(-n // k)] += each[1][::k]
         misfit = np.maximum(squares, 0) / (pairs + 1e-300)
         misfit *= self.n_samples / (2 * self._products[0])
         twice, once = min(n // 2, self._shortest), min(n - max(n // 32, 32), self._shortest)
@@ -113,9 +115,8 @@ def _best(misfit: np.ndarray, first: int, last: int, n_samples: int) -> int:
     lags = np.arange(first, last + 1)
     if not len(lags):
         return 0
-    bound = (
-        misfit[lags] * (1 + limit(1) ** 0.5 / np.sqrt(n_samples - lags))
-    ).min() + 100 * ROUNDING**2
+    scatter = (limit(1) / (n_samples - lags)) ** 0.5
+    bound = (misfit[lags] * (1 + scatter)).min() + 100 * ROUNDING**2
     lag = int(lags[np.argmax(misfit[lags] <= bound)])
     while lag < last and misfit[lag + 1] < misfit[lag]:
         lag += 1
@@ -125,15 +126,3 @@ def _best(misfit: np.ndarray, first: int, last: int, n_samples: int) -> int:
 @functools.lru_cache(maxsize=4)
 def _taps(fractions: tuple[float, ...]) -> np.ndarray:
     return sinc_taps(np.array(fractions))
-
-
-def _sum_over_multiples(values: np.ndarray) -> np.ndarray:
-    """Entry τ of each row is the sum of its entries τ, 2τ, …, in 2√n vector operations."""
-    n, root = values.shape[1], math.isqrt(values.shape[1]) + 1
-    total = np.zeros(values.shape)
-    for k in range(1, root + 1):
-        multiples = values[:, ::k]
-        total[:, : multiples.shape[1]] += multiples
-    for lag in range(1, min(root, n)):
-        total[:, lag] = values[:, lag::lag].sum(axis=1)
-    return total
