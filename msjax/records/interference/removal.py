@@ -115,7 +115,7 @@ def _signals_with_hum(result: Result) -> list[str]:
 def _judged(result: Result, tones: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The bins that are no lines, the lines that hum falls on, and those that may have a mode.
 
-    They are judged by the simplest noise model that is not rejected. `tones` were subtracted, in bins.
+    They are judged by the simplest noise model that is not rejected. `tones` are in bins.
     """
     periods, spectra, frf, analysis, model, *_ = result
     model = analysis.evidence.model(analysis.evidence.simplest) or model

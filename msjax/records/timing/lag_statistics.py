@@ -34,7 +34,7 @@ class Lags:
             self._ends[: len(x)] += energy[::-1] + energy[-1]
             self._ends[1 : len(x)] -= energy[:-1]
         self._products = scipy.fft.irfft(power, size)[:n]
-        self._pairs = sum(np.maximum(length - np.arange(n), 0) for length in lengths)
+        self._pairs = np.sum([np.maximum(length - np.arange(n), 0) for length in lengths], axis=0)
 
     def correlation(self, lag: float) -> float:
         """The sum of products at a lag."""
