@@ -100,6 +100,12 @@ def instability(family: Family, solved: Solved, target: Target, unit: float) -> 
         and (best.cost < _UNSTABLE_RATIO * cost or is_explained(best.model, size, few))
     ):
         return None
+    if saved and best.cost >= _UNSTABLE_RATIO * cost:
+        # An order that was too high saves parameters too, so a stable model gets the same chance.
+        (rival := Pool(family, few, lambda _: None)).afresh(order)
+        other = rival.best.get(order)
+        if other and other.cost - best.cost < 4 * worth(best.cost, size, few):
+            return None
     how = f"{min(np.sqrt(cost / (best.cost + 1e-300)), 1e3):.2g} times as closely"
     return (
         f"an unstable model of order {order}, with a pole near "
