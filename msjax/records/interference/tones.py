@@ -97,8 +97,11 @@ def without_tones(periods: Periods, names: list[str]) -> tuple[Periods, np.ndarr
             if seen[0].change[not (calm and suspect)] > _MAX_CHANGE * (1 + 2 * suspect):
                 unsteady += [hz] * bool(suspect and periods.periodic)
             elif suspect or periods.periodic:
-                x = x - _samples(tone, x.shape[0] * x.shape[1]).reshape(x.shape)
-                spectrum = scipy.fft.rfft(x.reshape(-1, x.shape[2]), axis=0)
+                left = x - _samples(tone, x.shape[0] * x.shape[1]).reshape(x.shape)
+                # On a harmonic the fit may have any size, and a true tone never doubles the power.
+                if (left.var(axis=(0, 1)) > 2 * x.var(axis=(0, 1))).any():
+                    continue
+                x, spectrum = left, scipy.fft.rfft(left.reshape(-1, x.shape[2]), axis=0)
                 removed.append(hz)
                 spoiled |= {round(cycles)} if apart < (len(tone.envelope) + 2) / 3 else set()
         cleaned[name].append(x)
