@@ -10,6 +10,7 @@ import numpy as np
 
 from msjax._arrays import constant, epsilon, host_where_concrete, local, namespace, to_host
 from msjax.frf.frf import FRF
+from msjax.frf.neighbours import LIGHTEST
 
 # The windows have 1, 3, 9, 27 or 81 lines. Up to _FREE_WINDOW lines are always allowed, and more
 # only within ±_LEAST_DAMPING of the frequency. Convention: a resonance with that damping fills the
@@ -25,8 +26,8 @@ _FALSE_ALARM = 0.05
 _WILD_RATIO = 10.0
 # Convention: a resonance between two lines is taken to be at most _MOST_HIDDEN times as high as the
 # higher of them, which holds if ζω is at least 1/8 of their distance. But if the next lines confirm
-# its flanks, its damping may be as low as _LIGHTEST.
-_MOST_HIDDEN, _LIGHTEST = 4.0, 1e-3
+# its flanks, its damping may be as low as LIGHTEST.
+_MOST_HIDDEN = 4.0
 
 
 class Misfit(NamedTuple):
@@ -162,7 +163,7 @@ def _between_lines(omega: Any, mean: Any, noise: Any, alone: Any) -> Any:
         predicted = near * far / xp.where(passes, far + (far - near) * gap / gaps, 1)
         doubt = doubt + xp.abs(predicted - seen)
     confirmed = (doubt < lower / 2) & (abs(product.imag) < chord / 2)
-    most = xp.where(confirmed, gaps / (2 * _LIGHTEST * omega[1:, None]), 0)
+    most = xp.where(confirmed, gaps / (2 * LIGHTEST * omega[1:, None]), 0)
     width = abs(product.imag) - confirmed * doubt
     width = xp.maximum(width, chord / xp.maximum(most, _MOST_HIDDEN))
     factor = chord / xp.where(passes, width, 1)

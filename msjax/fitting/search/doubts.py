@@ -21,7 +21,7 @@ from msjax.frf.noise.weights import split, unsplit
 _POOR = 1e-4
 # A model that may be unstable is fitted to _UNSTABLE_LINES lines. There is a warning if its cost is
 # at most _UNSTABLE_RATIO times the stable model's, or if it leaves white noise at a lower price.
-# Tried: no case changes from half to twice either value.
+# Convention: the lines are a limit on work, and the ratio is half the rms error.
 _UNSTABLE_LINES = 150
 _UNSTABLE_RATIO = 0.25
 # Convention: poles form a cluster within this share of their modulus and of the lowest line.
