@@ -29,6 +29,7 @@ class Gallery(NamedTuple):
     heading: str
     style: str  # "wide", "columns" or "histograms"
     pictures: Sequence[Picture]
+    kind: str = ""  # what a screen reader says for a picture without a caption
 
 
 class Table(NamedTuple):

@@ -203,7 +203,7 @@ class Report:
         galleries = [
             Gallery("Frequency response", "wide", [picture(self.bode, SMALL, caption)]),
             Gallery("Details", "columns", list(self._details())),
-            Gallery("Monte Carlo", "histograms", histograms),
+            Gallery("Monte Carlo", "histograms", histograms, "Histogram"),
         ]
         boxes = {"Warnings": self.cautions, "Notes on the measurement": self.notes}
         write_page(path, self.title, boxes, {"Summary": self.facts}, tables, galleries)
