@@ -178,6 +178,18 @@ def test_a_bode_table_over_decades(no_page):
     assert "without standard errors" in result.stderr
 
 
+@pytest.mark.parametrize(("option", "order"), [("", 2), ("--keep-wild-lines", 4)])
+def test_a_wild_line_is_left_out_unless_it_is_kept(no_page, option, order):
+    hz, rng = np.arange(1.0, 81), np.random.default_rng(0)
+    response = 1 / (1 - (hz / 30) ** 2 + 0.1j * hz / 30) + rng.normal(0, 1e-3, (80, 2)) @ [1, 1j]
+    response[60] += 0.5
+    rows = np.c_[hz, response.real, response.imag]
+    np.savetxt("wild.csv", rows, delimiter=",", header="frequency (Hz),real,imag", comments="")
+    said = run(f"identify wild.csv --no-delay --max-order 4 {option}").output
+    assert ("wild line, at 61 Hz" in said) == (not option)
+    assert len(ms.load("msjax-result/model.json").model.A) == order
+
+
 def test_a_band_and_entries_of_a_file_of_responses(no_page):
     hz = np.arange(1.0, 200)
     response = np.asarray(plant().response(2 * np.pi * hz))

@@ -79,6 +79,11 @@ def test_one_line_off_the_grid_of_the_others_sets_the_period(rng):
     rig.assert_right(rig.measure(*rig.noisy(rng, *rig.steady(rng, hz))), hz, periods=8)
 
 
+@pytest.mark.parametrize("seed", [30393, 30509, 30770, 30797])
+def test_a_record_that_does_not_join_its_start_is_not_one_period(seed):
+    assert verdicts.of_sound(seed).outcome in ("untouched", "refused")
+
+
 @pytest.mark.parametrize("mode", [50, 60])
 @pytest.mark.parametrize("periodic", [False, True])
 def test_a_ringing_mode_is_no_hum(rng, mode, periodic):

@@ -8,6 +8,7 @@ import scipy.ndimage
 import scipy.special
 
 from msjax._linalg import adjoint, diagonal
+from msjax.frf.neighbours import around
 
 
 @dataclass(frozen=True)
@@ -50,9 +51,7 @@ def window_width(dof: int, n_y: int) -> int:
 def windows(sites: np.ndarray, bins: np.ndarray, width: int) -> np.ndarray:
     """(lines, width) indices of the run of sites that is centred on each line."""
     width = min(width, len(sites))
-    after = np.searchsorted(sites, bins)
-    centre = nearest(sites, bins) if width % 2 else after
-    return np.clip(centre - width // 2, 0, len(sites) - width)[:, None] + np.arange(width)
+    return around((nearest if width % 2 else np.searchsorted)(sites, bins), len(sites), width)
 
 
 def nearest(sites: np.ndarray, bins: np.ndarray) -> np.ndarray:
@@ -82,16 +81,9 @@ def between_periods(signals: list[list[np.ndarray]], bins: np.ndarray, n_y: int)
         return None
     inner = np.arange(1, max(2, (period + 1) // 2))
     sites = inner[np.unique(windows(inner, bins, window_width(dof, n_y)))]
-    edges = np.cumsum([0] + [records[0].shape[2] for records in signals])
-    sums = np.zeros((len(sites), edges[-1], edges[-1]), complex)
-    for records in zip(*signals, strict=True):
-        if len(records[0]) > 1:
-            spectra = np.empty((len(sites), len(records[0]), edges[-1]), complex)
-            for x, start in zip(records, edges, strict=False):
-                part = scipy.fft.rfft((x - x.mean(axis=0)).swapaxes(1, 2)).take(sites, axis=2)
-                spectra[:, :, start : start + x.shape[2]] = part.transpose(2, 0, 1)
-            sums += outer(spectra.swapaxes(1, 2))
-    return Scatter(sites, sums / period, dof)
+    rests = ([(x - x.mean(axis=0)).swapaxes(1, 2) for x in each] for each in signals)
+    parts = [np.concatenate([scipy.fft.rfft(x).take(sites, 2) for x in each]).T for each in rests]
+    return Scatter(sites, outer(np.concatenate(parts, axis=1)) * (1 / period), dof)
 
 
 def widened(scatter: Scatter, factor: int) -> Scatter:
@@ -115,7 +107,8 @@ def smooth(scatter: Scatter, bins: np.ndarray, response: np.ndarray | None, n_y:
     width = window_width(scatter.dof, n_y) if scatter.overlap == 1 else 1
     index = windows(scatter.sites, bins, width)
     width = index.shape[1]
-    cov = sum(sums[column] for column in index.T) / (width * scatter.dof)
+    runs = np.lib.stride_tricks.sliding_window_view(sums, len(sums) - width + 1, axis=0)
+    cov = np.moveaxis(runs.sum(axis=0), -1, 0)[index[:, 0]] * (1 / (width * scatter.dof))
     cov = equation_error(cov, response) if own and response is not None else cov
     uses = np.bincount(index.ravel())
     independent = len(bins) ** 2 * width / (uses**2).sum() / scatter.overlap
@@ -133,7 +126,7 @@ def equation_error(cov: np.ndarray, response: np.ndarray) -> np.ndarray:
     # so that rounding cannot make the result negative.
     sizes = diagonal(cov).real[:, :, None]
     sizes = sizes[:, :n_y] + abs(response) ** 2 @ sizes[:, n_y:]
-    return (result + adjoint(result)) / 2 + 1e-13 * sizes * np.eye(n_y)[None]
+    return (result + adjoint(result)) * 0.5 + 1e-13 * sizes * np.eye(n_y)[None]
 
 
 def discrepancy(one: Estimate, other: Estimate, floor: np.ndarray) -> tuple[float, float]:

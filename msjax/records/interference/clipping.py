@@ -10,9 +10,7 @@ def clipped(records: list[np.ndarray], name: str) -> list[str]:
     """A warning for each channel of (periods, samples, channels) records that is clipped."""
     found: dict[int, str] = {}
     for k, periods in enumerate(records):
-        last = np.ascontiguousarray(
-            np.concatenate(periods[-max(2, ENOUGH // periods.shape[1]) :]).T
-        )
+        last = np.concatenate(periods[-max(2, ENOUGH // periods.shape[1]) :]).T.copy()
         rails = np.stack([last.min(axis=1), last.max(axis=1)])
         on_rails = (last == rails[0, :, None]) | (last == rails[1, :, None])
         # A step or a pulse stays at its highest and lowest values too, but comes there only once.

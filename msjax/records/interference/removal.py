@@ -80,10 +80,12 @@ def _cleared(periods: Periods, spectra: Spectra) -> Spectra:
         usual += ROUNDING**2 * (np.abs(some_lines) ** 2).sum(axis=(0, 2))
         own = (np.abs(spectra.y[bins]) ** 2).sum(axis=2)
         bins = bins[(own > limit(2, NEARBY, own.size) * usual).any(axis=1)]
-    if len(bins) and periods.skipped and len(x := max(periods.y, key=len)) > 1:
-        # Hum is the same in the first period and the last, and a ringing mode is not.
-        first, last = scipy.fft.rfft(x[[0, -1]], axis=1)[:, bins]
-        bins = bins[(abs(first - last) < abs(first + last) / FAR).any(axis=1)]
+    if len(bins) and len(x := max(periods.y, key=len)) > 1:
+        # Hum is the same in the first periods and the last, unlike ringing or coloured noise.
+        first, last = scipy.fft.rfft([x[: len(x) // 2].sum(0), x[-(len(x) // 2) :].sum(0)], axis=1)
+        first, last = first[bins], last[bins]
+        ratio = FAR if periods.skipped else FAR**0.5
+        bins = bins[(ratio * abs(first - last) < abs(first + last)).any(axis=1)]
     return _without(spectra, np.r_[periods.spoiled, bins])
 
 

@@ -34,9 +34,7 @@ _MAX_PEAKS = 24
 class Tone(NamedTuple):
     cycles: float  # in the whole record
     envelope: np.ndarray  # (degree + 1, channels), the coefficients of Legendre's polynomials
-    change: tuple[
-        float, float
-    ]  # a lower and an upper bound on the RMS change of its amplitude, relative
+    change: tuple[float, float]  # bounds on the RMS change of its amplitude, relative
     decay: float  # a lower bound on the share by which that falls
 
 

@@ -109,7 +109,7 @@ def _spectrum(periods: list[np.ndarray]) -> _Spectrum:
         # Pick periods from all over the record, so that drift and transients count as noise.
         some = x[np.linspace(0, len(x) - 1, min(len(x), _NOISE_PERIODS)).astype(int)]
         dof += len(some) - 1
-        if (some != some[:1]).any():
+        if not all(np.array_equal(one, some[0]) for one in some[1:]):
             scatter += _power(some - some.mean(axis=0)).sum(axis=0)[inner]
     total = power.sum(axis=(0, 1))
     weight = 1 / np.where(total > 0, total, np.inf)

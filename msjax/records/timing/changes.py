@@ -41,7 +41,7 @@ class Change(NamedTuple):
         return f"changed its gain by a factor of {self.gain:.3g}"
 
 
-class Pair(NamedTuple):
+class Lagged(NamedTuple):
     """x(n) and x(n + T) from n = `first` on, filtered."""
 
     a: np.ndarray
@@ -49,17 +49,17 @@ class Pair(NamedTuple):
     first: int
 
     @staticmethod
-    def each(x: np.ndarray, period: float, span: slice) -> Iterator["Pair"]:
+    def each(x: np.ndarray, period: float, span: slice) -> Iterator["Lagged"]:
         """As they are, and then less what their past predicts, such as a ringing mode."""
         d, first = change(x[span], period)
         both, first = np.stack([x[span][first : first + len(d)], d]), first + span.start
         both -= both.mean(axis=1, keepdims=True)
-        yield Pair(both[0], both[0] + both[1], first)
+        yield Lagged(both[0], both[0] + both[1], first)
         past = np.lib.stride_tricks.sliding_window_view(both, NEARBY + 1, axis=1)
         some = past[1, :: len(d) // (4 * NEARBY**2) + 1]
         taps = np.r_[-np.linalg.lstsq(some[:, :-1], some[:, -1], ROUNDING)[0], 1]
         a, d = np.pad(np.stack([np.correlate(z, taps) for z in both]), ((0, 0), (NEARBY, 0)))
-        yield Pair(a, a + d, first)
+        yield Lagged(a, a + d, first)
 
     def regression(self, h: np.ndarray, start: float, stop: float) -> tuple[float, float]:
         """The coefficient of h in x(n + T) − x(n) between two samples, and its standard error."""
@@ -96,8 +96,8 @@ def lone_change(
     for c, (x, span) in enumerate(zip(channels, spans, strict=True)):
         if span is None or (found := _change_of(x, period, span)) is None:
             continue
-        has, lacks = np.array([_shared(other, period, found, span) for other in channels]).T
-        has[c], lacks[c] = True, False
+        each = [(True, False) if z is x else _shared(z, period, found, span) for z in channels]
+        has, lacks = np.array(each).T
         if found.lost:
             doubt, sure = known_input or not has.all(), known_input or lacks.any()
         else:
@@ -116,7 +116,7 @@ def lone_change(
 def _shared(x: np.ndarray, period: float, found: Change, span: slice) -> tuple[bool, bool]:
     """Whether another channel seems to have a change, and whether it surely lacks it."""
     bounds, z = [], limit(1) ** 0.5
-    for pair in Pair.each(x, period, span):
+    for pair in Lagged.each(x, period, span):
         part = slice(max(found.at - pair.first - round(period), 0), max(found.at - pair.first, 0))
         h, d = pair.effect(found), pair.b - pair.a
         share, error = pair.regression(h, part.start, part.stop)
@@ -142,11 +142,11 @@ def realigned(x: np.ndarray, found: Change, period: float) -> np.ndarray | None:
 
 def _jump(x: np.ndarray, period: float) -> int:
     """A sample at which a transient departs from its own past, as no free response does."""
-    raw, pair = Pair.each(x, period, slice(0, 4 * round(period)))
-    news, d, reach = abs(pair.b - pair.a), raw.b - raw.a, 4 * NEARBY
-    first = max(round(period) // NEARBY, NEARBY) + 1
-    if len(news) <= first + NEARBY:
+    raw, pair = Lagged.each(x, period, slice(0, 4 * round(period)))
+    news, d, reach = pair.b - pair.a, raw.b - raw.a, 4 * NEARBY
+    if len(news) <= (first := max(round(period) // NEARBY, NEARBY) + 1) + NEARBY:
         return 0
+    news = abs(news - np.median(news))
     k = first + int(news[first:-NEARBY].argmax())
     k -= int((news[k - NEARBY // 2 : k + 1] > news[k] / 4)[::-1].nonzero()[0].max())
     usual = max(np.median(news[max(k - reach, NEARBY) : k + 1]), np.median(news[k : k + reach]))
@@ -164,9 +164,11 @@ def _ahead(x: np.ndarray, k: int) -> np.ndarray:
 def _span(x: np.ndarray, period: float) -> slice | None:
     """A quick look: the samples around all that is correlated with a change of gain or of time."""
     n = round(period)
-    step = int(np.clip(n // (8 * NEARBY), 1, NEARBY / 2)) | 1
+    step = int(np.clip(n // (8 * NEARBY), 1, NEARBY)) | 1
     width = max(n // (4 * step), NEARBY)
     later = x[n:]
+    if n == period and all(np.array_equal(later[:k], x[:-n][:k]) for k in (NEARBY, None)):
+        return None
     if n != period:
         d, first = change(x, period)
         later = d + (x := x[first:])[: len(d)]
@@ -175,8 +177,7 @@ def _span(x: np.ndarray, period: float) -> slice | None:
     a, b, next_a, next_b = (z[k : size + k : step] for k in (0, 1) for z in (x, later))
     # Each row is taken half way between two samples.
     both, then = a + b, next_a + next_b
-    rows = np.array([both + then - 2 * (a + next_a), both + then, 4 * (then - both)])
-    rows = rows.reshape(3, -1, width)
+    rows = np.array([b - a + next_b - next_a, both + then, 4 * (then - both)]).reshape(3, -1, width)
     rows -= rows @ np.full((width, 1), 1 / width)
     products = np.einsum("bw,rbw->rb", rows[0], rows[1:])
     squares = np.einsum("rbw,rbw->rb", rows, rows)
@@ -190,15 +191,14 @@ def _span(x: np.ndarray, period: float) -> slice | None:
     busy = (np.maximum(scores**2, joint**2) > least).any(axis=0)
     # Many lost samples leave no correlation, but a difference as large as the signal.
     blocks = np.flatnonzero(busy | (squares[0] > np.maximum(squares[1] / 4, 4 * squares[0].min())))
-    if not len(blocks):
-        return None
-    return slice(max(blocks[0] * width * step - n, 0), (blocks[-1] + 1) * width * step + 2 * n)
+    at = blocks * (width := width * step)
+    return slice(max(at[0] - n, 0), at[-1] + width + 2 * n) if len(at) else None
 
 
 def _change_of(x: np.ndarray, period: float, span: slice) -> Change | None:
     """The likeliest sudden change of a channel, if it is beyond chance and no transient."""
     n = round(period)
-    for pair in Pair.each(x, period, span):
+    for pair in Lagged.each(x, period, span):
         both = pair.a + pair.b
         size = scipy.fft.next_fast_len(len(both) + n, real=True)
         cross = scipy.fft.rfft(pair.b, size) * scipy.fft.rfft(pair.a, size).conj()
@@ -216,7 +216,7 @@ def _change_of(x: np.ndarray, period: float, span: slice) -> Change | None:
             found = Change(0, (1 + beta) / (1 - beta) if abs(beta) < 1 else 0)
         start, stop = max(at - n, 0), min(at, len(both))
         wide = found.gain and stop - start >= max(n // NEARBY, NEARBY)
-        if wide and _is_box(pair, h, start, stop, 2 * _LEVEL if found.lost else -np.inf):
+        if wide and _is_box(pair, h, start, stop, _LEVEL if found.lost else -np.inf):
             parts = [x[k + start : k + stop] for k in (pair.first, pair.first + n)]
             low, high = sorted(np.ptp(np.quantile(z, [0.25, 0.75])) for z in parts)
             if found.lost or low * _MAX_FACTOR > high:
@@ -224,7 +224,7 @@ def _change_of(x: np.ndarray, period: float, span: slice) -> Change | None:
     return None
 
 
-def _likeliest(pair: Pair, shapes: np.ndarray, n: int) -> tuple[int, int]:
+def _likeliest(pair: Lagged, shapes: np.ndarray, n: int) -> tuple[int, int]:
     """Which of some shapes explains most of x(n + T) − x(n) in one period, and its end."""
     d = pair.b - pair.a
     # A short burst, such as the start of a transient, weighs no more than any other samples.
@@ -250,7 +250,7 @@ def _placed(x: np.ndarray, found: Change, n: int, lag: int) -> Change:
     return found._replace(at=int(near[gains.cumsum().argmax()]) + 1)
 
 
-def _is_box(pair: Pair, h: np.ndarray, start: int, stop: int, least: float) -> bool:
+def _is_box(pair: Lagged, h: np.ndarray, start: int, stop: int, least: float) -> bool:
     """Whether the regression on h is level and above `least` between two samples, and 0 beside."""
     half, z = (stop - start) / 2, limit(1) ** 0.5
     edges = [(start + k * half, start + (k + 1) * half) for k in range(-1, 3)]
@@ -267,10 +267,11 @@ def _is_box(pair: Pair, h: np.ndarray, start: int, stop: int, least: float) -> b
     jumps, doubts = np.array([early - before, late - after]), errors[[0, 3]]
     steep = 2 * (abs(early) + errors[1]) * (abs(after) + errors[3]) < max(late - errors[2], 0) ** 2
     bent = jumps - abs(early - late) > np.maximum(2 * _LEVEL, np.hypot(doubts, inner))
-    return bool(steep or bent.any() or (jumps > np.hypot(doubts, errors[1:3])).all())
+    # Two ends are independent evidence, so each needs half of the squared limit.
+    return bool(steep or bent.any() or (2**0.5 * jumps > np.hypot(doubts, errors[1:3])).all())
 
 
-def _shift(pair: Pair, start: int, stop: int) -> int:
+def _shift(pair: Lagged, start: int, stop: int) -> int:
     """The k for which x(n + T) is closest to x(n + k) between two samples."""
     reach = (stop - start) // 4
     a, b = pair.a[start:stop], pair.b[start + reach : stop - reach]

@@ -52,11 +52,10 @@ class Lags:
         if not self._products[0] > 0:
             return []
         # Each lag is judged with its first few multiples, after which a near repeat has drifted.
-        each, (squares, pairs) = (self._ends - 2 * self._products, self._pairs), np.zeros((2, n))
-        for k in range(1, NEARBY + 1):
-            squares[: -(-n // k)] += each[0][::k]
-            pairs[: -(-n // k)] += each[1][::k]
-        misfit = np.maximum(squares, 0) / (pairs + 1e-300)
+        sums = (each := np.array([self._ends - 2 * self._products, self._pairs])).copy()
+        for k in range(2, NEARBY + 1):
+            sums[:, : -(-n // k)] += each[:, ::k]
+        misfit = np.maximum(sums[0], 0) / (sums[1] + 1e-300)
         misfit *= self.n_samples / (2 * self._products[0])
         twice, once = min(n // 2, self._shortest), min(n - max(n // 32, 32), self._shortest)
         folded = [_best(misfit, _MIN_PERIOD, twice, n), _best(misfit, twice + 1, once, n)]
@@ -71,8 +70,7 @@ class Lags:
         found = [lag for lag in folded if lag]
         for score in (r[peaks], r[peaks] / usual[np.log2(peaks).astype(int)]):
             top = np.argsort(-score)[: 4 * _PEAKS_TRIED]
-            # Rank the peaks by their interpolated heights, since the true peak may lie between
-            # lags.
+            # Rank the peaks by their interpolated heights, as a true one may lie between lags.
             gain = self._interpolated(peaks[top], _FRACTIONS[8:25:4]).max(axis=1) / r[peaks[top]]
             found += list(peaks[top[np.argsort(-score[top] * gain)[:_PEAKS_TRIED]]])
         return list(dict.fromkeys(self._polished(np.array(list(dict.fromkeys(found)), int))))

@@ -40,23 +40,25 @@ def find_period(signals: list[np.ndarray], records: Records | None = None) -> Re
     """The period that these `probes` of the records' inputs share, or None if they have none."""
     lags, lengths = Lags(signals), set(map(len, signals))
     found = _best_of(signals, lags.candidates(), lags, records)
-    if found is None or found.misfit > MAX_APERIODIC_ONCE:
+    once = found and not _often(found) and lags.n_samples % found.period
+    if found is None or found.misfit > MAX_APERIODIC_ONCE or once:
         # Try again with lags from three parts of the longest record. If a signal with few lines
-        # changes during the record, its period can be hidden among other lags that nearly repeat.
+        # changes or loses a sample, its period can be hidden among other lags that nearly repeat.
         x = max(signals, key=len)
         parts = [x[k * len(x) // 8 : (k + 3) * len(x) // 8] for k in (0, 2, 5) if len(x) > 256]
         others = [lag for part in parts for lag in Lags([part]).candidates()[:1]]
+        if found and found.misfit <= MAX_APERIODIC_ONCE:
+            others = [math.ceil(found.period / k) for k in (2, 3, 4) if found.period > 3 * k]
         if found is None or any(abs(lag - found.period) > 1 for lag in others[:1]):
             other = _best_of(signals, list(dict.fromkeys(others)), lags, records)
-            if other and (found is None or _MISFIT_RATIO * other.misfit < found.misfit):
-                found = other
+            found = _longest([x for x in (found, other) if x], 0)
     exact = found is not None and found.misfit <= max(_EXACT_MISFIT, _HUM_MISFIT * _often(found))
     if len(lengths) == 1 and not exact:
         # Each record may be exactly one period, and then has sharp lines over a low floor. Prefer
         # that to a shorter lag which repeats less well, and may do so by chance.
         floor = floor_of_one_period([x[:, None] for x in signals])
         better = floor is not None and (found is None or _MISFIT_RATIO * floor < found.misfit)
-        if better and not is_held(signals[0]):
+        if better:
             return _confirmed(signals, _at(signals, max(lengths)), records)
     return found
 
@@ -184,7 +186,8 @@ def _simplest(measured: Period, nominal: float | None, n_samples: int) -> float:
 def _confirmed(signals: list[np.ndarray], found: Repeat, records: Records | None) -> Repeat | None:
     """The fundamental period of the lines that a repeat shows; None if it is mere chance."""
     pieces, period = found.pieces(signals), found.period
-    if not pieces or period < 3:
+    # A record that is one period joins its own start, which a step or a ramp does not.
+    if not pieces or period < 3 or (not found.repeats and is_held(np.r_[pieces[0], pieces[0][0]])):
         return None
     periods = [
         resample(x[:, None], 0, min(int(len(x) / period), _MAX_PERIODS), period, round(period))

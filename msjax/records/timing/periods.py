@@ -239,15 +239,13 @@ def _transients(
 
 
 def _transient_notes(skips: list[int], layout: Layout) -> list[str]:
-    kept = [k for k, x in zip(skips, layout.stretches, strict=True) if k < x.n_periods]
-    notes = []
+    kept, notes = [k for k, x in zip(skips, layout.stretches, strict=True) if k < x.n_periods], []
     if short := len(skips) - len(kept):
         notes.append(f"Left out {short} of the stretches, as too short to be seen to settle.")
     if any(kept):
         periods = "up to " * (min(kept) < max(kept)) + some(max(kept), "period")
-        notes.append(
-            f"Dropped {periods} of transient from each {('stretch', 'record')[layout.whole]}."
-        )
+        each = "record" if layout.whole else "stretch"
+        notes.append(f"Dropped {periods} of transient from each {each}.")
     return notes
 
 

@@ -19,26 +19,23 @@ def detrend(periods: np.ndarray) -> np.ndarray:
     """
     n_periods, period, _ = periods.shape
     apart = n_periods // 2
-    if not apart or period <= NEARBY:
-        return periods
-    change = periods[-1] - periods[-1 - apart]
-    if not change.any():
+    if period <= NEARBY or not (change := periods[-1] - periods[-1 - apart]).any():
         return periods
     low = scipy.fft.rfft(change, axis=0, norm="forward")[: 1 + NEARBY // 2]
     rise, noise = low[0].real / apart, np.sqrt((np.abs(low[1:]) ** 2).mean(axis=0))
     drifting = (rise * apart) ** 2 > limit(1, NEARBY, len(rise)) * noise**2
     if not drifting.any():
         return periods
-    drifting &= np.abs(rise) > 1e-10 * np.abs(periods[-1]).max(axis=0)
+    drifting &= np.abs(rise) > 1e-10 * np.abs(periods[-1, :: period // 64 | 1]).max(axis=0)
     # A slow transient has flattened by the end, so the last step must match the mean rise. A random
     # walk keeps to no direction, so the mean rise must also exceed three of its standard errors.
-    steps = np.diff(periods[-1 - apart :].mean(axis=1), axis=0)
+    steps = np.diff(np.full(period, 1 / period) @ periods[-1 - apart :], axis=0)
     drifting &= np.abs(steps[-1] - rise) <= 0.1 * np.abs(rise) + 4 * noise
     drifting &= np.abs(rise) * np.sqrt(apart) > 3 * steps.std(axis=0)
     if not drifting.any():
         return periods
-    time = np.linspace(-0.5, 0.5, n_periods * period, endpoint=False) * n_periods
-    return periods - np.outer(time, rise * drifting).reshape(periods.shape)
+    time = (np.arange(n_periods * period) / period - n_periods / 2).reshape(n_periods, period, 1)
+    return periods - time @ (rise * drifting)[None]
 
 
 def mend(periods: np.ndarray) -> tuple[np.ndarray, int, bool]:

@@ -111,21 +111,18 @@ def _starts_unsettled(records: list[np.ndarray], against_next: bool) -> bool:
     size = np.max([x[-1, :: max(1, period // 64) | 1].std(axis=0) for x in records], axis=0)
     floor = (_NEGLIGIBLE * size[:, None]) ** 2 + np.finfo(float).tiny
     lengths = [period // k for k in (2, 8, 32, 128, 512) if period // k >= 4] or [1]
-    wanted = max(2, -(-4 * NEARBY // len(records)))
+    n, wanted = len(records), max(2, -(-4 * NEARBY // len(records)))
     for length in lengths:
-        windows = [_windows(x, length, wanted) for x in noises]
-        n_windows = sum(x.shape[1] for x in windows)
-        noise = sum(_periodogram(x).sum(axis=1) for x in windows) / n_windows
-        power = sum(_periodogram(x[:, :length]) for x in starts) / len(starts)
-        chance = FALSE_ALARM / (len(lengths) * np.size(power))
-        if _exceeds(power, len(starts), noise + length * floor, n_windows, chance):
+        parts = [x[:, None, :length] for x in starts], [_windows(x, length, wanted) for x in noises]
+        each = _periodogram(np.concatenate(parts[0] + parts[1], axis=1))
+        power, noise = (x.mean(axis=1) for x in np.split(each, [n], axis=1))
+        chance = FALSE_ALARM / (len(lengths) * power.size)
+        if _exceeds(power, n, noise + length * floor, each.shape[1] - n, chance):
             return True
     return False
 
 
-def _exceeds(
-    power: float | np.ndarray, n: int, noise: np.ndarray, n_noise: int, chance: float
-) -> bool:
+def _exceeds(power: np.ndarray, n: int, noise: np.ndarray, n_noise: int, chance: float) -> bool:
     """Whether a mean of n periodograms exceeds that of the noise, in one bin or over all."""
     peak = noise.max(axis=1, keepdims=True)
     power, noise = power / peak, noise / peak
