@@ -2,8 +2,9 @@
 
 The verdict is "right", or the first thing that is wrong: the "lines" are not those of the design,
 the "errors" are not of the stated size, good "periods" were dropped, or the "notes" miss a fault or
-report one that is not there. Two cases are wrong at the present values: "dominant line" loses the
-four lines below its strong one, and "clipped 2.0" gets no warning.
+report one that is not there. Six cases of hum are wrong at the present values, since the evidence
+for it is too weak: "tone on 150 Hz", "weak hum", "faint hum", "hum while idle", "hum with
+harmonics" and "restless hum".
 """
 
 import functools
