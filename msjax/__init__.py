@@ -43,6 +43,7 @@ from msjax.models.sampled.system import DiscreteSystem
 from msjax.models.state_space import Reduction, StateSpace
 from msjax.models.transfer_function import TransferFunction
 from msjax.records.measure import measure_frf
+from msjax.records.time_data import TimeData
 from msjax.report.bode import plot_bode
 from msjax.report.excitation import plot_excitation
 from msjax.report.histogram import plot_histogram
@@ -101,6 +102,7 @@ __all__ = [
     "Summary",
     "SweepSummary",
     "SweepTable",
+    "TimeData",
     "TransferFunction",
     "Tuned",
     "Validation",

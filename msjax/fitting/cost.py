@@ -1,5 +1,7 @@
 """The costs that a model is fitted by, and the data that define them."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
@@ -10,7 +12,7 @@ from msjax._pair import Pair
 from msjax._pytree import pytree, replace
 from msjax._types import ArrayLike, Scalar
 from msjax.frf.estimate import as_records
-from msjax.frf.frf import FRF, require_frf, stack
+from msjax.frf.frf import FRF, stack
 from msjax.frf.joint import FRFs, joined
 from msjax.models.jacobian import linearize
 from msjax.models.model import Model, require_model
@@ -57,18 +59,18 @@ def residual_slopes(data: Data, response: Pair, slopes: Pair) -> tuple[Array, ..
     return jax.vmap(jax.linearize(lambda g: residual_parts(data, g), response)[1])(slopes)
 
 
-def channels(data: Data) -> tuple[int, int]:
-    """(n_y, n_u)."""
+def channels(data: Any) -> tuple[int, int]:
+    """(n_y, n_u) of `Data`, or of a `Collection`."""
     if isinstance(data, FRF):
         return data.response.shape[1], data.response.shape[2]
-    return data.outputs.shape[2], data.inputs.shape[1]
+    return (
+        (data.outputs.shape[2], data.inputs.shape[1]) if isinstance(data, Samples) else data.shape
+    )
 
 
-def require_match(data: Data, model: Model) -> None:
+def require_match(data: Any, model: Model) -> None:
     """Raise unless `model` is a model with the data's outputs and inputs."""
     require_model(model)
-    if not isinstance(data, Samples):
-        require_frf(data)
     shape = model._shape()
     if shape != channels(data):
         raise ValueError(

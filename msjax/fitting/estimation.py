@@ -25,8 +25,8 @@ def estimate(problem: Problem, task: Task) -> Fit | None:
     with_residual = task.errors.kind != "noise"
     concrete = not is_traced(problem, task.tol, task.scatter)
     if concrete and task.optimizer is None and problem.runs_on_host():
-        problem = to_host(problem)
         with on_one_thread():
+            problem = to_host(problem).settled(lambda x, tol: minimise(x, task.max_steps, tol))
             solution = minimise(problem, task.max_steps, task.tol, task.verbose)
             if solution.status == Status.NOT_FINITE:
                 return None
@@ -60,10 +60,14 @@ def _solved(
     with_residual: bool,
 ) -> tuple[Optimum, Any, Any]:
     """The optimum, the status and the number of steps."""
-    if optimizer is None:
-        solution = minimise(constant(problem), max_steps, tol, verbose)
-    else:
-        solution = descend(constant(problem).prepared(), optimizer, max_steps, tol, verbose)
+
+    def solve(problem: Problem, tol: Scalar, verbose: bool = False) -> Solution:
+        if optimizer is None:
+            return minimise(constant(problem), max_steps, tol, verbose)
+        return descend(constant(problem).prepared(), optimizer, max_steps, tol, verbose)
+
+    problem = problem.settled(solve)
+    solution = solve(problem, tol, verbose)
     return _optimum(problem, solution, with_residual), solution.status, solution.steps
 
 
@@ -79,6 +83,7 @@ def _with_errors(optimum: Optimum, status: Any, steps: Any, errors: Errors, scat
     for slope, curvature in optimum.delays:
         spread = widened_for_delay(spread, slope, curvature)
     spread = spread.dense() if optimum.multiply_out else spread
+    cost = cost if optimum.cost_unit is None else cost * optimum.cost_unit
     fit = Fit(
         model, cost, status, steps, dof, optimum.noise_cov, spread, errors.level, n_y, errors.exact
     )

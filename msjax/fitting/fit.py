@@ -1,11 +1,12 @@
 """Maximum-likelihood fits from a starting model."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
 
-from msjax._arrays import count, epsilon, scalar, to_device
+from msjax._arrays import count, epsilon, is_traced, scalar, to_device
 from msjax._labels import Labels, require_same_order
 from msjax._pytree import replace
 from msjax._types import ArrayLike, Optimizer, ParameterBounds, ParameterSelection, Scalar
@@ -13,13 +14,24 @@ from msjax.fitting import routes
 from msjax.fitting.balance import balanced
 from msjax.fitting.bounds import box, free_indices, intact
 from msjax.fitting.cost import Data, require_match, samples_of
+from msjax.fitting.dense.moments import MomentProblem
 from msjax.fitting.errors.choice import Errors, errors_for
 from msjax.fitting.estimation import estimate
 from msjax.fitting.result.fit import Fit, with_origin, with_route
 from msjax.fitting.result.route import Route
 from msjax.fitting.task import Task
+from msjax.fitting.timed.collection import (
+    Collection,
+    Measured,
+    collected,
+    errors_of,
+    has_records,
+    listed,
+)
+from msjax.fitting.timed.doubts import feedback, has_images, is_held
+from msjax.fitting.timed.outputs import has_states
 from msjax.frf.frf import FRF
-from msjax.frf.joint import FRFs, parts_of, scatter_ratio
+from msjax.frf.joint import parts_of, scatter_ratio
 from msjax.frf.noise.level import NoiseLevel
 from msjax.models.model import Model, require_model
 from msjax.signals.multisine import Multisine
@@ -30,7 +42,7 @@ _LEAST_GAIN = 1e-6
 
 
 def fit(
-    frf: FRFs,
+    frf: Measured,
     model: Model,
     *,
     bounds: ParameterBounds | None = None,
@@ -44,7 +56,7 @@ def fit(
     route: str | Route = "auto",
     verbose: bool = False,
 ) -> Fit:
-    """Fit a model's parameters to an FRF by maximum likelihood, starting from that model.
+    """Fit a model's parameters to an FRF or to records by maximum likelihood, from that model.
 
     It minimises `ml_cost`. This is the two-step estimator in Corollary 2 of the paper, with
     `bounds` as its set D. The corollary speaks of the global minimum, whereas this finds a local
@@ -54,13 +66,14 @@ def fit(
     damping of unresolved poles. Build a model anew from its matrices to free them.
 
     The result can be differentiated with respect to the FRF, the bounds and the fixed parameters. A
-    lane that did not converge has NaN derivatives.
+    lane that did not converge has NaN derivatives. For records, the derivatives take the colour of
+    the noise and the weights of the outputs as fixed.
 
     This is a kernel: it works under `jit`, `vmap` and `grad`.
 
     Args:
-        frf: One FRF, or a list of independent ones with the same channels, whose costs are added.
-            Any that has no noise level gets that of its own residual.
+        frf: An FRF or a `TimeData`, or a list of independent ones with the same channels, whose
+            costs are added. Any that has no noise level gets that of its own residual.
         model: The structure, with the starting values of its parameters.
         bounds: (lower, upper), where each is None, one number or (n_theta,); or a dict from names
             to such pairs.
@@ -100,11 +113,11 @@ def fit(
         >>> print(fit.converged, fit.model.theta.round(1))
         True [4.  0.4 4. ]
     """
-    parts = parts_of(frf)
+    parts = listed(frf) if (timed := has_records(frf)) else parts_of(frf)
     if criterion not in ("squares", "logdet"):
         raise ValueError(f'criterion must be "squares" or "logdet", but is {criterion!r}')
     logdet = criterion == "logdet"
-    if logdet and (len(parts) > 1 or not parts[0].noise_level.is_pooled):
+    if logdet and (timed or len(parts) > 1 or not parts[0].noise_level.is_pooled):
         raise ValueError(
             'criterion="logdet" needs the residuals of white noise: pass one FRF, estimated '
             "without noise_cov"
@@ -114,12 +127,22 @@ def fit(
         require_same_order(getattr(Labels.of(*parts), side), getattr(model, side))
     options = model, bounds, fixed, logdet, penalty, optimizer, max_steps, tol, verbose
 
+    wanted = route.name if isinstance(route, Route) else route
+
     def fit_to(frf: FRF) -> Fit:
         data = frf.with_response(frf.response) if logdet else frf.bare()
         task = _task(data, *options, errors_for(frf, errors), scatter_ratio(parts, frf))
-        return _best_fit(task, route.name if isinstance(route, Route) else route)
+        return _best_fit(task, wanted)
 
-    return with_origin(balanced(parts, fit_to)[0], parts, model)
+    held = not logdet and wanted != MomentProblem.name and any(map(is_held, parts))
+    found = None if timed or (held and is_traced(parts, model)) else balanced(parts, fit_to)[0]
+    if found is None or (held and (is_traced(found) or has_images(parts, found))):
+        at_zero = model._constraints is not None and model._constraints.rigid_body > 0
+        records = collected(parts, drift=at_zero, memory=not has_states(model))
+        found = _best_fit(_task(records, *options, errors_of(parts, errors), None), wanted)
+        if caution := feedback(parts, found):
+            warnings.warn(caution, stacklevel=2)
+    return with_origin(found, parts, model)
 
 
 def fit_time_domain(
@@ -180,7 +203,7 @@ def fit_time_domain(
 
 
 def _task(
-    data: Data,
+    data: Data | Collection,
     model: Model,
     bounds: ParameterBounds | None,
     fixed: ParameterSelection | None,
@@ -231,7 +254,7 @@ def _fit_by(route: Route, task: Task) -> Fit | None:
     """The fit by one route, with its restarts. None if the cost is not finite at the start."""
     if task.verbose:
         print(f"route: {route}")
-    found = estimate(routes.kind_named(route.name).pose(task), task)
+    found = estimate(routes.posed(route, task), task)
     if found is None or (again := routes.restart(task, route, found)) is None:
         return found
     later = _fit_by(Route(route.name, "the poles have moved far, and get new sections"), again)

@@ -1,9 +1,9 @@
-"""A model from an FRF alone."""
+"""A model from the data alone."""
 
 import dataclasses
 import functools
 import warnings
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -11,15 +11,26 @@ from msjax._arrays import count, is_traced, to_device
 from msjax._linalg import on_one_thread
 from msjax._progress import running_note
 from msjax.fitting.balance import balanced
+from msjax.fitting.cost import channels
 from msjax.fitting.errors.choice import errors_for
 from msjax.fitting.result.fit import Fit, with_origin, with_route
 from msjax.fitting.result.route import Route
 from msjax.fitting.screening import without_wild_lines
+from msjax.fitting.search import records as in_records
 from msjax.fitting.search.delay_choice import with_or_without_delay
 from msjax.fitting.search.family import Family
 from msjax.fitting.search.identification import Request, on_host, traced
+from msjax.fitting.timed.collection import (
+    Collection,
+    Measured,
+    collected,
+    errors_of,
+    has_records,
+    listed,
+)
+from msjax.fitting.timed.doubts import feedback, has_images, is_held
 from msjax.frf.frf import FRF
-from msjax.frf.joint import FRFs, joined, parts_of, scatter_ratio
+from msjax.frf.joint import joined, parts_of, scatter_ratio
 from msjax.models.matrix_fraction import MatrixFraction
 from msjax.models.modal import Modal, derivative_of
 from msjax.models.state_space import StateSpace
@@ -35,11 +46,11 @@ _STRUCTURES: dict[str, tuple[Literal["states", "modal", "full"], type]] = {
 
 
 def identify(
-    frf: FRFs,
+    frf: Measured,
     order: int | None = None,
     *,
     structure: str = "state_space",
-    delay: bool | Literal["auto", "outputs", "inputs"] = False,
+    delay: bool | Literal["auto", "outputs", "inputs"] | None = None,
     stable: bool = True,
     feedthrough: bool | None = None,
     rigid_body: int = 0,
@@ -51,7 +62,7 @@ def identify(
     verbose: bool = False,
     wild_lines: Literal["drop", "keep"] = "drop",
 ) -> Fit:
-    """Find the maximum-likelihood model of an FRF, with no starting point and no order needed.
+    """Find the maximum-likelihood model of an FRF or of records, with no start and no order.
 
     It searches for the global minimum of `ml_cost`, which is the two-step estimator in Corollary 2
     of the paper. It warns if the data speak against the chosen options, as when they fit far better
@@ -62,13 +73,14 @@ def identify(
     has its own status and the derivatives are those of the optimum.
 
     Args:
-        frf: One FRF, or a list of independent ones with the same channels.
+        frf: An FRF or a `TimeData`, or a list of independent ones with the same channels.
         order: The number of states, poles at zero included. That is twice the number of modes of a
             modal model, the degree of a transfer function's denominator, and n_D · n_y for a matrix
             fraction. By default the Bayesian information criterion chooses it.
         structure: "state_space", "modal", "transfer_function" or "matrix_fraction".
         delay: True estimates one delay for all channels, and "outputs" or "inputs" one for each. No
             delay is negative. "auto" keeps one delay if the data show it, and cannot be traced.
+            The default is "auto" for concrete records, and otherwise False.
         stable: Keep the poles in the left half plane, but for those kept at zero.
         feedthrough: Whether the model has a direct term. By default it has one if the data speak
             for it.
@@ -100,20 +112,21 @@ def identify(
         >>> print(modes.frequency.round(2), modes.damping.round(2))
         [2.] [0.1]
     """
-    parts = parts_of(frf)
-    frf = joined(parts)
+    parts = listed(frf) if (timed := has_records(frf)) else parts_of(frf)
+    whole: Any = collected(parts, drift=bool(rigid_body)) if timed else joined(parts)
+    delay = ("auto" if timed and not is_traced(parts) else False) if delay is None else delay
     if structure not in _STRUCTURES:
         raise ValueError(f"structure must be one of {', '.join(_STRUCTURES)}, not {structure!r}")
     if wild_lines not in ("drop", "keep"):
         raise ValueError(f'wild_lines must be "drop" or "keep", but is {wild_lines!r}')
-    n_y, n_u = frf.response.shape[1:]
+    n_y, n_u = channels(whole)
     shapes = {False: None, True: (1, 1), "auto": (1, 1), "outputs": (n_y, 1), "inputs": (1, n_u)}
     if np.ndim(delay) or is_traced(delay) or delay not in list(shapes):
         raise ValueError(
             'delay is True or False, "auto", "outputs" or "inputs"; to hold a known delay, use fit '
             "with fixed="
         )
-    if is_traced(frf) and (order is None or delay == "auto"):
+    if is_traced(whole) and (order is None or delay == "auto"):
         raise ValueError(
             'a traced model has one shape: give the order, and not delay="auto". '
             "Call identify once on concrete data to choose them"
@@ -128,50 +141,66 @@ def identify(
         raise ValueError(
             'derivative is for structure="modal"; the others hold any, so leave it out'
         )
-    _require_poles_at_zero(family, structure, frf)
+    _require_poles_at_zero(family, structure, any(isinstance(x, FRF) and x.has_dc for x in parts))
     multiple = {"modal": 2, "matrix_fraction": n_y}.get(structure, 1)
     lowest = _allowed(order, multiple, family, structure)
     highest = None if order is not None else max(count(max_order, "max_order"), lowest)
 
-    kind = errors_for(frf, errors)
-    from_elsewhere = any(not x.exact and x.measurement is None for x in parts)
+    from_elsewhere = not timed and any(not x.exact and x.measurement is None for x in parts)
 
-    def request(delays: tuple[int, int] | None) -> Request:
-        wanted = dataclasses.replace(family, delay=delays)
-        if feedthrough is None and wanted.n_parameters(lowest) >= frf.n_values:
-            wanted = dataclasses.replace(wanted, feedthrough=False)
-        _require_determined(wanted, lowest, multiple, frf.n_values)
-        undecided = feedthrough is None and wanted.feedthrough
-        return Request(
-            wanted, _STRUCTURES[structure][1], lowest, highest, multiple, undecided,
-            derivative is None and not family.fixed_order, from_elsewhere, kind, bool(verbose),
+    def request(delays: tuple[int, int] | None, data: Any = whole) -> Request:
+        wanted, records = dataclasses.replace(family, delay=delays), isinstance(data, Collection)
+        found = Request(
+            wanted, _STRUCTURES[structure][1], lowest, highest, multiple, feedthrough is None,
+            derivative is None and not family.fixed_order, from_elsewhere,
+            errors_of(parts, errors) if records else errors_for(whole, errors), bool(verbose),
+            family.shape,
         )  # fmt: skip
+        found = in_records.for_records(found, data) if records else found
+        if feedthrough is None and found.family.n_parameters(lowest) >= data.n_values:
+            wanted = dataclasses.replace(found.family, feedthrough=False)
+            found = dataclasses.replace(found, family=wanted, choose_direct=False)
+        _require_determined(found.family, lowest, multiple, data.n_values, timed)
+        return found
 
     shape = shapes[delay if isinstance(delay, str) else bool(delay)]
     cautions: list[str | None] = [None]
 
-    def estimate(parts: list[FRF], frf: FRF) -> Fit:
-        scatter = scatter_ratio(parts, frf)
-        if is_traced(frf):
-            return traced(frf, scatter, request(shape))
+    def estimate(parts: list[Any], data: Any) -> Fit:
+        records = isinstance(data, Collection)
+        scatter = None if records else scatter_ratio(parts, data)
+        if is_traced(data):
+            wanted = request(shape, data)
+            return in_records.traced(data, wanted) if records else traced(data, scatter, wanted)
         with on_one_thread(), running_note(progress, "Identifying", "models tried") as note:
-            search = functools.partial(
-                on_host, frf, scatter, progress=lambda order: note(f"now of order {order}")
-            )
-            fit, caution = (
-                with_or_without_delay(frf, search, request)
-                if delay == "auto"
-                else search(request(shape))
-            )
+
+            def told(order: int) -> None:
+                note(f"now of order {order}")
+
+            search = functools.partial(on_host, data, scatter, progress=told)
+            if records:
+                plain = request(None, data) if delay == "auto" else None
+                fit, caution = in_records.on_host(data, request(shape, data), plain, told)
+            elif delay == "auto":
+                fit, caution = with_or_without_delay(data, search, request)
+            else:
+                fit, caution = search(request(shape))
         cautions.append(caution)
         return to_device(fit)
 
     def of_parts(parts: list[FRF]) -> Fit:
-        return balanced(parts, functools.partial(estimate, parts))[0]
+        held = any(map(is_held, parts))
+        if not (held and is_traced(parts)):
+            found = balanced(parts, functools.partial(estimate, parts))[0]
+            if not (held and has_images(parts, found)):
+                return found
+        return estimate(parts, collected(parts))
 
     # The lines that are left must still determine the model.
-    few = 2 * request(shape).family.n_parameters(lowest) > frf.n_values
-    if wild_lines == "keep" or few or is_traced(frf):
+    few = 2 * request(shape).family.n_parameters(lowest) > whole.n_values
+    if timed:
+        wild = feedback(parts, result := estimate(parts, whole))
+    elif wild_lines == "keep" or few or is_traced(whole):
         result, wild = of_parts(parts), None
     else:
         result, wild = without_wild_lines(parts, of_parts)
@@ -196,21 +225,22 @@ def _allowed(order: int | None, multiple: int, family: Family, structure: str) -
     return order
 
 
-def _require_determined(family: Family, order: int, multiple: int, d: int) -> None:
+def _require_determined(family: Family, order: int, multiple: int, d: int, timed: bool) -> None:
     if family.n_parameters(order) > d:
         possible = [n for n in range(multiple, order, multiple) if family.n_parameters(n) <= d]
         remedy = f"lower the order to {possible[-1]} or " if possible else ""
         raise ValueError(
             f"the data cannot determine order {order}: that takes {family.n_parameters(order)} "
-            f"parameters, but the FRF holds {d} real values; {remedy}excite more lines"
+            f"parameters, but the {'records hold' if timed else 'FRF holds'} {d} real values; "
+            f"{remedy}{'record for longer' if timed else 'excite more lines'}"
         )
 
 
-def _require_poles_at_zero(family: Family, structure: str, frf: FRF) -> None:
+def _require_poles_at_zero(family: Family, structure: str, has_dc: bool) -> None:
     if not family.fixed_order:
         return
     n_at_zero, room = family.rigid_body + family.integrators, min(family.shape)
-    if frf.has_dc:
+    if has_dc:
         raise ValueError("a pole at zero has no finite response at the FRF's DC line: leave it out")
     if structure == "matrix_fraction" or (structure == "modal" and family.integrators):
         raise ValueError(f'a {structure} model cannot hold these poles at zero: use "state_space"')

@@ -14,6 +14,9 @@ from msjax.fitting.result.summary import SIGNIFICANCE
 from msjax.fitting.sections.problem import SectionProblem
 from msjax.fitting.solve.problem import Problem
 from msjax.fitting.task import Task
+from msjax.fitting.timed.collection import Collection
+from msjax.fitting.timed.dense import RecordProblem
+from msjax.fitting.timed.sections import RecordSections
 
 # The routes are listed from the fastest to the slowest. The last can do every fit.
 KINDS: list[type[Problem]] = [
@@ -21,6 +24,11 @@ KINDS: list[type[Problem]] = [
     MomentProblem,
     DenseProblem,
 ]
+
+_ON_RECORDS: dict[type[Problem], type[Problem]] = {
+    SectionProblem: RecordSections,
+    DenseProblem: RecordProblem,
+}
 
 # A fitted pole p has moved far if no starting pole lies within _STRAY_DISTANCE·|p| of it.
 # Tried: with half to twice this value, 10 of 12 fits from poor starts reach the optimum. With 16
@@ -72,11 +80,19 @@ def second_choice(task: Task, first: Route, found: Fit | None) -> Route | None:
         return Route(DenseProblem.name, "the cost by sections was not finite")
     if not _has_strayed(task.model, found) or (task.fields == "A").sum() > _MOST_RETRIED_ENTRIES:
         return None
-    if found.converged and found.p_value > SIGNIFICANCE:
+    # Records have no test of the cost, but their errors turn robust if more than noise is left.
+    passed = ~found.robust if task.errors.from_residual else found.p_value > SIGNIFICANCE
+    if found.converged and passed:
         return None
     return Route(
         DenseProblem.name, "a fit by sections moved the poles far and left more than noise"
     )
+
+
+def posed(route: Route, task: Task) -> Problem:
+    """The problem of a route, in its form for records if the task has those."""
+    kind = kind_named(route.name)
+    return (_ON_RECORDS[kind] if isinstance(task.data, Collection) else kind).pose(task)
 
 
 def kind_named(name: object) -> type[Problem]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from msjax._types import AnyArray, Optimizer, Scalar
-from msjax.fitting.cost import Data
+from msjax.fitting.cost import Samples
 from msjax.fitting.errors.choice import Errors
 from msjax.frf.frf import FRF
 from msjax.frf.noise.separable import Separable
@@ -26,7 +26,7 @@ class Task:
         scatter: (lines,) the variance between realisations over the stated one, or None.
     """
 
-    data: Data
+    data: Any  # `Data`, or a `Collection` of records
     model: Model
     free: np.ndarray
     limits: tuple[AnyArray, AnyArray] | None
@@ -48,10 +48,10 @@ class Task:
     def separable(self) -> Separable | None:
         """The weights in separable form, if they have one and stay the same during the fit."""
         fixed_weights = isinstance(self.data, FRF) and not self.logdet
-        return self.data.separable_weights() if fixed_weights else None  # type: ignore[union-attr]
+        return self.data.separable_weights() if fixed_weights else None
 
     def varying_weights(self) -> str | None:
         """The obstacle for a route that needs an FRF with constant weights, or None."""
-        if not isinstance(self.data, FRF):
+        if isinstance(self.data, Samples):
             return "the data are samples and not an FRF"
         return 'criterion="logdet" changes the weights at each step' if self.logdet else None

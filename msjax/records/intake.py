@@ -1,5 +1,7 @@
 """Taking in measured records: their axes, and the span that the caller wants."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -88,7 +90,7 @@ def _source(value: Any, name: str, outputs: list[np.ndarray]) -> Multisine | lis
         records = records * (len(outputs) // len(records))
     elif lengths != list(map(len, outputs)):
         raise ValueError(
-            f"{name} has {_described(records)} and y has {_described(outputs)}, but they must have "
+            f"{name} has {described(records)} and y has {described(outputs)}, but they must have "
             "the same experiments and samples; are the axes swapped?"
         )
     if not any((x[:64] != x[:1]).any() or (x != x[:1]).any() for x in records):
@@ -119,23 +121,7 @@ def record_list(value: Any, name: str) -> list[np.ndarray]:
             f"{name} is traced, but this is a workflow: call it outside jit, vmap and grad, or "
             "use estimate_frf"
         )
-    several = isinstance(value, list | tuple) and len(value) and np.ndim(value[0]) > 0
-    if several and np.ndim(value[0]) == 3:  # Each is what `Recording.select` gives for one file.
-        records = [x for i, own in enumerate(value) for x in record_list(own, f"{name}[{i}]")]
-    elif several and len(value[0]) > len(value):
-        records = [measured(x, f"{name}[{i}]", finite=False) for i, x in enumerate(value)]
-    else:
-        array = measured(value, name, finite=False)
-        stacked = array.ndim > 2 or (array.ndim == 2 and array.shape[0] < array.shape[1])
-        records = list(array) if stacked else [array]
-    records = [x[:, None] if x.ndim == 1 else x for x in records]
-    if not records or any(x.ndim != 2 or not x.size or x.shape[1] >= len(x) for x in records):
-        raise ValueError(
-            f"{name} has {_described(records)}, but its axes must be (experiments, samples, "
-            "channels), with the periods one after another; are the axes swapped?"
-        )
-    if len({x.shape[1] for x in records}) > 1:
-        raise ValueError(f"{name} has {_described(records)}: all must have the same channels")
+    records = split_records(value, name, functools.partial(measured, finite=False))
     for i, x in enumerate(records):
         # A sum is finite only if every term is, and it takes no temporary array.
         with np.errstate(invalid="ignore", over="ignore"):
@@ -144,6 +130,30 @@ def record_list(value: Any, name: str) -> list[np.ndarray]:
     return records
 
 
-def _described(records: list[np.ndarray]) -> str:
+def split_records(value: Any, name: str, read: Callable[[Any, str], Any]) -> list[Any]:
+    """The (samples, channels) arrays in any layout of records, each checked by `read`."""
+    several = isinstance(value, list | tuple) and len(value) and np.ndim(value[0]) > 0
+    if several and np.ndim(value[0]) == 3:  # Each is what `Recording.select` gives for one file.
+        records = [
+            x for i, own in enumerate(value) for x in split_records(own, f"{name}[{i}]", read)
+        ]
+    elif several and len(value[0]) > len(value):
+        records = [read(x, f"{name}[{i}]") for i, x in enumerate(value)]
+    else:
+        array = read(value, name)
+        stacked = array.ndim > 2 or (array.ndim == 2 and array.shape[0] < array.shape[1])
+        records = list(array) if stacked else [array]
+    records = [x[:, None] if x.ndim == 1 else x for x in records]
+    if not records or any(x.ndim != 2 or not x.size or x.shape[1] >= len(x) for x in records):
+        raise ValueError(
+            f"{name} has {described(records)}, but its axes must be (experiments, samples, "
+            "channels), with the periods one after another; are the axes swapped?"
+        )
+    if len({x.shape[1] for x in records}) > 1:
+        raise ValueError(f"{name} has {described(records)}: all must have the same channels")
+    return records
+
+
+def described(records: list[np.ndarray]) -> str:
     shapes = ", ".join(dict.fromkeys(str(x.shape) for x in records))
     return f"{some(len(records), 'record')} of shape {shapes}"

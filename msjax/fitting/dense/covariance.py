@@ -9,9 +9,9 @@ from jaxtyping import Array
 
 from msjax._arrays import constant, dot, if_any_lane, is_traced, namespace, real_dtype
 from msjax._pair import Pair
-from msjax._pytree import pytree, static
+from msjax._pytree import pytree, replace, static
 from msjax._types import AnyArray
-from msjax.fitting.cost import Data, channels, residual
+from msjax.fitting.cost import Data, channels
 from msjax.fitting.dense.conditioning import axes_at, needs_care
 from msjax.fitting.errors.choice import MOST_DELAYS, delay_curvature
 from msjax.fitting.errors.linearised import Linearised, Optimum
@@ -19,7 +19,7 @@ from msjax.fitting.errors.spread import Spread, spread_along, spread_of
 from msjax.frf.frf import FRF
 from msjax.frf.noise.weights import unsplit
 from msjax.models.jacobian import slopes_of
-from msjax.models.model import Model, delay_factor, flat_theta, respond, response_of
+from msjax.models.model import Model, delay_factor, flat_theta, respond
 
 if TYPE_CHECKING:
     from msjax.fitting.dense.problem import DenseProblem
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 _BEND_STEP = 0.01
 
 
-class _Jacobian(NamedTuple):
+class Jacobian(NamedTuple):
     """The `Maps` of a fit whose Jacobian is at hand."""
 
     slopes: Any  # (coordinates, signal): the response's derivatives, unweighted
@@ -47,7 +47,7 @@ class _Jacobian(NamedTuple):
 
 @pytree
 class _Unformed:
-    """What a `_Jacobian` is made from. Most fits never need it."""
+    """What a `Jacobian` is made from. Most fits never need it."""
 
     model: Model
     omega: Any
@@ -55,14 +55,14 @@ class _Unformed:
     covariance: Any
     free: tuple[int, ...] = static()
 
-    def formed(self) -> _Jacobian:
+    def formed(self) -> Jacobian:
         slopes = slopes_of(self.model, self.omega, np.array(self.free))[1]
         if self.model.delay is not None:
             back = delay_factor(self.model, self.omega).conjugate()
             slopes = slopes * back.map(lambda x: x[None])
         signals = unsplit(slopes)
         rows = dot(self.directions.T, signals.reshape(len(self.free), -1))
-        return _Jacobian(rows.reshape(-1, *signals.shape[1:]), self.covariance)
+        return Jacobian(rows.reshape(-1, *signals.shape[1:]), self.covariance)
 
 
 def optimum_of(problem: "DenseProblem", x: Array, with_residual: bool) -> Optimum:
@@ -70,14 +70,8 @@ def optimum_of(problem: "DenseProblem", x: Array, with_residual: bool) -> Optimu
     model, error, data = problem.model_at(x), problem.residual(x), problem.weighted(x)
     cost, free = (error**2).sum(), np.array(problem.free)
     spread, directions = _spread(problem, x)
-    n_values: Any = error.size
-    linearised = None
-    if isinstance(data, FRF):
-        n_values = data.n_values - (
-            _exactly_matched(*constant((problem, x))) if len(error) > 1 else 0
-        )
-        linearised = _linearised(data, model, free, directions, spread) if with_residual else None
-    elif problem.logdet:
+    linearised = problem.linearised(x, directions, spread) if with_residual else None
+    if problem.logdet and not isinstance(data, FRF):
         cost = jnp.full_like(cost, error.size)
 
     def bend(change: Any) -> Array:
@@ -90,7 +84,7 @@ def optimum_of(problem: "DenseProblem", x: Array, with_residual: bool) -> Optimu
     return Optimum(
         model,
         cost,
-        (n_values - spread.rank).astype(np.int32),
+        (problem.counted(x) - spread.rank).astype(np.int32),
         spread._replace(directions=dot(np.eye(n_theta, dtype=x.dtype)[:, free], directions)),
         channels(data)[0],
         linearised,
@@ -104,7 +98,7 @@ def _bend(problem: "DenseProblem", data: Data, x: Array, change: Array) -> Array
     """½·⟨e′, e″⟩ / ⟨e′, e′⟩ for the whitened residual e along a change of one standard error."""
 
     def white(t: Any) -> Array:
-        return residual(data, response_of(problem.model_at(x + t * change), data.omega))
+        return replace(problem, data=data).residual(x + t * change)
 
     if is_traced(problem, x):
         one = jnp.ones((), x.dtype)
@@ -128,7 +122,7 @@ def _spread(problem: "DenseProblem", x: Array) -> tuple[Spread, Array]:
     return spread_of(information), xp.diag(problem.scale * moving)
 
 
-def _linearised(
+def linearised_on(
     frf: FRF, model: Model, free: np.ndarray, directions: Array, spread: Spread
 ) -> Linearised:
     weights, response = frf.weights(), respond(model, frf.omega)
@@ -143,7 +137,7 @@ def _linearised(
     return Linearised(frf.omega, weights, unsplit(error), unsplit(response), maps)
 
 
-def _exactly_matched(problem: "DenseProblem", x: Array) -> Array:
+def exactly_matched(problem: "DenseProblem", x: Array) -> Array:
     """The number of values in all-zero outputs, less that of the parameters that act on them alone.
 
     They carry no noise, and counted as degrees of freedom they would hide a poor fit of the rest.

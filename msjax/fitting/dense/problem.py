@@ -15,9 +15,10 @@ from msjax._types import PyTree, Scalar
 from msjax.fitting.bounds import with_constraints
 from msjax.fitting.cost import Data, channels, residual, residual_parts, residual_slopes
 from msjax.fitting.dense import conditioning
-from msjax.fitting.dense.covariance import optimum_of
+from msjax.fitting.dense.covariance import exactly_matched, linearised_on, optimum_of
 from msjax.fitting.dense.normal import Normal, normal_equations
-from msjax.fitting.errors.linearised import Optimum
+from msjax.fitting.errors.linearised import Linearised, Optimum
+from msjax.fitting.errors.spread import Spread
 from msjax.fitting.solve.problem import Problem
 from msjax.fitting.solve.solver import Bounds, Quadratic, Solution
 from msjax.fitting.task import Task
@@ -127,6 +128,19 @@ class DenseProblem(Problem):
 
     def optimum(self, z: Array, solution: Solution, with_residual: bool) -> Optimum:  # type: ignore[override]
         return optimum_of(self, z, with_residual)
+
+    def counted(self, x: Array) -> Any:
+        """The number of values that count towards the degrees of freedom."""
+        if not isinstance(self.data, FRF):
+            return self.data.outputs.size
+        several = channels(self.data)[0] > 1
+        return self.data.n_values - (exactly_matched(*constant((self, x))) if several else 0)
+
+    def linearised(self, x: Array, directions: Array, spread: Spread) -> Linearised | None:
+        """The residual and its maps, for coordinates along `directions` of `theta[free]`."""
+        if not isinstance(data := self.weighted(x), FRF):
+            return None
+        return linearised_on(data, self.model_at(x), np.array(self.free), directions, spread)
 
     def model_at(self, x: Array) -> Model:
         return with_free(self.model, np.array(self.free), x * self.scale)

@@ -24,14 +24,21 @@ _TRENDS = 4
 FEWEST_LINES = 12
 
 
-def is_rejected(at: Linearised, level: NoiseLevel, cost: Any, dof: Any) -> Any:
-    """Whether the residual is too large, too small, uneven or correlated for the noise model."""
+def is_rejected(at: Linearised, level: NoiseLevel | None, cost: Any, dof: Any) -> Any:
+    """Whether the residual is too large, too small, uneven or correlated for the noise model.
+
+    Without a `level` the weights came from the residual itself, and take the outputs' noise for
+    independent. That is then tested in place of the size.
+    """
     xp, (n_y, _, n_lines) = namespace(at.error, cost), at.error.shape
-    if not level.has_scale:
+    if level is not None and not level.has_scale:
         return xp.asarray(True)
-    (low, high), n_lines = level.limits(dof, n_y, _FALSE_ALARM), n_lines // 2
-    rejected = (dof > 0) & ((cost < low) | (cost > high))
-    error, fitted = at.whitened(at.weights.roots()[0])
+    (error, fitted), n_lines = at.whitened(at.weights.roots()[0]), n_lines // 2
+    if level is None:
+        rejected, level = xp.asarray(n_y > 1 and _are_coherent(error[:, 0])), NoiseLevel()
+    else:
+        low, high = level.limits(dof, n_y, _FALSE_ALARM)
+        rejected = (dof > 0) & ((cost < low) | (cost > high))
     if n_lines >= FEWEST_LINES and at.weights.coupled is None:
         counts = at.weights.measured(xp.ones_like(error))
         n_values, counts = counts.sum(), counts.reshape(-1, 2, n_lines)[:, 0]
@@ -47,6 +54,17 @@ def is_rejected(at: Linearised, level: NoiseLevel, cost: Any, dof: Any) -> Any:
     # A residual of the size of rounding errors is never rejected. The data are then a model's exact
     # response, and standard errors can only come from the stated noise.
     return rejected & ((error**2).sum() > (1e3 * epsilon(error)) ** 2 * (fitted**2).sum())
+
+
+def _are_coherent(error: Any) -> Any:
+    """Whether the outputs' errors (n_y, 2·lines) are correlated within any of _TRENDS bands."""
+    xp, n_y, n = namespace(error), len(error), error.shape[1] // 2 // _TRENDS
+    parts = error.reshape(n_y, 2, -1)[..., : n * _TRENDS].reshape(n_y, 2, _TRENDS, n)
+    bands = (parts[:, 0] + 1j * parts[:, 1]).swapaxes(0, 1)
+    bands = bands / xp.sqrt((parts**2).sum(axis=(1, 3)).T[..., None] + 1e-30)
+    rows, columns = np.triu_indices(n_y, 1)
+    coherence = dot(bands, bands.conj().swapaxes(1, 2))[:, rows, columns].ravel() * (2 * n) ** 0.5
+    return _excess(xp.concatenate([coherence.real, coherence.imag]))
 
 
 def _trends(fitted: Any, shares: Any, counts: Any) -> Any:

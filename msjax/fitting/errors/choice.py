@@ -31,18 +31,26 @@ MOST_DELAYS = 8
 
 @dataclass(frozen=True)
 class Errors:
-    """The kind of covariance that was asked for, and what is known of the noise."""
+    """The kind of covariance that was asked for, and what is known of the noise.
+
+    With `from_residual` the weights were estimated from the residual, whose size so says nothing.
+    """
 
     kind: str
     level: NoiseLevel
     exact: bool
+    from_residual: bool = False
 
 
 def errors_for(frf: FRF, kind: str) -> Errors:
     """The request, checked."""
+    require_kind(kind)
+    return Errors(kind, frf.noise_level, frf.exact)
+
+
+def require_kind(kind: str) -> None:
     if not isinstance(kind, str) or kind not in _KINDS:
         raise ValueError(f'errors must be "auto", "noise" or "robust", but is {kind!r}')
-    return Errors(kind, frf.noise_level, frf.exact)
 
 
 def chosen_spread(errors: Errors, optimum: Optimum, scatter: Any) -> tuple[Spread, Any]:
@@ -55,7 +63,7 @@ def chosen_spread(errors: Errors, optimum: Optimum, scatter: Any) -> tuple[Sprea
     robust = (
         xp.asarray(True)
         if errors.kind == "robust"
-        else is_rejected(at, level, *constant((cost, dof)))
+        else is_rejected(at, None if errors.from_residual else level, *constant((cost, dof)))
     )
     if errors.kind == "auto":
         robust = robust & (dof > 0)

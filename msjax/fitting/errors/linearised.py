@@ -56,6 +56,7 @@ class Optimum:
         delays: for each delay, its derivative by the coordinates and its `delay_curvature`.
         noise_cov: Σ, if it was estimated with the model.
         multiply_out: whether the final covariance is to be one matrix over `theta`.
+        cost_unit: a factor on the cost that is reported, or None.
     """
 
     model: Model
@@ -67,3 +68,4 @@ class Optimum:
     delays: tuple[tuple[Any, Any], ...] = ()
     noise_cov: Any = None
     multiply_out: bool = static(default=False)
+    cost_unit: Any = None

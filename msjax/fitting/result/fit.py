@@ -332,7 +332,9 @@ def require_fit(fit: object) -> None:
 def with_origin(fit: Fit, frfs: Sequence[Any], start: Model | None = None) -> Fit:
     """The fit with the names of its FRFs or else of its start, and with how they were sampled."""
     records = [x._sampling for x in frfs]
-    alike = all(np.array_equal(x, records[0]) for x in records)
+    alike = len(records) == 1 or (
+        not is_traced(records) and all(np.array_equal(x, records[0]) for x in records)
+    )
     # A traced model keeps the structure of its start, so that `scan` and `cond` can exchange them.
     labels = Labels.of(start) if start is not None and is_traced(fit) else Labels.of(*frfs, start)
     return replace(fit._labelled(labels), _sampling=to_device(records[0]) if alike else None)

@@ -1,7 +1,7 @@
 """A whole identification, on the host or under a trace: search, finish, and the public result."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from msjax.fitting.search.pool import Progress, is_smooth
 from msjax.fitting.sections.problem import SectionProblem
 from msjax.fitting.sections.structures import Form, aligned
 from msjax.fitting.sections.target import Target, Units, target_of
+from msjax.fitting.solve.problem import minimise
 from msjax.fitting.solve.status import Status
 from msjax.frf.frf import FRF
 from msjax.models.constraints import Constraints
@@ -42,7 +43,7 @@ _FINAL_DECREMENT = 1e-6
 _NEGLIGIBLE_GAIN = 0.1
 _STAGE_STEPS = (3, 12, *[50] * 6)
 # The most steps of the last descent under a trace. Tried: see `_START_ROUNDS` in lanes.py.
-_TRACED_STEPS = 40
+TRACED_STEPS = 40
 # When the order is chosen, p ≤ _MAX_PARAMETER_FRACTION·d, so that a residual is left to judge by.
 # The key is whether the noise level is known.
 # Tried: no case changes from half to 1.2 times these values.
@@ -70,6 +71,7 @@ class Request:
     any_phase: bool  # the data come from elsewhere, and may have the sign of their phase wrong
     errors: Errors
     verbose: bool
+    shape: tuple[int, int]  # that of the plant, whereas the family's also counts any pulses
 
     def target(self, frf: FRF) -> tuple[Target, Units]:
         return target_of(frf, mixed=self.family.delay is None or self.family.delay[0] == 1)
@@ -77,27 +79,31 @@ class Request:
     def form(self, order: int, direct: bool) -> Form:
         family = self.family
         constraints = Constraints(None, family.stable, family.rigid_body, family.integrators)
-        return Form(constraints, None, {}, self.structure, family.shape, order, direct)
+        return Form(constraints, None, {}, self.structure, self.shape, order, direct)
+
+
+class Found(NamedTuple):
+    """The end of a search, with the orders and poles that it tried, and any warning."""
+
+    family: Family
+    solved: Solved
+    candidates: tuple[Candidate, ...]
+    tried: dict[int, np.ndarray]
+    caution: str | None
+
+    def told(self, fit: Fit, units: Units) -> Fit:
+        """The fit with the tables of what was tried."""
+        poles = pole_table({order: units.omega * poles for order, poles in self.tried.items()})
+        return replace(fit, _candidates=candidate_table(self.candidates), _tried_poles=poles)
 
 
 def on_host(frf: FRF, scatter: Any, request: Request, progress: Progress) -> tuple[Fit, str | None]:
     """The fit with NumPy leaves, and anything that the caller must be warned of."""
-    family, (target, units) = request.family, request.target(frf)
-    rough, caution = target.simplified(_WEIGHT_TOLERANCE), None
-    candidates: tuple[Candidate, ...] = ()
-    tried: dict[int, np.ndarray] = {}
-    if request.highest is None:
-        solved = orders.best_of_order(family, rough, request.lowest, progress)
-    else:
-        scale = frf.noise_level.has_scale
-        solved, candidates, tried, caution = _chosen(request, rough, scale, progress)
-    if family.modal:
-        derivative, doubt = doubts.kind_of_modes(family, solved, rough)
-        if request.choose_derivative and derivative != family.derivative:
-            family = dataclasses.replace(family, derivative=derivative)
-            again = dataclasses.replace(request, family=family, choose_derivative=False)
-            return on_host(frf, scatter, again, progress)
-        caution = doubt or caution
+    target, units = request.target(frf)
+    rough = target.simplified(_WEIGHT_TOLERANCE)
+    found = family, solved, candidates, _, caution = searched(
+        request, rough, frf.noise_level.has_scale, progress
+    )
     if request.choose_direct:
         solved = orders.simplest_feedthrough(family, solved, rough)
         family = dataclasses.replace(family, feedthrough=bool(solved.model.has_direct))
@@ -105,7 +111,7 @@ def on_host(frf: FRF, scatter: Any, request: Request, progress: Progress) -> tup
     # noise, the search has finished it already. It is not damped or refined again, since a higher
     # order could then fit worse than a lower one.
     settled = not candidates and is_smooth(family, solved.model, rough)
-    model = _ascending(
+    model = ascending(
         family, (solved if settled else orders.without_needles(family, solved, rough)).model
     )
     if settled and rough.weights.work() == target.weights.work():
@@ -113,31 +119,56 @@ def on_host(frf: FRF, scatter: Any, request: Request, progress: Progress) -> tup
         solved = solved.ended(status=np.int32(Status.CONVERGED))
     else:
         if rough.weights.work() < target.weights.work():
-            model = _finished(family, model, rough, request.verbose).model
-        solved = _finished(family, model, target, request.verbose)
-    if solved.solution.status == Status.NOT_FINITE:
-        raise ValueError("no model has a finite cost on these data: check the FRF and its std")
+            model = finished(family, model, rough, request.verbose).model
+        solved = finished(family, model, target, request.verbose)
     form = request.form(model.order, family.feedthrough)
     problem = SectionProblem(solved.model, target, family.limits(solved.model), units, form)
     fit = fit_at(problem, solved.solution, request.errors, scatter)
-    if not _is_faithful(fit, frf, target, family):
-        raise ValueError(
-            f"a {request.structure.__name__} cannot hold the fit of order {model.order}: its "
-            "coefficients lose too many digits or, in a matrix fraction, the outputs do not see "
-            'equal numbers of states. Use structure="state_space"'
-        )
+    require_faithful(_is_faithful(fit, frf, target, family), request, model.order)
     caution = doubts.instability(family, solved, rough, units.omega) or caution
     if request.any_phase:
         caution = doubts.reversed_phase(family, solved, rough) or caution
-    poles = pole_table({order: units.omega * poles for order, poles in tried.items()})
-    return replace(fit, _candidates=candidate_table(candidates), _tried_poles=poles), caution
+    return found.told(fit, units), caution
+
+
+def searched(request: Request, target: Target, has_scale: bool, progress: Progress) -> Found:
+    """The best model of the order that was asked for, or else of the best order."""
+    family = request.family
+    if request.highest is None:
+        solved = orders.best_of_order(family, target, request.lowest, progress)
+        found = Found(family, solved, (), {}, None)
+    else:
+        found = Found(family, *_chosen(request, target, has_scale, progress))
+    if not family.modal:
+        return found
+    derivative, doubt = doubts.kind_of_modes(family, found.solved, target)
+    if request.choose_derivative and derivative != family.derivative:
+        family = dataclasses.replace(family, derivative=derivative)
+        again = dataclasses.replace(request, family=family, choose_derivative=False)
+        return searched(again, target, has_scale, progress)
+    return found._replace(caution=doubt or found.caution)
+
+
+def require_faithful(faithful: Any, request: Request, order: int) -> None:
+    if not faithful:
+        raise ValueError(
+            f"a {request.structure.__name__} cannot hold the fit of order {order}: its "
+            "coefficients lose too many digits or, in a matrix fraction, the outputs do not see "
+            'equal numbers of states. Use structure="state_space"'
+        )
 
 
 def traced(frf: FRF, scatter: Any, request: Request) -> Fit:
     """The fit of the order `request.lowest`, with NaN in a lane that failed."""
     target, units = request.target(frf)
     fit = _in_lanes(target, units, request, scatter)
-    faithful = _is_faithful(*constant((fit, frf, target)), request.family)
+    return unless_unfaithful(fit, _is_faithful(*constant((fit, frf, target)), request.family))
+
+
+def unless_unfaithful(fit: Fit, faithful: Any) -> Fit:
+    """The fit, or NaN in a lane whose public model is not what was fitted."""
+    if faithful is True:
+        return fit
     failed = jax.tree.map(lambda x: x * jnp.nan, constant((fit.model, fit.cost)))
     model, cost = chosen(faithful, (fit.model, fit.cost), failed)
     status = jnp.where(faithful, fit._code, Status.NOT_FINITE.value)
@@ -146,21 +177,30 @@ def traced(frf: FRF, scatter: Any, request: Request) -> Fit:
 
 @jax.jit(static_argnames="request")
 def _in_lanes(target: Target, units: Units, request: Request, scatter: Any) -> Fit:
-    family, order, frozen = request.family, request.lowest, constant(target)
-    model = lanes.search(family, frozen.simplified(_WEIGHT_TOLERANCE), order, request.choose_direct)
-    model = aligned(
-        model, np.arange(order - family.fixed_order), family.rigid_body, family.integrators
-    )
-    bounds = family.limits(model)
-    solved = descend(
-        model, frozen, bounds, _TRACED_STEPS, epsilon() / 200, newton=True, verbose=request.verbose
-    )
-    flat = solved.solution.decrement < _NEGLIGIBLE_GAIN / _TRACED_STEPS * variance_of(
-        solved.cost, family.n_parameters(order), frozen
-    )
-    solved = solved.ended(status=jnp.where(flat, Status.CONVERGED.value, solved.solution.status))
-    problem = SectionProblem(model, target, bounds, units, request.form(order, family.feedthrough))
-    return fit_at(problem, solved.solution, request.errors, scatter)
+    family, order = request.family, request.lowest
+    model = in_lanes(request, constant(target))
+    form = request.form(order, family.feedthrough)
+    problem = SectionProblem(model, target, family.limits(model), units, form)
+    return lanes_finished(problem, request, scatter)[0]
+
+
+def in_lanes(request: Request, target: Target) -> Sections:
+    """The aligned model that the search under a trace finds."""
+    family, order = request.family, request.lowest
+    model = lanes.search(family, target.simplified(_WEIGHT_TOLERANCE), order, request.choose_direct)
+    moving = np.arange(order - family.fixed_order)
+    return aligned(model, moving, family.rigid_body, family.integrators)
+
+
+def lanes_finished(problem: SectionProblem, request: Request, scatter: Any) -> tuple[Fit, Any]:
+    """The fit after the last descent under a trace, and its sections."""
+    frozen, size = constant(problem), request.family.n_parameters(request.lowest)
+    solution = minimise(frozen, TRACED_STEPS, epsilon() / 200, request.verbose)
+    variance = variance_of(solution.local.value, size, frozen.target)
+    flat = solution.decrement < _NEGLIGIBLE_GAIN / TRACED_STEPS * variance
+    solution = solution._replace(status=jnp.where(flat, Status.CONVERGED.value, solution.status))
+    fitted = frozen.model_at(frozen.variables(solution))
+    return fit_at(problem, solution, request.errors, scatter), fitted
 
 
 def _chosen(
@@ -201,14 +241,14 @@ def _chosen(
     return solved, candidates, tried, f"{caution}: {remedy}"
 
 
-def _ascending(family: Family, model: Sections) -> Sections:
+def ascending(family: Family, model: Sections) -> Sections:
     """Aligned sections: the pairs in order of frequency, and then the real poles."""
     kind = np.where(model.moving[:, 0], 2 - model.degrees, 3 - model.paired)
     model = model.taken(np.lexsort((np.abs(model.poles()).mean(axis=1), kind)))
     return aligned(model, np.flatnonzero(model.moving), family.rigid_body, family.integrators)
 
 
-def _finished(family: Family, model: Sections, target: Target, verbose: bool) -> Solved:
+def finished(family: Family, model: Sections, target: Target, verbose: bool) -> Solved:
     """Descend on the exact cost, by Newton's method."""
     steps, before, size = np.int32(0), np.inf, family.n_parameters(model.order)
     for stage in _STAGE_STEPS:
@@ -229,7 +269,9 @@ def _finished(family: Family, model: Sections, target: Target, verbose: bool) ->
         )
         if gain < _NEGLIGIBLE_GAIN * variance_of(solved.cost, size, target):
             solved = solved.ended(status=np.int32(Status.CONVERGED))
-        if solved.solution.status in (Status.CONVERGED, Status.NOT_FINITE):
+        if solved.solution.status == Status.NOT_FINITE:
+            raise ValueError("no model has a finite cost on these data: check the FRF and its std")
+        if solved.solution.status == Status.CONVERGED:
             break
         before = solved.cost
     return solved.ended(steps=steps)

@@ -41,7 +41,7 @@ _FRESH, _TRADE, _DIRECT, _DAMP, _DONE = range(5)
 _SEARCH = (_FRESH, _TRADE, _TRADE, _FRESH, _TRADE, _TRADE, _FRESH, *[_TRADE] * 4)
 # A starting model gets _START_ROUNDS rounds of vector fitting. That is fewer than on the host,
 # since a trace cannot stop early. Tried: 31 of 32 noisy plants reach their optimum. 30 do if this
-# value, `_TRACED_STEPS` and `_MAX_ITERATIONS` in zeros.py are all halved.
+# value, `TRACED_STEPS` and `_MAX_ITERATIONS` in zeros.py are all halved.
 _START_ROUNDS = 5
 
 

@@ -13,6 +13,7 @@ from msjax.fitting.search.moves import without_direct
 from msjax.fitting.search.policy import DIRECT_STEPS, cost_without_direct, is_explained
 from msjax.fitting.search.pool import SMALL_ORDER, Pool, Progress, refine
 from msjax.fitting.sections.target import Target
+from msjax.fitting.timed.target import RecordTarget
 
 # Models are sought on at most max(_EXPLORED_LINES, _LINES_A_STATE·order) lines.
 # Tried: a plant on 1500 lines is found from half to twice either value.
@@ -132,7 +133,10 @@ def best_order(
         # has fitted some of it already.
         models, enough = judge.models, _NEARLY_BEST * judge.costs[leader]
         simplest = min(order for order, cost in judge.costs.items() if cost <= enough)
-        reweighted = distortion_weighted(target, models[simplest], judge.variance())
+        if isinstance(target, RecordTarget):
+            reweighted: Target = target.reweighted(models[leader])
+        else:
+            reweighted = distortion_weighted(target, models[simplest], judge.variance())
         judge = Judge(family, reweighted, "sure", multiple, highest)
         pool = Pool(family, reweighted, progress)
         for order, model in models.items():

@@ -13,6 +13,7 @@ from msjax.fitting.search.starts.fresh import SPARE_POLES, fresh_start
 from msjax.fitting.search.starts.loewner import loewner_start
 from msjax.fitting.search.starts.vector_fitting import spread_poles
 from msjax.fitting.sections.target import Target
+from msjax.fitting.timed.target import RecordTarget
 from msjax.models.sections import Sections
 
 # Up to this order a fit is cheap, so the search tries several starts, and every way of adding or
@@ -101,7 +102,8 @@ class Pool:
             self.offer(fresh_start(family, target, order, delay, _START_ROUNDS, **options))
             if self.explains(order):
                 return
-        if (clean and order in self.best) or self.is_clean(order):
+        clean = (clean and order in self.best) or self.is_clean(order)
+        if clean and not isinstance(target, RecordTarget):
             self.offer(loewner_start(family, target, order, self.best[order].model.delay))
 
     def is_clean(self, order: int) -> bool:

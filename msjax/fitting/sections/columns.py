@@ -11,6 +11,7 @@ import numpy as np
 
 from msjax._arrays import dot, namespace
 from msjax.fitting.sections.parameters import nonlinear, width
+from msjax.fitting.sections.target import Target
 from msjax.models.sections import Sections, applied
 
 
@@ -56,7 +57,7 @@ class LinearColumns:
 class Columns:
     """The columns for the nonlinear parameters x."""
 
-    def __init__(self, model: Sections, basis: LinearColumns, shape: tuple[int, int]) -> None:
+    def __init__(self, model: Sections, basis: LinearColumns, target: Target) -> None:
         xp, n, v, w = namespace(model), basis.n, basis.v, width(model)
         self.xp, self.model, self.basis, self.w = xp, model, basis, w
         self.free = nonlinear(model, mask=True)[: n * w].reshape(n, w)
@@ -81,7 +82,7 @@ class Columns:
         self.delays = None
         if model.delay is not None:
             unit = np.eye(model.delay.size, dtype=bool).reshape(-1, *model.delay.shape)
-            self.channels = np.broadcast_to(unit, (len(unit), *shape))
+            self.channels = target.delayed_entries(unit)
             by_delay = -_times_s(model)[None] * self.channels.reshape(len(unit), 1, -1)
             by_delay = by_delay.reshape(len(unit), 4 * n + 2, basis.groups, basis.e)
             self.delays = by_delay.transpose(2, 0, 1, 3).reshape(basis.groups, len(unit), -1)

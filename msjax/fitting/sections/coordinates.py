@@ -10,17 +10,16 @@ import jax
 import numpy as np
 
 from msjax._arrays import dot, epsilon, is_traced, namespace
-from msjax._pair import Pair
 from msjax._pytree import pytree
 from msjax._types import AnyArray
 from msjax.fitting.errors.linearised import Linearised
 from msjax.fitting.errors.spread import Spread, spread_along, spread_of
 from msjax.fitting.sections.columns import Columns, LinearColumns
+from msjax.fitting.sections.functions import Functions
 from msjax.fitting.sections.gauge import axes_for, n_gauges, with_gauge_fixed
-from msjax.fitting.sections.normal import Normal, all_functions, moments
+from msjax.fitting.sections.normal import Normal, moments
 from msjax.fitting.sections.parameters import linear, nonlinear, with_linear, with_nonlinear
 from msjax.fitting.sections.target import Target
-from msjax.frf.noise.weights import split, unsplit
 from msjax.models.sections import Sections
 
 # Convention: N_TURNS coordinates stand for all changes of the state basis, and serve to mark the
@@ -67,11 +66,8 @@ class Coordinates:
         return x, (self.normal.unscaled(scaled) * self.used[:, None]).swapaxes(0, 1)
 
     def linearised(self) -> Linearised:
-        model, omega = self.model, self.target.omega
-        data, own = self.target.undelayed(model.delay), model.functions(omega, 2)
-        fitted = model.rational(own).reshape(data.response.shape)
-        maps = _SectionMaps(self, all_functions(own, omega))
-        return Linearised(omega, data.weights, data.response - fitted, fitted, maps)
+        functions = self.target.functions(self.model, 2)
+        return self.target.linearised(self.model, functions, _SectionMaps(self, functions))
 
     def bend(self, change: AnyArray) -> Any:
         """½·⟨G′d, G″[d, d]⟩ / ⟨G′d, G′d⟩ for a change d, which `delay_curvature` needs."""
@@ -80,10 +76,7 @@ class Coordinates:
 
         def response(t: Any) -> Any:
             at = with_nonlinear(model, nonlinear(model) + t * x)
-            at = with_linear(at, linear(model, len(values)) + t * values)
-            angle = at.delay[:, :, None] * target.omega[None, None]
-            rational = at.rational(at.functions(target.omega)).reshape(target.response.shape)
-            return unsplit(split(rational) * Pair(xp.cos(angle), -xp.sin(angle)))
+            return target.fitted(with_linear(at, linear(model, len(values)) + t * values))
 
         if is_traced(x):
             one = xp.ones((), x.dtype)
@@ -96,7 +89,7 @@ class Coordinates:
                 (above - below) / (2 * _DIFFERENCE_STEP),
                 (above - 2 * here + below) / _DIFFERENCE_STEP**2,
             )
-        weighed = target.weights.weigh(first)
+        weighed = target.weigh(first)
         return (weighed * second).sum() / (2 * (weighed * first).sum())
 
 
@@ -127,10 +120,10 @@ def _decorrelated(directions: np.ndarray, spread: Spread) -> tuple[np.ndarray, S
 
 @pytree
 class _SectionMaps:
-    """The `Maps` of fitted sections, which never form J. `functions` is from `all_functions`."""
+    """The `Maps` of fitted sections, which never form J."""
 
     at: Coordinates
-    functions: Any
+    functions: Functions
 
     def influence(self, weighed: AnyArray) -> Any:
         at, columns, xp = self.at, self._columns, namespace(self, weighed)
@@ -142,13 +135,12 @@ class _SectionMaps:
         return xp.concatenate([xp.pad(first, ((0, 0), (0, N_TURNS))), rest], axis=1)
 
     def effect(self, changes: AnyArray) -> Any:
-        (x, values), columns, n = self.at.moves(changes), self._columns, len(self.functions)
-        rows = (columns.combined(x) + columns.basis.combined(values)).reshape(len(x), n, -1)
-        signals = dot(rows.swapaxes(1, 2).reshape(-1, n), self.functions)
-        return signals.reshape(-1, *self.at.target.response.shape)
+        (x, values), columns = self.at.moves(changes), self._columns
+        rows = columns.combined(x) + columns.basis.combined(values)
+        return self.functions.signals(rows.reshape(len(x), 4 * columns.basis.n + 2, -1))
 
     @property
     def _columns(self) -> Columns:
         model, target = self.at.model, self.at.target
         basis = LinearColumns(model, target.weights.groups(target.shape)[1], False)
-        return Columns(model, basis, target.shape)
+        return Columns(model, basis, target)

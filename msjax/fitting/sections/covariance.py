@@ -36,15 +36,11 @@ def optimum_of(
     xp, n_y = namespace(model, target), target.shape[0]
     coordinates, public = coordinates_of(model, normal, target), form.public(units.physical(model))
     spread = _spread_of_theta(coordinates, target, units, form, public._by_output())
-    # An all-zero output has no noise, so neither its values nor its own parameters count towards
-    # the degrees of freedom.
-    silent = (target.response == 0).all(axis=(1, 2)).sum() * (n_y > 1)
-    n_values = target.n_values - silent * (target.n_values - coordinates.n_linear) // n_y
     slopes = () if model.delay is None else coordinates.axes[-model.delay.size :][:MOST_DELAYS]
     return Optimum(
         public,
         target.cost(model),
-        xp.asarray(n_values - spread.rank).astype(np.int32),
+        xp.asarray(target.counted(model, coordinates.n_linear) - spread.rank).astype(np.int32),
         spread,
         n_y,
         coordinates.linearised() if with_residual else None,

@@ -17,6 +17,7 @@ from msjax._arrays import dot, epsilon, namespace
 from msjax._linalg import cholesky, diagonal, invert_lower, preconditioned, ridge
 from msjax._pytree import replace
 from msjax.fitting.sections.columns import Columns, LinearColumns
+from msjax.fitting.sections.functions import Functions, grouped
 from msjax.fitting.sections.parameters import with_linear
 from msjax.fitting.sections.target import Target
 from msjax.models.sections import Sections
@@ -73,34 +74,27 @@ def local(
         precise: eliminate by orthogonal factors, which loses half as many digits and takes longer.
             Single precision always does.
     """
-    xp, n = namespace(model, target), len(model.den)
-    data, n_lines = target.undelayed(model.delay), len(target.omega)
-    own = model.functions(target.omega, 3 if curved else 2)
-    functions = all_functions(own, target.omega)
+    xp, functions = namespace(model, target), target.functions(model, 3 if curved else 2)
     basis = LinearColumns(model, target.weights.groups(target.shape)[1], curved)
-    precise = precise or functions.dtype == np.float32
-    system = (_Factored if precise else _Squared)(functions, data, basis)
+    precise = precise or xp.result_type(model.den, target.omega) == np.float32
+    system = (_Factored if precise else _Squared)(functions, basis)
     if solve:
         given = xp.where(model.has_direct, 0, model.direct)
-        rest = data.response - given.reshape(*target.shape, 1) * functions[-2][None, None]
-        model = with_linear(model, _unscaled(system.root, system.pulled(data.weights.weigh(rest))))
+        pulled = system.pulled(functions.weigh(functions.without(given)))
+        model = with_linear(model, _unscaled(system.root, pulled))
         model = replace(model, direct=model.direct + given)
-    error = data.response - model.rational(own).reshape(data.response.shape)
-    weighed = data.weights.weigh(error)
-    columns = Columns(model, basis, target.shape)
+    error = functions.error(model)
+    weighed = functions.weigh(error)
+    columns = Columns(model, basis, target)
     cost, normal = (error * weighed).sum(), system.normal(columns, weighed)
     if not curved:
         return Local(model, cost, normal, None)
 
     # The Hessian is JᵀJ less the residual's product with the response's second derivatives.
-    hessian, cross = columns.curvature(
-        moments(weighed[None], own.reshape(6 * n, 2 * n_lines), basis)
-    )
+    hessian, cross = columns.curvature(grouped(functions.own_sums(weighed), basis.e))
     if model.delay is not None:
-        real, imag = weighed[..., :n_lines], weighed[..., n_lines:]
-        omega = target.omega[None, None]
-        by_s = xp.concatenate([-omega * imag, omega * real], axis=-1)
-        rows = moments(by_s[None] * columns.channels[..., None], functions, basis)
+        channels = columns.channels.reshape(len(columns.channels), -1, 1)
+        rows = grouped(functions.sums_by_s(weighed) * channels, basis.e)
         mixed, k = columns.against(rows), len(hessian)
         hessian = xp.concatenate([xp.concatenate([hessian, mixed[:, :k].T], axis=1), mixed])
         cross = xp.concatenate([cross, basis.against(rows)], axis=1)
@@ -113,20 +107,12 @@ def local(
     return Local(model, cost, normal, exact)
 
 
-def all_functions(own: Any, omega: Any) -> Any:
-    """(F, 2·lines): two levels of `Sections.functions`, then the constant and s."""
-    shared = (
-        namespace(omega).concatenate([0 * omega + 1, 0 * omega, 0 * omega, omega]).reshape(2, -1)
-    )
-    return namespace(own, omega).concatenate([own[:, :4].reshape(-1, 2 * len(omega)), shared])
-
-
 class _Squared:
     """Eliminates the linear parameters from JᵀJ, by Cholesky's factorisation."""
 
-    def __init__(self, functions: Any, data: Target, basis: LinearColumns) -> None:
+    def __init__(self, functions: Functions, basis: LinearColumns) -> None:
         self.functions, self.basis = functions, basis
-        self.gram = data.weights.gram(functions, data.shape[1]).reshape(-1, basis.size, basis.size)
+        self.gram = functions.gram().reshape(-1, basis.size, basis.size)
         hessian = basis.against(basis.against(self.gram).swapaxes(1, 2))
         size = diagonal(hessian)
         extra = namespace(size).where(size > 0, ridge(size) * size, 1)
@@ -155,33 +141,16 @@ class _Squared:
 class _Factored:
     """Eliminates the linear parameters from J itself, in an orthonormal basis of the functions."""
 
-    def __init__(self, functions: Any, data: Target, basis: LinearColumns) -> None:
-        xp, self.basis, n = namespace(functions, data), basis, len(functions)
-        weight = xp.tile(data.line_weight, 2)[None]
-        rows, factor = preconditioned((functions * weight)[None])
-        self.functions = rows[0, :, : weight.size] / weight
-        gram = data.weights.gram(self.functions, data.shape[1]).reshape(-1, basis.size, basis.size)
-        size = diagonal(gram).reshape(len(gram), n, basis.e).max(axis=1)
-        size = xp.where(size > 0, size, epsilon(size) * size.max())  # An entry never measured.
-        lower = cholesky(
-            gram
-            + ridge(gram) * xp.tile(size, (1, n))[:, None] * np.eye(basis.size, dtype=bool)[None]
-        )
-        self.whitener = invert_lower(lower)
-        # `half` is a square root of the Gram matrix: it turns the coefficients of a response into a
-        # vector whose squared norm is that of the whitened response.
-        self.half = dot(factor, lower.reshape(len(gram), n, -1)).reshape(lower.shape).swapaxes(1, 2)
+    def __init__(self, functions: Functions, basis: LinearColumns) -> None:
+        self.half, self._white = functions.orthonormal(basis.e)
         rows, factor = preconditioned(basis.against(self.half).swapaxes(1, 2))
         # Orthonormalise once more, by Cholesky. `second` is the identity but for rounding, yet it
         # is needed for the derivatives, since autodiff takes the first pass's factor as constant.
         second = invert_lower(cholesky(dot(rows, rows.swapaxes(1, 2))))
         self.root, self.span = (
             dot(second, invert_lower(factor)),
-            dot(second, rows[..., : basis.size]),
+            dot(second, rows[..., : self.half.shape[1]]),
         )
-
-    def _white(self, weighed: Any) -> Any:
-        return dot(self.whitener, moments(weighed[None], self.functions, self.basis).swapaxes(1, 2))
 
     def pulled(self, weighed: Any) -> Any:
         return dot(self.span, self._white(weighed))[:, :, 0]
@@ -198,11 +167,9 @@ class _Factored:
         )
 
 
-def moments(weighed: Any, functions: Any, basis: LinearColumns) -> Any:
-    """(groups, signals, F·e): the products of (signals, n_y, n_u, 2·lines) with functions."""
-    sums = dot(weighed.reshape(-1, functions.shape[1]), functions.T)
-    sums = sums.reshape(len(weighed), basis.groups, basis.e, len(functions))
-    return sums.transpose(1, 0, 3, 2).reshape(basis.groups, len(weighed), -1)
+def moments(weighed: Any, functions: Functions, basis: LinearColumns) -> Any:
+    """(groups, signals, F·e): the products of weighed signals with the functions."""
+    return grouped(functions.sums(weighed), basis.e)
 
 
 def _flat(coupling: Any) -> Any:

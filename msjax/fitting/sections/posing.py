@@ -1,5 +1,6 @@
 """Which calls of `fit` can be done by sections, and how they are put in those terms."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from msjax._arrays import constant, host_where_concrete, is_traced, namespace, to_host
 from msjax._pytree import replace
 from msjax.fitting.bounds import within
+from msjax.fitting.cost import channels
 from msjax.fitting.sections.parameters import limits
 from msjax.fitting.sections.structures import Form, from_public
 from msjax.fitting.sections.target import Target, Units, target_of
@@ -63,22 +65,26 @@ def drawback(task: Task) -> str | None:
     return None
 
 
-def as_sections(task: Task) -> tuple[Sections, Target, tuple[Any, Any], Units, Form]:
-    """The start, the data and the bounds in normalised units, and the way back."""
-    frf, model = task.data, host_where_concrete(task.model)
-    assert isinstance(frf, FRF) and isinstance(model, StateSpace | Modal)
+def as_sections(
+    task: Task, in_units: Callable[[Any, Sections], tuple[Sections, Target, Units]]
+) -> tuple[Sections, Target, tuple[Any, Any], Units, Form]:
+    """The start, the data and the bounds in normalised units, and the way back.
+
+    `in_units` takes the data and the start to those units.
+    """
+    model = host_where_concrete(task.model)
+    assert isinstance(model, StateSpace | Modal)
     constraints, basis, modal = model._constraints, None, isinstance(model, Modal)
     if constraints is None:
         T: Any = _basis(model)
         basis = T, np.linalg.inv(T)
     moving, direct, delays = _roles(task)
-    start, shape = from_public(model, basis), (frf.response.shape[1], frf.response.shape[2])
+    start, shape = from_public(model, basis), channels(task.data)
     has_direct = np.bool_(moving[direct].any()) & (constraints is None or (start.direct != 0).any())
-    target, units = target_of(frf, mixed=start.delay is None or len(start.delay) == 1)
-    start = units.normalized(replace(start, has_direct=has_direct))
+    start, target, units = in_units(task.data, replace(start, has_direct=has_direct))
     given = {str(name): getattr(model, name) for name in np.unique(task.fields[~moving])}
     if "delay" in given:
-        target, start = target.undelayed(start.delay), replace(start, delay=None)
+        target, start = target.with_delay(start.delay), replace(start, delay=None)
     n = int(moving[delays].sum())
     low, high = np.full(n, -np.inf if constraints is None else 0.0), np.full(n, np.inf)
     if task.limits is not None and n:
@@ -92,6 +98,11 @@ def as_sections(task: Task) -> tuple[Sections, Target, tuple[Any, Any], Units, F
     order = len(model.A) if isinstance(model, StateSpace) else 2 * len(start.den)
     form = Form(constraints, basis, given, type(model), shape, order, bool(direct.any()))
     return start, target, (lower, upper), units, form
+
+
+def on_frf(frf: FRF, start: Sections) -> tuple[Sections, Target, Units]:
+    target, units = target_of(frf, mixed=start.delay is None or len(start.delay) == 1)
+    return units.normalized(start), target, units
 
 
 def _roles(task: Task) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -90,14 +90,15 @@ class SectionProblem(Problem):
 
     @classmethod
     def pose(cls, task: Task) -> Self:
-        return cls(*posing.as_sections(task))
+        return cls(*posing.as_sections(task, posing.on_frf))
 
     def runs_on_host(self) -> bool:
         return True
 
     def prepared(self) -> Self:
         memory = None if is_traced(self.model, self.target) else _Memory()
-        return replace(self, data_squares=self.target.squares(), memory=memory)
+        target = self.target.prepared(self.model)
+        return replace(self, target=target, data_squares=target.squares(), memory=memory)
 
     def start(self) -> Any:
         # Adding a traced zero makes x traced if the data are, since the solver chooses between

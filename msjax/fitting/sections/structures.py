@@ -40,6 +40,7 @@ class Form:
     direct: bool = static()
 
     def public(self, model: Sections) -> Model:
+        model = plant_of(model, self.shape)
         leaves = _BUILDERS[self.structure](model, self)
         delay, constraints = model.delay, self.constraints
         if constraints is not None and self.structure in (StateSpace, Modal):
@@ -48,6 +49,17 @@ class Form:
         return built(
             self.structure, **leaves | {"delay": delay} | self.given, _constraints=constraints
         )
+
+
+def plant_of(model: Sections, shape: tuple[int, int]) -> Sections:
+    """The sections without the last inputs, which stand for the initial states of records."""
+    (n_y, n_u), n = shape, len(model.den)
+    if model.direct.size == n_y * n_u:
+        return model
+    if model.inputs.shape[2] > 1:
+        return replace(model, inputs=model.inputs[..., :n_u], direct=model.direct[:, :n_u])
+    gains = model.gains.reshape(n, 2, n_y, -1)[..., :n_u].reshape(n, 2, -1)
+    return replace(model, gains=gains, direct=model.direct.reshape(n_y, -1)[:, :n_u].reshape(-1, 1))
 
 
 def aligned(model: Sections, states: np.ndarray, rigid_body: int, integrators: int) -> Sections:

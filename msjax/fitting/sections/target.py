@@ -11,6 +11,8 @@ from msjax._linalg import cholesky, diagonal, inverse
 from msjax._pair import Pair
 from msjax._pytree import pytree, replace, static
 from msjax._types import AnyArray
+from msjax.fitting.errors.linearised import Linearised, Maps
+from msjax.fitting.sections.functions import Functions
 from msjax.frf.frf import FRF
 from msjax.frf.noise.weights import Weights, split, unsplit
 from msjax.models.sections import Sections
@@ -52,6 +54,9 @@ class Target:
         has_dc: how many of the lines are DC.
         n_values: how many real numbers were measured.
         unmixing: undoes a mixing of the outputs that only suits the average line; otherwise None.
+        excitation: if given, `response` is not G but the outputs (n_y, 1, 2·lines), and this the
+            inputs (1 or n_y, n_u, 2·lines) that caused them. Only the starts take such data.
+        extra: with `excitation`, signals (k, 2·lines) that each output may contain as well.
     """
 
     omega: Any
@@ -61,10 +66,13 @@ class Target:
     has_dc: int = static()
     n_values: int = static()
     unmixing: Any = None
+    excitation: Any = None
+    extra: Any = None
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.response.shape[0], self.response.shape[1]
+        inputs = self.response if self.excitation is None else self.excitation
+        return self.response.shape[0], inputs.shape[1]
 
     @property
     def stride(self) -> int:
@@ -107,6 +115,43 @@ class Target:
         cos, sin = xp.cos(angle), xp.sin(angle)
         response = unsplit(split(self.response) * Pair(cos, sin))
         return replace(self, response=response, weights=self.weights.delayed(Pair(cos, -sin)))
+
+    def delayed_entries(self, channels: np.ndarray) -> np.ndarray:
+        """(k, n_y, n_u): the entries that each of the delays (k, 1 or n_y, 1 or n_u) acts on."""
+        return np.broadcast_to(channels, (len(channels), *self.shape))
+
+    def with_delay(self, delay: Any) -> "Target":
+        """The target for models that leave out a delay which is known."""
+        return self.undelayed(delay)
+
+    def prepared(self, model: Sections) -> "Target":
+        """The target for a descent from this model."""
+        return self
+
+    def functions(self, model: Sections, levels: int) -> Functions:
+        return Functions.of(model, self, levels)
+
+    def fitted(self, model: Sections) -> Any:
+        """A model's response with its delay, as a signal that `weigh` takes."""
+        xp, angle = namespace(model, self), model.delay[:, :, None] * self.omega[None, None]
+        rational = model.rational(model.functions(self.omega)).reshape(self.response.shape)
+        return unsplit(split(rational) * Pair(xp.cos(angle), -xp.sin(angle)))
+
+    def weigh(self, signal: Any) -> Any:
+        return self.weights.weigh(signal)
+
+    def linearised(self, model: Sections, functions: Any, maps: Maps) -> Linearised:
+        fitted = functions.fitted(model)
+        error = functions.data.response - fitted
+        return Linearised(self.omega, functions.weights, error, fitted, maps)
+
+    def counted(self, model: Sections, n_linear: Any) -> Any:
+        """The number of values that count towards the degrees of freedom.
+
+        An all-zero output has no noise, so neither its values nor its own parameters do.
+        """
+        silent = (self.response == 0).all(axis=(1, 2)).sum() * (self.shape[0] > 1)
+        return self.n_values - silent * (self.n_values - n_linear) // self.shape[0]
 
     def residual(self, model: Sections) -> tuple[Any, Any]:
         """A model's residual E with its delay taken out, and W·E for the weights W."""

@@ -85,6 +85,13 @@ class Problem:
         """Whether it runs in NumPy when nothing is traced, so that nothing is compiled."""
         return False
 
+    def settled(self, solve: Callable[["Problem", Scalar], Solution]) -> Self:
+        """The problem with its final weights, if those take descents to find.
+
+        `solve` descends a problem to a tolerance.
+        """
+        return self
+
     # The solver uses the methods from `start` to `variables`.
 
     def start(self) -> AnyArray:

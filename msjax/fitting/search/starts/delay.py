@@ -9,8 +9,10 @@ import numpy as np
 from msjax._arrays import dot, is_traced, mapped, namespace
 from msjax._types import AnyArray
 from msjax.fitting.search.family import Family
+from msjax.fitting.search.starts import records
 from msjax.fitting.search.starts.vector_fitting import misfits, relocate
 from msjax.fitting.sections.target import Target, as_complex
+from msjax.fitting.timed.target import RecordTarget
 
 # The delays that are scanned differ by _DELAY_STEP radians of phase at the highest line. Spare
 # poles absorb an error of half a step, and the solver does the rest.
@@ -50,6 +52,8 @@ def group_delays(target: Target, shape: tuple[int, int]) -> Any:
     Neighbouring lines give a phase slope that cannot wrap but is noisy; lines ever further apart
     then sharpen it. Resonances affect few of the slopes, and lose the vote.
     """
+    if isinstance(target, RecordTarget):
+        return records.peak_delays(target, shape)
     xp, omega = namespace(target), target.omega
     if len(omega) < 4 * target.stride:
         return xp.zeros(shape, omega.dtype)
@@ -99,6 +103,8 @@ def scan_delays(
 ) -> Any:
     """The `count` most promising delays around `guess`, best first."""
     xp, target = namespace(target, guess), target.thinned(max(_SCANNED_LINES, _LINES_A_STATE * n))
+    if isinstance(target, RecordTarget):
+        return records.scan_delays(family, target, n, guess, count)
 
     def attempt(delay: AnyArray) -> tuple[Any, Any]:
         found, misfit = relocate(family, target.undelayed(delay), poles, n, _SCAN_ROUNDS)

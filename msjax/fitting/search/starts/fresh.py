@@ -4,7 +4,9 @@ from typing import Any
 
 from msjax._pytree import replace
 from msjax.fitting.search.family import Family
+from msjax.fitting.search.starts.records import for_poles, unwarped
 from msjax.fitting.search.starts.vector_fitting import (
+    admissible,
     relocate,
     spread_poles,
     with_residues,
@@ -36,8 +38,11 @@ def fresh_start(
     entries = target.shape[0] * target.shape[1]
     room = target.n_values // (entries + 1) - 3 - n
     spare = max(min(spare, room), 0) // 2 * 2 if n else 0
-    poles = spread_poles(data, n + spare, logarithmic=logarithmic)
-    poles, _ = relocate(family, data, poles, n + spare, rounds)
+    free, rational, dt = for_poles(family, target, delay, data)
+    poles = spread_poles(rational, n + spare, logarithmic=logarithmic)
+    poles, _ = relocate(free, rational, poles, n + spare, rounds)
     if spare:
-        poles = without_spare(family, data, poles, n + spare, spare)
+        poles = without_spare(free, rational, poles, n + spare, spare)
+    if dt is not None:
+        poles = admissible(unwarped(poles, dt), family, data)
     return replace(with_residues(family, data, poles, n), delay=delay)

@@ -73,7 +73,7 @@ def relocate(
         poles, best, least, previous = state
         sections = _free_sections(target, poles, n)
         moving = _rows(sections, target, n)
-        spans = [_orthonormal(xp.concatenate([moving, fixed]), group) for group in groups]
+        spans = [_spanned(xp.concatenate([moving, fixed]), group) for group in groups]
         bases = [basis for basis, _ in spans]
         misfit = sum((x**2).sum() for x in map(_left_over, groups, bases))
         best, least = chosen(misfit < least, (poles, misfit), (best, least))
@@ -81,7 +81,8 @@ def relocate(
             return None, best, least, misfit
         clean = xp is np and misfit < _CLEAN * sum((_weighted(x) ** 2).sum() for x in groups)
         own = spans[0]
-        if family.fixed_order or not family.feedthrough or len(groups) > 1:
+        plain = len(groups) == 1 and target.excitation is None
+        if family.fixed_order or not family.feedthrough or not plain:
             own = _orthonormal(xp.concatenate([moving, constant]), target)
         zeros = zeros_of(sections, n, _weighting(*own, bases, groups, target, clean))
         sound = xp.isfinite(zeros).all()
@@ -121,9 +122,10 @@ def without_spare(family: Family, target: Target, poles: AnyArray, n: int, n_spa
     rows = _rows(replace(sections, paired=~apart, den=den), target, n)
     rows, covariances, all_gains = xp.concatenate([rows, _fixed_rows(family, target)]), [], []
     for group in _groups(target):
-        basis, root = _orthonormal(rows, group)
-        covariances.append(dot(root[:, :n].T, root[:, :n]))
-        all_gains.append(dot(dot(_weighted(group), basis.T), root[:, :n]))
+        basis, root = _spanned(rows, group)
+        for own in _by_input(root, n, group):
+            covariances.append(dot(own.T, own))
+            all_gains.append(dot(dot(_weighted(group), basis.T), own))
     row = np.arange(n) // 2
     allowed = ((row[:, None] == row[None]) | (real[:, None] & real[None])) & ~np.eye(n, dtype=bool)
 
@@ -178,14 +180,19 @@ def free_gains(rows: AnyArray, target: Target) -> Any:
     """(rows, n_y, n_u): the real coefficients of these functions that match the data best."""
     found = []
     for group in _groups(target):
-        basis, root = _orthonormal(rows, group)
-        found.append(dot(root.T, dot(basis, _weighted(group).T)))
+        basis, root = _spanned(rows, group)
+        sums = dot(basis, _weighted(group).T)
+        each = [dot(own.T, sums) for own in _by_input(root, len(rows), group)]
+        found += each
     return _by_entry(found, target)
 
 
 def _groups(target: Target) -> list[Target]:
     """A target for each set of entries that share their lines, with no weight at other lines."""
     mask, response = target.weights.mask, target.response
+    if target.excitation is not None and len(target.excitation) > 1:
+        each = zip(response, target.excitation, strict=True)
+        return [replace(target, response=y[None], excitation=u[None]) for y, u in each]
     if mask is None:
         return [target]
     response = target.weights.measured(response).reshape(len(mask), -1, *response.shape[1:])
@@ -201,6 +208,20 @@ def _by_entry(parts: list[Any], target: Target) -> Any:
     """(..., n_y, n_u) from the (..., entries) of each of the `_groups`."""
     values = namespace(parts).stack(parts, axis=-1)
     return values.reshape(*values.shape[:-2], *target.shape)
+
+
+def _spanned(rows: AnyArray, target: Target) -> tuple[Any, Any]:
+    """`_orthonormal` for what these functions can add to the data, through each input if any."""
+    if target.excitation is not None:
+        driven = unsplit(split(rows[:, None]) * split(target.excitation[:1]))
+        rows = namespace(driven).concatenate([driven.reshape(-1, rows.shape[1]), target.extra])
+    return _orthonormal(rows, target)
+
+
+def _by_input(root: AnyArray, n: int, target: Target) -> list[Any]:
+    """The columns of a root from `_spanned` that belong to the first n functions, input by input."""
+    v = 1 if target.excitation is None else target.shape[1]
+    return [root[:, j : n * v : v] for j in range(v)]
 
 
 def _left_over(target: Target, basis: AnyArray) -> Any:

@@ -1,0 +1,171 @@
+"""A whole identification from records, whose noise is found along with the model."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from msjax._arrays import constant, epsilon, namespace
+from msjax._pytree import replace
+from msjax.fitting.estimation import fit_at
+from msjax.fitting.result.fit import Fit
+from msjax.fitting.search import doubts, identification, orders
+from msjax.fitting.search.descent import Solved
+from msjax.fitting.search.family import Family
+from msjax.fitting.search.identification import TRACED_STEPS, Found, Request
+from msjax.fitting.search.policy import STEPS, cost_without_direct, worth
+from msjax.fitting.search.pool import SMALL_ORDER, Progress, refine
+from msjax.fitting.search.starts.records import peak_delays, scan_delays
+from msjax.fitting.sections.structures import plant_of
+from msjax.fitting.sections.target import Units
+from msjax.fitting.solve.problem import minimise
+from msjax.fitting.timed.collection import Collection
+from msjax.fitting.timed.outputs import lead_slots
+from msjax.fitting.timed.sections import RecordSections
+from msjax.fitting.timed.target import RecordTarget, target_for
+from msjax.models.matrix_fraction import MatrixFraction
+from msjax.models.model import response_of
+from msjax.models.sections import Sections
+from msjax.models.transfer_function import TransferFunction
+
+# Before orders are compared, the samples that precede a first guess of the delay are dropped, and
+# _MARGIN more. The guess has _GUESSED_POLES poles. Derived: spare poles can stand for about as many
+# samples of delay as there are of them.
+_GUESSED_POLES, _MARGIN = 4, 6
+# Convention: polynomials may miss the response of the sections by _POLYNOMIAL_ERROR times its
+# largest value, which is checked at _CHECKED_LINES lines.
+_POLYNOMIAL_ERROR, _CHECKED_LINES = 1e-3, 256
+
+
+def for_records(request: Request, records: Collection) -> Request:
+    """The request for sections that also have the records' pulses as inputs."""
+    family, (n_y, n_u) = request.family, records.shape
+    # With one output and one input, any numerator has rank one, so all can be eliminated.
+    numerator = "full" if records.shape == (1, 1) and not family.modal else family.numerator
+    shape = n_y, n_u + (1 + family.modal) * records.n_records
+    family = dataclasses.replace(family, shape=shape, numerator=numerator)
+    if request.choose_direct and family.delay and any(x.hold for x in records.parts):
+        # Under a hold a feedthrough can stand for any part of a sample of delay, and so would stop
+        # the delay from moving. It is tried once the delay has been found.
+        family = dataclasses.replace(family, feedthrough=False)
+    return dataclasses.replace(request, family=family)
+
+
+def on_host(
+    records: Collection, request: Request, plain: Request | None, progress: Progress
+) -> tuple[Fit, str | None]:
+    """The fit with NumPy leaves, and any warning. With `plain`, the delay must prove itself."""
+    target, units = target_for(records, 1 + request.family.modal)
+    rough = target.simplified(0)
+    if request.family.delay and request.highest is not None:
+        guess = peak_delays(rough, request.family.delay)
+        guess = scan_delays(request.family, rough, _GUESSED_POLES, guess, 1)[0]
+        rough = _without_lead_in(rough, guess + _MARGIN * max(x.dt for x in rough.records.parts))
+    found = identification.searched(request, rough, records.has_scale, progress)
+    model = found.solved.model
+    coloured = _without_lead_in(target.simplified(0), model.delay).reweighted(model)
+    found = _decided(found, request, coloured)
+    if plain is not None:
+        options = [found, _decided(_undelayed(found), plain, coloured)]
+        if found.solved.model.order <= SMALL_ORDER and not _is_far_better(*options, coloured):
+            other = identification.searched(plain, coloured, records.has_scale, progress)
+            options.append(_decided(other, plain, coloured))
+        found = _likeliest(options, coloured)
+    family = found.family
+    model = identification.ascending(
+        family, orders.without_needles(family, found.solved, coloured).model
+    )
+    # The last passes start from the colour that was found, with all the records' own samples.
+    noises = [x.noise for x in coloured.records.parts]
+    start = target.records.mapped(
+        lambda part, noise: replace(part, noise=noise.factored(gaps=part.noise.gaps)), noises
+    )
+    problem = _posed(model, family, target.on(start), units, request)
+    problem = problem.settled(lambda x, tol: minimise(x, STEPS, tol))
+    solved = identification.finished(family, problem.model, problem.target, request.verbose)
+    problem = replace(problem, model=solved.model, limits=family.limits(solved.model))
+    fit = fit_at(problem, solved.solution, request.errors, None)
+    identification.require_faithful(_is_faithful(fit, solved.model, units), request, model.order)
+    caution = doubts.instability(family, found.solved, coloured, units.omega) or found.caution
+    return found.told(fit, units), caution
+
+
+@jax.jit(static_argnames=("request", "slots"))
+def _in_lanes(records: Collection, request: Request, slots: int) -> Fit:
+    target, units = target_for(records, 1 + request.family.modal)
+    if not request.family.feedthrough:
+        request = dataclasses.replace(request, choose_direct=False)
+    model = identification.in_lanes(request, constant(target))
+    problem = replace(_posed(model, request.family, target, units, request), slots=slots)
+    problem = problem.settled(lambda x, tol: minimise(x, TRACED_STEPS, tol))
+    fit, fitted = identification.lanes_finished(problem, request, None)
+    return identification.unless_unfaithful(fit, _is_faithful(*constant((fit, fitted, units))))
+
+
+def traced(records: Collection, request: Request) -> Fit:
+    """The fit of the order `request.lowest`, with NaN in a lane that failed."""
+    return _in_lanes(records, request, lead_slots(records, None))
+
+
+def _posed(
+    model: Sections, family: Family, target: RecordTarget, units: Units, request: Request
+) -> RecordSections:
+    order = model.order if request.highest is not None else request.lowest
+    form = dataclasses.replace(request, family=family).form(order, family.feedthrough)
+    return RecordSections(model, target, family.limits(model), units, form)
+
+
+def _without_lead_in(target: RecordTarget, delay: Any) -> RecordTarget:
+    gaps = [x.noise.gaps for x in target.records.parts]
+    return target.on(
+        target.records.without_lead_in(target.known if delay is None else delay, gaps, None)
+    )
+
+
+def _undelayed(found: Found) -> Found:
+    model = replace(found.solved.model, delay=None)
+    family = dataclasses.replace(found.family, delay=None)
+    return found._replace(family=family, solved=Solved(model, found.solved.solution))
+
+
+def _decided(found: Found, request: Request, target: RecordTarget) -> Found:
+    """The model refined on this target, with a feedthrough only if the data speak for one."""
+    family, solved = found.family, refine(found.family, found.solved.model, target)
+    if request.choose_direct and family.feedthrough:
+        solved = orders.simplest_feedthrough(family, solved, target)
+    elif request.choose_direct:
+        other = refine(family, replace(solved.model, has_direct=np.True_), target)
+        size = family.n_parameters(solved.model.order)
+        if solved.cost > cost_without_direct(other.model, other.cost, size, target):
+            solved = other
+    family = dataclasses.replace(family, feedthrough=bool(solved.model.has_direct))
+    return found._replace(family=family, solved=solved)
+
+
+def _size(found: Found) -> int:
+    return found.family.n_parameters(found.solved.model.order)
+
+
+def _likeliest(options: list[Found], target: RecordTarget) -> Found:
+    each = min(worth(x.solved.cost, _size(x), target) for x in options)
+    return min(options, key=lambda x: np.nan_to_num(x.solved.cost + each * _size(x), nan=np.inf))
+
+
+def _is_far_better(delayed: Found, plain: Found, target: RecordTarget) -> bool:
+    """Whether the delay spans a cycle of the fastest pole, which no other model could mimic."""
+    model = delayed.solved.model
+    cycle = 2 * np.pi * model.order / min(abs(model.poles()).max(), 1)
+    return model.delay.max() > cycle and _likeliest([delayed, plain], target) is delayed
+
+
+def _is_faithful(fit: Fit, model: Sections, units: Units) -> Any:
+    """Whether polynomials still have the response of the sections."""
+    if not isinstance(fit.model, TransferFunction | MatrixFraction):
+        return True
+    xp, shape = namespace(fit, model), fit.model._shape()
+    omega = units.omega * np.geomspace(epsilon() ** 0.25, 1, _CHECKED_LINES)
+    plant = plant_of(units.physical(model), shape)
+    real, imag = xp.split(plant.rational(plant.functions(omega)), 2, axis=1)
+    own = response_of(replace(fit.model, delay=None), omega).reshape(len(omega), -1).T
+    return (abs(own - real - 1j * imag).max(1) <= _POLYNOMIAL_ERROR * abs(own).max(1)).all()

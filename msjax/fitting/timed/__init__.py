@@ -1,0 +1,1 @@
+"""Fitting records of any input, by their own DFT."""
