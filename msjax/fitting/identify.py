@@ -14,12 +14,11 @@ from msjax.fitting.balance import balanced
 from msjax.fitting.cost import channels
 from msjax.fitting.errors.choice import errors_for
 from msjax.fitting.result.fit import Fit, with_origin, with_route
-from msjax.fitting.result.route import Route
 from msjax.fitting.screening import without_wild_lines
 from msjax.fitting.search import records as in_records
 from msjax.fitting.search.delay_choice import with_or_without_delay
 from msjax.fitting.search.family import Family
-from msjax.fitting.search.identification import Request, on_host, traced
+from msjax.fitting.search.identification import SEARCH, Request, on_host, traced
 from msjax.fitting.timed.collection import (
     Collection,
     Measured,
@@ -36,7 +35,6 @@ from msjax.models.modal import Modal, derivative_of
 from msjax.models.state_space import StateSpace
 from msjax.models.transfer_function import TransferFunction
 
-_ROUTE = Route("sections", "identify searches among sums of sections")
 _STRUCTURES: dict[str, tuple[Literal["states", "modal", "full"], type]] = {
     "state_space": ("states", StateSpace),
     "modal": ("modal", Modal),
@@ -206,7 +204,8 @@ def identify(
         result, wild = without_wild_lines(parts, of_parts)
     for caution in filter(None, (wild, cautions[-1])):
         warnings.warn(caution, stacklevel=2)
-    return with_origin(with_route(result, _ROUTE), parts)
+    told = not is_traced(result) and result.route is not None
+    return with_origin(result if told else with_route(result, SEARCH), parts)
 
 
 def _allowed(order: int | None, multiple: int, family: Family, structure: str) -> int:

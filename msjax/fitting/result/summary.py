@@ -73,8 +73,9 @@ def estimates(model: Model, spread: Spread) -> list[str]:
 def comparison(candidates: Sequence[tuple[int, int, float, float]]) -> list[str]:
     """A table of the orders that were tried."""
     best = min(criterion for *_, criterion in candidates)
+    words = {best: "chosen", np.inf: "simulates worse from rest"}
     rows = [
-        (str(order), f"{cost:.6g}", "chosen" if criterion == best else f"+{criterion - best:.1f}")
+        (str(order), f"{cost:.6g}", words.get(criterion, f"+{criterion - best:.1f}"))
         for order, _, cost, criterion in candidates
     ]
     return table(("order", "cost", "criterion"), rows)

@@ -1,14 +1,16 @@
 """Comparing models of different orders."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from msjax.fitting.result.fit import Candidate
 from msjax.fitting.search.family import Family
-from msjax.fitting.search.policy import price, rounding_variance
+from msjax.fitting.search.policy import is_explained, price, rounding_variance
 from msjax.fitting.search.pool import Pool
+from msjax.fitting.search.trust import error_from_rest
 from msjax.fitting.sections.target import Target, as_complex, line_costs
+from msjax.fitting.timed.target import RecordTarget
 from msjax.models.sections import Sections
 
 # If the noise level is unknown, it is estimated in bands of lines, each with at least
@@ -25,6 +27,9 @@ _BAND_SIGMAS = 10
 # − ρ)/(1 + ρ), with ρ ≤ _MAX_CORRELATION. Tried: at half this value, `identify` no longer warns of
 # an unstable test plant. At 0.99, nothing changes.
 _MAX_CORRELATION = 0.9
+# A model of records is ruled out if its error from rest is over _WORSE times that of a simpler one
+# whose cost is below _AS_WELL times its own. Convention: a twentieth more, at twice the RMS error.
+_WORSE, _AS_WELL = 1.05, 4
 
 
 class Judge:
@@ -33,6 +38,8 @@ class Judge:
     If some model reaches the noise level it is V + p·`price`(d), after Schwarz (1978). If none
     does, or one goes well below it, the level is taken as unknown in each band of lines, whose cost
     then enters through its logarithm: fitting a distorted peak more closely earns little.
+
+    For records, `plain` is the target before it was weighted by any colour.
     """
 
     def __init__(
@@ -42,7 +49,9 @@ class Judge:
         scale: Literal["unknown", "stated", "sure"],
         multiple: int,
         highest: int,
+        plain: Any = None,
     ) -> None:
+        self.plain, self._from_rest = plain or target, dict[int, float | None]()
         self.family, self.target, self.multiple, self.highest = family, target, multiple, highest
         self.models: dict[int, Sections] = {}
         self.costs: dict[int, float] = {}
@@ -73,6 +82,22 @@ class Judge:
                     self.models[order], self.costs[order] = model, float(costs.sum())
                     self._band_costs[order] = costs
         return min(self.candidates(), key=lambda c: c.criterion).order if self.models else 0
+
+    def _is_fragile(self, order: int, others: list[int]) -> bool:
+        """Whether a model of records simulates them worse than a simpler one that fits as well."""
+        if not isinstance(self.target, RecordTarget):
+            return False
+
+        def error(n: int) -> float | None:
+            if (key := id(model := self.models[n])) not in self._from_rest:
+                white = is_explained(model, self.family.n_parameters(n), self.plain)
+                own = None if white else error_from_rest(self.family, model, self.plain)
+                self._from_rest[key] = own
+            return self._from_rest[key]
+
+        rivals = [error(n) for n in others if self.costs[n] < _AS_WELL * self.costs[order]]
+        own = error(order) if rivals else None
+        return own is not None and any(x is not None and own > _WORSE * x for x in rivals)
 
     def variance(self) -> float:
         """The least that each real value adds to a cost: the noise's, unless that is overstated."""
@@ -111,6 +136,8 @@ class Judge:
                 # The factor d/(d − p − 1), of Hurvich and Tsai (1989), keeps a model with nearly as
                 # many parameters as data from winning.
                 penalty = size * price(d) * d / max(d - size - 1, 0.5)
+            if self._is_fragile(order, [x.order for x in found if np.isfinite(x.criterion)]):
+                penalty = np.inf
             found.append(Candidate(order, size, self.costs[order], float(misfit + penalty)))
         return tuple(found)
 

@@ -31,7 +31,7 @@ class Family:
     """The options of `identify`.
 
     `numerator` is "states" for any C and B, "modal" for a constant of rank one, and "full" for any
-    matrices. `delay` is the shape of the delays, if there are any.
+    matrices. `delay` is the shape of the delays, if there are any. For `slowest` see `limits`.
     """
 
     shape: tuple[int, int]
@@ -42,6 +42,7 @@ class Family:
     rigid_body: int
     integrators: int
     derivative: int = 0
+    slowest: float = 0.0
 
     @property
     def fixed_order(self) -> int:
@@ -66,7 +67,7 @@ class Family:
         return count + at_zero + self.feedthrough * self.shape[0] * self.shape[1] + delays
 
     def limits(self, model: Sections) -> tuple[Any, Any]:
-        return limits(model, self.stable, modal=self.modal)
+        return limits(model, self.stable, modal=self.modal, slowest=self.slowest)
 
     def sections(self, poles: AnyArray, lowest: Any, *, lone: Any = False) -> Sections:
         """Sections with no gains yet, for poles (K, 2) that are conjugate or real in each row.

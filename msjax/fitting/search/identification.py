@@ -13,6 +13,7 @@ from msjax.fitting.cost import ml_cost
 from msjax.fitting.errors.choice import Errors
 from msjax.fitting.estimation import fit_at
 from msjax.fitting.result.fit import Candidate, Fit, candidate_table, pole_table
+from msjax.fitting.result.route import Route
 from msjax.fitting.search import doubts, lanes, orders
 from msjax.fitting.search.descent import Solved, descend
 from msjax.fitting.search.family import Family
@@ -28,6 +29,8 @@ from msjax.models.constraints import Constraints
 from msjax.models.matrix_fraction import MatrixFraction
 from msjax.models.sections import Sections
 from msjax.models.transfer_function import TransferFunction
+
+SEARCH = Route("sections", "identify searches among sums of sections")
 
 # The search may use simpler weights, which are faster, if they are within a relative error of
 # _WEIGHT_TOLERANCE. The last descent uses the exact ones. Tried: two plants whose noise level

@@ -12,6 +12,7 @@ from msjax.fitting.search.family import Family
 from msjax.fitting.search.moves import without_direct
 from msjax.fitting.search.policy import DIRECT_STEPS, cost_without_direct, is_explained
 from msjax.fitting.search.pool import SMALL_ORDER, Pool, Progress, refine
+from msjax.fitting.search.trust import with_noise
 from msjax.fitting.sections.target import Target
 from msjax.fitting.timed.target import RecordTarget
 
@@ -127,17 +128,10 @@ def best_order(
             first.exchange(order, blindly=True)
     pool = first if first.target is target else Pool(family, target, progress)
     leader = _settle(judge, first, pool, highest)
-    if not judge.noise_limited():
-        # Compare the orders again with weights that allow for distortion, or spare poles would win
-        # by fitting it. Its level comes from the residual of a simpler model, since the best one
-        # has fitted some of it already.
-        models, enough = judge.models, _NEARLY_BEST * judge.costs[leader]
-        simplest = min(order for order, cost in judge.costs.items() if cost <= enough)
-        if isinstance(target, RecordTarget):
-            reweighted: Target = target.reweighted(models[leader])
-        else:
-            reweighted = distortion_weighted(target, models[simplest], judge.variance())
-        judge = Judge(family, reweighted, "sure", multiple, highest)
+    if not judge.noise_limited() and (reweighted := _reweighted(judge, leader)):
+        # Compare the orders again with weights that allow for distortion or colour, or spare poles
+        # would win by fitting it.
+        models, judge = judge.models, Judge(family, reweighted, "sure", multiple, highest, target)
         pool = Pool(family, reweighted, progress)
         for order, model in models.items():
             if order <= SMALL_ORDER or abs(order - leader) <= 2:
@@ -151,6 +145,17 @@ def best_order(
         tuple(c._replace(cost=float(costs[c.order])) for c in judge.candidates()),
         {n: np.unique(model.poles()) for n, model in sorted(tried.items())},
     )
+
+
+def _reweighted(judge: Judge, leader: int) -> Target | None:
+    """The target with the noise that the models leave; None if that is not to be trusted."""
+    if isinstance(judge.target, RecordTarget):
+        target, refused = with_noise(judge.family, judge.models[leader], judge.target)
+        return None if refused else target
+    # The level comes from the residual of a simpler model, since the best has fitted some of it.
+    enough = _NEARLY_BEST * judge.costs[leader]
+    simplest = min(order for order, cost in judge.costs.items() if cost <= enough)
+    return distortion_weighted(judge.target, judge.models[simplest], judge.variance())
 
 
 def _settle(judge: Judge, first: Pool, pool: Pool, highest: int) -> int:

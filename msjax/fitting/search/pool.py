@@ -1,5 +1,6 @@
 """The best model met so far at each order, and the moves that improve on them, on the host."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -34,13 +35,37 @@ _MIN_TRADE_GAIN = 0.02
 _CLEAN = 1e-6
 _SMOOTH = 1e-10
 
+# A record shows a pole to decay if it lasts _DECAYS time constants. A slower pole that leaves more
+# than noise must lower the cost by the factor _SLOW_GAIN.
+# Convention: 5 % of a free motion is then left at the record's end, and the gain is 3 dB.
+_DECAYS, _SLOW_GAIN = 3.0, 2.0
+
 # A callback that gets the order of each model that is tried.
 Progress = Callable[[int], None]
 
 
 def refine(family: Family, model: Sections, target: Target, max_steps: int = STEPS) -> Solved:
-    """Descend far enough to compare models."""
-    return descend(model, target, family.limits(model), max_steps, TOLERANCE)
+    """Descend far enough to compare models.
+
+    A pole that is slower than a record can mimic any trend in it, through its initial state, and
+    then ruins a simulation. So it must prove itself, by leaving only noise or by a large gain.
+    """
+    solved = descend(model, target, family.limits(model), max_steps, TOLERANCE)
+    held = with_slowest(family, target)
+    if held is family or not (solved.solution.x < held.limits(solved.model)[0]).any():
+        return solved
+    if is_explained(solved.model, family.n_parameters(model.order), target):
+        return solved
+    other = descend(model, target, held.limits(solved.model), max_steps, TOLERANCE)
+    return other if other.cost < _SLOW_GAIN * solved.cost else solved
+
+
+def with_slowest(family: Family, target: Target) -> Family:
+    """The family without the poles that records are too short to show decaying."""
+    if not (isinstance(target, RecordTarget) and target.records.n_records and family.stable):
+        return family
+    longest = max(x.noise.n_samples * x.dt for x in target.records.parts)
+    return dataclasses.replace(family, slowest=float(_DECAYS / longest))
 
 
 def is_smooth(family: Family, model: Sections, target: Target) -> bool:

@@ -9,19 +9,22 @@ import numpy as np
 from msjax._arrays import constant, epsilon, namespace
 from msjax._pytree import replace
 from msjax.fitting.estimation import fit_at
-from msjax.fitting.result.fit import Fit
+from msjax.fitting.result.fit import Fit, with_route
+from msjax.fitting.result.route import Route
 from msjax.fitting.search import doubts, identification, orders
 from msjax.fitting.search.descent import Solved
 from msjax.fitting.search.family import Family
-from msjax.fitting.search.identification import TRACED_STEPS, Found, Request
-from msjax.fitting.search.policy import STEPS, cost_without_direct, worth
-from msjax.fitting.search.pool import SMALL_ORDER, Progress, refine
+from msjax.fitting.search.identification import SEARCH, TRACED_STEPS, Found, Request
+from msjax.fitting.search.policy import STEPS, cost_without_direct, is_explained, worth
+from msjax.fitting.search.pool import SMALL_ORDER, Progress, refine, with_slowest
 from msjax.fitting.search.starts.records import peak_delays, scan_delays
+from msjax.fitting.search.trust import with_noise
 from msjax.fitting.sections.structures import plant_of
 from msjax.fitting.sections.target import Units
 from msjax.fitting.solve.problem import minimise
 from msjax.fitting.timed.collection import Collection
 from msjax.fitting.timed.outputs import lead_slots
+from msjax.fitting.timed.part import Part
 from msjax.fitting.timed.sections import RecordSections
 from msjax.fitting.timed.target import RecordTarget, target_for
 from msjax.models.matrix_fraction import MatrixFraction
@@ -64,7 +67,9 @@ def on_host(
         rough = _without_lead_in(rough, guess + _MARGIN * max(x.dt for x in rough.records.parts))
     found = identification.searched(request, rough, records.has_scale, progress)
     model = found.solved.model
-    coloured = _without_lead_in(target.simplified(0), model.delay).reweighted(model)
+    coloured, refused = with_noise(
+        found.family, model, _without_lead_in(target.simplified(0), model.delay)
+    )
     found = _decided(found, request, coloured)
     if plain is not None:
         options = [found, _decided(_undelayed(found), plain, coloured)]
@@ -72,20 +77,24 @@ def on_host(
             other = identification.searched(plain, coloured, records.has_scale, progress)
             options.append(_decided(other, plain, coloured))
         found = _likeliest(options, coloured)
-    family = found.family
+    family, held = found.family, with_slowest(found.family, coloured)
+    inside = (found.solved.solution.x >= held.limits(found.solved.model)[0]).all()
+    if inside and not is_explained(found.solved.model, _size(found), coloured):
+        family = held
     model = identification.ascending(
         family, orders.without_needles(family, found.solved, coloured).model
     )
     # The last passes start from the colour that was found, with all the records' own samples.
-    noises = [x.noise for x in coloured.records.parts]
-    start = target.records.mapped(
-        lambda part, noise: replace(part, noise=noise.factored(gaps=part.noise.gaps)), noises
-    )
+    start = target.records.mapped(_with_noise_of, coloured.records.parts)
     problem = _posed(model, family, target.on(start), units, request)
     problem = problem.settled(lambda x, tol: minimise(x, STEPS, tol))
     solved = identification.finished(family, problem.model, problem.target, request.verbose)
     problem = replace(problem, model=solved.model, limits=family.limits(solved.model))
-    fit = fit_at(problem, solved.solution, request.errors, None)
+    errors, reason = request.errors, SEARCH.reason
+    if refused:
+        errors = dataclasses.replace(errors, kind=errors.kind.replace("auto", "robust"))
+        reason += "; the residual is more than coloured noise, so all lines have the same weight"
+    fit = with_route(fit_at(problem, solved.solution, errors, None), Route(SEARCH.name, reason))
     identification.require_faithful(_is_faithful(fit, solved.model, units), request, model.order)
     caution = doubts.instability(family, found.solved, coloured, units.omega) or found.caution
     return found.told(fit, units), caution
@@ -97,6 +106,7 @@ def _in_lanes(records: Collection, request: Request, slots: int) -> Fit:
     if not request.family.feedthrough:
         request = dataclasses.replace(request, choose_direct=False)
     model = identification.in_lanes(request, constant(target))
+    model = _folded(model, constant(target))
     problem = replace(_posed(model, request.family, target, units, request), slots=slots)
     problem = problem.settled(lambda x, tol: minimise(x, TRACED_STEPS, tol))
     fit, fitted = identification.lanes_finished(problem, request, None)
@@ -123,6 +133,22 @@ def _without_lead_in(target: RecordTarget, delay: Any) -> RecordTarget:
     )
 
 
+def _with_noise_of(part: Part, other: Part) -> Part:
+    return replace(part, noise=other.noise.factored(gaps=part.noise.gaps), colour=other.colour)
+
+
+def _folded(model: Sections, target: RecordTarget) -> Sections:
+    """The model with each mode at its lowest alias, from which held samples cannot tell it."""
+    parts = target.records.parts
+    if len({x.source for x in parts}) > 1 or not parts[0].hold:
+        return model
+    xp, (p, q) = namespace(model, target), model.den.T
+    rate, square = 2 * np.pi / (parts[0].dt * model.scale), p - q**2 / 4
+    beyond = model.paired & (square > rate**2 / 4)
+    alias = (xp.sqrt(xp.abs(square)) + rate / 2) % rate - rate / 2
+    return replace(model, den=xp.stack([xp.where(beyond, alias**2 + q**2 / 4, p), q], axis=1))
+
+
 def _undelayed(found: Found) -> Found:
     model = replace(found.solved.model, delay=None)
     family = dataclasses.replace(found.family, delay=None)
@@ -131,7 +157,7 @@ def _undelayed(found: Found) -> Found:
 
 def _decided(found: Found, request: Request, target: RecordTarget) -> Found:
     """The model refined on this target, with a feedthrough only if the data speak for one."""
-    family, solved = found.family, refine(found.family, found.solved.model, target)
+    family, solved = found.family, refine(found.family, _folded(found.solved.model, target), target)
     if request.choose_direct and family.feedthrough:
         solved = orders.simplest_feedthrough(family, solved, target)
     elif request.choose_direct:

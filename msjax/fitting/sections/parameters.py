@@ -58,8 +58,13 @@ def with_linear(model: Sections, values: Any) -> Sections:
     return replace(model, gains=rows[:-v].reshape(model.gains.shape), direct=rows[-v:].T)
 
 
-def limits(model: Sections, stable: bool, *, modal: bool = False) -> tuple[Any, Any]:
-    """Bounds on x that keep the poles finite, the delays causal and, if asked, the model stable."""
+def limits(
+    model: Sections, stable: bool, *, modal: bool = False, slowest: float = 0.0
+) -> tuple[Any, Any]:
+    """Bounds on x that keep the poles finite, the delays causal and, if asked, the model stable.
+
+    A pole near zero is kept from decaying more slowly than at the rate `slowest`.
+    """
     xp, reach = namespace(model), FARTHEST / model.scale
     high = xp.stack([xp.where(model.paired, reach**2, reach), 2 * reach], axis=1)
     high = xp.maximum(high, xp.abs(model.den))
@@ -68,6 +73,11 @@ def limits(model: Sections, stable: bool, *, modal: bool = False) -> tuple[Any, 
     low = xp.where(np.array([[stable or modal, stable]]), least, -high)
     widths = xp.where(model.least_width > 0, model.least_width, low[:, 1])
     low = xp.stack([low[:, 0], widths], axis=1)
+    if slowest:
+        rate, paired = slowest / model.scale, model.paired
+        near = ~paired | (abs(model.poles()).min(axis=1) < 2 * np.pi * slowest)
+        floor = xp.stack([rate ** (1 + paired), rate * (1 + paired) * near], axis=1)
+        low = xp.maximum(low, floor)
 
     def filled(den: AnyArray, rest: float, delay: float) -> Any:
         den = xp.where(model.moving, den, rest)

@@ -18,6 +18,10 @@ from msjax.fitting.timed.part import Part
 # _VALUES_A_TERM values of an output. Up to _MOST_COLOURS outputs get a colour each; more share one,
 # so that the sums over the lines are taken once and not for each output.
 _MOST_ORDER, _VALUES_A_TERM, _MOST_COLOURS = 32, 16, 4
+# No frequency is taken to have less noise than _FLOOR times the mean. Behind an anti-aliasing filter
+# it has, but no linear model holds that far down. Tried on three real records: without a floor one
+# simulates three times worse, and values from 0.001 to 0.03 differ little.
+_FLOOR = 1e-3
 # Derived: with noise="colored" a term has the price of Akaike (1974), which is two variances.
 _AKAIKE = 2.0
 
@@ -76,7 +80,7 @@ def _autoregression(sums: Any, n_values: float, colour: str) -> tuple[Any, Any]:
         sums[:, :1] > 0, sums / xp.where(sums[:, :1] > 0, sums[:, :1], 1), lags[None] == 0
     )
     sums = sums.mean(axis=0, keepdims=True) if len(sums) > _MOST_COLOURS else sums
-    floor = epsilon(sums) ** 0.7 * np.eye(len(lags), dtype=sums.dtype)
+    floor = _FLOOR * np.eye(len(lags), dtype=sums.dtype)
     lower = cholesky(sums[:, abs(lags[:, None] - lags[None])] + floor[None])
     # Row p of the inverse factor is the best filter of order p, reversed, over its error.
     price = _AKAIKE if colour == "colored" else np.log(n_values)

@@ -46,6 +46,8 @@ class Part:
         colour: the `noise` of `TimeData`; for an FRF "known", or "scaled" if it has no level.
         n_values: how many real numbers are left to fit.
         confined: whether the delays keep `centre` as their age, which makes the cost smooth.
+        offsets: (n_u,) the inputs' means, which `samples` lacks.
+        drifts: whether a drift is fitted.
     """
 
     omega: Any
@@ -62,6 +64,8 @@ class Part:
     explained: Any = None
     centre: Any = None
     confined: bool = static(default=False)
+    offsets: Any = None
+    drifts: bool = static(default=False)
 
     @property
     def point(self) -> Any:
@@ -115,6 +119,7 @@ class Part:
         return replace(
             self, omega=self.omega / omega, dt=self.dt * omega, samples=samples,
             outputs=self.outputs / outputs[:, None], inputs=self.inputs / inputs[None, :, None],
+            offsets=None if self.offsets is None else self.offsets / inputs,
             explained=explained, noise=replace(self.noise, scale=self.noise.scale * outputs),
         )  # fmt: skip
 
@@ -172,6 +177,7 @@ def _part(data: TimeData, u: Any, y: Any, gaps: Any, drift: bool, memory: bool) 
         rates = 2.0 ** np.arange(min(int(np.log2(n)), len(bins) // _SAMPLES_A_TERM)) / n
         rows += [1 / np.expm1(-rate - 1j * angle) for rate in rates]
     smooth, size = np.array(rows, complex).reshape(-1, len(bins)), constant(y).std(axis=1)
+    offsets = constant(u).mean(axis=1)
     noise = Whitening(
         np.ones((1, len(bins)), complex), 1 / xp.where(size > 0, size, 1), smooth, gaps,
         np.zeros((1, 0), np.int32), None, n, first,
@@ -179,7 +185,7 @@ def _part(data: TimeData, u: Any, y: Any, gaps: Any, drift: bool, memory: bool) 
     return Part(
         angle / data.dt, spectrum(y)[:, first : last + 1], None, data.dt, noise.factored(),
         data.hold, 0, data.noise, n_y * (2 * len(bins) - len(rows)),
-        u - constant(u).mean(axis=1, keepdims=True), bins,
+        u - offsets[:, None], bins, offsets=offsets, drifts=drift,
     ).centred(None)  # fmt: skip
 
 

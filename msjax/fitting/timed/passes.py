@@ -14,6 +14,9 @@ from msjax.fitting.timed.collection import Collection
 # A pass descends until a step would gain less than _TOLERANCE·σ².
 # Derived: the estimate is then within √0.01 = 0.1 standard errors of that pass's optimum.
 _TOLERANCE = 0.01
+# Convention: beyond _MANY_VALUES values the tolerance is relative. Weights depend on the size of
+# the residual, which a smaller gain does not change.
+_MANY_VALUES = 1000
 # Convention: a limit on work. The weights of any pass give a consistent fit.
 _MOST_PASSES = 6
 
@@ -76,7 +79,7 @@ def settled(problem: P, solve: Callable[[Any, Any], Solution], slots: int) -> P:
     def advance(state: tuple) -> tuple:
         x, noises, _, number = state
         current = posed(frozen, x, noises)
-        solution = solve(current, _TOLERANCE / base.n_values)
+        solution = solve(current, _TOLERANCE / min(base.n_values, _MANY_VALUES))
         x = xp.where(xp.isfinite(solution.x), solution.x, x)
         plain = current.records.mapped(_uninstrumented)
         errors = plain.unwhitened(current.moved(x, plain).errors_at(current.variables(solution)))

@@ -13,6 +13,7 @@ from msjax.fitting.search.starts.vector_fitting import (
     without_spare,
 )
 from msjax.fitting.sections.target import Target
+from msjax.fitting.timed.target import RecordTarget
 from msjax.models.sections import Sections
 
 # Vector fitting gets SPARE_POLES more poles than are wanted, and the least useful are dropped
@@ -38,7 +39,9 @@ def fresh_start(
     entries = target.shape[0] * target.shape[1]
     room = target.n_values // (entries + 1) - 3 - n
     spare = max(min(spare, room), 0) // 2 * 2 if n else 0
-    free, rational, dt = for_poles(family, target, delay, data)
+    free, rational, dt = family, data, None
+    if isinstance(target, RecordTarget):
+        free, rational, dt = for_poles(family, target, delay)
     poles = spread_poles(rational, n + spare, logarithmic=logarithmic)
     poles, _ = relocate(free, rational, poles, n + spare, rounds)
     if spare:

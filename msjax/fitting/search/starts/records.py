@@ -19,23 +19,24 @@ from msjax.fitting.timed.target import RecordTarget
 # times, each with _SCAN_ROUNDS rounds of vector fitting of at most _SCAN_POLES poles.
 # Convention: limits on work. The zooms leave a 32nd of the grid's step, and the solver the rest.
 _GRID, _ZOOMS, _SCAN_ROUNDS, _SCAN_POLES = 10, 5, 2, 8
-# Convention: a limit on work. A delay that outputs share is sought in _SCAN_OUTPUTS sums of them.
-_SCAN_OUTPUTS = 3
+# Convention: a limit on work. Poles that many outputs share are sought in _SUMS sums of them.
+_SUMS = 6
 # Convention: a real pole that no continuous one can give starts at about _FAST / dt.
 _FAST = 3.0
 
 
-def for_poles(
-    family: Family, target: Target, delay: Any, data: Target
-) -> tuple[Family, Target, Any]:
+def for_poles(family: Family, target: RecordTarget, delay: Any) -> tuple[Family, Target, Any]:
     """The family and the data in which to seek poles, and dt if those are on Tustin's axis."""
-    if not isinstance(target, RecordTarget):
-        return family, data, None
     # A sampled model has a feedthrough there, and so has the free motion.
     free, parts = dataclasses.replace(family, feedthrough=True), target.records.parts
-    if len({x.source for x in parts}) > 1 or not parts[0].hold:
-        return free, data, None
-    return free, target.warped(delay), parts[0].dt
+    exact = len({x.source for x in parts}) == 1 and parts[0].hold
+    data = target.warped(delay) if exact else target.undelayed(delay)
+    if len(data.excitation) == 1 and len(data.response) > _SUMS:
+        sums = np.cos(np.outer(1 + np.arange(_SUMS), np.arange(len(data.response)) ** 1.5))
+        data = replace(
+            data, response=dot(sums.astype(data.omega.dtype), data.response[:, 0])[:, None]
+        )
+    return free, data, parts[0].dt if exact else None
 
 
 def unwarped(poles: Any, dt: Any) -> Any:
@@ -68,15 +69,7 @@ def scan_delays(family: Family, target: RecordTarget, n: int, guess: Any, count:
     reach = part.noise.n_samples / 2 if part.samples is not None else len(part.omega) / 2
 
     def misfit(samples: Any) -> Any:
-        delay = samples * part.dt
-        free, data, _ = for_poles(family, target, delay, target.undelayed(delay))
-        if len(guess) == 1 and len(data.response) > _SCAN_OUTPUTS:
-            sums = np.cos(
-                np.outer(1 + np.arange(_SCAN_OUTPUTS), np.arange(len(data.response)) ** 1.5)
-            )
-            data = replace(
-                data, response=dot(sums.astype(steps.dtype), data.response[:, 0])[:, None]
-            )
+        free, data, _ = for_poles(family, target, samples * part.dt)
         found = relocate(free, data, spread_poles(data, n, logarithmic=True), n, _SCAN_ROUNDS)[1]
         return xp.where(xp.isfinite(found), found, np.inf)
 

@@ -1,0 +1,107 @@
+"""Two checks on a model of records, for when real data contain more than a plant and noise.
+
+Distortion and feedback leave a residual that looks like coloured noise. Weights for that colour
+then give up accuracy where the output is large, and spare modes fit the rest by cancelling a large
+forced motion with a large free one. Either spoils a simulation, and the likelihood does not show it.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from msjax._linalg import block_diagonal
+from msjax._pytree import built, replace
+from msjax.fitting.search.descent import Solved
+from msjax.fitting.search.family import Family
+from msjax.fitting.search.pool import refine
+from msjax.fitting.sections.coordinates import coordinates_of
+from msjax.fitting.sections.normal import local
+from msjax.fitting.timed.lines import from_sides, in_time, side_by_side
+from msjax.fitting.timed.target import RecordTarget
+from msjax.models.blocks import matrices_of
+from msjax.models.sampled.driven import outputs_of
+from msjax.models.sections import Sections
+from msjax.models.state_space import StateSpace
+
+# The colour is refused if it raises the unweighted cost by more than the mean of _DRAWS draws of
+# what noise would, plus _SIGMAS of their standard deviations.
+# Derived: those draws are a weighted χ², which passes that limit with a chance of 0.1 to 2 %. They
+# also overstate the rise, as they leave out that both fits follow the same noise.
+_DRAWS, _SIGMAS = 32, 3
+# Convention: the two fits are compared on at most about seven times _LINES lines.
+_LINES = 600
+
+
+def with_noise(family: Family, model: Sections, target: RecordTarget) -> tuple[RecordTarget, bool]:
+    """The target with the noise that a model leaves, and whether its colour was refused.
+
+    If the model is right, fits with and without the colour differ only by chance (Hausman, 1978).
+    """
+    coloured = target.reweighted(model)
+    if all(x.samples is None or (x.noise.factor == 1).all() for x in coloured.records.parts):
+        return coloured, False
+    if any(x.colour == "colored" for x in target.records.parts):
+        return coloured, False
+    records = target.records.mapped(
+        lambda x: x if x.samples is None else replace(x, colour="white")
+    )
+    white = target.on(records).reweighted(model)
+    few = white.thinned(_LINES)
+    plain = refine(family, model, few)
+    rise = few.cost(refine(family, plain.model, coloured.thinned(_LINES)).model) - plain.cost
+    refused = bool(rise > _by_chance(plain, few))
+    return (white if refused else coloured), refused
+
+
+def _by_chance(solved: Solved, target: RecordTarget) -> float:
+    """A limit on how far the cost falls by fitting noise that is like the residual."""
+    normal = local(solved.model, target, solve=False).normal
+    at = coordinates_of(solved.model, normal, target).linearised()
+    error, rng = from_sides(at.error), np.random.default_rng(0)
+    # The fit has absorbed the residual where it matters most, so lines borrow from neighbours.
+    falls = []
+    for shifts in np.arange(_DRAWS).reshape(-1, 8) % 8 - 4:
+        turns = np.exp(2j * np.pi * rng.random((len(shifts), 1, 1, error.shape[-1])))
+        lines = abs(np.arange(error.shape[-1])[None] + shifts[:, None]) % error.shape[-1]
+        copies = side_by_side(np.moveaxis(error[..., lines], 2, 0) * turns)
+        falls += list((at.maps.effect(at.maps.influence(copies)) * copies).sum(axis=(1, 2, 3)))
+    return float(np.mean(falls) + _SIGMAS * np.std(falls))
+
+
+def error_from_rest(family: Family, model: Sections, target: RecordTarget) -> float | None:
+    """The RMS error of a simulation from rest in the second half of each record, by output.
+
+    Rest is at the mean of the inputs, at their first values or at zero, whichever suits best.
+    None if such a simulation is not meant to match the records.
+    """
+    parts = [x for x in target.records.parts if x.samples is not None]
+    if not parts or not family.stable or family.fixed_order:
+        return None
+    if any(x.drifts or 2 * len(x.omega) + 2 < x.noise.n_samples for x in parts):
+        return None
+    system, total = _state_space(model, target), 0.0
+    for part in parts:
+        n, u = part.noise.n_samples, part.samples.T
+        y, sizes = in_time(part.outputs, n, 1).T, []
+        for k, rest in enumerate((0 * u[0], u[0], -part.offsets)):
+            error = y - outputs_of(system, u - rest[None], part.dt, part.hold is True)
+            error -= error[: n // 8 + 1].mean(axis=0, keepdims=True) * (k > 0)
+            sizes.append((error[n // 2 :] ** 2).sum(axis=0) @ (1 / (y.var(axis=0) + 1e-300)))
+        total += min(sizes)
+    return float(np.nan_to_num(total, nan=np.inf)) ** 0.5
+
+
+def _state_space(model: Sections, target: RecordTarget) -> Any:
+    """The plant with all its states once for each input, which suits numerators of any rank."""
+    (n_y, n_u), n = target.records.shape, len(model.den)
+    gains = model.numerators().reshape(2 * n, n_y, -1)[..., :n_u].transpose(2, 1, 0)
+    first = np.stack([~model.paired, np.ones(n)], axis=1)[:, :, None]
+    A, B, _ = matrices_of(replace(model, inputs=first), np.arange(2 * n))
+    direct = model.direct.reshape(n_y, -1)[:, :n_u]
+    for k in range(model.derivative):
+        direct, gains = direct + (gains @ B)[..., 0].T * (k + 1 == model.derivative), gains @ A
+    delay = target.delay_of(model)
+    return built(
+        StateSpace, A=block_diagonal([A] * n_u), B=block_diagonal([B] * n_u), D=direct,
+        C=np.concatenate(gains, axis=1), delay=delay if delay is None or delay.size > 1 else delay[0, 0],
+    )  # fmt: skip
