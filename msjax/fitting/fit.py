@@ -31,7 +31,7 @@ from msjax.fitting.timed.collection import (
 from msjax.fitting.timed.doubts import feedback, has_images, is_held
 from msjax.fitting.timed.outputs import has_states
 from msjax.frf.frf import FRF
-from msjax.frf.joint import parts_of, scatter_ratio
+from msjax.frf.joint import scatter_ratio
 from msjax.frf.noise.level import NoiseLevel
 from msjax.models.model import Model, require_model
 from msjax.signals.multisine import Multisine
@@ -113,7 +113,7 @@ def fit(
         >>> print(fit.converged, fit.model.theta.round(1))
         True [4.  0.4 4. ]
     """
-    parts = listed(frf) if (timed := has_records(frf)) else parts_of(frf)
+    parts, timed = listed(frf), has_records(frf)
     if criterion not in ("squares", "logdet"):
         raise ValueError(f'criterion must be "squares" or "logdet", but is {criterion!r}')
     logdet = criterion == "logdet"

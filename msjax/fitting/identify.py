@@ -29,7 +29,7 @@ from msjax.fitting.timed.collection import (
 )
 from msjax.fitting.timed.doubts import feedback, has_images, is_held
 from msjax.frf.frf import FRF
-from msjax.frf.joint import joined, parts_of, scatter_ratio
+from msjax.frf.joint import joined, scatter_ratio
 from msjax.models.matrix_fraction import MatrixFraction
 from msjax.models.modal import Modal, derivative_of
 from msjax.models.state_space import StateSpace
@@ -110,7 +110,7 @@ def identify(
         >>> print(modes.frequency.round(2), modes.damping.round(2))
         [2.] [0.1]
     """
-    parts = listed(frf) if (timed := has_records(frf)) else parts_of(frf)
+    parts, timed = listed(frf), has_records(frf)
     whole: Any = collected(parts, drift=bool(rigid_body)) if timed else joined(parts)
     delay = ("auto" if timed and not is_traced(parts) else False) if delay is None else delay
     if structure not in _STRUCTURES:

@@ -51,7 +51,8 @@ class Judge:
         highest: int,
         plain: Any = None,
     ) -> None:
-        self.plain, self._from_rest = plain or target, dict[int, float | None]()
+        self.plain: Any = plain or target
+        self._from_rest: dict[int, float | None] = {}
         self.family, self.target, self.multiple, self.highest = family, target, multiple, highest
         self.models: dict[int, Sections] = {}
         self.costs: dict[int, float] = {}
@@ -127,7 +128,8 @@ class Judge:
 
     def candidates(self) -> tuple[Candidate, ...]:
         """Every order met, ascending."""
-        d, plain, variance, found = self.target.n_values, self.noise_limited(), self.variance(), []
+        d, plain, variance = self.target.n_values, self.noise_limited(), self.variance()
+        found: list[Candidate] = []
         for order, costs in sorted(self._band_costs.items()):
             size, ratio = self.family.n_parameters(order), costs / (variance * self._reals)
             misfit, penalty = costs.sum() / variance, size * price(d)

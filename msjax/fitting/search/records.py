@@ -73,7 +73,9 @@ def on_host(
     found = _decided(found, request, coloured)
     if plain is not None:
         options = [found, _decided(_undelayed(found), plain, coloured)]
-        if found.solved.model.order <= SMALL_ORDER and not _is_far_better(*options, coloured):
+        if found.solved.model.order <= SMALL_ORDER and not _is_far_better(
+            found, options[1], coloured
+        ):
             other = identification.searched(plain, coloured, records.has_scale, progress)
             options.append(_decided(other, plain, coloured))
         found = _likeliest(options, coloured)
@@ -189,9 +191,9 @@ def _is_faithful(fit: Fit, model: Sections, units: Units) -> Any:
     """Whether polynomials still have the response of the sections."""
     if not isinstance(fit.model, TransferFunction | MatrixFraction):
         return True
-    xp, shape = namespace(fit, model), fit.model._shape()
+    xp, (n_y, n_u) = namespace(fit, model), fit.model._shape()
     omega = units.omega * np.geomspace(epsilon() ** 0.25, 1, _CHECKED_LINES)
-    plant = plant_of(units.physical(model), shape)
+    plant = plant_of(units.physical(model), (n_y, n_u))
     real, imag = xp.split(plant.rational(plant.functions(omega)), 2, axis=1)
     own = response_of(replace(fit.model, delay=None), omega).reshape(len(omega), -1).T
     return (abs(own - real - 1j * imag).max(1) <= _POLYNOMIAL_ERROR * abs(own).max(1)).all()

@@ -2,7 +2,7 @@
 
 Distortion and feedback leave a residual that looks like coloured noise. Weights for that colour
 then give up accuracy where the output is large, and spare modes fit the rest by cancelling a large
-forced motion with a large free one. Either spoils a simulation, and the likelihood does not show it.
+forced motion with a large free one. Either spoils a simulation, unseen by the likelihood.
 """
 
 from typing import Any
@@ -101,7 +101,8 @@ def _state_space(model: Sections, target: RecordTarget) -> Any:
     for k in range(model.derivative):
         direct, gains = direct + (gains @ B)[..., 0].T * (k + 1 == model.derivative), gains @ A
     delay = target.delay_of(model)
+    delay = delay if delay is None or delay.size > 1 else delay[0, 0]
     return built(
         StateSpace, A=block_diagonal([A] * n_u), B=block_diagonal([B] * n_u), D=direct,
-        C=np.concatenate(gains, axis=1), delay=delay if delay is None or delay.size > 1 else delay[0, 0],
+        C=np.concatenate(gains, axis=1), delay=delay,
     )  # fmt: skip

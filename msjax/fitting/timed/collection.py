@@ -14,7 +14,7 @@ from msjax.fitting.timed.colour import estimated
 from msjax.fitting.timed.lines import from_sides, side_by_side, squared
 from msjax.fitting.timed.part import MOST_GAPS, Part, frf_part, record_parts
 from msjax.frf.frf import FRF, require_frf
-from msjax.frf.joint import joined
+from msjax.frf.joint import joined, parts_of
 from msjax.frf.noise.level import NoiseLevel
 from msjax.frf.noise.weights import Weights
 from msjax.records.time_data import TimeData
@@ -163,12 +163,15 @@ class Collection:
         return Linearised(omega, weights, error, fitted, maps)
 
 
-def listed(data: Measured) -> list[Any]:
-    return list(data) if isinstance(data, list | tuple) else [data]
+def listed(data: Any) -> list[Any]:
+    if not has_records(data):
+        return parts_of(data)
+    return [data] if isinstance(data, TimeData) else list(data)
 
 
 def has_records(data: Measured) -> bool:
-    return any(isinstance(x, TimeData) for x in listed(data))
+    items = data if isinstance(data, list | tuple) else [data]
+    return any(isinstance(x, TimeData) for x in items)
 
 
 def collected(data: Sequence[Any], *, drift: bool = False, memory: bool = False) -> Collection:

@@ -18,9 +18,9 @@ from msjax.fitting.timed.part import Part
 # _VALUES_A_TERM values of an output. Up to _MOST_COLOURS outputs get a colour each; more share one,
 # so that the sums over the lines are taken once and not for each output.
 _MOST_ORDER, _VALUES_A_TERM, _MOST_COLOURS = 32, 16, 4
-# No frequency is taken to have less noise than _FLOOR times the mean. Behind an anti-aliasing filter
-# it has, but no linear model holds that far down. Tried on three real records: without a floor one
-# simulates three times worse, and values from 0.001 to 0.03 differ little.
+# No frequency is taken to have less noise than _FLOOR times the mean. Behind an anti-aliasing
+# filter it has, but no linear model holds that far down. Tried on three real records: without a
+# floor one simulates three times worse, and values from 0.001 to 0.03 differ little.
 _FLOOR = 1e-3
 # Derived: with noise="colored" a term has the price of Akaike (1974), which is two variances.
 _AKAIKE = 2.0
@@ -54,7 +54,7 @@ def estimated(parts: Sequence[Part], errors: Sequence[Any], trim: bool) -> list[
                     # Within a band, the filter is no recursion in time and has no state.
                     del found[k]["starts"]
         factors = [found[k].get("factor", parts[k].noise.factor) for k in own]
-        variance = sum((x * squared(f)).sum(1) for x, f in zip(powers, factors, strict=True))
+        variance: Any = sum((x * squared(f)).sum(1) for x, f in zip(powers, factors, strict=True))
         variance = variance.mean() + 0 * variance if parts[own[0]].colour == "scaled" else variance
         for k in own:
             found[k]["scale"] = xp.where(variance > 0, variance / n_values, 1) ** -0.5
@@ -62,7 +62,7 @@ def estimated(parts: Sequence[Part], errors: Sequence[Any], trim: bool) -> list[
 
 
 def _angles(part: Part) -> np.ndarray:
-    """The lines, spread from 0 to π so that a band gets the whole autoregression (Makhoul, 1975)."""
+    """The lines spread from 0 to π, which gives a band the whole filter (Makhoul, 1975)."""
     n, n_lines = part.noise.n_samples, len(part.omega)
     return np.arange(1, n_lines + 1) * (2 * np.pi / min(n, 2 * n_lines + 2))
 

@@ -54,7 +54,7 @@ def feedback(data: Sequence[Any], fit: Fit) -> str | None:
         return None
     for given in (x for x in data if isinstance(x, TimeData) and x.reference is None):
         k = int(np.argmax([len(y) for y in given.y]))
-        u, y = to_host(given.u[k]), measured_outputs(given)[k]
+        u, y = np.asarray(given.u[k], float), measured_outputs(given)[k]
         n = min(len(y), max(_MOST_VALUES // y.shape[1], _LAGS * _SAMPLES_A_LAG))
         if n < _LAGS * _SAMPLES_A_LAG or np.isnan(y[:n]).mean(axis=0).max() > 0.5:
             continue

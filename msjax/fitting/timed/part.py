@@ -205,7 +205,7 @@ def _filled(y: Any, gaps: Any) -> Any:
 
 
 def frf_part(frf: FRF, source: int) -> Part:
-    """An FRF as one line for each input, with that input alone. Its entries count as independent."""
+    """An FRF as one line for each input, with that input alone. Entries count as independent."""
     xp, (n_lines, n_y, n_u) = namespace(frf), frf.response.shape
     response, (variance, _) = frf.response, constant(frf.error_moments())
     real = (frf.omega == 0)[:, None, None]

@@ -31,8 +31,8 @@ class RecordSections(SectionProblem):
     @classmethod
     def pose(cls, task: Task) -> Self:
         n_pulses = 1 + isinstance(task.model, Modal)
-        posed = as_sections(task, lambda records, start: _in_units(records, start, n_pulses))
-        return cls(*posed, slots=lead_slots(task.data, delays_of(task.model)))
+        posed: Any = as_sections(task, lambda records, start: _in_units(records, start, n_pulses))
+        return replace(cls(*posed), slots=lead_slots(task.data, delays_of(task.model)))
 
     def settled(self, solve: Callable[[Any, Any], Solution]) -> Self:
         return passes.settled(self, solve, self.slots)

@@ -159,7 +159,7 @@ class _Chains:
         link = xp.where(
             paired, np.array([[[False, False], [True, False]]]), np.eye(2, dtype=bool)[None]
         )
-        A = sum(
+        A: Any = sum(
             np.eye(levels, k=k, dtype=bool)[None, :, None, :, None] * x[:, None, :, None]
             for k, x in ((0, model.state_matrices()), (-1, link))
         )
@@ -213,7 +213,7 @@ class _Chains:
         return self._driven(flat[self.power], pulses)
 
     def _driven(self, functions: Any, pulses: list[Any]) -> Any:
-        """Functions (delays, k, lines) times the inputs, and then the pulses' signals (k, lines)."""
+        """Functions (delays, k, lines) times the inputs, then the pulses' signals (k, lines)."""
         xp, functions = self.xp, functions[-int(np.prod(self.shares)) :]
         shape = self.shares if len(functions) > 1 else (1, 1)
         driven = (
@@ -227,7 +227,7 @@ class _Chains:
         entry, point = matrix[None, ..., None], self.point[None, None]
         a, b, c, d = (entry[:, :, i, j] for i, j in np.ndindex(2, 2))
         upper, lower = point - a, point - d
-        inverse, states = 1 / (upper * lower - b * c), []
+        inverse, states = 1 / (upper * lower - b * c), list[Any]()
         for m in range(0, 2 * self.levels, 2):
             first, second = (
                 sum((entry[:, :, i, j] * x for j, x in enumerate(states)), drive[:, :, i])

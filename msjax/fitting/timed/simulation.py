@@ -51,12 +51,12 @@ def _fitted(model: Model, part: Part, y: np.ndarray) -> np.ndarray:
     own = np.concatenate(
         [np.ones((1, n)), smooth, *[(-1.0) ** np.arange(n)[None]] * (len(smooth) > 0)]
     )
-    signals, rests = np.concatenate([(y.T - forced)[:, None], motions], axis=1), []
+    signals, rests = np.concatenate([(y.T - forced)[:, None], motions], axis=1), list[Any]()
     for each, rows in zip(signals, seen, strict=True):
         sizes = _solved(own[:, rows], each[:, rows])
         each -= sizes @ own
         rests.append(
-            each[:, rows] / (each[0, rows].std() + 1e-300 + 1e-9 * y[rows, len(rests)].std())
+            each[:, rows] / (each[0, rows].std() + 1e-300 + 1e-9 * y[:, len(rests)][rows].std())
         )
         # The fitted terms go into the simulation, where a missing sample has them too.
         forced[len(rests) - 1] += sizes[0] @ own

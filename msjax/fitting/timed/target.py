@@ -233,4 +233,4 @@ def _with_pulses(part: Part, inputs: Any, place: np.ndarray, size: float) -> Any
     pulse = size * xp.exp(0.5j * bool(part.hold) * part.omega * part.dt)
     pulses = xp.stack([pulse, 1j * part.omega * pulse])[: len(place) - n_u]
     own = xp.concatenate([inputs, xp.broadcast_to(pulses[None], (len(inputs), *pulses.shape))], 1)
-    return (own[:, place.argmax(axis=0)]) * place.any(axis=0)[None, :, None]
+    return (own[:, place.argmax(axis=0)]) * np.reshape(place.any(axis=0), (1, -1, 1))

@@ -219,7 +219,7 @@ def _spanned(rows: AnyArray, target: Target) -> tuple[Any, Any]:
 
 
 def _by_input(root: AnyArray, n: int, target: Target) -> list[Any]:
-    """The columns of a root from `_spanned` that belong to the first n functions, input by input."""
+    """The columns of a root from `_spanned` for the first n functions, input by input."""
     v = 1 if target.excitation is None else target.shape[1]
     return [root[:, j : n * v : v] for j in range(v)]
 
