@@ -64,7 +64,7 @@ class TimeData(Stackable, Labelled):
         >>> plant = ms.TransferFunction([2], [5, 1], delay=1.23)
         >>> y = ms.simulate(plant, u, 0.1, noise_cov=1e-4, key=0)
         >>> model = ms.identify(ms.TimeData(u, y, 0.1, hold=True)).model
-        >>> print(model.dc_gain().round(1), model.poles().real.round(2), model.delay.round(1))
+        >>> print(model.dc_gain().round(1), model.poles().real.round(2), f"{model.delay:.1f}")
         [[2.]] [-0.2] 1.2
     """
 

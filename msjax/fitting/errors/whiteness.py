@@ -19,7 +19,7 @@ from msjax.frf.noise.weights import Weights
 # _PEAK_MARGIN standard deviations. Tried at z = 2.5: white noise shows a false peak in 0.5 % of
 # residuals of 80 lines, and in 9 % at 600 lines. With half the margin, that is 16 % and 78 %. With
 # twice the margin, a true peak of 5σ is found in 10 % of residuals instead of 67 %.
-_PEAK_MARGIN = 1.3
+_PEAK_MARGIN, _FEW_LINES = 1.3, 80
 
 
 class Residual(NamedTuple):
@@ -67,8 +67,11 @@ class Residual(NamedTuple):
             left, right = (x[:, width:] + x[:, :-width] for x in (left, right))
         return found
 
-    def is_white(self, z: float, n_parameters: int) -> Any:
-        return ~(self.is_correlated(z, n_parameters) | self.has_peak(z))
+    def is_white(self, z: float, n_parameters: int, many: bool = False) -> Any:
+        """With `many`, false peaks are as rare as among _FEW_LINES lines."""
+        more = many * 2 * np.log(max(self.left.shape[-1] / 2 / _FEW_LINES, 1))
+        peak = float(np.hypot(z + _PEAK_MARGIN, more**0.5)) - _PEAK_MARGIN if many else z
+        return ~(self.is_correlated(z, n_parameters) | self.has_peak(peak))
 
     @staticmethod
     def _rows(signal: Any) -> Any:

@@ -8,7 +8,7 @@ from msjax.fitting.result.fit import Candidate
 from msjax.fitting.search.family import Family
 from msjax.fitting.search.policy import is_explained, price, rounding_variance
 from msjax.fitting.search.pool import Pool
-from msjax.fitting.search.trust import error_from_rest
+from msjax.fitting.search.trust import WORSE, error_from_rest
 from msjax.fitting.sections.target import Target, as_complex, line_costs
 from msjax.fitting.timed.target import RecordTarget
 from msjax.models.sections import Sections
@@ -27,9 +27,9 @@ _BAND_SIGMAS = 10
 # − ρ)/(1 + ρ), with ρ ≤ _MAX_CORRELATION. Tried: at half this value, `identify` no longer warns of
 # an unstable test plant. At 0.99, nothing changes.
 _MAX_CORRELATION = 0.9
-# A model of records is ruled out if its error from rest is over _WORSE times that of a simpler one
-# whose cost is below _AS_WELL times its own. Convention: a twentieth more, at twice the RMS error.
-_WORSE, _AS_WELL = 1.05, 4
+# For records, an order whose cost is _LEAP times below that of all lower ones need not simulate
+# better than they do. Convention: that is half the RMS error.
+_LEAP = 4
 
 
 class Judge:
@@ -52,7 +52,7 @@ class Judge:
         plain: Any = None,
     ) -> None:
         self.plain: Any = plain or target
-        self._from_rest: dict[int, float | None] = {}
+        self._from_rest: dict[int, tuple[float | None, bool]] = {}
         self.family, self.target, self.multiple, self.highest = family, target, multiple, highest
         self.models: dict[int, Sections] = {}
         self.costs: dict[int, float] = {}
@@ -85,20 +85,32 @@ class Judge:
         return min(self.candidates(), key=lambda c: c.criterion).order if self.models else 0
 
     def _is_fragile(self, order: int, others: list[int]) -> bool:
-        """Whether a model of records simulates them worse than a simpler one that fits as well."""
+        """Whether a model of records must yield to a simpler one, as they simulate from rest.
+
+        One that leaves more than noise must pay for its parameters there too.
+        """
         if not isinstance(self.target, RecordTarget):
             return False
 
-        def error(n: int) -> float | None:
+        def from_rest(n: int) -> tuple[float | None, bool]:
             if (key := id(model := self.models[n])) not in self._from_rest:
-                white = is_explained(model, self.family.n_parameters(n), self.plain)
-                own = None if white else error_from_rest(self.family, model, self.plain)
-                self._from_rest[key] = own
+                explained = bool(is_explained(model, self.family.n_parameters(n), self.target))
+                self._from_rest[key] = error_from_rest(self.family, model, self.plain), explained
             return self._from_rest[key]
 
-        rivals = [error(n) for n in others if self.costs[n] < _AS_WELL * self.costs[order]]
-        own = error(order) if rivals else None
-        return own is not None and any(x is not None and own > _WORSE * x for x in rivals)
+        def is_leap(n: int) -> bool:
+            return all(_LEAP * self.costs[n] < x for m, x in self.costs.items() if m < n)
+
+        since = max(n for n in self.costs if n <= order and is_leap(n))
+        (error, explained), d = from_rest(order), self.target.n_values
+        if error is None or (explained and self.plain is self.target):
+            return False
+        for n in (n for n in others if n >= since):
+            more = self.family.n_parameters(order) - self.family.n_parameters(n)
+            margin = WORSE if explained else np.exp(-more * price(d) / (2 * d))
+            if error > margin * (from_rest(n)[0] or np.inf):
+                return True
+        return False
 
     def variance(self) -> float:
         """The least that each real value adds to a cost: the noise's, unless that is overstated."""

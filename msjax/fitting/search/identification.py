@@ -86,17 +86,17 @@ class Request:
 
 
 class Found(NamedTuple):
-    """The end of a search, with the orders and poles that it tried, and any warning."""
+    """The end of a search, with the orders and models that it tried, and any warning."""
 
     family: Family
     solved: Solved
     candidates: tuple[Candidate, ...]
-    tried: dict[int, np.ndarray]
+    tried: dict[int, Sections]
     caution: str | None
 
     def told(self, fit: Fit, units: Units) -> Fit:
         """The fit with the tables of what was tried."""
-        poles = pole_table({order: units.omega * poles for order, poles in self.tried.items()})
+        poles = pole_table({n: units.omega * np.unique(x.poles()) for n, x in self.tried.items()})
         return replace(fit, _candidates=candidate_table(self.candidates), _tried_poles=poles)
 
 
@@ -208,7 +208,7 @@ def lanes_finished(problem: SectionProblem, request: Request, scatter: Any) -> t
 
 def _chosen(
     request: Request, target: Target, has_scale: bool, progress: Progress
-) -> tuple[Solved, tuple[Candidate, ...], dict[int, np.ndarray], str | None]:
+) -> tuple[Solved, tuple[Candidate, ...], dict[int, Sections], str | None]:
     """What `best_order` gives, with a caution if a limit and not the data decided it."""
     assert request.highest is not None
     family, highest, room = (

@@ -15,6 +15,7 @@ from msjax.fitting.search.pool import SMALL_ORDER, Pool, Progress, refine
 from msjax.fitting.search.trust import with_noise
 from msjax.fitting.sections.target import Target
 from msjax.fitting.timed.target import RecordTarget
+from msjax.models.sections import Sections
 
 # Models are sought on at most max(_EXPLORED_LINES, _LINES_A_STATE·order) lines.
 # Tried: a plant on 1500 lines is found from half to twice either value.
@@ -51,7 +52,7 @@ def best_of_order(family: Family, target: Target, order: int, progress: Progress
     pool = Pool(family, explored(target, order), progress)
 
     def unfinished() -> bool:
-        settled = order > SMALL_ORDER or pool.explains(order) or pool.is_smooth(order)
+        settled = order > pool.small or pool.explains(order) or pool.is_smooth(order)
         return order not in pool.best or not settled
 
     pool.afresh(order)
@@ -101,21 +102,24 @@ def _chain(pool: Pool, order: int) -> Solved:
 
 def best_order(
     family: Family, target: Target, has_scale: bool, highest: int, multiple: int, progress: Progress
-) -> tuple[Solved, tuple[Candidate, ...], dict[int, np.ndarray]]:
+) -> tuple[Solved, tuple[Candidate, ...], dict[int, Sections]]:
     """The model with the lowest criterion among orders that are a `multiple`, and all compared.
 
-    Also the poles of each order that was tried.
+    Also the model of each order that was tried.
     """
-    first = Pool(family, explored(target, highest), progress)
+    first, records = (
+        Pool(family, explored(target, highest), progress),
+        isinstance(target, RecordTarget),
+    )
     judge, afresh_from = (
         Judge(family, target, "stated" if has_scale else "unknown", multiple, highest),
         0,
     )
     for rung in _ladder(first, highest):
-        afresh = rung <= SMALL_ORDER or (rung >= afresh_from and rung % 2 == 0)
+        afresh = rung <= first.small or (rung >= afresh_from and rung % 2 == 0)
         afresh_from = int(_AFRESH_RATIO * rung) if afresh else afresh_from
         _climb(first, rung, afresh=afresh)
-        for degree in first.degrees if rung <= SMALL_ORDER else ():
+        for degree in first.degrees if rung <= first.small else ():
             first.prune(first.best.get(rung), degree)
         leader = judge.leader(first)
         if leader and rung - leader >= _PATIENCE[first.explains(leader)] + multiple:
@@ -124,38 +128,47 @@ def best_order(
     # Try trades at the two orders below the best, since a higher order often wins only because the
     # fit of a lower one is stuck in a local minimum.
     for order in (leader - 2, leader - 1):
-        if order in first.best and order <= SMALL_ORDER and first.explains(leader):
+        if order in first.best and order <= first.small and first.explains(leader):
             first.exchange(order, blindly=True)
     pool = first if first.target is target else Pool(family, target, progress)
     leader = _settle(judge, first, pool, highest)
-    if not judge.noise_limited() and (reweighted := _reweighted(judge, leader)):
+    if not judge.noise_limited() and (found := _reweighted(judge, first, leader)):
         # Compare the orders again with weights that allow for distortion or colour, or spare poles
         # would win by fitting it.
-        models, judge = judge.models, Judge(family, reweighted, "sure", multiple, highest, target)
+        reweighted, near = found
+        again = Judge(family, reweighted, "sure", multiple, highest, target)
         pool = Pool(family, reweighted, progress)
-        for order, model in models.items():
-            if order <= SMALL_ORDER or abs(order - leader) <= 2:
+        for order, model in judge.models.items():
+            if order <= pool.small or abs(order - near) <= 2:
                 pool.offer(model)
-        leader = _settle(judge, pool, pool, highest)
-    solved = refine(family, judge.models[leader], target)
-    costs = {n: target.cost(model) for n, model in judge.models.items()} | {leader: solved.cost}
+        other = _settle(again, pool, pool, highest)
+        if not records or pool.explains(other):
+            judge, leader = again, other
+    solved = refine(family, judge.models[leader], judge.target if records else target)
+    costs = {n: target.cost(model) for n, model in judge.models.items()} | {
+        leader: target.cost(solved.model) if records else solved.cost
+    }
     tried = {n: x.model for n, x in first.best.items()} | judge.models
     return (
         solved,
         tuple(c._replace(cost=float(costs[c.order])) for c in judge.candidates()),
-        {n: np.unique(model.poles()) for n, model in sorted(tried.items())},
+        dict(sorted(tried.items())),
     )
 
 
-def _reweighted(judge: Judge, leader: int) -> Target | None:
-    """The target with the noise that the models leave; None if that is not to be trusted."""
+def _reweighted(judge: Judge, pool: Pool, leader: int) -> tuple[Target, int] | None:
+    """The target with the noise that the models leave, and the order to search around.
+
+    None if that noise is not to be trusted.
+    """
     if isinstance(judge.target, RecordTarget):
-        target, refused = with_noise(judge.family, judge.models[leader], judge.target)
-        return None if refused else target
+        order = min(filter(pool.explains, judge.models), default=leader)
+        target, refused = with_noise(judge.family, judge.models[order], judge.target)
+        return None if refused else (target, order)
     # The level comes from the residual of a simpler model, since the best has fitted some of it.
     enough = _NEARLY_BEST * judge.costs[leader]
     simplest = min(order for order, cost in judge.costs.items() if cost <= enough)
-    return distortion_weighted(judge.target, judge.models[simplest], judge.variance())
+    return distortion_weighted(judge.target, judge.models[simplest], judge.variance()), leader
 
 
 def _settle(judge: Judge, first: Pool, pool: Pool, highest: int) -> int:
@@ -203,7 +216,7 @@ def _ladder(pool: Pool, highest: int) -> range:
 
 def _climb(pool: Pool, order: int, *, afresh: bool = True) -> None:
     """Reach this order by adding a section to a lower one, and then from a fresh start."""
-    for degree in pool.degrees if order <= SMALL_ORDER else (2 - order % 2,):
+    for degree in pool.degrees if order <= pool.small else (2 - order % 2,):
         pool.grow(pool.best.get(order - degree), degree)
     if order not in pool.best or (afresh and not pool.explains(order)):
         pool.afresh(order)

@@ -68,4 +68,4 @@ def is_explained(model: Sections, n_parameters: int, target: Target) -> Any:
     if target.n_values - n_parameters < _LEAST_DOF or len(target.omega) < 2:
         return exact
     residual = Residual.of(error, weighed, target.weights, target.n_values)
-    return exact | residual.is_white(WHITE_QUANTILE, n_parameters)
+    return exact | residual.is_white(WHITE_QUANTILE, n_parameters, target.has_many_lines)

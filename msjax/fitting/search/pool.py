@@ -12,6 +12,7 @@ from msjax.fitting.search.policy import STEPS, TOLERANCE, is_explained, worth
 from msjax.fitting.search.starts.delay import group_delays, scan_delays
 from msjax.fitting.search.starts.fresh import SPARE_POLES, fresh_start
 from msjax.fitting.search.starts.loewner import loewner_start
+from msjax.fitting.search.starts.records import SCAN_POLES
 from msjax.fitting.search.starts.vector_fitting import spread_poles
 from msjax.fitting.sections.target import Target
 from msjax.fitting.timed.target import RecordTarget
@@ -56,7 +57,7 @@ def refine(family: Family, model: Sections, target: Target, max_steps: int = STE
         return solved
     if is_explained(solved.model, family.n_parameters(model.order), target):
         return solved
-    other = descend(model, target, held.limits(solved.model), max_steps, TOLERANCE)
+    other = descend(solved.model, target, held.limits(solved.model), max_steps, TOLERANCE)
     return other if other.cost < _SLOW_GAIN * solved.cost else solved
 
 
@@ -66,6 +67,12 @@ def with_slowest(family: Family, target: Target) -> Family:
         return family
     longest = max(x.noise.n_samples * x.dt for x in target.records.parts)
     return dataclasses.replace(family, slowest=float(_DECAYS / longest))
+
+
+def leaves_noise(family: Family, model: Sections, target: Target) -> bool:
+    """`is_explained`, where the noise of records may have any level and any colour."""
+    own = target.reweighted(model) if isinstance(target, RecordTarget) else target
+    return bool(is_explained(model, family.n_parameters(model.order), own))
 
 
 def is_smooth(family: Family, model: Sections, target: Target) -> bool:
@@ -82,6 +89,8 @@ class Pool:
     def __init__(self, family: Family, target: Target, progress: Progress) -> None:
         self.family, self.target, self.progress = family, target, progress
         self.degrees = (2,) if family.modal else (2, 1)
+        # A model of records costs more, and a scan of their delays takes no more poles than this.
+        self.small = SCAN_POLES if isinstance(target, RecordTarget) else SMALL_ORDER
         self.best: dict[int, Solved] = {}
         self._explains: dict[int, bool] = {}
         self._group_delays: np.ndarray | None = None
@@ -111,16 +120,16 @@ class Pool:
         """Offer starts from vector fitting and, for clean data, from the Loewner matrix."""
         family, target, n = self.family, self.target, order - self.family.fixed_order
         delays = [None]
-        below = [known for known in self.best if SMALL_ORDER <= known < order]
+        below = [known for known in self.best if self.small <= known < order]
         if below:
-            # Reuse the delay of the largest model below this order. One of order SMALL_ORDER or
-            # more has found it already, so no scan is needed.
+            # Reuse the delay of the largest model below this order. One that is not small
+            # has found it already, so no scan is needed.
             delays = [self.best[max(below)].model.delay]
         elif family.delay is not None:
             if self._group_delays is None:
                 self._group_delays = group_delays(target, family.delay)
             poles = spread_poles(target, n, logarithmic=logarithmic)
-            count = 3 if order <= SMALL_ORDER else 1
+            count = 3 if order <= self.small else 1
             delays = scan_delays(family, target, poles, n, self._group_delays, count)
         for delay in delays:
             options = {"spare": spare, "logarithmic": logarithmic}
@@ -161,8 +170,7 @@ class Pool:
     def explains(self, order: int) -> bool:
         """Whether the best model of this order leaves only noise."""
         if order in self.best and order not in self._explains:
-            size = self.family.n_parameters(order)
-            self._explains[order] = bool(is_explained(self.best[order].model, size, self.target))
+            self._explains[order] = leaves_noise(self.family, self.best[order].model, self.target)
         return self._explains.get(order, False)
 
     def exchange(self, order: int, *, blindly: bool) -> None:

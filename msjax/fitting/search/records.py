@@ -16,9 +16,9 @@ from msjax.fitting.search.descent import Solved
 from msjax.fitting.search.family import Family
 from msjax.fitting.search.identification import SEARCH, TRACED_STEPS, Found, Request
 from msjax.fitting.search.policy import STEPS, cost_without_direct, is_explained, worth
-from msjax.fitting.search.pool import SMALL_ORDER, Progress, refine, with_slowest
-from msjax.fitting.search.starts.records import peak_delays, scan_delays
-from msjax.fitting.search.trust import with_noise
+from msjax.fitting.search.pool import Progress, refine, with_slowest
+from msjax.fitting.search.starts.records import SCAN_POLES, peak_delays, scan_delays
+from msjax.fitting.search.trust import error_from_rest, is_spoilt, with_noise
 from msjax.fitting.sections.structures import plant_of
 from msjax.fitting.sections.target import Units
 from msjax.fitting.solve.problem import minimise
@@ -66,40 +66,68 @@ def on_host(
         guess = scan_delays(request.family, rough, _GUESSED_POLES, guess, 1)[0]
         rough = _without_lead_in(rough, guess + _MARGIN * max(x.dt for x in rough.records.parts))
     found = identification.searched(request, rough, records.has_scale, progress)
-    model = found.solved.model
-    coloured, refused = with_noise(
-        found.family, model, _without_lead_in(target.simplified(0), model.delay)
-    )
-    found = _decided(found, request, coloured)
-    if plain is not None:
-        options = [found, _decided(_undelayed(found), plain, coloured)]
-        if found.solved.model.order <= SMALL_ORDER and not _is_far_better(
-            found, options[1], coloured
-        ):
-            other = identification.searched(plain, coloured, records.has_scale, progress)
-            options.append(_decided(other, plain, coloured))
-        found = _likeliest(options, coloured)
-    family, held = found.family, with_slowest(found.family, coloured)
-    inside = (found.solved.solution.x >= held.limits(found.solved.model)[0]).all()
-    if inside and not is_explained(found.solved.model, _size(found), coloured):
-        family = held
-    model = identification.ascending(
-        family, orders.without_needles(family, found.solved, coloured).model
-    )
-    # The last passes start from the colour that was found, with all the records' own samples.
-    start = target.records.mapped(_with_noise_of, coloured.records.parts)
-    problem = _posed(model, family, target.on(start), units, request)
-    problem = problem.settled(lambda x, tol: minimise(x, STEPS, tol))
-    solved = identification.finished(family, problem.model, problem.target, request.verbose)
-    problem = replace(problem, model=solved.model, limits=family.limits(solved.model))
+    while True:
+        judged = error_from_rest(found.family, found.solved.model, rough)
+        best, coloured, refused = _with_noise_and_form(found, target, request, plain, progress)
+        problem, solved = _finished(best, target, coloured, units, request)
+        order = found.solved.model.order
+        simpler = [x for x in found.candidates if x.order < order and np.isfinite(x.criterion)]
+        if not (refused and simpler and is_spoilt(best.family, solved.model, rough, judged)):
+            break
+        # The last descent has found an optimum that simulates badly, so the next best order wins.
+        model = found.tried[min(simpler, key=lambda x: x.criterion).order]
+        rated = [x._replace(criterion=np.inf) if x.order >= order else x for x in found.candidates]
+        found = found._replace(solved=refine(found.family, model, rough), candidates=tuple(rated))
     errors, reason = request.errors, SEARCH.reason
     if refused:
         errors = dataclasses.replace(errors, kind=errors.kind.replace("auto", "robust"))
         reason += "; the residual is more than coloured noise, so all lines have the same weight"
     fit = with_route(fit_at(problem, solved.solution, errors, None), Route(SEARCH.name, reason))
-    identification.require_faithful(_is_faithful(fit, solved.model, units), request, model.order)
-    caution = doubts.instability(family, found.solved, coloured, units.omega) or found.caution
-    return found.told(fit, units), caution
+    order = solved.model.order
+    identification.require_faithful(_is_faithful(fit, solved.model, units), request, order)
+    caution = doubts.instability(best.family, best.solved, coloured, units.omega) or best.caution
+    # The search had other weights, so its costs are put on the scale of the fit's.
+    unit = sum(float(fit.cost) / (x.cost or 1) for x in best.candidates if x.order == order)
+    rated = [x._replace(cost=x.cost * unit) for x in best.candidates]
+    return best._replace(candidates=tuple(rated)).told(fit, units), caution
+
+
+def _with_noise_and_form(
+    found: Found, target: RecordTarget, request: Request, plain: Request | None, progress: Progress
+) -> tuple[Found, RecordTarget, bool]:
+    """What is left when the delay and the feedthrough are decided, and what `with_noise` gives."""
+    # With other samples left out, the initial state is another.
+    own = _without_lead_in(target.simplified(0), found.solved.model.delay)
+    model = refine(found.family, found.solved.model, own, 0).model
+    coloured, refused = with_noise(found.family, model, own)
+    found = _decided(found, request, coloured)
+    if plain is None:
+        return found, coloured, refused
+    options = [found, _decided(_undelayed(found), plain, coloured)]
+    if model.order <= SCAN_POLES and not _is_far_better(found, options[1], coloured):
+        # A pole has more parameters than a delay, so no higher order can win.
+        plain = dataclasses.replace(plain, highest=plain.highest and max(model.order, plain.lowest))
+        other = identification.searched(plain, coloured, target.records.has_scale, progress)
+        same = other.solved.model.order == model.order
+        other = found._replace(family=other.family, solved=other.solved) if same else other
+        options.append(_decided(other, plain, coloured))
+    return _likeliest(options, coloured), coloured, refused
+
+
+def _finished(
+    found: Found, target: RecordTarget, coloured: RecordTarget, units: Units, request: Request
+) -> tuple[RecordSections, Solved]:
+    """The last passes, which start from the colour that was found, with all the samples."""
+    family, held = found.family, with_slowest(found.family, coloured)
+    inside = (found.solved.solution.x >= held.limits(found.solved.model)[0]).all()
+    if inside and not is_explained(found.solved.model, _size(found), coloured):
+        family = held
+    damped = orders.without_needles(family, found.solved, coloured).model
+    start = target.on(target.records.mapped(_with_noise_of, coloured.records.parts))
+    problem = _posed(identification.ascending(family, damped), family, start, units, request)
+    problem = problem.settled(lambda x, tol: minimise(x, STEPS, tol))
+    solved = identification.finished(family, problem.model, problem.target, request.verbose)
+    return replace(problem, model=solved.model, limits=family.limits(solved.model)), solved
 
 
 @jax.jit(static_argnames=("request", "slots"))

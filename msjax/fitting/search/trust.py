@@ -13,7 +13,7 @@ from msjax._linalg import block_diagonal
 from msjax._pytree import built, replace
 from msjax.fitting.search.descent import Solved
 from msjax.fitting.search.family import Family
-from msjax.fitting.search.pool import refine
+from msjax.fitting.search.pool import leaves_noise, refine
 from msjax.fitting.sections.coordinates import coordinates_of
 from msjax.fitting.sections.normal import local
 from msjax.fitting.timed.lines import from_sides, in_time, side_by_side
@@ -28,14 +28,18 @@ from msjax.models.state_space import StateSpace
 # Derived: those draws are a weighted χ², which passes that limit with a chance of 0.1 to 2 %. They
 # also overstate the rise, as they leave out that both fits follow the same noise.
 _DRAWS, _SIGMAS = 32, 3
-# Convention: the two fits are compared on at most about seven times _LINES lines.
-_LINES = 600
+# Convention: limits on work. The two fits are compared on at most about seven times _LINES lines. A
+# sound model is within _STEPS steps of its optimum under any weights.
+_LINES, _STEPS = 600, 2
+# Convention: a simulation is worse than another if it has a twentieth more error.
+WORSE = 1.05
 
 
 def with_noise(family: Family, model: Sections, target: RecordTarget) -> tuple[RecordTarget, bool]:
     """The target with the noise that a model leaves, and whether its colour was refused.
 
-    If the model is right, fits with and without the colour differ only by chance (Hausman, 1978).
+    If the model is right, what it leaves does not depend on the input, and fits with and without
+    the colour differ only by chance (Hausman, 1978).
     """
     coloured = target.reweighted(model)
     if all(x.samples is None or (x.noise.factor == 1).all() for x in coloured.records.parts):
@@ -46,10 +50,12 @@ def with_noise(family: Family, model: Sections, target: RecordTarget) -> tuple[R
         lambda x: x if x.samples is None else replace(x, colour="white")
     )
     white = target.on(records).reweighted(model)
+    if not leaves_noise(family, refine(family, model, coloured, _STEPS).model, coloured):
+        return white, True
     few = white.thinned(_LINES)
     plain = refine(family, model, few)
-    rise = few.cost(refine(family, plain.model, coloured.thinned(_LINES)).model) - plain.cost
-    refused = bool(rise > _by_chance(plain, few))
+    other = refine(family, plain.model, coloured.thinned(_LINES)).model
+    refused = bool(few.cost(other) - plain.cost > _by_chance(plain, few))
     return (white if refused else coloured), refused
 
 
@@ -89,6 +95,11 @@ def error_from_rest(family: Family, model: Sections, target: RecordTarget) -> fl
             sizes.append((error[n // 2 :] ** 2).sum(axis=0) @ (1 / (y.var(axis=0) + 1e-300)))
         total += min(sizes)
     return float(np.nan_to_num(total, nan=np.inf)) ** 0.5
+
+
+def is_spoilt(family: Family, model: Sections, target: RecordTarget, before: float | None) -> bool:
+    """Whether a model simulates worse from rest than one whose error was `before`."""
+    return before is not None and (error_from_rest(family, model, target) or 0) > WORSE * before
 
 
 def _state_space(model: Sections, target: RecordTarget) -> Any:

@@ -120,6 +120,11 @@ class Target:
         """(k, n_y, n_u): the entries that each of the delays (k, 1 or n_y, 1 or n_u) acts on."""
         return np.broadcast_to(channels, (len(channels), *self.shape))
 
+    @property
+    def has_many_lines(self) -> bool:
+        """Whether the lines are all those of a DFT, and not a chosen few."""
+        return False
+
     def with_delay(self, delay: Any) -> "Target":
         """The target for models that leave out a delay which is known."""
         return self.undelayed(delay)

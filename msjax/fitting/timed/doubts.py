@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-import scipy.signal
 import scipy.special
 
 from msjax._arrays import epsilon, is_traced, to_host
@@ -79,7 +78,7 @@ def _surprise(x: np.ndarray) -> np.ndarray:
         taps = scipy.linalg.solve_toeplitz(
             sums[:-1] + (1e-9 * sums[0] + 1e-300) * np.eye(n)[0], sums[1:]
         )
-        white = scipy.signal.lfilter(np.r_[1, -taps], 1, one)[n:]
+        white = np.convolve(one, np.r_[1, -taps], "valid")
         found.append(white / (white.std() + 1e-300))
     return np.array(found)
 

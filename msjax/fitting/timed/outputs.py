@@ -20,7 +20,7 @@ from msjax.models.sampled.spectrum import driving
 # sampling rate on either side. Convention: a limit on work. The images beyond are taken to fall
 # as 1/k², as they do if the response falls as 1/ω.
 _IMAGES = 16
-# Under a trace, a delay may make up to _SLOTS samples useless, and twice as many more as it has at
+# Under a trace, a delay may make up to _SLOTS samples useless, or four times as many as it does at
 # the start if that is concrete. Convention: a limit on work.
 _SLOTS = 64
 
@@ -47,7 +47,10 @@ def lead_slots(records: Collection, delay: Any) -> int:
     steps = [x.dt for x in records.parts]
     if delay is None or is_traced(delay, steps):
         return _SLOTS
-    return min(_SLOTS + int(2 * abs(delay).max() / min(steps)), MOST_GAPS)
+    # Few different values mean few compilations.
+    return min(
+        _SLOTS * 2 ** int(4 * abs(delay).max() / min(steps) / _SLOTS).bit_length(), MOST_GAPS
+    )
 
 
 class Outputs:

@@ -70,7 +70,7 @@ def settled(problem: P, solve: Callable[[Any, Any], Solution], slots: int) -> P:
             clean = records.mapped(lambda part: part.open_loop())
             signals = frozen.moved(x, clean).signals_at(x)
             records = records.mapped(_instrumented, signals, errors)
-        return tuple(part.noise for part in records.parts)
+        return tuple(replace(x.noise, basis=None) if traced else x.noise for x in records.parts)
 
     def posed(problem: P, x: Any, noises: tuple) -> P:
         records = problem.records.mapped(lambda part, noise: replace(part, noise=noise), noises)

@@ -64,6 +64,10 @@ class RecordTarget(Target):
         return 1
 
     @property
+    def has_many_lines(self) -> bool:
+        return True
+
+    @property
     def lowest(self) -> Any:
         return namespace(self.omega).where(self.omega > 0, self.omega, 1).min()
 

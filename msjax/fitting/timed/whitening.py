@@ -14,6 +14,10 @@ from msjax._linalg import cholesky, diagonal, invert_lower, ridge
 from msjax._pytree import pytree, replace, static
 from msjax.fitting.timed.lines import combined, in_time, inner, orthonormal, spectrum
 
+# Convention: limits on work and memory. Up to _FEW signals of unknown size are kept as a matrix of
+# at most _MOST_VALUES values. Beyond that, pulses are handled by the FFT.
+_FEW, _MOST_VALUES = 128, 2**22
+
 
 @pytree
 class Whitening:
@@ -27,6 +31,7 @@ class Whitening:
         gaps: (·, k) samples whose error is unknown, padded with −1.
         starts: (·, k) filtered samples that depend on the noise before the record, likewise.
         root: (·, k, k) for those three in turn, the inverse of their Gram matrix's Cholesky factor.
+        basis: (·, k, lines) the same signals made orthonormal, on the host and if they are few.
         n_samples, first: the record's length, and its first line in use. The others follow on.
         instruments: (·, k, lines) orthonormal signals, whose span is all that the cost sees.
         rest: (n_y, lines) the residual outside that span, which is kept as a constant.
@@ -42,6 +47,7 @@ class Whitening:
     first: int = static(default=0)
     instruments: Any = None
     rest: Any = None
+    basis: Any = None
 
     @property
     def n_unknown(self) -> Any:
@@ -51,7 +57,7 @@ class Whitening:
 
     def factored(self, **changes: Any) -> "Whitening":
         """The map with these changes, ready for use and with no instruments."""
-        new = replace(self, **changes, instruments=None, rest=None)
+        new = replace(self, **changes, instruments=None, rest=None, basis=None)
         if not len(new.smooth) + new.gaps.shape[1] + new.starts.shape[1]:
             return replace(new, root=None)
         xp, gram = namespace(new), new._gram()
@@ -60,7 +66,9 @@ class Whitening:
             xp.where(size > 0, ridge(size) * size, 1)[:, None]
             * np.eye(size.shape[1], dtype=bool)[None]
         )
-        return replace(new, root=invert_lower(cholesky(gram + extra)))
+        root = invert_lower(cholesky(gram + extra))
+        few = xp is np and root.shape[1] <= _FEW and root[:, 0].size * new.n_samples <= _MOST_VALUES
+        return replace(new, root=root, basis=new._signals(root) if few else None)
 
     def instrumented(self, signals: Any, error: Any) -> "Whitening":
         """The map that sees only the span of whitened signals, near an unwhitened error."""
@@ -71,7 +79,9 @@ class Whitening:
     def __call__(self, signals: Any) -> Any:
         """The whitened signals, without `scale`."""
         white = signals * self.factor[:, None]
-        if self.root is not None:
+        if self.basis is not None:
+            white = white - combined(inner(white, self.basis), self.basis)
+        elif self.root is not None:
             sizes = dot(dot(self._sums(white), self.root.swapaxes(1, 2)), self.root)
             white = white - self._signals(sizes)
         if self.instruments is None:

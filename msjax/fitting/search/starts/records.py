@@ -16,9 +16,9 @@ from msjax.fitting.timed.target import RecordTarget
 
 # Delays are tried at _GRID places between none and half a record, in a geometric series, and at
 # _GRID places that lead up to the peak of the impulse response. The best is then refined _ZOOMS
-# times, each with _SCAN_ROUNDS rounds of vector fitting of at most _SCAN_POLES poles.
+# times, each with _SCAN_ROUNDS rounds of vector fitting of at most SCAN_POLES poles.
 # Convention: limits on work. The zooms leave a 32nd of the grid's step, and the solver the rest.
-_GRID, _ZOOMS, _SCAN_ROUNDS, _SCAN_POLES = 10, 5, 2, 8
+_GRID, _ZOOMS, _SCAN_ROUNDS, SCAN_POLES = 10, 5, 2, 8
 # Convention: a limit on work. Poles that many outputs share are sought in _SUMS sums of them.
 _SUMS = 6
 # Convention: a real pole that no continuous one can give starts at about _FAST / dt.
@@ -64,7 +64,7 @@ def peak_delays(target: RecordTarget, shape: tuple[int, int]) -> Any:
 
 def scan_delays(family: Family, target: RecordTarget, n: int, guess: Any, count: int) -> Any:
     """The `count` most promising delays, best first. Each channel's is sought in turn."""
-    xp, part, n = namespace(target, guess), _longest(target), min(n, _SCAN_POLES)
+    xp, part, n = namespace(target, guess), _longest(target), min(n, SCAN_POLES)
     steps = np.linspace(0, 1, _GRID, dtype=part.omega.dtype)
     reach = part.noise.n_samples / 2 if part.samples is not None else len(part.omega) / 2
 
