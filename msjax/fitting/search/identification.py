@@ -251,8 +251,10 @@ def ascending(family: Family, model: Sections) -> Sections:
     return aligned(model, np.flatnonzero(model.moving), family.rigid_body, family.integrators)
 
 
-def finished(family: Family, model: Sections, target: Target, verbose: bool) -> Solved:
-    """Descend on the exact cost, by Newton's method."""
+def finished(
+    family: Family, model: Sections, target: Target, verbose: bool, aim: float = _FINAL_DECREMENT
+) -> Solved:
+    """Descend on the exact cost, by Newton's method, to a decrement of `aim`·σ²."""
     steps, before, size = np.int32(0), np.inf, family.n_parameters(model.order)
     for stage in _STAGE_STEPS:
         bounds = family.limits(model)
@@ -261,8 +263,8 @@ def finished(family: Family, model: Sections, target: Target, verbose: bool) -> 
             target,
             bounds,
             stage,
-            _FINAL_DECREMENT / target.n_values,
-            newton=True,
+            aim / target.n_values,
+            newton=aim <= _FINAL_DECREMENT,
             verbose=verbose,
         )
         model, steps = solved.model, steps + solved.solution.steps

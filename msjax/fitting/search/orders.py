@@ -116,6 +116,8 @@ def best_order(
         0,
     )
     for rung in _ladder(first, highest):
+        if rung % 2 and multiple == 1 and first.is_costly(rung) and rung < highest:
+            continue
         afresh = rung <= first.small or (rung >= afresh_from and rung % 2 == 0)
         afresh_from = int(_AFRESH_RATIO * rung) if afresh else afresh_from
         _climb(first, rung, afresh=afresh)

@@ -140,6 +140,10 @@ class Pool:
         if clean and not isinstance(target, RecordTarget):
             self.offer(loewner_start(family, target, order, self.best[order].model.delay))
 
+    def is_costly(self, order: int) -> bool:
+        """Whether a model of this order takes so long to fit that only pairs of poles are tried."""
+        return isinstance(self.target, RecordTarget) and order > SMALL_ORDER
+
     def is_clean(self, order: int) -> bool:
         """Whether the best model of this order matches three digits of the data."""
         return order in self.best and self.best[order].cost < _CLEAN * self.target.squares()
@@ -191,7 +195,7 @@ class Pool:
         """Every way back to the same order through a larger model, one at a time."""
         larger = self.grow(solved, 2)
         yield self.prune(larger, 2)
-        if 1 in self.degrees:
+        if 1 in self.degrees and not self.is_costly(solved.model.order):
             yield self.prune(self.prune(larger, 1), 1)
             larger = self.grow(solved, 1)
             yield self.prune(larger, 1)

@@ -25,6 +25,7 @@ from msjax.fitting.solve.problem import minimise
 from msjax.fitting.timed.collection import Collection
 from msjax.fitting.timed.outputs import lead_slots
 from msjax.fitting.timed.part import Part
+from msjax.fitting.timed.passes import settled
 from msjax.fitting.timed.sections import RecordSections
 from msjax.fitting.timed.target import RecordTarget, target_for
 from msjax.models.matrix_fraction import MatrixFraction
@@ -39,6 +40,9 @@ _GUESSED_POLES, _MARGIN = 4, 6
 # Convention: polynomials may miss the response of the sections by _POLYNOMIAL_ERROR times its
 # largest value, which is checked at _CHECKED_LINES lines.
 _POLYNOMIAL_ERROR, _CHECKED_LINES = 1e-3, 256
+# Where more than noise is left, the last descent stops at a decrement of _ROUGH_AIM·σ² for each
+# parameter. Derived: that is a tenth of the standard error that white noise alone would give.
+_ROUGH_AIM = 0.01
 
 
 def for_records(request: Request, records: Collection) -> Request:
@@ -69,7 +73,7 @@ def on_host(
     while True:
         judged = error_from_rest(found.family, found.solved.model, rough)
         best, coloured, refused = _with_noise_and_form(found, target, request, plain, progress)
-        problem, solved = _finished(best, target, coloured, units, request)
+        problem, solved = _finished(best, target, coloured, refused, units, request)
         order = found.solved.model.order
         simpler = [x for x in found.candidates if x.order < order and np.isfinite(x.criterion)]
         if not (refused and simpler and is_spoilt(best.family, solved.model, rough, judged)):
@@ -115,7 +119,12 @@ def _with_noise_and_form(
 
 
 def _finished(
-    found: Found, target: RecordTarget, coloured: RecordTarget, units: Units, request: Request
+    found: Found,
+    target: RecordTarget,
+    coloured: RecordTarget,
+    refused: bool,
+    units: Units,
+    request: Request,
 ) -> tuple[RecordSections, Solved]:
     """The last passes, which start from the colour that was found, with all the samples."""
     family, held = found.family, with_slowest(found.family, coloured)
@@ -125,8 +134,12 @@ def _finished(
     damped = orders.without_needles(family, found.solved, coloured).model
     start = target.on(target.records.mapped(_with_noise_of, coloured.records.parts))
     problem = _posed(identification.ascending(family, damped), family, start, units, request)
-    problem = problem.settled(lambda x, tol: minimise(x, STEPS, tol))
-    solved = identification.finished(family, problem.model, problem.target, request.verbose)
+    aim = [_ROUGH_AIM * _size(found)] * refused
+    least = sum(aim) / target.n_values
+    problem = settled(
+        problem, lambda x, tol: minimise(x, STEPS, max(tol, least)), 0, *[1] * refused
+    )
+    solved = identification.finished(family, problem.model, problem.target, request.verbose, *aim)
     return replace(problem, model=solved.model, limits=family.limits(solved.model)), solved
 
 

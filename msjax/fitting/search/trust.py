@@ -44,7 +44,8 @@ def with_noise(family: Family, model: Sections, target: RecordTarget) -> tuple[R
     coloured = target.reweighted(model)
     if all(x.samples is None or (x.noise.factor == 1).all() for x in coloured.records.parts):
         return coloured, False
-    if any(x.colour == "colored" for x in target.records.parts):
+    # In a closed loop the search has only an estimate of the input, which fails both tests.
+    if any(x.colour == "colored" or x.is_stand_in for x in target.records.parts):
         return coloured, False
     records = target.records.mapped(
         lambda x: x if x.samples is None else replace(x, colour="white")

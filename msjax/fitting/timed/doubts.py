@@ -12,7 +12,7 @@ from msjax._linalg import on_one_thread
 from msjax._pytree import replace
 from msjax.fitting.result.fit import Fit
 from msjax.fitting.timed.lines import squared
-from msjax.fitting.timed.outputs import Outputs
+from msjax.fitting.timed.outputs import Outputs, has_states
 from msjax.fitting.timed.part import frf_part
 from msjax.fitting.timed.simulation import measured_outputs, simulated
 from msjax.frf.frf import FRF
@@ -20,6 +20,9 @@ from msjax.records.time_data import TimeData
 
 # Convention: an open loop is taken for a closed one with the chance _FALSE_ALARM.
 _FALSE_ALARM = 1e-4
+# Convention: the future must show _LEAD more standard deviations of correlation than the past. A
+# model that grows by exp(_GROWTH) over the record can only have been measured in a loop.
+_LEAD, _GROWTH = 2, 20
 # Convention: limits on work. The test looks at _LAGS lags on either side, in at most _MOST_VALUES
 # values of the outputs, and filters with twice as many lags. It needs _SAMPLES_A_LAG for each.
 _LAGS, _MOST_VALUES, _SAMPLES_A_LAG = 8, 2**15, 16
@@ -62,10 +65,13 @@ def feedback(data: Sequence[Any], fit: Fit) -> str | None:
             error = np.nan_to_num(y[:n] - model)
             if (error.std(axis=0) < epsilon() ** 0.5 * model.std(axis=0)).all():
                 continue
-            if _leads(_surprise(error), _surprise(u[:n])):
+            poles = to_host(fit.model.poles()) if has_states(fit.model) else np.zeros(1)
+            grows = poles.real.max(initial=0) * len(y) * given.dt > _GROWTH
+            if grows or _leads(_surprise(error), _surprise(u[:n])):
+                sign = "the model is unstable" if grows else "the inputs seem to react to the noise"
                 return (
-                    "the inputs seem to react to the outputs' noise, as they do under feedback, "
-                    "which can bias the fit. If the loop was closed, give TimeData its reference"
+                    f"{sign}, which suggests feedback, and that can bias the fit. If the loop was "
+                    "closed, give TimeData its reference"
                 )
     return None
 
@@ -89,4 +95,5 @@ def _leads(error: np.ndarray, u: np.ndarray) -> bool:
     pairs = [(error[:, max(-k, 0) : n - max(k, 0)], u[:, max(k, 0) : n - max(-k, 0)]) for k in lags]
     squares = np.array([(a @ b.T) ** 2 / (a**2 @ b.T**2 + 1e-300) for a, b in pairs])
     future, past = squares[lags >= 0].max(), squares[lags < 0].max()
-    return future > max(scipy.special.chdtri(1, _FALSE_ALARM / squares[lags >= 0].size), past)
+    limit = scipy.special.chdtri(1, _FALSE_ALARM / squares[lags >= 0].size)
+    return future > max(limit, (past**0.5 + _LEAD) ** 2)

@@ -60,7 +60,13 @@ class Outputs:
         self.model, self.part, self.xp = model, part, namespace(model, part)
         self.system = _Sampled(model, part) if has_states(model) else None
         if self.system is None:
-            self.forced, self.motions = _by_images(model, part), part.outputs[:, None][:, :0]
+            # The free motion is the response to earlier inputs, less its part before the record.
+            # Both are sums of `decays`, exactly so if the model has no more poles than there are.
+            gains, earlier = _by_images(model, part), _decays(part)
+            self.forced = (gains * part.inputs).sum(axis=1)
+            self.motions = (gains[:, :, None] * earlier[None, None]).reshape(
+                len(gains), -1, len(part.omega)
+            )
         else:
             self.seen = self.system.resolved(self.system.matrix.T, self.system.C.T).swapaxes(0, 1)
             self.forced = self.system.forced(self.seen)
@@ -93,7 +99,9 @@ class Outputs:
     def nearby(self) -> Callable[[Model], Any]:
         """A function of the model with the outputs' first derivative here, and no solve in it."""
         if self.system is None:
-            return lambda model: _by_images(model, self.part)
+            sizes = self._fitted[0].reshape(self.part.inputs.shape[1], -1)
+            inputs = self.part.inputs + combined(sizes, _decays(self.part))[None]
+            return lambda model: (_by_images(model, self.part) * inputs).sum(axis=1)
         own, xp, n = self.system, self.xp, len(self.system.matrix)
         first = xp.pad(self._fitted[0][0], (0, n - self.n_states))
         drives = xp.concatenate([own.drive.swapaxes(0, 1).reshape(n, -1), first[:, None]], axis=1)
@@ -166,7 +174,7 @@ class _Sampled:
 
 
 def _by_images(model: Model, part: Part) -> Any:
-    """(n_y, lines): the outputs if the input repeated, from the response alone."""
+    """(n_y, n_u, lines): the sampled response, from the continuous one alone."""
     xp = namespace(model, part)
     images = np.arange(-_IMAGES, _IMAGES + 1) if part.hold else np.zeros(1, int)
     cycles = (part.omega * part.dt / (2 * np.pi))[None] + images[:, None]
@@ -179,7 +187,10 @@ def _by_images(model: Model, part: Part) -> Any:
         model.delay is None
     )
     weights = shapes.get(part.hold, 1 + 0 * cycles) * tail[:, None]
-    gains = einsum(
+    return einsum(
         "kl,klij->ijl", weights + 0j, response.reshape(*cycles.shape, *response.shape[1:])
     )
-    return (gains * part.inputs).sum(axis=1)
+
+
+def _decays(part: Part) -> Any:
+    return part.noise.smooth[len(part.noise.smooth) - part.n_decays :]

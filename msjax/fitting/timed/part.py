@@ -48,6 +48,8 @@ class Part:
         confined: whether the delays keep `centre` as their age, which makes the cost smooth.
         offsets: (n_u,) the inputs' means, which `samples` lacks.
         drifts: whether a drift is fitted.
+        n_decays: how many of the last smooth signals stand for a free motion.
+        is_stand_in: whether `samples` is only what a reference explains of the inputs.
     """
 
     omega: Any
@@ -66,6 +68,8 @@ class Part:
     confined: bool = static(default=False)
     offsets: Any = None
     drifts: bool = static(default=False)
+    n_decays: int = static(default=0)
+    is_stand_in: bool = static(default=False)
 
     @property
     def point(self) -> Any:
@@ -127,7 +131,7 @@ class Part:
         """The part with the inputs that the reference alone would have caused."""
         if self.explained is None:
             return self
-        return replace(self, samples=self.explained, explained=None).centred(None)
+        return replace(self, samples=self.explained, explained=None, is_stand_in=True).centred(None)
 
     def at(self, keep: np.ndarray) -> "Part":
         """The part on some lines, with its missing samples as they were filled in."""
@@ -172,10 +176,9 @@ def _part(data: TimeData, u: Any, y: Any, gaps: Any, drift: bool, memory: bool) 
         most = min(_MOST_TERMS, n // _SAMPLES_A_TERM, max(_TERM_VALUES // n, 2))
         degrees = range(min(math.ceil(2 * high * most) + 1, most, len(bins) // 2))
         rows += [1j ** (k % 2) * np.cos(k * np.arccos(bins / last)) for k in degrees]
-    if memory:
-        # Decays whose rates double, from one in the record to one in a sample, span a long tail.
-        rates = 2.0 ** np.arange(min(int(np.log2(n)), len(bins) // _SAMPLES_A_TERM)) / n
-        rows += [1 / np.expm1(-rate - 1j * angle) for rate in rates]
+    # Decays whose rates double, from one in the record to one in a sample, span a long tail.
+    rates = 2.0 ** np.arange(memory * min(int(np.log2(n)), len(bins) // _SAMPLES_A_TERM)) / n
+    rows += [1 / np.expm1(-rate - 1j * angle) for rate in rates]
     smooth, size = np.array(rows, complex).reshape(-1, len(bins)), constant(y).std(axis=1)
     offsets = constant(u).mean(axis=1)
     noise = Whitening(
@@ -185,7 +188,7 @@ def _part(data: TimeData, u: Any, y: Any, gaps: Any, drift: bool, memory: bool) 
     return Part(
         angle / data.dt, spectrum(y)[:, first : last + 1], None, data.dt, noise.factored(),
         data.hold, 0, data.noise, n_y * (2 * len(bins) - len(rows)),
-        u - offsets[:, None], bins, offsets=offsets, drifts=drift,
+        u - offsets[:, None], bins, offsets=offsets, drifts=drift, n_decays=len(rates),
     ).centred(None)  # fmt: skip
 
 

@@ -47,7 +47,9 @@ class OnRecords(Protocol):
 P = TypeVar("P", bound=OnRecords)
 
 
-def settled(problem: P, solve: Callable[[Any, Any], Solution], slots: int) -> P:
+def settled(
+    problem: P, solve: Callable[[Any, Any], Solution], slots: int, most: int = _MOST_PASSES
+) -> P:
     """The problem for the last descent, with final weights and a start close to its optimum.
 
     The weights are constants to autodiff. With a reference the cost sees only what correlates with
@@ -57,6 +59,7 @@ def settled(problem: P, solve: Callable[[Any, Any], Solution], slots: int) -> P:
     Args:
         solve: descends a problem to a relative tolerance.
         slots: under a trace, the most samples that a delay may make useless.
+        most: the most passes.
     """
     frozen, traced = constant(problem), is_traced(problem)
     base, x = frozen.records, frozen.start()
@@ -92,7 +95,7 @@ def settled(problem: P, solve: Callable[[Any, Any], Solution], slots: int) -> P:
         base, x = _padded(base), x + 0 * base.squares()
     first = renewed(x, base, nothing)
     state = x, first, xp.asarray(True), np.int32(0)
-    x, noises, _, _ = repeat_while(lambda s: s[2] & (s[3] < _MOST_PASSES), advance, state)
+    x, noises, _, _ = repeat_while(lambda s: s[2] & (s[3] < most), advance, state)
     last = posed(problem, x, noises)
     return last.moved(x, last.records.mapped(lambda part: replace(part, confined=True)))
 

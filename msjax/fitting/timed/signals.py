@@ -216,11 +216,16 @@ class _Chains:
         """Functions (delays, k, lines) times the inputs, then the pulses' signals (k, lines)."""
         xp, functions = self.xp, functions[-int(np.prod(self.shares)) :]
         shape = self.shares if len(functions) > 1 else (1, 1)
-        driven = (
-            functions.reshape(*shape, *functions.shape[1:]).swapaxes(1, 2) * self.inputs[:, None]
-        )
-        free = [xp.broadcast_to(x[None, :, None], driven[:, :, :1].shape) for x in pulses]
-        return xp.concatenate([driven, *free], axis=2)
+        functions = functions.reshape(*shape, *functions.shape[1:]).swapaxes(1, 2)
+        (groups, n_u, n), k = self.inputs.shape, functions.shape[1]
+        if xp is not np:
+            free = [xp.broadcast_to(x[None, :, None], (groups, k, 1, n)) for x in pulses]
+            return xp.concatenate([functions * self.inputs[:, None], *free], axis=2)
+        found = np.empty((groups, k, n_u + len(pulses), n), complex)
+        np.multiply(functions, self.inputs[:, None], out=found[:, :, :n_u])
+        for j, pulse in enumerate(pulses):
+            found[:, :, n_u + j] = pulse
+        return found
 
     def _resolved(self, matrix: Any, drive: Any) -> Any:
         """(delays, sections, states, lines): (ζI − matrix)⁻¹·drive, level by level."""

@@ -78,7 +78,8 @@ class Whitening:
 
     def __call__(self, signals: Any) -> Any:
         """The whitened signals, without `scale`."""
-        white = signals * self.factor[:, None]
+        is_flat = isinstance(self.factor, np.ndarray) and (self.factor == 1).all()
+        white = signals if is_flat and len(self.factor) == 1 else signals * self.factor[:, None]
         if self.basis is not None:
             white = white - combined(inner(white, self.basis), self.basis)
         elif self.root is not None:
