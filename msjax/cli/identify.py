@@ -14,6 +14,7 @@ from msjax.cli.refits import scatter_of_modes
 from msjax.fitting.identify import identify as identify_model
 from msjax.fitting.result.fit import Fit
 from msjax.frf.frf import FRF
+from msjax.records.time_data import TimeData
 
 
 @click.command(no_args_is_help=True, short_help="Estimate the frequency response from records.")
@@ -67,6 +68,7 @@ def frf(out: Path, **settings: Any) -> None:
         "--errors", type=click.Choice(["auto", "noise", "robust"]), default="auto",
         help="Standard errors from the noise model, or from the residual; auto tests the former.",
     ),
+    option("--drift", is_flag=True, help="Allow for a steady drift, if the input does not repeat."),
     option("--runs", type=WHOLE, default=0, help="Monte Carlo refits, for the modes' histograms."),
 )  # fmt: skip
 @options.out("msjax-result")
@@ -75,8 +77,9 @@ def identify(out: Path, delay_per: str | None, runs: int, **rest: Any) -> None:
 
     Each of FILES is one record, or holds arrays whose --axes are named: CSV or other text, NPY,
     NPZ, MAT, XLSX, WAV, TDMS, UFF or LVM. One file with no channels named is a frequency response:
-    a table, UFF, Touchstone, MAT, NPZ or frf.json. Writes frf.csv, frf.json, model.json and
-    report.html.
+    a table, UFF, Touchstone, MAT, NPZ or frf.json. Records of a step, a sweep or any other input
+    that does not repeat are fitted directly. Writes model.json and report.html, and frf.csv and
+    frf.json if the data give a response.
 
     \b
     Examples:
@@ -88,20 +91,20 @@ def identify(out: Path, delay_per: str | None, runs: int, **rest: Any) -> None:
     """
     warned: list[str] = []
     with console.collected_warnings(warned):
-        request, measured = _measured(rest)
+        request, measured = _measured(rest, {"drift": rest.pop("drift")})
     # Write the FRF before the slow fit, so that a folder that cannot be written is found early.
     written = results.write_frf(out, measured, request.files)
     rest |= {"structure": rest["structure"].replace("-", "_"), "stable": not rest.pop("unstable")}
     rest["wild_lines"] = "keep" if rest.pop("keep_wild_lines") else "drop"
-    fit = best_fit(measured.frf, warned, **rest | {"delay": _delay(rest["delay"], delay_per)})
+    fit = best_fit(measured.data, warned, **rest | {"delay": _delay(rest["delay"], delay_per)})
     written.append(results.write_model(out, measured, fit))
     with console.collected_warnings(warned):
-        histograms = scatter_of_modes(measured.frf, fit, runs)
+        histograms = scatter_of_modes(measured.data, fit, runs)
     report = results.report_of("Identification report", measured, fit, warned, histograms)
     results.finish(out, report, written)
 
 
-def best_fit(frf: FRF, warned: list[str], **settings: Any) -> Fit:
+def best_fit(frf: FRF | TimeData, warned: list[str], **settings: Any) -> Fit:
     """Run `identify` and collect its warnings. On a terminal it shows its own progress."""
     order = settings.get("order")
     console.announce("Choosing the order" if order is None else f"Fitting order {order}")
@@ -117,11 +120,16 @@ def _delay(wanted: bool | None, per: str | None) -> bool | str:
     return f"{per}s"
 
 
-def _measured(settings: dict[str, Any]) -> tuple[Request, Measured]:
+def _measured(
+    settings: dict[str, Any], in_time: dict[str, Any] | None = None
+) -> tuple[Request, Measured]:
     """The FRF, by the options of `records` and `responses`, which it takes out of `settings`."""
     request = Request(**{x.name: settings.pop(x.name) for x in dataclasses.fields(Request)})
     given = {name: settings.pop(name) for name in ("entries", "columns", "weight")}
     band, choices = settings.pop("band"), {name: x for name, x in given.items() if x}
+    if band is not None and band[0] > band[1]:
+        raise ValueError(f"`band` is {band[0]:g} to {band[1]:g} Hz: give the low end first")
+    band = None if band is None else [math.tau * x for x in band]
     if request.is_response:
         _require_no_record_options(request)
         measured = load_response(request, **choices)
@@ -129,14 +137,17 @@ def _measured(settings: dict[str, Any]) -> tuple[Request, Measured]:
         raise ValueError("`entries`, `columns` and `weight` are for response data: leave them out")
     else:
         with console.stage("Reading the records and estimating the response"):
-            measured = measure(request)
-    if band is None:
+            measured = measure(request, in_time and in_time | {"band": band})
+    if in_time and in_time["drift"] and measured.records is None:
+        raise ValueError(
+            "`drift` is for records that do not repeat: leave it out, or add `no_period`"
+        )
+    if band is None or (frf := measured.frf) is None:
         return request, measured
-    if band[0] > band[1]:
-        raise ValueError(f"`band` is {band[0]:g} to {band[1]:g} Hz: give the low end first")
-    return request, dataclasses.replace(
-        measured, frf=measured.frf.select([math.tau * x for x in band])
+    outside = (
+        measured.records is not None and not ((frf.omega >= band[0]) & (frf.omega <= band[1])).any()
     )
+    return request, dataclasses.replace(measured, frf=None if outside else frf.select(band))
 
 
 def _require_no_record_options(request: Request) -> None:

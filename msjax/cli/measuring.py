@@ -1,6 +1,8 @@
 """From the files and options of a command to an FRF."""
 
+import functools
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,8 +19,10 @@ from msjax.io.readers.experiments import Experiments, read_experiments
 from msjax.io.responses import read_frf
 from msjax.io.saved.files import load_with_about
 from msjax.records.estimate.estimation import hold_response
+from msjax.records.intake import take_in
 from msjax.records.lines.named_lines import lines_of, period_of
 from msjax.records.measure import measure_frf
+from msjax.records.time_data import TimeData
 from msjax.records.timing.stretches import NotPeriodicError
 from msjax.report.canvas import names_of, plain
 from msjax.report.findings import Facts
@@ -28,20 +32,34 @@ from msjax.signals.sampling import synthesize
 
 @dataclass(frozen=True)
 class Measured:
-    """An FRF, and what the report says of its origin."""
+    """An FRF, and what the report says of its origin.
 
-    frf: FRF
+    If there are `records` to fit in its place, the FRF is for plots, and may be None.
+    """
+
+    frf: FRF | None
     inputs: list[str]
     outputs: list[str]
     origin: Facts = field(default_factory=list)
     u: Multisine | None = None
     dt: float | None = None
+    records: TimeData | None = None
+
+    @property
+    def data(self) -> FRF | TimeData:
+        """What to fit."""
+        found = self.frf if self.records is None else self.records
+        assert found is not None
+        return found
 
     def __post_init__(self) -> None:
         (inputs, input_units), (outputs, output_units) = map(
             split_titles, (self.inputs, self.outputs)
         )
-        set_fields(self, frf=self.frf._labelled(Labels(inputs, outputs, input_units, output_units)))
+        labels = Labels(inputs, outputs, input_units, output_units)
+        for name in ("frf", "records"):
+            if (data := getattr(self, name)) is not None:
+                set_fields(self, **{name: data._labelled(labels)})
 
 
 @dataclass(frozen=True)
@@ -97,8 +115,11 @@ def load_response(request: Request, **choices: Any) -> Measured:
     return Measured(frf, inputs, outputs, [("file", str(path))])
 
 
-def measure(request: Request) -> Measured:
-    """Read the records and estimate their FRF."""
+def measure(request: Request, in_time: dict[str, Any] | None = None) -> Measured:
+    """Read the records and estimate their FRF.
+
+    With `in_time`, options of `TimeData`, records that do not repeat are kept for the fit.
+    """
     roles = {"u": request.inputs, "y": request.outputs, "r": request.reference}
     designs = {role: Path(names[0]) for role, names in roles.items() if _is_saved(names)}
     if request.design is not None:
@@ -135,22 +156,60 @@ def measure(request: Request) -> Measured:
     if request.no_period and (request.period or designs):
         raise ValueError("`no_period` contradicts `period` and `design`: leave one of them out")
     period: Any = request.period or (None if designed else runs.period)
-    try:
-        frf = measure_frf(
-            u, signals["y"], runs.dt, period=False if request.no_period else period,
-            skip_periods=request.skip_periods, noise=request.noise, reference=signals.get("r"),
-            lines=omega, hold=request.hold and not designed, transient=request.transient,
-            span=request.span, interference="keep" if request.keep_interference else "remove",
-        )  # fmt: skip
-    except NotPeriodicError:
-        periodic = designed and period_of(lines_of(u), runs.dt, signals["y"].shape[1])
-        if not designed or periodic or "r" in signals:
-            raise
-        frf = _with_leakage(u, signals["y"], runs.dt, request)
-        origin.append(("sample rate", f"{1 / runs.dt:.9g} Hz"))
+    options: dict[str, Any] = {
+        "skip_periods": request.skip_periods,
+        "lines": omega,
+        "span": request.span,
+    }
+    options |= {"noise": request.noise, "transient": request.transient}
+    options |= {"interference": "keep" if request.keep_interference else "remove"}
+    estimate = functools.partial(
+        measure_frf, u, signals["y"], runs.dt, period=False if request.no_period else period,
+        reference=signals.get("r"), hold=request.hold and not designed, **options,
+    )  # fmt: skip
+    frf: FRF | None
+    records = None
+    if in_time is not None and not (
+        designs or request.period or request.skip_periods or request.lines
+    ):
+        frf, records = _frf_or_records(estimate, signals, runs.dt, request, in_time)
+        if records is not None:
+            origin.append(
+                ("method", "the input does not repeat, so the records are fitted directly")
+            )
+    else:
+        try:
+            frf = estimate()
+        except NotPeriodicError:
+            periodic = designed and period_of(lines_of(u), runs.dt, signals["y"].shape[1])
+            if not designed or periodic or "r" in signals:
+                raise
+            frf = _with_leakage(u, signals["y"], runs.dt, request)
+            origin.append(("sample rate", f"{1 / runs.dt:.9g} Hz"))
     inputs = names_of(None, u.n_inputs, "u", "") if designed else _labels(runs.records["u"], "u")
     outputs = _labels(runs.records["y"], "y")
-    return Measured(frf, inputs, outputs, origin, u if designed else None, runs.dt)
+    return Measured(frf, inputs, outputs, origin, u if designed else None, runs.dt, records)
+
+
+def _frf_or_records(
+    estimate: Callable[[], FRF], signals: dict[str, Any], dt: float, request: Request, options: Any
+) -> tuple[FRF | None, TimeData | None]:
+    """The FRF alone if the input repeats. Otherwise the records, and any approximate FRF."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            frf = estimate()
+        except NotPeriodicError:
+            frf = None
+    if frf is not None and frf.measurement is not None and frf.measurement.exact_period:
+        for warning in caught:
+            warnings.warn(warning.message, stacklevel=2)
+        return frf, None
+    taken = take_in(signals["u"], signals["y"], signals.get("r"), dt, request.span)
+    noise: Any = request.noise.replace("total", "auto")
+    return frf, TimeData(
+        taken.u, taken.y, dt, request.hold, reference=taken.reference, noise=noise, **options
+    )
 
 
 def _is_saved(names: list[str]) -> bool:

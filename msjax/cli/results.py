@@ -21,7 +21,9 @@ def write_frf(folder: Path, measured: Measured, sources: Sequence[Path] = ()) ->
     """Write frf.csv and frf.json, unless the FRF came from one of them. Returns the names."""
     folder.mkdir(parents=True, exist_ok=True)
     table, saved = folder / "frf.csv", folder / "frf.json"
-    if any(path.exists() and path.samefile(x) for path in (table, saved) for x in sources):
+    if measured.frf is None or any(
+        path.exists() and path.samefile(x) for path in (table, saved) for x in sources
+    ):
         return []
     write_bode_table(table, measured.frf, measured.inputs, measured.outputs)
     save(saved, measured.frf, about=_channels(measured))
@@ -47,8 +49,9 @@ def report_of(
         runs = len(histograms[0]["study"])
         origin.append(("Monte Carlo", f"{runs} refits to the model's own response plus new noise"))
     return Report(
-        title, measured.frf, fit, measured.inputs, measured.outputs, measured.u, measured.dt,
+        title, [measured.data], fit, measured.inputs, measured.outputs, measured.u, measured.dt,
         histograms, origin, warned, console.as_flags,
+        [] if measured.records is None or measured.frf is None else [measured.frf],
     )  # fmt: skip
 
 

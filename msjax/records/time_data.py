@@ -56,8 +56,8 @@ class TimeData(Stackable, Labelled):
         noise: What is assumed of the noise.
 
     Raises:
-        ValueError: If the records do not match, an input is not finite or never changes, or the
-            band has too few lines.
+        ValueError: If the records do not match, an input is not finite, or the band has too few
+            lines.
 
     Examples:
         >>> u = 1.0 * (np.arange(400) >= 40)
@@ -175,11 +175,6 @@ def _driving(value: Any, name: str, outputs: list[Any], dt: Any) -> tuple[Any, .
     if not is_traced(records):
         for k, x in enumerate(records):
             require_finite(x, f"record {k} of {name}")
-        if not (moves := np.any([np.ptp(x, axis=0) > 0 for x in records], axis=0)).all():
-            raise ValueError(
-                f"channel {moves.argmin()} of {name} never changes, so its effect cannot be told "
-                "from an offset: leave it out or, for a step, include samples from before it"
-            )
     return tuple(records)
 
 

@@ -1,5 +1,7 @@
 """What there is to say about an FRF and a fit, for the page and the terminal alike."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from msjax._arrays import to_host
@@ -9,6 +11,7 @@ from msjax.fitting.result.modes import Modes
 from msjax.fitting.result.summary import SIGNIFICANCE, kind_of_errors, with_error
 from msjax.frf.frf import FRF
 from msjax.models.model import delay_names, shown
+from msjax.records.time_data import TimeData
 
 Facts = list[tuple[str, str]]
 
@@ -77,7 +80,56 @@ def frf_facts(frf: FRF) -> Facts:
     return [*facts, ("lines", band), ("noise", noise)]
 
 
-def fit_facts(frf: FRF, fit: Fit, modes: Modes | None) -> Facts:
+def record_facts(data: TimeData) -> Facts:
+    """What was recorded, and how it is fitted."""
+    n, dt = sum(map(len, data.y)), float(data.dt)
+    used = f"{some(len(data.y), 'record')}, {n} samples, {n * dt:.6g} s"
+    used += f"; {some(sum(data._n_missing), 'value')} missing" * any(data._n_missing)
+    between = {True: "held", False: "band-limited", "linear": "joined by straight lines"}
+    method = "the samples themselves, with the initial state and the offsets"
+    method += "; a drift" * data.drift + "; the reference as an instrument" * bool(data.reference)
+    low, high = span_of([data]) / (2 * np.pi)
+    return [
+        ("sample rate", f"{1 / dt:.9g} Hz"),
+        ("used", used),
+        ("input", between[data.hold]),
+        ("fitted", method),
+        ("band", f"{low:.6g} to {high:.6g} Hz"),
+    ]
+
+
+def span_of(data: Sequence[FRF | TimeData]) -> np.ndarray:
+    """The lowest and the highest frequency of the data, in rad/s."""
+    ends: list[float] = []
+    for x in data:
+        if isinstance(x, FRF):
+            ends += list(to_host(x.omega)[[0, -1]])
+        else:
+            cycles = np.maximum(x._cycles, 1 / max(map(len, x.y)))
+            ends += list(2 * np.pi * cycles / float(x.dt))
+    return np.array([min(ends), max(ends)])
+
+
+def frf_residual(frf: FRF, fit: Fit) -> str:
+    """How much of the response the model misses."""
+    measured = to_host(frf.response)
+    missed = np.abs(measured - to_host(fit.model.response(frf.omega))) ** 2 * frf.measured
+    return residual(missed.sum(axis=(0, 2)), (np.abs(measured) ** 2).sum(axis=(0, 2)), "response")
+
+
+def residual(missed: np.ndarray, power: np.ndarray, what: str) -> str:
+    """From each output's sums of squares."""
+    shares = np.sqrt(missed / np.where(power > 0, power, np.inf))
+    if len(shares) > _MOST_LISTED:
+        return (
+            f"{100 * np.sqrt(missed.sum() / power.sum()):.3g} % of the {what} (RMS); by output "
+            f"{100 * shares.min():.3g} to {100 * shares.max():.3g} %"
+        )
+    listed = ", ".join(f"{100 * share:.3g} %" for share in shares)
+    return f"{listed} of the {what} (RMS{', by output' * (len(shares) > 1)})"
+
+
+def fit_facts(fit: Fit, modes: Modes | None, residuals: Sequence[str]) -> Facts:
     """The model, and how well it fits."""
     model = fit.model
     structure = _STRUCTURES.get(type(model).__name__, "parametric")
@@ -91,23 +143,12 @@ def fit_facts(frf: FRF, fit: Fit, modes: Modes | None) -> Facts:
     ]
     if not delays and (inner := model._plain().delay) is not None:
         delays = [("delay", f"{shown(inner)} s, by the parameters")]
-    measured = to_host(frf.response)
-    missed = np.abs(measured - to_host(model.response(frf.omega))) ** 2 * frf.measured
-    power = (np.abs(measured) ** 2).sum(axis=(0, 2))
-    shares = np.sqrt(missed.sum(axis=(0, 2)) / np.where(power > 0, power, np.inf))
-    residual = ", ".join(f"{100 * share:.3g} %" for share in shares)
-    residual += f" of the response (RMS{', by output' * (len(shares) > 1)})"
-    if len(shares) > _MOST_LISTED:
-        residual = (
-            f"{100 * np.sqrt(missed.sum() / power.sum()):.3g} % of the response (RMS); by output "
-            f"{100 * shares.min():.3g} to {100 * shares.max():.3g} %"
-        )
     if getattr(model, "derivative", 0):
         structure += f"; the outputs are {('velocities', 'accelerations')[model.derivative - 1]}"  # type: ignore[attr-defined]
     return [
         ("model", structure),
         *(delays or [("delay", "none")]),
-        ("residual", residual),
+        *(("residual", text) for text in residuals),
         ("test", verdict(fit)),
         ("errors", kind_of_errors(bool(fit.robust))),
     ]
@@ -121,16 +162,16 @@ def _delay(seconds: float, std: float) -> str:
     return f"{with_error(scale * seconds, scale * std)} {unit}"
 
 
-def has_shapes(frf: FRF) -> bool:
+def has_shapes(data: FRF | TimeData) -> bool:
     """Whether there are enough channels to speak of mode shapes."""
-    return max(frf.response.shape[1:]) > 3
+    return max(data._shape()) > 3
 
 
-def mode_rows(frf: FRF, modes: Modes) -> list[tuple[str, str, str]]:
+def mode_rows(data: Sequence[FRF | TimeData], modes: Modes) -> list[tuple[str, str, str]]:
     """The modal table: one row for each real pole and each complex pair."""
     rows = []
     for (pole, w, dw, zeta, dzeta), remarks in zip(
-        zip(*modes, strict=True), _remarks(frf, modes), strict=True
+        zip(*modes, strict=True), _remarks(data, modes), strict=True
     ):
         damping = with_error(100 * zeta, 100 * dzeta) if pole.imag else "real pole"
         frequency = with_error(w / (2 * np.pi), dw / (2 * np.pi))
@@ -161,7 +202,7 @@ def frf_cautions(frf: FRF) -> list[str]:
     return found
 
 
-def fit_cautions(frf: FRF, fit: Fit, modes: Modes | None) -> list[str]:
+def fit_cautions(data: Sequence[FRF | TimeData], fit: Fit, modes: Modes | None) -> list[str]:
     """What a reader must know before trusting the fit."""
     found = []
     if not fit.converged:
@@ -180,7 +221,7 @@ def fit_cautions(frf: FRF, fit: Fit, modes: Modes | None) -> list[str]:
                 f"standard errors {errors}. The usual causes are nonlinear distortion, too low an "
                 "order, or a delay."
             )
-    remarks = [] if modes is None else _remarks(frf, modes)
+    remarks = [] if modes is None else _remarks(data, modes)
     for remark, advice in _ADVICE.items():
         if n := sum(remark in row for row in remarks):
             found.append(f"{n} of the modes {'is' if n == 1 else 'are'} {remark}. {advice}")
@@ -194,8 +235,8 @@ _ADVICE = {
 }
 
 
-def _remarks(frf: FRF, modes: Modes) -> list[list[str]]:
-    omega, moving = to_host(frf.omega), modes.pole != 0
+def _remarks(data: Sequence[FRF | TimeData], modes: Modes) -> list[list[str]]:
+    omega, moving = span_of(data), modes.pole != 0
     vague = (modes.frequency_std > modes.frequency / 2) | (
         (modes.pole.imag > 0) & (modes.damping_std > np.abs(modes.damping) / 2)
     )
@@ -205,6 +246,6 @@ def _remarks(frf: FRF, modes: Modes) -> list[list[str]]:
         "poorly determined": moving & vague,
         "at zero": ~moving,
     }
-    if has_shapes(frf):
+    if has_shapes(data[0]):
         flags["complex shape"] = modes.collinearity < _MIN_COLLINEARITY
     return [[word for word, flag in flags.items() if flag[k]] for k in range(len(moving))]

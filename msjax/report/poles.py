@@ -129,7 +129,8 @@ def plot_orders(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
         raise ValueError("this fit compared no orders: call identify without an order")
     orders = np.array([candidate.order for candidate in fit.candidates])
     excess = np.array([candidate.criterion for candidate in fit.candidates])
-    excess -= excess.min()
+    ruled_out, kept = orders[np.isinf(excess)], ~np.isinf(excess)
+    orders, excess = orders[kept], excess[kept] - excess.min()
     chosen = orders[np.argmin(excess)]
     ax = canvas.one_axes(ax)
     (tried,) = ax.plot(orders, excess, ".-", color=canvas.BLUE, linewidth=1)
@@ -137,7 +138,11 @@ def plot_orders(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     ax.set_yscale("symlog", linthresh=10, linscale=0.5)
     ax.set(xlabel="order", ylabel="criterion above the lowest", ylim=(-3, 2 * excess.max() + 10))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    canvas.legend(ax, [(tried, "tried"), (best, f"chosen: order {chosen}")])
+    entries = [(tried, "tried"), (best, f"chosen: order {chosen}")]
+    if len(ruled_out):
+        top = np.full(len(ruled_out), 1.4 * excess.max() + 7)
+        entries.append((ax.plot(ruled_out, top, "x", color=canvas.GREY)[0], "simulates worse"))
+    canvas.legend(ax, entries)
     return ax
 
 

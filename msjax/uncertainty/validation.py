@@ -1,6 +1,5 @@
 """Checking a model against records that it was not fitted to."""
 
-import functools
 import warnings
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -9,16 +8,18 @@ import numpy as np
 import scipy.fft
 import scipy.special
 
-from msjax._arrays import scalar, to_host
+from msjax._arrays import scalar
 from msjax._frames import in_order_of
+from msjax._labels import require_same_order
+from msjax._linalg import on_one_thread
 from msjax._types import ArrayLike, Scalar
 from msjax.fitting.result.fit import Fit
-from msjax.models.algebra.connection import has_derivative
+from msjax.fitting.timed.simulation import measured_outputs, simulated
 from msjax.models.model import Model, model_of
-from msjax.models.sampled.discretize import discretize
 from msjax.records.estimate.estimation import hold_response
 from msjax.records.intake import take_in
 from msjax.records.lines.named_lines import fold_lines
+from msjax.records.time_data import TimeData
 from msjax.records.timing.periods import cut_periods
 from msjax.records.timing.stretches import NotPeriodicError
 from msjax.signals.multisine import Multisine
@@ -41,7 +42,7 @@ class Validation:
 
     Attributes:
         measured: (m, samples, n_y) the outputs over the periods used, or a list of records if their
-            lengths differ.
+            lengths differ. A missing sample is NaN.
         simulated: The model's outputs in the same shape. They take over the measured offsets,
             unless DC is a line.
         error: (n_y,) the RMS of the residual over the standard deviation of the output.
@@ -93,9 +94,9 @@ class Validation:
 
 def validate(
     model: Model | Fit,
-    u: Multisine | ArrayLike,
-    y: ArrayLike,
-    dt: Scalar,
+    u: Multisine | TimeData | ArrayLike,
+    y: ArrayLike | None = None,
+    dt: Scalar | None = None,
     *,
     period: float | Literal[False] | None = None,
     skip_periods: int | None = None,
@@ -106,15 +107,15 @@ def validate(
     """Simulate a model on other records, and compare its outputs with the measured ones.
 
     A periodic input gives the steady state, from every DFT bin of its mean period or from `lines`.
-    Any other input is simulated whole, with the initial state that fits best, which takes a
-    rational model.
+    Any other input, and a `TimeData`, is simulated whole, with the initial state and the offsets
+    that fit best.
 
     This is a workflow: it needs concrete values.
 
     Args:
         model: A model, or a fit.
         u: The measured inputs (m, samples, n_u), a list of records of any lengths, or the
-            `Multisine` that was applied.
+            `Multisine` that was applied. Or a `TimeData`, with no further argument.
         y: The outputs (m, samples, n_y), or a list of records.
         dt: The sampling period in seconds.
         period: The period in samples. By default it is found from the input. False says that the
@@ -133,8 +134,7 @@ def validate(
         The errors and a test of the residual's whiteness. Print them for a table.
 
     Raises:
-        ValueError: If the model does not match the channels, or it is not rational and the input is
-            not periodic.
+        ValueError: If the model does not match the channels.
 
     Examples:
         >>> plant = ms.TransferFunction([400], [1, 4, 400])
@@ -146,12 +146,17 @@ def validate(
         [0.04] [0.04]
     """
     model = model_of(model)
+    if isinstance(u, TimeData):
+        if hold or any(x is not None for x in (y, dt, period, skip_periods, lines, span)):
+            raise ValueError("a TimeData has its own outputs and options: pass it alone")
+        return _whole(model, u)
+    if y is None or dt is None:
+        raise ValueError("give the outputs y and the sampling period dt, or a TimeData")
     dt = scalar(dt, "dt", positive=True)
     records = take_in(
         in_order_of(model.inputs, u, "u"), in_order_of(model.outputs, y, "y"), None, dt, span
     )
-    compare = functools.partial(_compare, names=model.outputs)
-    simulable = isinstance(records.u, list) and model._is_rational() and not skip_periods
+    simulable = isinstance(records.u, list) and not skip_periods
     try:
         periods = cut_periods(records, period, skip_periods, lines, keep_unsettled=False)
         # Count the samples with a periodic input. To the periods in use, add those skipped for the
@@ -161,14 +166,11 @@ def validate(
             simulable and period is None and covered < _MIN_PERIODIC_FRACTION * sum(records.lengths)
         )
     except NotPeriodicError:
-        if period is False and not model._is_rational():
-            raise ValueError("a record is simulated whole only with a rational model") from None
         if not simulable or not (period is None or period is False):
             raise
         whole = True
     if whole and isinstance(records.u, list):
-        simulated = [_whole(model, *x, dt, hold) for x in zip(records.u, records.y, strict=True)]
-        return compare(records.y, simulated, np.full(records.y[0].shape[1], np.nan), dt, None, 0)
+        return _whole(model, TimeData(records.u, records.y, dt, hold))
     for caution in periods.cautions:
         warnings.warn(caution, stacklevel=2)
     dt = periods.dt
@@ -177,10 +179,10 @@ def validate(
     steady = _steady_state(model, np.stack(inputs), means, dt, periods.omega, hold)
     dof = periods.period * sum(len(x) - 1 for x in periods.y)
     scatter = sum(((x - x.mean(axis=0)) ** 2).sum(axis=(0, 1)) for x in periods.y)
-    return compare(
+    return _compare(
         [x.reshape(-1, x.shape[2]) for x in periods.y],
         [np.tile(one, (len(x), 1)) for one, x in zip(steady, periods.y, strict=True)],
-        np.asarray(scatter) / (dof or np.nan), dt, periods.period, periods.skipped,
+        np.asarray(scatter) / (dof or np.nan), dt, periods.period, periods.skipped, model.outputs,
     )  # fmt: skip
 
 
@@ -212,25 +214,23 @@ def _steady_state(
     return scipy.fft.irfft(spectrum, n, axis=1)
 
 
-def _whole(model: Model, u: np.ndarray, y: np.ndarray, dt: float, hold: bool) -> np.ndarray:
-    """The response to a record as if it repeated, plus the free motion that fits `y` best."""
-    seen: Any = discretize(model, dt, "zoh") if hold and not has_derivative(model) else model
-    periodic = _steady_state(seen, u[None], y[None], dt, None, hold and seen is model)[0]
-    # Scale the poles so that the record lasts one unit of time, and add one at zero, whose free
-    # motion is a constant offset.
-    poles = np.append(to_host(model.poles()), 0) * (dt * len(y))
-    poles, time = poles[poles.imag >= 0], np.arange(len(y))[:, None] / len(y)
-    # Poles whose motions drift apart by less than 0.001 rad over the record count as one repeated
-    # pole p, with the motions tᵏ·exp(pt).
-    repeats = np.tril(np.abs(poles[:, None] - poles[None, :]) < 1e-3, -1).sum(axis=1)
-    motions = time ** repeats[None] * np.exp(poles[None] * (time - (poles.real > 0)[None]))
-    basis = np.concatenate([motions.real, motions.imag], axis=1)
-    return periodic + basis @ np.linalg.lstsq(basis, y - periodic)[0]
+def _whole(model: Model, data: TimeData) -> Validation:
+    if data._depth or data._shape() != model._shape():
+        raise ValueError(
+            f"the model has (outputs, inputs) = {model._shape()}, but the records have "
+            f"{data._shape()}{' and are a stack' * bool(data._depth)}"
+        )
+    for side in ("inputs", "outputs"):
+        require_same_order(getattr(data, side), getattr(model, side))
+    with on_one_thread():
+        outputs = simulated(model, data)
+    unknown, names = np.full(data._shape()[0], np.nan), model.outputs or data.outputs
+    return _compare(measured_outputs(data), outputs, unknown, float(data.dt), None, 0, names)
 
 
 def _compare(
     measured: list[np.ndarray],
-    simulated: list[np.ndarray],
+    outputs: list[np.ndarray],
     noise_variance: np.ndarray,
     dt: float,
     period: int | None,
@@ -241,23 +241,24 @@ def _compare(
     lengths = np.array([len(x) for x in measured])
     lags = np.arange(1 + int(np.clip(lengths.min() // 5, 1, _MAX_LAGS)))
     products = np.zeros((len(lags), measured[0].shape[1]))
-    for one, other in zip(measured, simulated, strict=True):
+    for one, other in zip(measured, outputs, strict=True):
         size = scipy.fft.next_fast_len(len(one) + len(lags), real=True)
-        power = np.abs(scipy.fft.rfft(one - other, size, axis=0)) ** 2
+        power = np.abs(scipy.fft.rfft(np.where(np.isnan(one), 0, one - other), size, axis=0)) ** 2
         products += scipy.fft.irfft(power, size, axis=0)[lags]
-    n, energy = lengths.sum(), products[0]
-    variance = np.average([x.var(axis=0) for x in measured], axis=0, weights=lengths)
+    counts = np.array([(~np.isnan(x)).sum(axis=0) for x in measured])
+    n, energy = counts.sum(axis=0), products[0]
+    variance = np.average([np.nanvar(x, axis=0) for x in measured], axis=0, weights=counts)
     with np.errstate(divide="ignore", invalid="ignore"):
         error = np.where(energy > 0, np.sqrt(energy / n / variance), 0.0)
         noise = np.where(noise_variance == 0, 0.0, np.sqrt(noise_variance / variance))
         correlation = products[1:] / energy
-    pairs = n - len(lengths) * lags[1:, None]
+    pairs = (n - len(lengths) * lags[1:, None]) * (n / lengths.sum())
     statistic = n * (n + 2) * (correlation**2 / pairs).sum(axis=0)
     whiteness = scipy.special.chdtrc(len(lags) - 1, statistic)
     pack: Any = np.stack if len(set(lengths)) == 1 else list
     return Validation(
         pack(measured),
-        pack(simulated),
+        pack(outputs),
         error,
         noise,
         correlation,

@@ -56,7 +56,7 @@ def test_cautions_name_what_is_wrong(resonance):
     frf, fit = resonance
     wrong = replace(fit, cost=100.0 * fit.dof, status=np.int32(1))
     modes = fit.modes()._replace(pole=np.array([1 + 50j]), frequency=np.array([50.0]))
-    text = " ".join(findings.fit_cautions(frf, wrong, modes))
+    text = " ".join(findings.fit_cautions([frf], wrong, modes))
     for words in ("before it converged", "10 times the noise", "unstable", "outside the band"):
         assert words in text
     drowned = ms.FRF.from_response([1.0, 2.0], [1.0, 1.0], [0.1, 5.0])

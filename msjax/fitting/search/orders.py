@@ -2,8 +2,6 @@
 
 import itertools
 
-import numpy as np
-
 from msjax.fitting.result.fit import Candidate
 from msjax.fitting.search.criterion import Judge, distortion_weighted
 from msjax.fitting.search.damping import ATTEMPTS, RETREAT, widened
@@ -11,7 +9,7 @@ from msjax.fitting.search.descent import Solved, descend
 from msjax.fitting.search.family import Family
 from msjax.fitting.search.moves import without_direct
 from msjax.fitting.search.policy import DIRECT_STEPS, cost_without_direct, is_explained
-from msjax.fitting.search.pool import SMALL_ORDER, Pool, Progress, refine
+from msjax.fitting.search.pool import Pool, Progress, refine
 from msjax.fitting.search.trust import with_noise
 from msjax.fitting.sections.target import Target
 from msjax.fitting.timed.target import RecordTarget

@@ -18,7 +18,7 @@ from msjax.fitting.search.identification import SEARCH, TRACED_STEPS, Found, Req
 from msjax.fitting.search.policy import STEPS, cost_without_direct, is_explained, worth
 from msjax.fitting.search.pool import Progress, refine, with_slowest
 from msjax.fitting.search.starts.records import SCAN_POLES, peak_delays, scan_delays
-from msjax.fitting.search.trust import error_from_rest, is_spoilt, with_noise
+from msjax.fitting.search.trust import error_from_rest, is_spoilt, unrelated, with_noise
 from msjax.fitting.sections.structures import plant_of
 from msjax.fitting.sections.target import Units
 from msjax.fitting.solve.problem import minimise
@@ -27,7 +27,7 @@ from msjax.fitting.timed.outputs import lead_slots
 from msjax.fitting.timed.part import Part
 from msjax.fitting.timed.passes import settled
 from msjax.fitting.timed.sections import RecordSections
-from msjax.fitting.timed.target import RecordTarget, target_for
+from msjax.fitting.timed.target import Pulses, RecordTarget, target_for
 from msjax.models.matrix_fraction import MatrixFraction
 from msjax.models.model import response_of
 from msjax.models.sections import Sections
@@ -50,7 +50,7 @@ def for_records(request: Request, records: Collection) -> Request:
     family, (n_y, n_u) = request.family, records.shape
     # With one output and one input, any numerator has rank one, so all can be eliminated.
     numerator = "full" if records.shape == (1, 1) and not family.modal else family.numerator
-    shape = n_y, n_u + (1 + family.modal) * records.n_records
+    shape = n_y, n_u + Pulses.of(family.modal, family.delay).size * records.n_records
     family = dataclasses.replace(family, shape=shape, numerator=numerator)
     if request.choose_direct and family.delay and any(x.hold for x in records.parts):
         # Under a hold a feedthrough can stand for any part of a sample of delay, and so would stop
@@ -63,7 +63,7 @@ def on_host(
     records: Collection, request: Request, plain: Request | None, progress: Progress
 ) -> tuple[Fit, str | None]:
     """The fit with NumPy leaves, and any warning. With `plain`, the delay must prove itself."""
-    target, units = target_for(records, 1 + request.family.modal)
+    target, units = target_for(records, Pulses.of(request.family.modal, request.family.delay))
     rough = target.simplified(0)
     if request.family.delay and request.highest is not None:
         guess = peak_delays(rough, request.family.delay)
@@ -90,6 +90,7 @@ def on_host(
     order = solved.model.order
     identification.require_faithful(_is_faithful(fit, solved.model, units), request, order)
     caution = doubts.instability(best.family, best.solved, coloured, units.omega) or best.caution
+    caution = unrelated(best.family, best.solved, coloured) or caution
     # The search had other weights, so its costs are put on the scale of the fit's.
     unit = sum(float(fit.cost) / (x.cost or 1) for x in best.candidates if x.order == order)
     rated = [x._replace(cost=x.cost * unit) for x in best.candidates]
@@ -145,7 +146,7 @@ def _finished(
 
 @jax.jit(static_argnames=("request", "slots"))
 def _in_lanes(records: Collection, request: Request, slots: int) -> Fit:
-    target, units = target_for(records, 1 + request.family.modal)
+    target, units = target_for(records, Pulses.of(request.family.modal, request.family.delay))
     if not request.family.feedthrough:
         request = dataclasses.replace(request, choose_direct=False)
     model = identification.in_lanes(request, constant(target))

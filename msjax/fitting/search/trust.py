@@ -1,4 +1,4 @@
-"""Two checks on a model of records, for when real data contain more than a plant and noise.
+"""Checks on a model of records, for when real data contain more than a plant and noise.
 
 Distortion and feedback leave a residual that looks like coloured noise. Weights for that colour
 then give up accuracy where the output is large, and spare modes fit the rest by cancelling a large
@@ -13,6 +13,7 @@ from msjax._linalg import block_diagonal
 from msjax._pytree import built, replace
 from msjax.fitting.search.descent import Solved
 from msjax.fitting.search.family import Family
+from msjax.fitting.search.policy import worth
 from msjax.fitting.search.pool import leaves_noise, refine
 from msjax.fitting.sections.coordinates import coordinates_of
 from msjax.fitting.sections.normal import local
@@ -58,6 +59,21 @@ def with_noise(family: Family, model: Sections, target: RecordTarget) -> tuple[R
     other = refine(family, plain.model, coloured.thinned(_LINES)).model
     refused = bool(few.cost(other) - plain.cost > _by_chance(plain, few))
     return (white if refused else coloured), refused
+
+
+def unrelated(family: Family, solved: Solved, target: RecordTarget) -> str | None:
+    """A caution if the initial states alone fit the records as well."""
+    if target.records.n_records < len(target.records.parts):
+        return None
+    idle = target.records.mapped(lambda x: replace(x, samples=0 * x.samples).centred(None))
+    size = family.n_parameters(solved.model.order)
+    gain = refine(family, solved.model, replace(target, records=idle), 0).cost - solved.cost
+    if gain > size * worth(solved.cost, size, target):
+        return None
+    return (
+        "the inputs explain next to nothing of the outputs, so the model means little: are they "
+        "the right channels, and was the generator on?"
+    )
 
 
 def _by_chance(solved: Solved, target: RecordTarget) -> float:

@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from msjax._arrays import constant, host_where_concrete, namespace
+from msjax._arrays import constant, host_where_concrete, is_traced, namespace
 from msjax._labels import Labels, require_same_order
 from msjax._pytree import pytree, replace
 from msjax.fitting.errors.choice import Errors, require_kind
@@ -194,6 +194,13 @@ def collected(data: Sequence[Any], *, drift: bool = False, memory: bool = False)
             parts += record_parts(given, source, drift=drift, memory=memory)
         else:
             parts.append(frf_part(given, source))
+    if not is_traced([x.samples for x in parts]) and all(x.samples is not None for x in parts):
+        moves = np.any([np.ptp(x.samples, axis=1) > 0 for x in parts], axis=0)
+        if not moves.all():
+            raise ValueError(
+                f"input {moves.argmin()} never changes, so its effect cannot be told from an "
+                "offset: leave it out or, for a step, include samples from before it"
+            )
     return Collection.of_parts(parts)
 
 

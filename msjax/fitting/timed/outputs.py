@@ -71,6 +71,10 @@ class Outputs:
             self.seen = self.system.resolved(self.system.matrix.T, self.system.C.T).swapaxes(0, 1)
             self.forced = self.system.forced(self.seen)
             self.motions = self.seen * self.system.pulse[None, None]
+            if (groups := len(self.system.inputs)) > 1:
+                # Outputs with delays of their own see the state at different times.
+                own = np.eye(groups, dtype=bool)[..., None, None] * self.motions[:, None]
+                self.motions = own.reshape(groups, -1, len(part.omega))
             self.motions = self.motions[:, : 0 if part.samples is None else None]
         self.n_states = self.motions.shape[1]
 
@@ -103,11 +107,13 @@ class Outputs:
             inputs = self.part.inputs + combined(sizes, _decays(self.part))[None]
             return lambda model: (_by_images(model, self.part) * inputs).sum(axis=1)
         own, xp, n = self.system, self.xp, len(self.system.matrix)
-        first = xp.pad(self._fitted[0][0], (0, n - self.n_states))
-        drives = xp.concatenate([own.drive.swapaxes(0, 1).reshape(n, -1), first[:, None]], axis=1)
+        k = len(own.inputs)
+        first = xp.pad(self._fitted[0][0], (0, k * n - self.n_states)).reshape(k, n).T
+        drives = xp.concatenate([own.drive.swapaxes(0, 1).reshape(n, -1), first], axis=1)
         solved = own.resolved(own.matrix, drives)
-        each = solved[:, :-1].reshape(n, len(own.drive), -1, solved.shape[-1]).swapaxes(0, 1)
-        states = (each * own.inputs[:, None]).sum(axis=2) + (solved[:, -1] * own.pulse[None])[None]
+        each = solved[:, :-k].reshape(n, len(own.drive), -1, solved.shape[-1]).swapaxes(0, 1)
+        free = solved[:, -k:].swapaxes(0, 1) * own.pulse[None, None]
+        states = (each * own.inputs[:, None]).sum(axis=2) + free
 
         def outputs(model: Model) -> Any:
             new = _Sampled(model, self.part)

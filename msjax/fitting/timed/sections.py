@@ -16,7 +16,7 @@ from msjax.fitting.task import Task
 from msjax.fitting.timed import passes
 from msjax.fitting.timed.collection import Collection
 from msjax.fitting.timed.outputs import delays_of, lead_slots
-from msjax.fitting.timed.target import RecordTarget, target_for
+from msjax.fitting.timed.target import Pulses, RecordTarget, target_for
 from msjax.models.modal import Modal
 from msjax.models.sections import Sections
 
@@ -30,9 +30,10 @@ class RecordSections(SectionProblem):
 
     @classmethod
     def pose(cls, task: Task) -> Self:
-        n_pulses = 1 + isinstance(task.model, Modal)
-        posed: Any = as_sections(task, lambda records, start: _in_units(records, start, n_pulses))
-        return replace(cls(*posed), slots=lead_slots(task.data, delays_of(task.model)))
+        delay = delays_of(task.model)
+        pulses = Pulses.of(isinstance(task.model, Modal), None if delay is None else delay.shape)
+        posed: Any = as_sections(task, lambda records, start: _in_units(records, start, pulses))
+        return replace(cls(*posed), slots=lead_slots(task.data, delay))
 
     def settled(self, solve: Callable[[Any, Any], Solution]) -> Self:
         return passes.settled(self, solve, self.slots)
@@ -62,13 +63,13 @@ class RecordSections(SectionProblem):
 
 
 def _in_units(
-    records: Collection, start: Sections, n_pulses: int
+    records: Collection, start: Sections, pulses: Pulses
 ) -> tuple[Sections, Target, Units]:
     """The start with pulses that move nothing yet, and the records, both normalised."""
-    target, units = target_for(records, n_pulses)
-    xp, more = namespace(start), (0, n_pulses * records.n_records)
+    target, units = target_for(records, pulses)
+    xp, more = namespace(start), (0, pulses.size * records.n_records)
     direct = xp.pad(start.direct, ((0, 0), more))
-    if records.shape == (1, 1) and n_pulses == 1:
+    if records.shape == (1, 1) and pulses.size == 1:
         # With one output and one input, any numerator has rank one, so all are eliminated.
         start = replace(start, gains=xp.pad(start.gains, ((0, 0), (0, 0), more)), direct=direct.T)
     else:

@@ -151,7 +151,7 @@ class _Chains:
     ) -> None:
         xp, n = namespace(model, target), len(model.den)
         self.xp, self.part, self.levels, self.point = xp, part, levels, part.point
-        self.n_pulses = 0 if part.samples is None else target.n_pulses
+        self.n_pulses, self.copies = (0, 1) if part.samples is None else target.pulses
         self.power = model.derivative + by_s
         self.inputs, share = part.delayed(target.delay_of(model))
         # Each level is driven by the one before: by its first state in a pair, and else by its own.
@@ -180,7 +180,7 @@ class _Chains:
     def blocks(self) -> Iterator[Any]:
         """The signals in turn, as arrays (1 or n_y, functions, inputs, lines)."""
         n, each = len(self.A), 2 * self.levels * self.inputs[:, :1].size
-        each *= self.inputs.shape[1] + self.n_pulses
+        each *= self.inputs.shape[1] + self.n_pulses * self.copies
         step = max(_BLOCK_VALUES // each, 1) if self.xp is np else n
         for start in range(0, n, step):
             yield self._sections(slice(start, start + step))
@@ -218,8 +218,12 @@ class _Chains:
         shape = self.shares if len(functions) > 1 else (1, 1)
         functions = functions.reshape(*shape, *functions.shape[1:]).swapaxes(1, 2)
         (groups, n_u, n), k = self.inputs.shape, functions.shape[1]
+        pulses = [x[None] for x in pulses]
+        if self.copies > 1:
+            seen = np.eye(self.copies, groups, dtype=bool)[..., None, None]
+            pulses = [x * own for own in seen for x in pulses]
         if xp is not np:
-            free = [xp.broadcast_to(x[None, :, None], (groups, k, 1, n)) for x in pulses]
+            free = [xp.broadcast_to(x[:, :, None], (groups, k, 1, n)) for x in pulses]
             return xp.concatenate([functions * self.inputs[:, None], *free], axis=2)
         found = np.empty((groups, k, n_u + len(pulses), n), complex)
         np.multiply(functions, self.inputs[:, None], out=found[:, :, :n_u])

@@ -6,7 +6,7 @@ import numpy as np
 
 from msjax._arrays import to_host
 from msjax._pytree import replace
-from msjax.fitting.timed.lines import in_time
+from msjax.fitting.timed.lines import in_time, spectrum
 from msjax.fitting.timed.outputs import Outputs, delays_of, has_states
 from msjax.fitting.timed.part import Part, record_parts
 from msjax.models.model import Model
@@ -43,7 +43,8 @@ def _fitted(model: Model, part: Part, y: np.ndarray) -> np.ndarray:
     bins = np.arange(1, n // 2 + 1)
     smooth = in_time(part.noise.smooth, n, 1)
     part = replace(part, bins=bins, omega=2 * np.pi * bins / (n * part.dt)).centred(delay)
-    outputs = Outputs(model, part)
+    padded = replace(part.noise, smooth=spectrum(smooth)[:, 1:])
+    outputs = Outputs(model, replace(part, noise=padded))
     forced, motions = (in_time(x, n, 1) for x in (outputs.forced, outputs.motions))
     lead = 0 if delay is None else max(int(part.lead_in(delay)), 0)
     seen = ~np.isnan(y.T) & (np.arange(n) >= lead)[None]

@@ -1,6 +1,6 @@
 """Records in the units and the form in which sections are fitted to them."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,25 @@ _LINES_FACTOR = 7
 _PULSE = 1e-3
 
 
+class Pulses(NamedTuple):
+    """The pulses of each record.
+
+    It takes two `kinds` to move a section of constant numerator. Outputs with delays of their own
+    see the state at different times, so each then has its own of the `copies`.
+    """
+
+    kinds: int = 1
+    copies: int = 1
+
+    @staticmethod
+    def of(modal: bool, delays: tuple[int, ...] | None) -> "Pulses":
+        return Pulses(1 + modal, delays[0] if delays else 1)
+
+    @property
+    def size(self) -> int:
+        return self.kinds * self.copies
+
+
 @pytree
 class RecordTarget(Target):
     """A `Target` whose last inputs are pulses, one for the initial state of each record.
@@ -31,13 +50,13 @@ class RecordTarget(Target):
     Y·Uᴴ/|U|². That keeps every cost, and lets the search see what a residual asks for.
 
     Attributes:
-        n_pulses: the pulses of each record. It takes two to move a section of constant numerator.
+        pulses: see `Pulses`.
         known: a delay that the models leave out, or None.
         pinned: whether the records stay centred as they are, and not at each model's delay.
     """
 
     records: Collection = None  # type: ignore[assignment]
-    n_pulses: int = static(default=1)
+    pulses: Pulses = static(default=Pulses())
     known: Any = None
     pinned: bool = static(default=False)
     slopes: Any = None  # (n_y, inputs, lines): Uᴴ/|U|² for the whitened inputs U
@@ -45,9 +64,9 @@ class RecordTarget(Target):
     def on(self, records: Collection, *, pinned: bool = False) -> "RecordTarget":
         """The target for other records, or for other weights."""
         xp, each = namespace(records), []
-        for part, place in zip(records.parts, _places(records, self.n_pulses), strict=True):
+        for part, place in zip(records.parts, _places(records, self.pulses.size), strict=True):
             gain = part.noise.factor * part.noise.scale[:, None]
-            inputs = constant(_with_pulses(part, part.inputs[:1], place, _PULSE))
+            inputs = constant(self._with_pulses(part, part.inputs[:1], place, _PULSE))
             each.append(constant(gain)[:, None] * inputs)
         inputs = records.together(each)
         power = squared(inputs).sum(axis=1, keepdims=True)
@@ -73,7 +92,7 @@ class RecordTarget(Target):
 
     def places(self) -> list[np.ndarray]:
         """For each part, (its own inputs, all inputs) flags."""
-        return _places(self.records, self.n_pulses)
+        return _places(self.records, self.pulses.size)
 
     def delay_of(self, model: Sections) -> Any:
         return self.known if model.delay is None else model.delay
@@ -179,6 +198,19 @@ class RecordTarget(Target):
 
         return self._for_starts(delay, seen)
 
+    def _with_pulses(self, part: Part, inputs: Any, place: np.ndarray, size: float) -> Any:
+        """(1 or n_y, all inputs, lines): a part's inputs, its pulses, and zeros for the others'."""
+        xp, n_u = namespace(part, inputs), inputs.shape[1]
+        pulse = size / self.pulses.copies * xp.exp(0.5j * bool(part.hold) * part.omega * part.dt)
+        pulses = xp.stack(
+            [pulse, 1j * part.omega * pulse][: self.pulses.kinds] * self.pulses.copies
+        )
+        pulses = pulses[: len(place) - n_u]
+        own = xp.concatenate(
+            [inputs, xp.broadcast_to(pulses[None], (len(inputs), *pulses.shape))], 1
+        )
+        return (own[:, place.argmax(axis=0)]) * np.reshape(place.any(axis=0), (1, -1, 1))
+
     def _for_starts(self, delay: Any, seen: Any) -> Target:
         delay, parts, xp = (
             self.known if delay is None else delay,
@@ -189,7 +221,7 @@ class RecordTarget(Target):
         for k, (part, place) in enumerate(zip(parts, self.places(), strict=True)):
             omega, own = seen(part.centred(delay), delay)
             omegas.append(omega)
-            inputs.append(_with_pulses(part, own, place, 1.0))
+            inputs.append(self._with_pulses(part, own, place, 1.0))
             others = [
                 sum(len(x.noise.smooth) for x in side) for side in (parts[:k], parts[k + 1 :])
             ]
@@ -206,7 +238,7 @@ class RecordTarget(Target):
         )  # fmt: skip
 
 
-def target_for(records: Collection, n_pulses: int) -> tuple[RecordTarget, Units]:
+def target_for(records: Collection, pulses: Pulses) -> tuple[RecordTarget, Units]:
     """Normalise records. The result does not depend on the units of time or of any channel."""
     xp, parts = namespace(records), constant(records.parts)
     top = xp.stack([x.omega[-1] for x in parts]).max()
@@ -216,9 +248,9 @@ def target_for(records: Collection, n_pulses: int) -> tuple[RecordTarget, Units]
     ]
     rows, columns = (xp.where(x > 0, x, 1) for x in sizes)
     scaled = records.mapped(lambda part: part.in_units(top, rows, columns))
-    blank: Any = RecordTarget(None, None, Weights(), None, 0, 0, n_pulses=n_pulses)
-    pulses = np.ones(n_pulses * records.n_records, rows.dtype)
-    return blank.on(scaled), Units(top, rows, xp.concatenate([1 / columns, pulses]))
+    blank: Any = RecordTarget(None, None, Weights(), None, 0, 0, pulses=pulses)
+    ones = np.ones(pulses.size * records.n_records, rows.dtype)
+    return blank.on(scaled), Units(top, rows, xp.concatenate([1 / columns, ones]))
 
 
 def _places(records: Collection, n_pulses: int) -> list[np.ndarray]:
@@ -229,12 +261,3 @@ def _places(records: Collection, n_pulses: int) -> list[np.ndarray]:
         found.append(unit[np.r_[:n_u, n_u + first : n_u + first + n]])
         first += n
     return found
-
-
-def _with_pulses(part: Part, inputs: Any, place: np.ndarray, size: float) -> Any:
-    """(1 or n_y, all inputs, lines): a part's inputs, its pulses, and zeros for the others'."""
-    xp, n_u = namespace(part, inputs), inputs.shape[1]
-    pulse = size * xp.exp(0.5j * bool(part.hold) * part.omega * part.dt)
-    pulses = xp.stack([pulse, 1j * part.omega * pulse])[: len(place) - n_u]
-    own = xp.concatenate([inputs, xp.broadcast_to(pulses[None], (len(inputs), *pulses.shape))], 1)
-    return (own[:, place.argmax(axis=0)]) * np.reshape(place.any(axis=0), (1, -1, 1))

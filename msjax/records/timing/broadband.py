@@ -40,15 +40,16 @@ def as_one_period(records: Records) -> Periods:
     live = (power > ROUNDING**2 * np.max(power, axis=0, initial=0)).all(axis=1)
     bins = 1 + np.flatnonzero(_band(np.asarray(power)) & live)
     if len(bins) < 2:
-        raise ValueError(
+        raise NotPeriodicError(
             "the inputs are not periodic, and there is no band that all of them excite: are they "
-            "the right channels, and is the record long enough?"
+            "the right channels, and is the record long enough? TimeData "
+            "and msjax identify can fit any record"
         )
     omega = bins * (2 * np.pi / (n * records.dt))
     caution = (
         "The input is not periodic, so it was taken as a sweep or as noise, from "
         f"{omega[0] / (2 * np.pi):.4g} to {omega[-1] / (2 * np.pi):.4g} Hz. The response and its "
-        "errors are approximate."
+        "errors are approximate. For a model, fit the records themselves, as TimeData."
     )
     reference = cut(records.reference) if isinstance(records.reference, list) else None
     return Periods(
@@ -105,7 +106,8 @@ def measured_band(omega: np.ndarray, response: np.ndarray, std: np.ndarray) -> n
         raise NotPeriodicError(
             "the input is not periodic, and as a sweep or noise it explains none of the outputs: "
             "is it the right channel, and was the generator on? A step or a ramp excites too few "
-            "frequencies, and a record may be too short for a mode that rings on"
+            "frequencies, and a record may be too short for a mode that rings on. "
+            "TimeData and msjax identify can fit those too"
         )
     error = np.nanmax(std, axis=(1, 2))
     return omega[np.flatnonzero(error <= FAR**2 * np.median(error))[[0, -1]]]

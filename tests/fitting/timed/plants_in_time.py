@@ -51,7 +51,9 @@ def error(fit, truth, omega=OMEGA):
 
 def sigmas(fit, truth, omega=OMEGA):
     """The largest error of the response, in its standard errors."""
-    return np.max(abs(fit.model.response(omega) - truth.response(omega)) / ms.response_std(fit, omega))
+    return np.max(
+        abs(fit.model.response(omega) - truth.response(omega)) / ms.response_std(fit, omega)
+    )
 
 
 def in_loop(system, gain, reference, noise, dt=DT):
