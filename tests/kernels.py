@@ -23,6 +23,7 @@ MODELS = {
     "parametric": ms.Parametric(lambda p, s: p * jnp.eye(2) / (s + p), 2.0),
 }
 SAMPLES = np.cos(np.arange(40.0)).reshape(20, 2)
+SWEEP = np.cos(np.arange(200.0) ** 2).reshape(100, 2)
 PLANT = MODELS["matrix_fraction"]
 ADAM = optax.adam(0.1)  # made once, as each new optimiser is compiled anew
 
@@ -38,6 +39,11 @@ def records(x, omega=OMEGA):
 
 def frf(x, plant=PLANT):
     return ms.sample_frf(0, plant, signal(x, WHOLE), DT, N, COV, estimate_noise=True)
+
+
+def in_time(x, **options):
+    y = ms.simulate(PLANT, x * SWEEP, DT, hold=True, noise_cov=COV, key=0)
+    return ms.TimeData(x * SWEEP, y, DT, hold=True, **options)
 
 
 def moved(x, model=PLANT):
@@ -156,6 +162,7 @@ KERNELS = {
     "Cover.weights": lambda x: covered().weights(x * np.array(OMEGA)),
     "Cover.contains": lambda x: x * covered().contains(ms.TransferFunction(x, [1, 1]), OMEGA),
     "Loop on an FRF": lambda x: ms.Loop(bode(x), 0.1, integrators=1).sensitivity_peak,
+    "TimeData": in_time,
     "fit jointly": lambda x: ms.fit([frf(x), frf(2 * x)], PLANT, errors="noise").std,
     "sample_models": lambda x: ms.sample_models(0, fitted(x), 2),
 }
@@ -171,6 +178,8 @@ MODES = ms.Modal([1, 2, 4, 7, 11], 0.05, np.cos(np.arange(15.0)).reshape(5, 3), 
 # Kernels at sizes that take other ways. They compile for long, and are checked only for a GPU.
 LARGE = {
     "identify": lambda x: ms.identify(bode_data(x, PLANT), 3, delay="inputs").std,
+    "identify records": lambda x: ms.identify(in_time(x), 2, errors="noise").cost,
+    "fit records": lambda x: ms.fit(in_time(x, reference=SWEEP), PLANT).std,
     "fit of 40 parameters": lambda x: ms.fit(bode_data(x, MODES), MODES).std,
     "lipschitz_constant of 40": lambda x: ms.lipschitz_constant(
         moved(x, MODES), ms.design_multisine(np.arange(1, 9), 3), 0.8, fixed="output_shapes"

@@ -90,8 +90,13 @@ def breaks(released, now):
     return found
 
 
+# These defaults became None, which means the same for all the data that a release took.
+SAME_DEFAULTS = {"identify": ("delay=False", "delay=None")}
+
+
 def _still_serves(name, old, new):
     if old.startswith("("):
+        old = old.replace(*SAME_DEFAULTS.get(name, ("", "")))
         return new.startswith("(") and _accepts_every_call(old, new)
     if name.endswith(" requires"):
         return {*new[3:].split(", ")} <= {*old[3:].split(", "), "nothing"}

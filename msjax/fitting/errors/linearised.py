@@ -30,6 +30,7 @@ class Linearised(NamedTuple):
     error: Any
     fitted: Any
     maps: Maps  # until `formed`, it may be a pytree whose own `formed` makes them
+    raw: tuple[()] | None = None  # not None for a record's spectrum, which has no smooth bias
 
     def formed(self) -> "Linearised":
         """The same with its `Maps`, which may be costly to make."""

@@ -24,7 +24,8 @@ from msjax.fitting.errors.whiteness import Residual
 from msjax.frf.noise.weights import Weights, split, unsplit
 
 # Convention: a limit on memory. The copies of the residual are processed _BATCH_SIZE at a time.
-_BATCH_SIZE = 8
+# The host takes them singly if they have more than _MOST_LINES lines.
+_BATCH_SIZE, _MOST_LINES = 8, 2**15
 # There are _BATCHES batches of copies, or _FEWER_BATCHES if the FRF has more than _MANY_VALUES real
 # values.
 # Derived: k copies leave a standard error uncertain by 1/√(2k), which is 4 % at 256 and 7 % at 96.
@@ -86,19 +87,22 @@ def draws(at: Linearised, scatter: Any) -> Any:
     rng, count = np.random.default_rng(0), n_draws(error.size)
     neighbours = int(min(_NEIGHBOURS, max(_NEIGHBOURHOOD * n_lines, 2)))
     shifts = np.arange(count + _BATCH_SIZE) % neighbours - neighbours // 2
-    # `source` is the line from which each line takes its residual. An index beyond either end of
-    # the band is reflected back into it.
-    source = abs(np.arange(n_lines)[None] + shifts[:, None])
-    source = np.minimum(source, 2 * n_lines - 1 - source).reshape(-1, _BATCH_SIZE, n_lines)
+
+    def sources(shifts: np.ndarray) -> np.ndarray:
+        """The line from which each line takes its residual, reflected at the ends of the band."""
+        lines = abs(np.arange(n_lines)[None] + shifts[:, None])
+        return np.minimum(lines, 2 * n_lines - 1 - lines)
+
+    def phases(*shape: int) -> Pair:
+        angles = 2 * np.pi * rng.random((*shape, n_lines + 1))
+        return Pair(np.cos(angles), np.sin(angles)).map(lambda x: x.astype(error.dtype))
+
     lent = level
     if at.weights.mask is not None:
         # A neighbour that was not measured has a zero residual, so the measured ones are scaled up
         # to keep the variance.
-        share = present[..., source.reshape(-1, n_lines)[:neighbours]].mean(axis=2)
+        share = present[..., sources(shifts[:neighbours])].mean(axis=2)
         lent = level * xp.tile(present / xp.sqrt(xp.maximum(share, 1 / neighbours)), (1, 1, 2))
-    angles = 2 * np.pi * rng.random((len(source), _BATCH_SIZE, n_lines + 1))
-    turns = Pair(np.cos(angles), np.sin(angles)).map(lambda x: x.astype(error.dtype))
-    offsets = rng.random((len(source), _BATCH_SIZE, 1)).astype(error.dtype)
 
     def scrambled(copies: AnyArray, source: AnyArray, turns: Pair, offsets: AnyArray) -> Any:
         """The influence of one batch, from standardised residuals (1 or batch, signal)."""
@@ -107,6 +111,14 @@ def draws(at: Linearised, scatter: Any) -> Any:
         moved = split(copies).map(lambda x: _rows_at(x, source))
         return at.maps.influence(mapped(up.weigh, unsplit(moved * turns) * lent[None]))
 
+    if xp is np and n_lines > _MOST_LINES:
+        # The fit absorbs next to nothing of so many lines, and the copies are made one by one.
+        white /= level
+        each = ((sources(x[None]), phases(1), rng.random((1, 1))) for x in shifts[:count])
+        return np.concatenate([scrambled(white[None], *x) for x in each])
+    source = sources(shifts).reshape(-1, _BATCH_SIZE, n_lines)
+    turns = phases(len(source), _BATCH_SIZE)
+    offsets = rng.random((len(source), _BATCH_SIZE, 1)).astype(error.dtype)
     first = scrambled((white / level)[None], source[0], turns.map(lambda x: x[0]), offsets[0])
     effects = at.maps.effect(first)
     absorbed = mapped(lambda x: down.weigh(at.weights.weigh(x)), effects)
@@ -135,7 +147,8 @@ def _without_bias(at: Linearised) -> tuple[Any, float]:
     """
     xp, omega, n = namespace(at.error, at.omega), at.omega / at.omega[-1], len(at.omega)
     stride = 1 if at.weights.mask is None else at.error.shape[1]
-    if n < stride * _LINES_A_FUNCTION * (len(_POLES_ABOVE) + len(_POLES_BELOW) + 2):
+    few = n < stride * _LINES_A_FUNCTION * (len(_POLES_ABOVE) + len(_POLES_BELOW) + 2)
+    if few or at.raw is not None:
         return at.error, 0.0
     lowest = xp.where(omega > 0, omega, 1).min() * xp.where(omega[0] > 0, 1, -1)
     poles = [*_POLES_ABOVE, *(lowest * x for x in _POLES_BELOW)]

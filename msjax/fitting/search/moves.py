@@ -31,12 +31,15 @@ _BROAD_POLES = np.array([-0.1 + 1j, -0.6 + 0.8j])
 # since a repeated pole needs a section for each input direction.
 # Tried: no case changes for values from 1.05 to 1.2.
 _REPEAT_OFFSET = 1.1
+# Convention: a limit on memory. The poles are rated on records that are thinned to _MOST_LINES.
+_MOST_LINES = 2**12
 
 
 def best_addition(
     family: Family, model: Sections, target: Target, degree: int
 ) -> tuple[Sections, Any]:
     """The one section of this degree that the residual asks for most, and the least it gains."""
+    target = target.thinned(_MOST_LINES) if target.has_many_lines else target
     xp, (error, weighed) = namespace(model, target), target.residual(model)
     error = target.weights.measured(error)
     poles = _candidates(family, model, target, line_costs(error, weighed), degree)

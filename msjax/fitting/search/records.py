@@ -133,7 +133,7 @@ def _finished(
     if inside and not is_explained(found.solved.model, _size(found), coloured):
         family = held
     damped = orders.without_needles(family, found.solved, coloured).model
-    start = target.on(target.records.mapped(_with_noise_of, coloured.records.parts))
+    start = replace(target, records=target.records.mapped(_with_noise_of, coloured.records.parts))
     problem = _posed(identification.ascending(family, damped), family, start, units, request)
     aim = [_ROUGH_AIM * _size(found)] * refused
     least = sum(aim) / target.n_values
@@ -172,9 +172,8 @@ def _posed(
 
 def _without_lead_in(target: RecordTarget, delay: Any) -> RecordTarget:
     gaps = [x.noise.gaps for x in target.records.parts]
-    return target.on(
-        target.records.without_lead_in(target.known if delay is None else delay, gaps, None)
-    )
+    delay = target.known if delay is None else delay
+    return replace(target, records=target.records.without_lead_in(delay, gaps, None))
 
 
 def _with_noise_of(part: Part, other: Part) -> Part:

@@ -51,12 +51,12 @@ def with_noise(family: Family, model: Sections, target: RecordTarget) -> tuple[R
     records = target.records.mapped(
         lambda x: x if x.samples is None else replace(x, colour="white")
     )
-    white = target.on(records).reweighted(model)
-    if not leaves_noise(family, refine(family, model, coloured, _STEPS).model, coloured):
+    white = replace(target, records=records).reweighted(model)
+    few, some = white.thinned(_LINES), coloured.thinned(_LINES)
+    if not leaves_noise(family, refine(family, model, some, _STEPS).model, some):
         return white, True
-    few = white.thinned(_LINES)
     plain = refine(family, model, few)
-    other = refine(family, plain.model, coloured.thinned(_LINES)).model
+    other = refine(family, plain.model, some).model
     refused = bool(few.cost(other) - plain.cost > _by_chance(plain, few))
     return (white if refused else coloured), refused
 

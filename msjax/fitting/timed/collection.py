@@ -160,7 +160,7 @@ class Collection:
         """The `Linearised` of a whitened error, whose weights are therefore 1."""
         omega, fitted = self.omega, self.signal(self.white()) - error
         weights = Weights(namespace(error).ones((1, 1, len(omega)), error.dtype))
-        return Linearised(omega, weights, error, fitted, maps)
+        return Linearised(omega, weights, error, fitted, maps, () if self.n_records else None)
 
 
 def listed(data: Any) -> list[Any]:

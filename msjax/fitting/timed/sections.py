@@ -48,7 +48,7 @@ class RecordSections(SectionProblem):
         return self.target.records
 
     def moved(self, x: Any, records: Collection) -> Self:
-        target = self.target.on(records, pinned=True)
+        target = replace(self.target, records=records, pinned=True)
         return replace(self, model=with_nonlinear(self.model, x), target=target)
 
     def delay_at(self, x: Any) -> Any:

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from msjax.fitting.timed.target import RecordTarget
 
 # Convention: a limit on memory. The host works on so many sections at once as have _BLOCK_VALUES
-# complex values in their signals.
+# complex values in their signals, or else on one function at a time.
 _BLOCK_VALUES = 2**21
 
 
@@ -183,7 +183,11 @@ class _Chains:
         each *= self.inputs.shape[1] + self.n_pulses * self.copies
         step = max(_BLOCK_VALUES // each, 1) if self.xp is np else n
         for start in range(0, n, step):
-            yield self._sections(slice(start, start + step))
+            functions, pulses = self._sections(slice(start, start + step))
+            rows = functions.shape[1] if self.xp is not np or each < _BLOCK_VALUES else 1
+            for k in range(0, functions.shape[1], rows):
+                yield self._driven(functions[:, k : k + rows], [x[k : k + rows] for x in pulses])
+            del functions, pulses
         shared = self.xp.stack(self.xp.broadcast_arrays(*self.shared, self.point[None])[:2], axis=1)
         yield self._driven(shared, [0 * shared[0]] * self.n_pulses)
 
@@ -194,9 +198,9 @@ class _Chains:
         )
         states = self._resolved(matrix, drive)
         if self.part.hold:
-            states = states + level
+            states += level
         if self.part.hold == "linear":
-            states = states + slope * self.point[None, None, None]
+            states += slope * self.point[None, None, None]
         powers = [states]
         for k in range(max(self.power, self.n_pulses - 1)):
             given = (self.one, self.s, self.s * self.point[None] * (not self.part.hold))[k]
@@ -210,7 +214,7 @@ class _Chains:
             free = self._resolved(matrix, drive[:1]) if self.part.hold == "linear" else states[:1]
             each = [free, combined(self.A[own][None], free)] if self.n_pulses > 1 else [free]
             pulses = [x.reshape(flat[0][0].shape) * (1 + self.point[None]) for x in each]
-        return self._driven(flat[self.power], pulses)
+        return flat[self.power], pulses
 
     def _driven(self, functions: Any, pulses: list[Any]) -> Any:
         """Functions (delays, k, lines) times the inputs, then the pulses' signals (k, lines)."""

@@ -61,7 +61,7 @@ class RecordTarget(Target):
     pinned: bool = static(default=False)
     slopes: Any = None  # (n_y, inputs, lines): Uᴴ/|U|² for the whitened inputs U
 
-    def on(self, records: Collection, *, pinned: bool = False) -> "RecordTarget":
+    def on(self, records: Collection) -> "RecordTarget":
         """The target for other records, or for other weights."""
         xp, each = namespace(records), []
         for part, place in zip(records.parts, _places(records, self.pulses.size), strict=True):
@@ -75,7 +75,7 @@ class RecordTarget(Target):
         typical = xp.sqrt(power.mean(axis=(0, 1)))
         return replace(
             self, omega=records.omega, response=response, weights=Weights(power), slopes=slopes,
-            line_weight=typical, n_values=records.n_values, records=records, pinned=pinned,
+            line_weight=typical, n_values=records.n_values, records=records, pinned=False,
         )  # fmt: skip
 
     @property
