@@ -67,7 +67,7 @@ def test_the_report_shows_the_simulation(tmp_path):
 
 def command(folder, u, y, *options):
     table = np.c_[DT * np.arange(len(u)), u, y]
-    np.savetxt(folder / "run.csv", table, delimiter=",", header="time,valve,level", comments="")
+    np.savetxt(folder / "run.csv", table, delimiter=",", header="time [s],valve,level", comments="")
     words = ["identify", folder / "run.csv", "--input", "valve", "--output", "level", "--hold"]
     done = CliRunner().invoke(main, [*map(str, [*words, "--out", folder, *options])])
     assert done.exit_code == 0, done.output

@@ -47,7 +47,10 @@ def _fitted(model: Model, part: Part, y: np.ndarray) -> np.ndarray:
     outputs = Outputs(model, replace(part, noise=padded))
     forced, motions = (in_time(x, n, 1) for x in (outputs.forced, outputs.motions))
     lead = 0 if delay is None else max(int(part.lead_in(delay)), 0)
-    seen = ~np.isnan(y.T) & (np.arange(n) >= lead)[None]
+    known = (np.arange(n) >= lead) & (
+        np.arange(n) < n - (part.hold == "linear" and delay is not None)
+    )
+    seen = ~np.isnan(y.T) & known[None]
     # Each output has its own offset and smooth terms, and all share the state.
     own = np.concatenate(
         [np.ones((1, n)), smooth, *[(-1.0) ** np.arange(n)[None]] * (len(smooth) > 0)]
@@ -63,8 +66,7 @@ def _fitted(model: Model, part: Part, y: np.ndarray) -> np.ndarray:
         forced[len(rests) - 1] += sizes[0] @ own
     rest = np.concatenate(rests, axis=1)
     found = forced + (_solved(rest[1:], rest[:1]) @ signals[:, 1:])[:, 0]
-    found[:, :lead] = np.where(np.isnan(y.T[:, :lead]), found[:, :lead], y.T[:, :lead])
-    return found.T
+    return np.where(known[None] | np.isnan(y.T), found, y.T).T
 
 
 def _solved(basis: np.ndarray, signals: np.ndarray) -> Any:

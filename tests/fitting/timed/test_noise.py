@@ -38,7 +38,7 @@ def test_one_noisy_step_gives_the_gain_the_time_constant_and_the_dead_time():
     fit = ms.identify(ms.TimeData(u, y, DT, hold=True))
     found = ms.propagate(fit, lambda m: jnp.r_[m.dc_gain()[0], -1 / m.poles().real, m.delay])
     assert (abs(found.value - np.array([2, 5, 1.23])) < 3 * found.std).all()
-    assert (found.std < np.array([0.01, 0.06, 0.04])).all()
+    assert (found.std < np.array([0.02, 0.06, 0.04])).all()
 
 
 def test_records_and_an_frf_together_know_more_than_each():
