@@ -86,11 +86,12 @@ def benchmark(runs=500):
 
 
 def inputs():
-    """The standard errors that inputs of the same peak and length give, under the same noise."""
+    """The relative standard errors that inputs of one length give, and the cost of a study."""
     t, plant = DT * np.arange(N), ms.TransferFunction(NUM, DEN)
     omega = 2 * np.pi * np.arange(1, 42) / (N // 7 * DT)
     even = ms.design_multisine(omega)
     designed = ms.optimize_multisine(plant, even, DT, N, 1.0)
+    even, designed = map(ms.minimize_crest_factor, (even, designed))
     signals = {
         "step": np.where(t < 5, -1.0, 1.0),
         "noise, to 25 rad/s": scipy.signal.lfilter(
@@ -102,8 +103,23 @@ def inputs():
         "optimised multisine": np.ravel(designed.sample(DT, N)),
     }
     for name, u in signals.items():
-        share = 100 * bound(u / abs(u).max(), 0, 1.0) / abs(THETA)
-        print(f"{name}: {np.exp(np.log(share).mean()):.2f} % (geometric mean), {share.round(2)}")
+        error = 100 * np.exp(np.log(bound(u, 0, 1.0) / abs(THETA)).mean())
+        peak, rms = error * abs(u).max(), error * np.mean(u**2) ** 0.5
+        print(f"{name}: {peak:.2f} % at a peak of 1, {rms:.2f} % at an RMS of 1")
+
+    def by_frf(key):
+        return ms.fit(ms.sample_frf(key, plant, even, DT, N, 1.0), plant, errors="noise").std
+
+    def by_record(key):
+        y = ms.simulate(plant, binary(), DT, hold=True, noise_cov=1.0, key=key)
+        return ms.fit(ms.TimeData(binary(), y, DT, hold=True), plant, errors="noise").std
+
+    for trial, runs in ((by_frf, 20_000), (by_record, 200)):
+        for _ in range(2):
+            started = time.perf_counter()
+            ms.monte_carlo(trial, 0, runs, progress=False)
+            seconds = time.perf_counter() - started
+            print(f"{trial.__name__}: {seconds:.1f} s, {1e3 * seconds / runs:.3g} ms a run")
 
 
 def daisy_records(name):

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
-from experiments.benchmarks import fits, frfs, modal_test, problems, simulation
+from experiments.benchmarks import fits, frfs, modal_test, problems, simulation, subspace
 
 
 @dataclass(frozen=True)
@@ -64,5 +64,16 @@ ROWS = {
         modal_test.agreement,
         {"identify": modal_test.with_msjax},
         {"sdypy-EMA, LSCF": modal_test.with_lscf},
+    ),
+    "record": Row(
+        "The flexible structure: 6000 samples of 2 inputs and 28 outputs",
+        subspace.flexible,
+        subspace.agreement,
+        {
+            "order 30": subspace.with_identify(),
+            "order 30, white noise": subspace.with_identify(noise="white"),
+            "order chosen": subspace.with_identify(None),
+        },
+        {"MOESP, order 30": subspace.with_moesp},
     ),
 }

@@ -1,7 +1,13 @@
-"""A subspace fit in NumPy: MOESP with past inputs and outputs as instruments (Verhaegen, 1994)."""
+"""A real record beside a subspace fit in NumPy: the PO-MOESP of Verhaegen (1994)."""
+
+import warnings
 
 import numpy as np
 import scipy.linalg
+import scipy.signal
+
+import msjax as ms
+from experiments import any_input
 
 
 def moesp(u, y, order, rows=None):
@@ -36,3 +42,30 @@ def _input_matrices(A, C, u, y):
     found = np.linalg.lstsq(basis.T @ basis, basis.T @ data)[0]
     D = through[:, -len(C) :] - through[:, : -len(C)].reshape(n_u, len(C), -1) @ found
     return found.reshape(-1, order)[1:].T, C, D.T
+
+
+def flexible():
+    return any_input.daisy_records("flexible_structure")
+
+
+def with_moesp(problem):
+    u, y, n = problem
+    return lambda: moesp(u[:n], y[:n], 30)
+
+
+def with_identify(order=30, noise="auto"):
+    def contender(problem):
+        u, y, n = problem
+        warnings.filterwarnings("ignore", ".*suggests feedback")
+        data = ms.TimeData(u[:n], y[:n], 1.0, hold=True, noise=noise)
+        return lambda: ms.identify(data, order).model
+
+    return contender
+
+
+def agreement(problem, ours, theirs):
+    """msjax must simulate the rest of the record better."""
+    u, y, n = problem
+    own = any_input.daisy_score(np.asarray(ms.simulate(ours, u, 1.0, hold=True)), y, n)
+    other = any_input.daisy_score(scipy.signal.dlsim((*theirs, 1), u)[1], y, n)
+    return own < other, f"score {own:.4f} against {other:.4f}"

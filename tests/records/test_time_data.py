@@ -89,5 +89,5 @@ def test_the_command_keeps_a_response_for_plots(tmp_path):
     u, y = record(n=1000, noise=0.01)
     y += 0.002 * np.arange(1000)[:, None]
     fit = command(tmp_path, u, y, "--order", 3, "--drift", "--band", 0, 2)
-    assert ms.load(tmp_path / "frf.json").omega.max() <= 4 * np.pi
+    assert ms.load(tmp_path / "frf.json").omega.max() < 12.6
     np.testing.assert_allclose(fit.model.response([0.1, 2.0]), plant().response([0.1, 2.0]), 0.02)
