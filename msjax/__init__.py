@@ -1,8 +1,10 @@
 """Identify continuous-time MIMO linear systems from multisine experiments."""
 
 from msjax._cache import use_cache
+from msjax.design.forecast import expected_fit, required_samples
 from msjax.design.information import fisher_information
 from msjax.design.optimal import optimize_multisine
+from msjax.design.sample import sample_frf
 from msjax.fitting.cost import jacobian, ml_cost, prediction_error
 from msjax.fitting.fit import fit, fit_time_domain
 from msjax.fitting.identify import identify
@@ -16,7 +18,7 @@ from msjax.frf.estimate import estimate_frf
 from msjax.frf.fir import equivalent_fir
 from msjax.frf.frf import FRF
 from msjax.frf.interpolation import InterpolatedFRF, interpolate_frf
-from msjax.frf.sample import sample_frf
+from msjax.frf.noise.spectrum import NoiseSpectrum
 from msjax.io.export import to_control, to_scipy
 from msjax.io.firmware.c_source import write_c
 from msjax.io.firmware.sections import to_sos
@@ -92,6 +94,7 @@ __all__ = [
     "ModelErrorBound",
     "Modes",
     "Multisine",
+    "NoiseSpectrum",
     "Parametric",
     "Propagated",
     "Recording",
@@ -115,6 +118,7 @@ __all__ = [
     "discretize",
     "equivalent_fir",
     "estimate_frf",
+    "expected_fit",
     "feedback",
     "fisher_information",
     "fit",
@@ -159,6 +163,7 @@ __all__ = [
     "read",
     "read_frf",
     "reduce",
+    "required_samples",
     "response_std",
     "sample_frf",
     "sample_models",

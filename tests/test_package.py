@@ -7,8 +7,8 @@ from pathlib import Path
 import msjax as ms
 
 LAYERS = [
-    *("transforms", "signals", "models", "frf", "records", "fitting", "uncertainty", "design"),
-    *("loops", "tuning", "studies", "io", "report", "cli"),
+    *("transforms", "signals", "models", "frf", "records", "fitting", "uncertainty", "loops"),
+    *("design", "tuning", "studies", "io", "report", "cli"),
 ]
 ROOT = Path(ms.__file__).parent
 

@@ -11,8 +11,8 @@ from msjax.cli import console, options, results
 from msjax.cli.identify import best_fit
 from msjax.cli.measuring import Measured
 from msjax.cli.refits import scatter_of_modes
+from msjax.loops.in_time.simulation import simulate
 from msjax.models.modal import Modal
-from msjax.models.simulate import steady_state
 from msjax.records.measure import measure_frf
 from msjax.report.layout import new_figure
 from msjax.report.page import Report
@@ -43,7 +43,7 @@ def demo(runs: int, out: Path) -> None:
     with console.stage("Simulating two experiments"), console.collected_warnings(warned):
         wanted = frequency_grid(3, 500, _FS / _PERIOD, n_lines=160, spacing="log")
         u = design_multisine(separate_aliases(wanted, dt, _PERIOD), n_inputs=2)
-        y = steady_state(plant, u, dt, _PERIODS * _PERIOD, noise_cov=_NOISE_STD**2, key=1)
+        y = simulate(plant, u, dt, _PERIODS * _PERIOD, noise_cov=_NOISE_STD**2, key=1)
         frf = measure_frf(u, y, dt, noise="auto")
     measured = Measured(frf, ["u1", "u2"], ["y1", "y2"], [("data", "simulated")])
     written = results.write_frf(out, measured)

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from msjax.cli import console, options
+from msjax.design.sample import sample_frf
 from msjax.fitting.fit import fit
-from msjax.frf.sample import sample_frf
 from msjax.loops.loop import Loop
 from msjax.models.transfer_function import TransferFunction
 from msjax.signals.design import design_multisine

@@ -1,7 +1,7 @@
 """Picking out parameters by name, to bound them or fix them."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,11 +11,14 @@ from msjax.models.blocks import is_aligned
 from msjax.models.model import Model, flat_theta, unconstrained
 from msjax.models.state_space import StateSpace
 
+M = TypeVar("M", bound=Model)
+
 
 def free_indices(model: Model, fixed: ParameterSelection | None) -> np.ndarray:
     """The indices into `theta` that are not `fixed`: names, indices or a Boolean mask."""
     names = model.parameter_names
     is_fixed = np.zeros(len(names), bool)
+    fixed = list(fixed) if isinstance(fixed, Mapping) else fixed
     if is_traced(fixed):
         raise ValueError("fixed sets the size of the problem and cannot be traced")
     if isinstance(fixed, str | int | np.integer):
@@ -27,10 +30,26 @@ def free_indices(model: Model, fixed: ParameterSelection | None) -> np.ndarray:
         is_fixed[:] = items
     else:
         for item in items:
-            is_fixed[_named(names, item)] = True
+            is_fixed[named(names, item)] = True
     if is_fixed.all():
         raise ValueError("every parameter is fixed, so there is nothing to fit; use ml_cost")
     return np.flatnonzero(~is_fixed)
+
+
+def with_fixed(model: M, fixed: ParameterSelection | None) -> M:
+    """The model with any values that `fixed` gives, as a dict. None or a flag keeps a value."""
+    if not isinstance(fixed, Mapping):
+        return model
+    theta = given = flat_theta(model)
+    for name, value in fixed.items():
+        where = named(model.parameter_names, name)
+        if value is None or isinstance(value, bool | np.bool_):
+            continue
+        values = numeric(value, f"the fixed value of {name}").reshape(-1)
+        if len(values) not in (1, len(where)):
+            raise ValueError(f"fixed has {len(values)} values for the {len(where)} of {name}")
+        theta = put(theta, where, namespace(values).broadcast_to(values, where.shape))
+    return model if theta is given else model.with_theta(theta)
 
 
 def box(
@@ -44,7 +63,7 @@ def box(
     limits = [np.full(len(names), -np.inf), np.full(len(names), np.inf)]
     by_name: Mapping[Any, Any] = bounds if isinstance(bounds, Mapping) else {None: bounds}
     for name, pair in by_name.items():
-        where = everything if name is None else _named(names, name)
+        where = everything if name is None else named(names, name)
         if not hasattr(pair, "__len__") or len(pair) != 2:
             raise ValueError("bounds must be (lower, upper), or a dict of such pairs by name")
         for side, given in enumerate(pair):
@@ -99,7 +118,7 @@ def within(own: tuple[Any, Any], limits: tuple[Any, Any]) -> tuple[Any, Any]:
     return xp.where(low > high, limits[0], low), xp.where(low > high, limits[1], high)
 
 
-def _named(names: tuple[str, ...], item: str | int) -> np.ndarray:
+def named(names: tuple[str, ...], item: str | int) -> np.ndarray:
     """The indices that a name, a prefix such as "A", or an index stands for."""
     if not isinstance(item, str):
         if not -len(names) <= item < len(names):

@@ -14,6 +14,7 @@ from msjax._types import ArrayLike, Scalar
 from msjax.frf.estimate import as_records
 from msjax.frf.frf import FRF, stack
 from msjax.frf.joint import FRFs, joined
+from msjax.frf.noise.spectrum import require_white
 from msjax.models.jacobian import linearize
 from msjax.models.model import Model, require_model
 from msjax.signals.multisine import Multisine, lines, phasors, sampling
@@ -82,6 +83,7 @@ def samples_of(
     u: Multisine, y: ArrayLike, dt: Scalar, t0: Scalar, noise_cov: ArrayLike | None
 ) -> Samples:
     """The checked records as `Samples`. Without Σ each output is only scaled to unit size."""
+    require_white(noise_cov, "a cost of the samples", "give it to estimate_frf, and fit that FRF")
     y = as_records(y, u)
     if not is_traced(y):
         require_finite(y, "y")

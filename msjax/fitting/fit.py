@@ -12,7 +12,7 @@ from msjax._pytree import replace
 from msjax._types import ArrayLike, Optimizer, ParameterBounds, ParameterSelection, Scalar
 from msjax.fitting import routes
 from msjax.fitting.balance import balanced
-from msjax.fitting.bounds import box, free_indices, intact
+from msjax.fitting.bounds import box, free_indices, intact, with_fixed
 from msjax.fitting.cost import Data, require_match, samples_of
 from msjax.fitting.dense.moments import MomentProblem
 from msjax.fitting.errors.choice import Errors, errors_for
@@ -78,7 +78,8 @@ def fit(
         bounds: (lower, upper), where each is None, one number or (n_theta,); or a dict from names
             to such pairs.
         fixed: The parameters that keep their values: names, indices into `theta`, or a Boolean
-            mask. A name is one of `model.parameter_names`, or its start, such as "D".
+            mask. A name is one of `model.parameter_names`, or its start, such as "D". A dict
+            from names to values sets those too, as in `{"delay": 0.06}`.
         criterion: "squares" keeps the FRF's noise covariance Σ. "logdet" estimates Σ jointly with
             the model, and needs an FRF whose white Σ was estimated.
         penalty: A JAX function from the model to one number, which is added to the cost. The
@@ -225,7 +226,7 @@ def _task(
         steps, tolerance = 5000, epsilon() ** 0.5
     steps = steps if max_steps is None else count(max_steps, "max_steps", minimum=0)
     tolerance = tolerance if tol is None else scalar(tol, "tol", positive=True)
-    start = intact(model)._labelled(Labels())
+    start = intact(with_fixed(model, fixed))._labelled(Labels())
     return Task(
         data, start, free, box(model, bounds, free), logdet, penalty, optimizer, steps,
         tolerance, errors, scatter, bool(verbose),

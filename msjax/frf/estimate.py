@@ -5,7 +5,7 @@ gives the same estimate, with Z as the normal matrix. Here Z is in `design`, as 
 `information`), Σ is `cov`, and `scaled` is the estimate Ĝ times `design.right`.
 """
 
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from msjax._arrays import (
     einsum,
     epsilon,
     is_traced,
+    local,
     measured,
     namespace,
     real_dtype,
@@ -31,7 +32,9 @@ from msjax.frf.fold import fold
 from msjax.frf.frf import FRF
 from msjax.frf.information import Design, design_of, pooled_level, sinusoid_energy
 from msjax.frf.noise.level import NoiseLevel
+from msjax.frf.noise.spectrum import Noise, NoiseSpectrum, at_lines
 from msjax.frf.noise.whitener import from_reals, to_reals
+from msjax.frf.two_channels import between_periods, held_record, level_by_line, ratio
 from msjax.signals.multisine import Multisine, require_multisine
 from msjax.signals.pattern import masked
 from msjax.signals.sampling import expand, project, sum_over_spans
@@ -44,7 +47,9 @@ def estimate_frf(
     dt: Scalar,
     *,
     t0: Scalar = 0.0,
-    noise_cov: ArrayLike | None = None,
+    noise_cov: Noise | Literal["colored"] | None = None,
+    inputs: ArrayLike | None = None,
+    hold: bool = False,
 ) -> FRF:
     """Estimate the FRF from the outputs for a known multisine, with its exact covariance.
 
@@ -54,7 +59,10 @@ def estimate_frf(
 
     Any frequencies will do, with leakage and above the Nyquist frequency, as long as they do not
     overlap after aliasing. Whole periods take one FFT, and anything else takes a dense
-    factorisation. For a measured input, transients or coloured noise, use `measure_frf`.
+    factorisation. For transients, distortion or an unknown input, use `measure_frf`.
+
+    With coloured noise, measured `inputs` or a hold, the covariance is approximate, and `exact` is
+    false.
 
     This is a kernel: it works under `jit`, `vmap` and `grad`.
 
@@ -64,7 +72,14 @@ def estimate_frf(
         dt: The sampling period in seconds.
         t0: The time of the first sample in seconds.
         noise_cov: The covariance Σ of the white output noise, in squared output units: one number,
-            (n_y,) or (n_y, n_y). By default it is estimated without bias from the residuals.
+            (n_y,) or (n_y, n_y). Or a `NoiseSpectrum`. By default Σ is estimated without bias from
+            the residuals. "colored" estimates it at each line from the scatter between whole
+            periods, and is the default with `inputs`.
+        inputs: (m, n_samples, n_u) the plant's inputs, if they were measured and differ from `u`,
+            as in a closed loop. The result is then the FRF from them to `y`, with `u` as the
+            instrument, so that neither feedback nor their noise biases it.
+        hold: Whether each sample of the input was held until the next. That hold is divided out,
+            and fits allow for its images. It needs a concrete `dt`.
 
     Returns:
         The FRF at the lines of `u`.
@@ -84,6 +99,21 @@ def estimate_frf(
     names, units = channels_of(y, "y")
     y = as_records(y, u)
     design = design_of(u, dt, y.shape[1], t0)
+    if isinstance(noise_cov, str) and noise_cov != "colored":
+        raise ValueError(f'noise_cov may be "colored", but is {noise_cov!r}')
+    if inputs is None and not isinstance(noise_cov, str | NoiseSpectrum):
+        frf = _least_squares(design, y, noise_cov)
+    else:
+        frf = _line_by_line(
+            design, y, None if inputs is None else as_records(inputs, u), noise_cov, dt
+        )
+    if hold:
+        frf = _without_hold(frf, design, dt, inputs is not None)
+    return replace(frf, outputs=names, output_units=units)
+
+
+def _least_squares(design: Design, y: Any, noise_cov: Any) -> FRF:
+    """The estimate under white noise."""
     if noise_cov is None:
         cov, level = None, pooled_level(design, y.shape[2])
     else:
@@ -98,7 +128,48 @@ def estimate_frf(
     # Put back the frequencies and the factors of Z from `design`. They do not depend on y, so they
     # can stay concrete under a trace, and a fit can then simplify its weights.
     noise = replace(frf._noise, right=design.right, coupling=design.coupling)
-    return replace(frf, omega=design.omega, _noise=noise, outputs=names, output_units=units)
+    return replace(frf, omega=design.omega, _noise=noise)
+
+
+def _line_by_line(design: Design, y: Any, inputs: Any, noise_cov: Any, dt: Scalar) -> FRF:
+    """The estimate with a covariance for each line, and from measured inputs if there are any."""
+    n_y, signals, channels = y.shape[2], y, design.right.shape[1]
+    if inputs is not None:
+        if not is_traced(inputs):
+            require_finite(inputs, "inputs")
+        more = channels > inputs.shape[2] and design.coupling is None and design.pattern is None
+        if inputs.shape[1] != y.shape[1] or not (more or channels == inputs.shape[2]):
+            raise ValueError(
+                f"inputs has shape {inputs.shape}, but needs the {y.shape[1]} samples of y, and a "
+                f"channel for each of the multisine's {channels}; whole periods allow fewer"
+            )
+        signals = namespace(y, inputs).concatenate([y, inputs], axis=2)
+    response, right = _least_squares(design, signals, 1.0).filled().response, design.right
+    if inputs is not None:
+        response, right = ratio(design, response, n_y)
+    if noise_cov is None or isinstance(noise_cov, str):
+        level, width = level_by_line(design, n_y)
+        cov = between_periods(design, signals, response, width)
+        cov = floor_covariance(cov, jax.lax.stop_gradient((y**2).mean(axis=(0, 1))))
+    else:
+        cov, level = at_lines(noise_cov, response, design.omega, dt), NoiseLevel()
+    noise = to_device(replace(design.noise(cov), right=right))
+    if not is_traced(response) and not np.isfinite(np.asarray(response)).all():
+        raise ValueError("the multisine does not reach every input: are they the right channels?")
+    return FRF(design.omega, masked(response, noise.mask, np.nan), noise, level, False)
+
+
+def _without_hold(frf: FRF, design: Design, dt: Scalar, looped: bool) -> FRF:
+    if is_traced(dt) or (not is_traced(frf.omega) and np.asarray(frf.omega)[-1] * dt >= np.pi):
+        raise ValueError("hold=True needs a concrete dt, and lines below the Nyquist frequency")
+    cycles = local(frf.omega)[:, None, None] * float(dt) / (2 * np.pi)
+    gain = namespace(cycles).exp(-1j * np.pi * cycles) * namespace(cycles).sinc(cycles)
+    noise = replace(frf._noise, right=to_device(local(frf._noise.right) * gain))
+    frf = replace(frf, response=frf.response / gain, _noise=noise, exact=False)
+    kind = "white" if frf.output_factor is not None else "colored"
+    return replace(
+        frf, measurement=held_record(design, float(dt), noise.right, frf.std, kind, looped)
+    )
 
 
 def as_records(y: ArrayLike, u: Multisine) -> Any:

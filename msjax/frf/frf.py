@@ -218,7 +218,8 @@ class FRF(Internal, Nameable):
             return None
         factor = inverse(self._noise.left)
         cov = small_product(factor, adjoint(factor))
-        return to_device(cov if self._level.varies_by_line else cov[..., 0, :, :])
+        varies = self._level.varies_by_line or cov.dtype.kind == "c"
+        return to_device(cov if varies else cov[..., 0, :, :])
 
     @property
     def noise_dof(self) -> float:

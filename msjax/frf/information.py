@@ -58,8 +58,9 @@ class Design:
     pattern: Pattern | None = static()
 
     def noise(self, noise_cov: AnyArray) -> Whitener:
-        """The whitener of Σ ⊗ Z⁻¹."""
-        left = inverse(cholesky(noise_cov))[None]
+        """The whitener of Σ ⊗ Z⁻¹, for one Σ or for one at each line."""
+        left = inverse(cholesky(noise_cov))
+        left = left[None] if left.ndim == 2 else left
         return Whitener(left, self.right, None, self.coupling, self.sampling.dc, self.pattern)
 
 

@@ -1,6 +1,7 @@
 """The crest factor of a multisine, and phases that make it small."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -88,12 +89,32 @@ def minimize_crest_factor(u: Multisine) -> Multisine:
         >>> ms.crest_factor(u).item() > 2, ms.crest_factor(ms.minimize_crest_factor(u)).item() < 1.6
         (True, True)
     """
+    return with_low_peaks(u, None)
+
+
+def with_low_peaks(u: Multisine, seen: np.ndarray | None) -> Multisine:
+    """`minimize_crest_factor` or, given gains (lines, signals, n_u), the lowest peak of those."""
     harmonics, values, offset = _parts(u)
-    turns = [_turns(harmonics, values[block], offset[block]) for block in _blocks(values)]
+    if seen is not None:
+        offset, seen = _through(u, seen, offset)
+    turns = [_turns(harmonics, values[block], offset[block], seen) for block in _blocks(values)]
     phase = np.asarray(u.phase) + np.concatenate(turns).swapaxes(1, 2)
     omega = host_omega(u)
     assert omega is not None  # `_parts` refuses a traced multisine.
     return Multisine(omega, u.amplitude, phase % (2 * np.pi), u.offset)
+
+
+def peaks_through(u: Multisine, seen: np.ndarray) -> np.ndarray:
+    """(signals,) the peaks over all experiments, for gains as in `with_low_peaks`."""
+    harmonics, values, offset = _parts(u)
+    offset, seen = _through(u, seen, offset)
+    each = zip(np.einsum("cjl,ejl->ecl", seen, values), offset, strict=True)
+    return np.max([_peaks(harmonics, v[None], o[None])[0] for v, o in each], axis=0)
+
+
+def _through(u: Multisine, seen: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The signals' offsets (m, signals), and the gains (signals, n_u, M) without DC."""
+    return offset @ seen[0].real.T, seen[-len(u.omega) :].transpose(1, 2, 0)
 
 
 def _parts(u: Multisine) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -145,14 +166,18 @@ def _peaks(harmonics: np.ndarray, values: np.ndarray, offset: np.ndarray) -> np.
     return (x + summit * (after - before) ** 2 / (8 * np.where(summit, bend, 1))).max(axis=2)
 
 
-def _turns(harmonics: np.ndarray, values: np.ndarray, offset: np.ndarray) -> np.ndarray:
+def _turns(harmonics: np.ndarray, values: np.ndarray, offset: np.ndarray, seen: Any) -> np.ndarray:
     """What to add to the phases of one block, (experiments, n_u, M)."""
     from scipy.optimize import minimize
 
     m, n_u, n_lines = values.shape
-    rms = np.sqrt((np.abs(values) ** 2).sum(axis=2) / 2 + offset**2)
-    rms = np.where(rms > 0, rms, 1)
-    values, offset = values / rms[:, :, None], offset / rms
+    if seen is None:
+        rms = np.sqrt((np.abs(values) ** 2).sum(axis=2) / 2 + offset**2)
+        rms = np.where(rms > 0, rms, 1)
+        values, offset = values / rms[:, :, None], offset / rms
+
+    def passed(turned: np.ndarray) -> np.ndarray:
+        return turned if seen is None else np.einsum("cjl,ejl->ecl", seen, turned)
 
     def spread(x: np.ndarray) -> np.ndarray:
         rows = x.reshape(m + n_u, n_lines)
@@ -162,18 +187,19 @@ def _turns(harmonics: np.ndarray, values: np.ndarray, offset: np.ndarray) -> np.
         # Use fewer samples for a low p, whose Lp norm depends less on narrow peaks.
         n = scipy.fft.next_fast_len(int(harmonics[-1]) * min(_OVERSAMPLING, 4 + p // 16), True)
         turned = values * np.exp(1j * spread(x))
-        signals = _signals(harmonics, turned, offset, n)
+        signals = _signals(harmonics, passed(turned), offset, n)
         peak = np.abs(signals).max()
         # The weights are (|signal|/peak)^(p − 2), kept above 2⁻²⁰⁰ so that they cannot underflow.
         weight = np.exp((p - 2) * np.log(np.maximum(np.abs(signals) / peak, 0.5 ** (200 / p))))
         total = (weight * signals**2).sum()
         pull = scipy.fft.rfft(weight * signals)[:, :, harmonics] / total
+        pull = pull if seen is None else np.einsum("cjl,ecl->ejl", seen.conj(), pull)
         slope = -(turned * pull.conj()).imag
         gradient = np.concatenate([slope.sum(axis=1), slope.sum(axis=0)]).ravel()
         return np.log(peak) + np.log(total / peak**2) / p, gradient
 
     def worst(x: np.ndarray) -> float:
-        return _peaks(harmonics, values * np.exp(1j * spread(x)), offset).max()
+        return _peaks(harmonics, passed(values * np.exp(1j * spread(x))), offset).max()
 
     found = [np.zeros((m + n_u) * n_lines)]
     if not values.any():

@@ -9,7 +9,7 @@ import numpy as np
 
 from msjax._arrays import concrete, constant, count, host_where_concrete, scalar
 from msjax._labels import Labels
-from msjax.fitting.bounds import box, free_indices
+from msjax.fitting.bounds import box, free_indices, with_fixed
 from msjax.frf.frf import FRF
 from msjax.loops.digital import measured_of
 from msjax.loops.loop import Loop
@@ -152,7 +152,7 @@ def structure_of(controller: Any, cases: Sequence[Case], **options: Any) -> Stru
 
 def _own(model: Model, case: Case, held: Any, bounds: Any) -> Own:
     require_model(model)
-    start = concrete(unconstrained(model), "tune")
+    start = concrete(unconstrained(with_fixed(model, held)), "tune")
     with warnings.catch_warnings(action="ignore"):
         Loop(case.template.plant, start)  # It raises if the channels do not match.
     plain = system_of(start)

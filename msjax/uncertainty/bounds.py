@@ -18,6 +18,7 @@ from msjax._arrays import count, dot, is_traced, local, namespace, numeric, to_d
 from msjax._linalg import adjoint, noise_covariance
 from msjax._types import ArrayLike, ParameterBounds, ParameterSelection, Scalar
 from msjax.frf.information import design_of
+from msjax.frf.noise.spectrum import require_white
 from msjax.frf.noise.whitener import Whitener, to_reals
 from msjax.models.model import Model, require_model
 from msjax.signals.multisine import Multisine
@@ -176,6 +177,7 @@ def _worst_variance(
     Σ is `cov`. `blocks` has the eigenvalues of Z⁻¹: it is one matrix a line on whole periods, and a
     single real matrix with leakage.
     """
+    require_white(noise_cov, "the paper's bound", "give the spectrum's largest variance instead")
     cov = numeric(noise_cov, "noise_cov")
     n_y = count((cov.shape or (1,))[0] if n_outputs is None else n_outputs, "n_outputs")
     cov, design = noise_covariance(cov, n_y), design_of(u, dt, n_samples)

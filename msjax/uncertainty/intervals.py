@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from msjax._arrays import epsilon, to_host
+from msjax.fitting.errors.directions import principal_axes
 from msjax.fitting.errors.spread import Spread
-from msjax.uncertainty.directions import principal_axes
 
 # The search moves in stages, each of at most _MAX_STRIDE radii of the ellipsoid that approximates
 # the region there. That keeps it from leaping to a separate part of the region.

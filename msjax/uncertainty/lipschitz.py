@@ -27,7 +27,7 @@ from msjax._arrays import (
 )
 from msjax._batched import spectral_norm
 from msjax._types import ParameterBounds, ParameterSelection, PyTree, Scalar
-from msjax.fitting.bounds import box, free_indices
+from msjax.fitting.bounds import box, free_indices, with_fixed
 from msjax.frf.noise.whitener import to_reals
 from msjax.models.jacobian import linearize, with_free
 from msjax.models.model import Model, require_model, same_structure
@@ -79,6 +79,7 @@ def lipschitz_constant(
         >>> round(float(ms.lipschitz_constant(plant, u, beta=0.8)), 3)
         0.668
     """
+    model = with_fixed(model, fixed)
     free, beta = _checked(model, u, fixed), _fraction(beta)
     if bounds is not None:
         return to_device(beta * _smallest_in_box(model, u, free, bounds))
@@ -120,6 +121,7 @@ def jacobian_condition(
         >>> print(ms.jacobian_condition(plant, plant.with_theta([1.02, 2]), u, beta=0.8))
         True
     """
+    model = with_fixed(model, fixed)
     free, beta = _checked(model, u, fixed), _fraction(beta)
     require_model(estimate)
     if not same_structure(estimate, model):
@@ -160,6 +162,7 @@ def lipschitz_radius(
     """
     from scipy.optimize import brentq
 
+    model = with_fixed(model, fixed)
     free = _checked(model, u, fixed)
     _require_concrete("lipschitz_radius", model, u, beta)
     limit = (1 - _fraction(beta)) * float(_margin(model, u, free))

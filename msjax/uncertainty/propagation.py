@@ -10,10 +10,10 @@ from jaxtyping import Array, Float
 from msjax._arrays import count, frequencies, matmul, prng_key, to_device
 from msjax._pytree import pytree
 from msjax._types import ArrayLike, KeyLike, PyTree
+from msjax.fitting.errors.directions import condensed, square_root
 from msjax.fitting.errors.spread import Spread, standard_error
 from msjax.fitting.result.fit import Fit, require_fit
 from msjax.models.model import Model, respond, shown
-from msjax.uncertainty.directions import condensed, square_root
 
 # Convention: limits on memory. `response_std` computes 2²¹ derivatives at once, which is 32 MB if
 # they are complex, and `propagate` differentiates along 32 directions at once.

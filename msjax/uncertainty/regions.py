@@ -21,7 +21,7 @@ from msjax._arrays import (
 from msjax._pytree import pytree, static
 from msjax._types import ArrayLike, ParameterSelection, PyTree
 from msjax.fitting.balance import balanced
-from msjax.fitting.bounds import free_indices
+from msjax.fitting.bounds import free_indices, with_fixed
 from msjax.fitting.cost import require_match
 from msjax.fitting.dense.problem import DenseProblem, parameter_scale
 from msjax.fitting.errors.spread import Spread, spread_of
@@ -193,7 +193,7 @@ def confidence_region(
     level = confidence_level(level)
     if kind not in _KINDS:
         raise ValueError(f"kind must be one of {', '.join(map(repr, _KINDS))}, but is {kind!r}")
-    model = unconstrained(model)
+    model = unconstrained(with_fixed(model, fixed))
     free = free_indices(model, fixed)
     scale = parameter_scale(model, free)
     objective = DenseProblem(frf, model, scale, tuple(free.tolist()))

@@ -10,6 +10,8 @@ from msjax._arrays import each, is_traced, numeric, scalar, to_device
 from msjax._frames import in_order_of
 from msjax._pytree import over_stack
 from msjax._types import ArrayLike, KeyLike, Scalar
+from msjax.frf.noise.drawing import with_noise
+from msjax.frf.noise.spectrum import Noise
 from msjax.loops.in_time.closed import Inputs, signals_of
 from msjax.loops.in_time.step import superposed
 from msjax.loops.loop import Loop
@@ -18,7 +20,7 @@ from msjax.models.algebra.operations import System, system_of
 from msjax.models.model import HasModel, Model, model_kernel
 from msjax.models.sampled.driven import outputs_of
 from msjax.models.sampled.system import Digital, DiscreteSystem, period_of
-from msjax.models.simulate import steady_state, with_noise
+from msjax.models.simulate import steady_state
 from msjax.signals.multisine import Multisine
 
 
@@ -27,7 +29,8 @@ class LoopSignals(NamedTuple):
 
     Attributes:
         u: (samples, n_u) what acts on the plant just after each sample, the disturbance included.
-        y: (samples, n_y) its outputs, with the output disturbance but without the sensors' noise.
+        y: (samples, n_y) its outputs, with the output disturbance but without the sensors' noise
+            unless they are `recorded`.
 
     Examples:
         >>> loop = ms.Loop(ms.TransferFunction([1], [1, 0]), controller=2.0)
@@ -47,13 +50,14 @@ def simulate(
     n_samples: int | None = None,
     *,
     t0: Scalar = 0.0,
-    noise_cov: ArrayLike | None = None,
+    noise_cov: Noise | None = None,
     key: KeyLike | None = None,
     hold: bool = True,
     x0: ArrayLike | None = None,
     disturbance: ArrayLike | None = None,
     output_disturbance: ArrayLike | None = None,
     noise: ArrayLike | None = None,
+    recorded: bool = False,
 ) -> Any:
     """Simulate a model or a loop, exactly, for a multisine in steady state or for any samples.
 
@@ -74,13 +78,16 @@ def simulate(
         n_samples: For a multisine, the number of samples in each experiment.
         t0: For a multisine, the time of the first sample in seconds.
         noise_cov: The covariance Σ of white Gaussian output noise, in squared output units: one
-            number, (n_y,) or (n_y, n_y). None or 0 gives no noise. In a loop it adds to `noise`.
+            number, (n_y,) or (n_y, n_y). Or a `NoiseSpectrum`, which is stationary from the first
+            sample on. None or 0 gives no noise. In a loop it adds to `noise`.
         key: A JAX key or an integer seed, which `noise_cov` needs.
         hold: Whether each sample is held until the next, or else joined to it by a straight line.
         x0: (n,) the state of `model.to_state_space()` at the first sample. By default it is zero.
         disturbance: For a loop, (samples, n_u) to add to the plant's inputs.
         output_disturbance: For a loop, (samples, n_y) to add to the plant's outputs.
         noise: For a loop, (samples, n_y) to add to what the controller measures.
+        recorded: For a loop, give the signals as a recorder has them: the outputs with the noise
+            that the controller saw, and the inputs with any that a `NoiseSpectrum` has for them.
 
     Returns:
         The outputs at the times `t0 + k·dt`: (m, n_samples, n_y) for a multisine, and else
@@ -105,7 +112,7 @@ def simulate(
         "noise": noise,
     }
     if not isinstance(model, Loop):
-        _refuse(of_loops, "a Loop")
+        _refuse(of_loops | {"recorded": recorded or None}, "a Loop")
     if isinstance(u, Multisine):
         _refuse({"x0": x0, "hold": None if hold is True else hold}, "samples, and not a multisine")
         if isinstance(model, Loop | DiscreteSystem):
@@ -115,17 +122,21 @@ def simulate(
         if n_samples is None:
             raise ValueError("a multisine needs n_samples, the length of each experiment")
         plant = model.model if isinstance(model, HasModel) else model
-        return steady_state(plant, u, dt, n_samples, t0=t0, noise_cov=noise_cov, key=key)
+        clean = steady_state(plant, u, dt, n_samples, t0)
+        return with_noise(clean, noise_cov, key, dt, response=plant.response)
     _refuse({"n_samples": n_samples, "t0": t0 if is_traced(t0) or t0 else None}, "a Multisine")
     if not isinstance(hold, bool | np.bool_):
         raise ValueError(f"hold is True for steps or False for straight lines, not {hold!r}")
     dt, hold = scalar(dt, "dt", positive=True), bool(hold)
     if isinstance(model, Loop):
         _refuse({"x0": x0}, "a model: a loop starts from rest")
-        return _of_loop(model, u, dt, hold, of_loops, noise_cov, key)
+        return _of_loop(model, u, dt, hold, of_loops, noise_cov, key, recorded)
     system = system_of(model)
     samples = _samples(u, "u", system.inputs, system.n_inputs)
-    return with_noise(_of_model(system, samples, dt, hold, x0), noise_cov, key)
+    if system._depth and getattr(noise_cov, "inputs", None) is not None:
+        raise ValueError("noise on the inputs takes one model: use jax.vmap over the stack")
+    clean = _of_model(system, samples, dt, hold, x0)
+    return with_noise(clean, noise_cov, key, dt, response=system.response)
 
 
 def _of_model(model: Model, samples: Any, dt: Any, hold: bool, x0: Any) -> Array:
@@ -155,7 +166,14 @@ def _driven(model: Model, samples: Array, dt: Array, x0: Array | None, hold: boo
 
 
 def _of_loop(
-    loop: Loop, r: Any, dt: Any, hold: bool, others: dict[str, Any], noise_cov: Any, key: Any
+    loop: Loop,
+    r: Any,
+    dt: Any,
+    hold: bool,
+    others: dict[str, Any],
+    noise_cov: Any,
+    key: Any,
+    recorded: bool,
 ) -> LoopSignals:
     n_y, n_u = loop._shape()
     reference, given = _samples(r, "the reference", loop.outputs, n_y), []
@@ -168,8 +186,14 @@ def _of_loop(
                 f"{name} has shape {given[-1].shape}, but the reference calls for {shape}"
             )
     inputs = to_device(Inputs(reference, *given))
-    inputs = inputs._replace(noise=with_noise(inputs.noise, noise_cov, key))
-    return LoopSignals(*signals_of(loop._closed, inputs, dt, hold))
+    inputs = inputs._replace(noise=with_noise(inputs.noise, noise_cov, key, dt))
+    u, y = signals_of(loop._closed, inputs, dt, hold)
+    if recorded:
+        u, y = (
+            with_noise(u, noise_cov, key, dt, side="inputs"),
+            y + inputs.noise[(None,) * loop._depth],
+        )
+    return LoopSignals(u, y)
 
 
 def _samples(values: Any, name: str, names: tuple[str, ...] | None, n: int) -> Any:

@@ -5,14 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from msjax._arrays import matmul, outside_trace, prng_key, to_device
-from msjax._linalg import inverse, noise_covariance
-from msjax._types import ArrayLike, KeyLike, Scalar
+from msjax._arrays import matmul, outside_trace, prng_key
+from msjax._linalg import inverse, small_product
+from msjax._types import KeyLike, Scalar
+from msjax.design.rig import Excite, Rig, squared_up, whitener
 from msjax.frf.frf import FRF
 from msjax.frf.information import design_of, pooled_level
 from msjax.frf.noise.level import NoiseLevel
-from msjax.models.model import Model
-from msjax.models.simulate import excited_response
+from msjax.frf.noise.spectrum import Noise, NoiseSpectrum
+from msjax.frf.noise.whitener import right_inverse
+from msjax.loops.loop import Loop
+from msjax.models.algebra.operations import System
 from msjax.signals.multisine import Multisine
 from msjax.signals.pattern import masked
 from msjax.transforms.compiling import kernel
@@ -20,14 +23,15 @@ from msjax.transforms.compiling import kernel
 
 def sample_frf(
     key: KeyLike,
-    model: Model,
+    model: System | Loop,
     u: Multisine,
     dt: Scalar,
     n_samples: int,
-    noise_cov: ArrayLike,
+    noise_cov: Noise,
     *,
     t0: Scalar = 0.0,
     estimate_noise: bool = False,
+    excite: Excite = "reference",
 ) -> FRF:
     """Draw the FRF that `estimate_frf` would give for one noisy experiment on a model.
 
@@ -35,19 +39,25 @@ def sample_frf(
     Theorems 1 and 2 of the paper. It is drawn from that law directly, so the cost does not depend
     on `n_samples`. If the experiment is concrete, Z is factored once, when the caller is traced.
 
+    With a `NoiseSpectrum` or a `Loop` the law is approximate, and `exact` is false. It holds if the
+    spectrum varies little within a few DFT bins, and if each line stands well above the noise at
+    the plant's inputs. The result is the plant's own FRF, without any images of a hold.
+
     This is a kernel: it works under `jit`, `vmap` and `grad`.
 
     Args:
         key: A JAX key, or an integer seed.
-        model: The true system.
+        model: The true system: a model, a fit, or a `Loop` around either.
         u: The multisine that drives it.
         dt: The sampling period in seconds.
         n_samples: The number of samples in each experiment.
         noise_cov: The covariance Σ of the white output noise, in squared output units: one number,
-            (n_y,) or (n_y, n_y).
+            (n_y,) or (n_y, n_y). Or a `NoiseSpectrum`.
         t0: The time of the first sample in seconds.
         estimate_noise: Also draw the estimate of Σ from its Wishart law, as if `estimate_frf` were
-            not told Σ.
+            not told Σ. That law needs white noise and an open loop.
+        excite: In a loop, whether the multisine is the "reference" or is added to the plant's
+            "input".
 
     Returns:
         The FRF at the lines of `u`.
@@ -62,12 +72,21 @@ def sample_frf(
         >>> print(abs(frf.response[:, 0, 0]).round(1))
         [1.3 5.  0.8 0.3]
     """
-    response = excited_response(model, u)
-    design = design_of(u, dt, n_samples, t0)
-    n_y = response.shape[1]
-    noise = to_device(design.noise(noise_covariance(noise_cov, n_y)))
-    level = pooled_level(design, n_y) if estimate_noise else NoiseLevel()
-    truth = FRF(design.omega, response, noise, level)
+    rig = Rig.of(model, excite)
+    (response, drive), design = rig.checked(u, dt), design_of(u, dt, n_samples, t0)
+    noise = squared_up(whitener(design, noise_cov, response, drive, dt))
+    exact = drive is None and not isinstance(noise_cov, NoiseSpectrum)
+    if estimate_noise and not exact:
+        raise ValueError(
+            "estimate_noise draws from a law that needs white noise and an open loop: leave it "
+            "out, or use simulate and estimate_frf"
+        )
+    if drive is not None and noise.pattern is not None:
+        # Feedback carries each line into the other inputs, whose columns then show in the estimate.
+        back = right_inverse(noise.right, noise.pattern)
+        response = small_product(small_product(response, noise.right), back)
+    level = pooled_level(design, response.shape[1]) if estimate_noise else NoiseLevel()
+    truth = FRF(design.omega, response, noise, level, exact)
     dof = float(level.dof) if estimate_noise else None
     response, factor = outside_trace(_draw, prng_key(key), truth.bare(), dof)
     # Only the drawn parts of `truth` are replaced. The others can then stay concrete under a trace,
