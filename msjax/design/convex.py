@@ -12,16 +12,14 @@ import numpy as np
 import scipy.linalg
 
 # Convention: the search stops once the criterion is proved to be within _GAP of the optimum's, or
-# has gained less than a tenth of that over the last third of its steps.
-_GAP = 0.002
+# has gained less than a tenth of that over the last third of its steps. A problem that is small
+# enough for double precision goes on to _FINE_GAP, if the steps allow.
+_GAP, _FINE_GAP = 2e-3, 1e-6
 # A step's exponent starts at ½, which never raises a trace criterion. It grows by _FASTER after
 # each gain, up to _MOST_EXPONENT. Convention: a step that gains nothing is repeated more gently.
 _FASTER, _MOST_EXPONENT = 1.5, 64.0
 # Convention: a limit on work. The prices get _PRICE_ROUNDS rounds a step, and carry over.
 _PRICE_ROUNDS = 50
-# A power whose information is below _NEGLIGIBLE of the floor's is left out of the sum.
-# Derived: that changes the criterion by less than _NEGLIGIBLE, in proportion.
-_NEGLIGIBLE = 1e-3
 
 
 class Linear:
@@ -29,13 +27,15 @@ class Linear:
 
     def __init__(self, rows: np.ndarray, weights: np.ndarray | None, owner: np.ndarray) -> None:
         self.rows, self.weights, self.owner = rows, weights, owner
+        self.gap = _GAP if rows.dtype == np.float32 else _FINE_GAP
         self.flat = np.stack(
             [self._gram(owner == j, 1 / (owner == j).sum()) for j in np.unique(owner)]
         )
 
     def __call__(self, free: np.ndarray, floors: np.ndarray) -> tuple[float, np.ndarray]:
         """f and −∂f/∂p, where each input has its floor spread evenly beside the `free` powers."""
-        kept = free > _NEGLIGIBLE * (floors / np.bincount(self.owner))[self.owner]
+        # A power that adds less than this to its floor changes f by less than the gap.
+        kept = free > self.gap / 2 * (floors / np.bincount(self.owner))[self.owner]
         information = self._gram(kept, free[kept, None, None]) + np.tensordot(floors, self.flat, 1)
         lower = np.linalg.cholesky(information)
         if self.weights is None:
@@ -56,7 +56,7 @@ class Linear:
 def best_powers(
     cases: Sequence[Linear], limits: np.ndarray, floor: float, steps: int
 ) -> tuple[np.ndarray, bool]:
-    """The powers p with `limits`·p ≤ 1 that minimise the mean criterion, and whether they settled."""
+    """The powers p with `limits`·p ≤ 1 that minimise the mean criterion, and if they settled."""
     owner = cases[0].owner
 
     def floored(x: np.ndarray) -> np.ndarray:
@@ -78,13 +78,14 @@ def best_powers(
             moved = x * np.exp(np.minimum(exponent * np.log(ratio + 1e-300), 50))
             prices = np.maximum(prices * (limits @ moved) ** (1 / max(exponent, 1)), 1e-12)
         history.append(value)
-        slow = history[2 * len(history) // 3 - 1] - value < _GAP / 10 * value and len(history) > 30
-        if slow or (gains / (value * prices @ limits)).max() * prices.sum() < 1 + _GAP:
-            return floored(x), True
+        gap = (gains / (value * prices @ limits)).max() * prices.sum() - 1
+        recent = history[2 * len(history) // 3 - 1] / value - 1 if len(history) > 30 else np.inf
+        if (gap := min(gap, 10 * recent)) < cases[0].gap:
+            break
         moved = np.maximum(moved / (limits @ moved).max(), 1e-12 * x.max())
         new = rated(moved)
         if new[0] < value:
             x, (value, gains), exponent = moved, new, min(_FASTER * exponent, _MOST_EXPONENT)
         else:
             exponent /= _FASTER**3
-    return floored(x), False
+    return floored(x), gap < 5 * _GAP

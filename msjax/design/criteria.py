@@ -88,7 +88,8 @@ def slopes_of_goal(goal: Goal) -> Callable[[Model], np.ndarray]:
 def case_of(rig: Rig, free: np.ndarray, information: Any, criterion: Any) -> Case | None:
     """`criterion` is a `Criterion`, or the goal's slopes. None if those are of no use."""
     spread, whole = spread_of(to_host(information)), np.eye(len(rig.model.theta))[:, free]
-    axes, weights = principal_axes(spread), None
+    axes = principal_axes(spread)
+    weights: Any
     if isinstance(criterion, np.ndarray):
         if not np.isfinite(criterion).all() or not criterion[:, free].any():
             return None

@@ -69,11 +69,10 @@ def expected_fit(
     rig.checked(u, dt)
     spread = spread_of(information_about(rig, free, design_of(u, dt, n_samples), noise_cov, dt))
     whole = np.eye(len(rig.model.parameter_names), dtype=spread.covariance.dtype)[:, free]
-    zero, status = np.int32(0), np.int32(Status.CONVERGED)
-    found = Fit(
-        rig.model, np.zeros(()), status, zero, zero, None, spread._replace(directions=whole).dense(),
-        NoiseLevel(), rig.model.n_outputs, False,
-    )  # fmt: skip
+    ending: Any = np.zeros(()), np.int32(Status.CONVERGED), np.int32(0), np.int32(0)
+    cost, status, steps, dof = ending
+    spread, n_y = spread._replace(directions=whole).dense(), rig.model.n_outputs
+    found = Fit(rig.model, cost, status, steps, dof, None, spread, NoiseLevel(), n_y, False)
     return to_device(with_route(found, Route("planned", "no data have been fitted")))
 
 
@@ -107,7 +106,8 @@ def required_samples(
         fixed: The parameters that are known, as for `expected_fit`.
         excite: In a loop, whether the multisine is the "reference" or is added to the plant's
             "input".
-        n_models: For a fit, the variances are means over its model and drawn ones, this many in all.
+        n_models: For a fit, the variances are means over its model and drawn ones, this many in
+            all.
         key: A JAX key or an integer seed for the draws.
 
     Returns:

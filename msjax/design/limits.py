@@ -40,7 +40,7 @@ class Limits(NamedTuple):
         return squares / namespace(seen).asarray(allowed[rows, None, None] ** 2)
 
     def kept(self, u: Multisine, rigs: Sequence[Rig]) -> tuple[Multisine, float, np.ndarray]:
-        """The multisine with phases for low peaks, the gain that it allows, and its crest factors."""
+        """The multisine with low peaks, the gain that it allows, and its crest factors."""
         seen, peaked = [seen_by(rig, u) for rig in rigs], np.isfinite(self.peak)
         crest, used = np.ones(len(peaked)), 0.0
         if peaked.any():

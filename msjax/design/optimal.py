@@ -27,8 +27,8 @@ from msjax.loops.loop import Loop
 from msjax.models.algebra.operations import System
 from msjax.signals.multisine import Multisine, host_omega
 
-# A limit on a peak is one on the RMS, at the crest factor that the phases reach. That is first taken
-# as _FIRST_CREST, and then from the last of _CREST_ROUNDS designs. The best of those is kept.
+# A limit on a peak is one on the RMS, at the crest factor that the phases reach. That is first
+# taken as _FIRST_CREST, and then from the last of _CREST_ROUNDS designs. The best of those is kept.
 # Convention: one sine has 1.41, and many lines with good phases about as much.
 _FIRST_CREST, _CREST_ROUNDS = 1.5, 2
 

@@ -24,7 +24,7 @@ from msjax.frf.information import Design
 from msjax.frf.noise.spectrum import Noise
 from msjax.signals.multisine import Multisine, host_omega, phasors
 
-# Convention: a limit on memory. Beyond _MOST_DOUBLES derivatives, they are kept in single precision.
+# Convention: a limit on memory. More than _MOST_DOUBLES derivatives are kept in single precision.
 _MOST_DOUBLES = 2**22
 # Convention: inputs count as orthogonal up to this correlation, as phases in float32 leave it.
 _ORTHOGONAL = 1e-4

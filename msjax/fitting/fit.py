@@ -1,5 +1,6 @@
 """Maximum-likelihood fits from a starting model."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any, Literal
@@ -17,6 +18,7 @@ from msjax.fitting.cost import Data, require_match, samples_of
 from msjax.fitting.dense.moments import MomentProblem
 from msjax.fitting.errors.choice import Errors, errors_for
 from msjax.fitting.estimation import estimate
+from msjax.fitting.known import GivenPrior, Prior, held_by, prior_on, substitute
 from msjax.fitting.result.fit import Fit, with_origin, with_route
 from msjax.fitting.result.route import Route
 from msjax.fitting.task import Task
@@ -55,6 +57,7 @@ def fit(
     errors: Literal["auto", "noise", "robust"] = "auto",
     route: str | Route = "auto",
     verbose: bool = False,
+    prior: GivenPrior | None = None,
 ) -> Fit:
     """Fit a model's parameters to an FRF or to records by maximum likelihood, from that model.
 
@@ -98,6 +101,9 @@ def fit(
             that can do it, and the result's `route` says which and why.
         verbose: Print the route and each step of the solver. Under a trace the steps are printed by
             a callback, which is slow, and under `vmap` those of all lanes are mixed.
+        prior: What is known already, as a Gaussian law: an earlier fit of the same structure to
+            other data, (mean, covariance) over `theta`, or a dict from names to (mean, std). It
+            counts as further data do, in the estimate, the covariance and the test of the fit.
 
     Returns:
         The fit. Test its `converged`, since a failed fit raises nothing. Its `message` says why.
@@ -126,13 +132,26 @@ def fit(
     require_model(model)
     for side in ("inputs", "outputs"):
         require_same_order(getattr(Labels.of(*parts), side), getattr(model, side))
+    if prior is not None and any(isinstance(x, FRF) and not x.noise_level.has_scale for x in parts):
+        raise ValueError("a prior is weighed against the noise: give std to FRF.from_response")
+    if (other := substitute(model, prior, fixed, bounds)) is not None:
+        again = functools.partial(
+            fit, frf, criterion=criterion, optimizer=optimizer, max_steps=max_steps, tol=tol,
+            errors=errors, route=route, verbose=verbose,
+            penalty=penalty and (lambda box: penalty(other.model(box.theta))),
+        )  # fmt: skip
+        return with_origin(other.fitted(again), parts, model)
+    if held_values := held_by(prior, model):
+        kept = np.setdiff1d(np.arange(len(model.parameter_names)), free_indices(model, fixed))
+        model, fixed = with_fixed(model, fixed), held_values | dict.fromkeys(kept.tolist())
+    known = None if prior is None else prior_on(model, prior)
     options = model, bounds, fixed, logdet, penalty, optimizer, max_steps, tol, verbose
 
     wanted = route.name if isinstance(route, Route) else route
 
     def fit_to(frf: FRF) -> Fit:
         data = frf.with_response(frf.response) if logdet else frf.bare()
-        task = _task(data, *options, errors_for(frf, errors), scatter_ratio(parts, frf))
+        task = _task(data, *options, errors_for(frf, errors), scatter_ratio(parts, frf), known)
         return _best_fit(task, wanted)
 
     held = not logdet and wanted != MomentProblem.name and any(map(is_held, parts))
@@ -140,7 +159,7 @@ def fit(
     if found is None or (held and (is_traced(found) or has_images(parts, found))):
         at_zero = model._constraints is not None and model._constraints.rigid_body > 0
         records = collected(parts, drift=at_zero, memory=not has_states(model))
-        found = _best_fit(_task(records, *options, errors_of(parts, errors), None), wanted)
+        found = _best_fit(_task(records, *options, errors_of(parts, errors), None, known), wanted)
         if caution := feedback(parts, found):
             warnings.warn(caution, stacklevel=2)
     return with_origin(found, parts, model)
@@ -216,6 +235,7 @@ def _task(
     verbose: bool,
     errors: Errors,
     scatter: Any,
+    prior: Prior | None = None,
 ) -> Task:
     require_match(data, model)
     free = free_indices(model, fixed)
@@ -229,7 +249,7 @@ def _task(
     start = intact(with_fixed(model, fixed))._labelled(Labels())
     return Task(
         data, start, free, box(model, bounds, free), logdet, penalty, optimizer, steps,
-        tolerance, errors, scatter, bool(verbose),
+        tolerance, errors, scatter, bool(verbose), prior,
     )  # fmt: skip
 
 

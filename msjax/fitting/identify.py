@@ -7,12 +7,16 @@ from typing import Any, Literal
 
 import numpy as np
 
-from msjax._arrays import count, is_traced, to_device
+from msjax._arrays import count, is_traced, numeric, to_device
 from msjax._linalg import on_one_thread
 from msjax._progress import running_note
+from msjax._pytree import replace
+from msjax._types import ArrayLike
 from msjax.fitting.balance import balanced
 from msjax.fitting.cost import channels
 from msjax.fitting.errors.choice import errors_for
+from msjax.fitting.fit import fit as fit_from
+from msjax.fitting.known import with_relative_degree
 from msjax.fitting.result.fit import Fit, with_origin, with_route
 from msjax.fitting.screening import without_wild_lines
 from msjax.fitting.search import records as in_records
@@ -48,7 +52,7 @@ def identify(
     order: int | None = None,
     *,
     structure: str = "state_space",
-    delay: bool | Literal["auto", "outputs", "inputs"] | None = None,
+    delay: bool | Literal["auto", "outputs", "inputs"] | ArrayLike | None = None,
     stable: bool = True,
     feedthrough: bool | None = None,
     rigid_body: int = 0,
@@ -59,6 +63,7 @@ def identify(
     derivative: int | None = None,
     verbose: bool = False,
     wild_lines: Literal["drop", "keep"] = "drop",
+    relative_degree: int | None = None,
 ) -> Fit:
     """Find the maximum-likelihood model of an FRF or of records, with no start and no order.
 
@@ -78,7 +83,8 @@ def identify(
         structure: "state_space", "modal", "transfer_function" or "matrix_fraction".
         delay: True estimates one delay for all channels, and "outputs" or "inputs" one for each. No
             delay is negative. "auto" keeps one delay if the data show it, and cannot be traced.
-            The default is "auto" for concrete records, and otherwise False.
+            The default is "auto" for concrete records, and otherwise False. A float is a known
+            delay in seconds, and so is a column of them for the outputs or a row for the inputs.
         stable: Keep the poles in the left half plane, but for those kept at zero.
         feedthrough: Whether the model has a direct term. By default it has one if the data speak
             for it.
@@ -94,6 +100,7 @@ def identify(
         verbose: Print each step of the last descents, which finish the model that was found.
         wild_lines: Lines that stand out with no trace in their neighbours are named in a warning
             and left out, unless the call is traced. "keep" fits them too, perhaps with modes.
+        relative_degree: If it is known, the r for which every entry falls as 1/ω^r or faster.
 
     Returns:
         The fit. If the order was chosen, its `candidates` give the comparison.
@@ -119,11 +126,18 @@ def identify(
         raise ValueError(f'wild_lines must be "drop" or "keep", but is {wild_lines!r}')
     n_y, n_u = channels(whole)
     shapes = {False: None, True: (1, 1), "auto": (1, 1), "outputs": (n_y, 1), "inputs": (1, n_u)}
-    if np.ndim(delay) or is_traced(delay) or delay not in list(shapes):
-        raise ValueError(
-            'delay is True or False, "auto", "outputs" or "inputs"; to hold a known delay, use fit '
-            "with fixed="
-        )
+    known = _known_delay(delay, n_y, n_u)
+    delay = delay if known is None and not np.asarray(delay).ndim else False
+    if delay not in list(shapes):
+        raise ValueError('delay is True, False, "auto", "outputs", "inputs", or a float in seconds')
+    degree = 0 if relative_degree is None else count(relative_degree, "relative_degree", minimum=0)
+    if degree and feedthrough:
+        raise ValueError("a model with a feedthrough has the relative degree 0: leave one out")
+    feedthrough = False if degree else feedthrough
+    if degree > 1 and structure == "modal":
+        if degree > 2 or derivative:
+            raise ValueError("a modal model has the relative degree 2, less its derivative")
+        degree, derivative = 1, 0
     if is_traced(whole) and (order is None or delay == "auto"):
         raise ValueError(
             'a traced model has one shape: give the order, and not delay="auto". '
@@ -142,6 +156,10 @@ def identify(
     _require_poles_at_zero(family, structure, any(isinstance(x, FRF) and x.has_dc for x in parts))
     multiple = {"modal": 2, "matrix_fraction": n_y}.get(structure, 1)
     lowest = _allowed(order, multiple, family, structure)
+    least = {"state_space": (degree - 1) * min(n_y, n_u) + 1}.get(structure, degree * multiple)
+    if order is not None and order < least:
+        raise ValueError(f"order {order} is too low for the relative degree {degree}: give {least}")
+    lowest = max(lowest, least)
     highest = None if order is not None else max(count(max_order, "max_order"), lowest)
 
     from_elsewhere = not timed and any(not x.exact and x.measurement is None for x in parts)
@@ -152,7 +170,7 @@ def identify(
             wanted, _STRUCTURES[structure][1], lowest, highest, multiple, feedthrough is None,
             derivative is None and not family.fixed_order, from_elsewhere,
             errors_of(parts, errors) if records else errors_for(whole, errors), bool(verbose),
-            family.shape,
+            family.shape, known,
         )  # fmt: skip
         found = in_records.for_records(found, data) if records else found
         if feedthrough is None and found.family.n_parameters(lowest) >= data.n_values:
@@ -163,6 +181,7 @@ def identify(
 
     shape = shapes[delay if isinstance(delay, str) else bool(delay)]
     cautions: list[str | None] = [None]
+    kept = list(parts)  # the data, less any wild lines
 
     def estimate(parts: list[Any], data: Any) -> Fit:
         records = isinstance(data, Collection)
@@ -187,7 +206,7 @@ def identify(
         return to_device(fit)
 
     def of_parts(parts: list[FRF]) -> Fit:
-        held = any(map(is_held, parts))
+        held, kept[:] = any(map(is_held, parts)), parts
         if not (held and is_traced(parts)):
             found = balanced(parts, functools.partial(estimate, parts))[0]
             if not (held and has_images(parts, found)):
@@ -204,8 +223,30 @@ def identify(
         result, wild = without_wild_lines(parts, of_parts)
     for caution in filter(None, (wild, cautions[-1])):
         warnings.warn(caution, stacklevel=2)
+    if degree > 1:
+        start = with_relative_degree(result.model, degree)
+        with warnings.catch_warnings(action="ignore"):
+            refit = fit_from(kept, start, fixed=None if known is None else "delay", errors=errors)
+        result = replace(refit, _candidates=result._candidates, _tried_poles=result._tried_poles)
     told = not is_traced(result) and result.route is not None
     return with_origin(result if told else with_route(result, SEARCH), parts)
+
+
+def _known_delay(delay: Any, n_y: int, n_u: int) -> tuple[tuple[float, ...], ...] | None:
+    """A given delay as rows. The integers 0 and 1 stand for False and True."""
+    if is_traced(delay):
+        raise ValueError('delay cannot be traced: for a known one, use fit with fixed={"delay": …}')
+    if isinstance(delay, str) or (
+        not np.ndim(delay) and np.asarray(delay).dtype.kind in "biu" and delay in (0, 1)
+    ):
+        return None
+    seconds = numeric(delay, "delay")
+    if seconds.shape not in [(), (1,), (1, 1), (n_y, 1), (1, n_u)] or (seconds < 0).any():
+        raise ValueError(
+            f"a known delay is 0 or more seconds: one number, ({n_y}, 1) for the outputs, or "
+            f"(1, {n_u}) for the inputs"
+        )
+    return tuple(map(tuple, np.atleast_2d(seconds).tolist())) if seconds.any() else None
 
 
 def _allowed(order: int | None, multiple: int, family: Family, structure: str) -> int:

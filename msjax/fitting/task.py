@@ -38,6 +38,7 @@ class Task:
     errors: Errors
     scatter: Any
     verbose: bool
+    prior: Any = None  # a `Prior`
 
     @functools.cached_property
     def fields(self) -> np.ndarray:
@@ -51,7 +52,9 @@ class Task:
         return self.data.separable_weights() if fixed_weights else None
 
     def varying_weights(self) -> str | None:
-        """The obstacle for a route that needs an FRF with constant weights, or None."""
+        """The obstacle for a route that needs an FRF alone, with constant weights, or None."""
+        if self.prior is not None:
+            return "a prior is given"
         if isinstance(self.data, Samples):
             return "the data are samples and not an FRF"
         return 'criterion="logdet" changes the weights at each step' if self.logdet else None

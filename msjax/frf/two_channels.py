@@ -74,9 +74,10 @@ def held_record(
     grid, m, n_y = design.sampling, design.mixing.shape[2], std.shape[1]
     period = grid.period or grid.n_samples
     amplitude = 2 * jnp.sqrt((abs(constant(right)) ** 2).sum(axis=2) / (2 * m * grid.n_samples))
+    none: Any = np.zeros(0), np.zeros(0, bool), np.zeros((0, n_y))
     return Measurement(
         dt, period, (grid.n_samples // period,) * m, 0, noise,
         "instrumental_variables" if looped else "least_squares", "none", (), amplitude,
-        constant(std), None, np.zeros(0), np.zeros(0, bool), np.zeros((0, n_y)), None,
+        constant(std), None, none[0], none[1], none[2], None,
         float(period), hold=True,
     )  # fmt: skip

@@ -18,12 +18,14 @@ class Constraints:
     Attributes:
         least_width: for each two states, a lower bound on 2ζω in rad/s, or zero; None for
             polynomials.
+        relative_degree: for a state space, the least one if that is above 1; otherwise 0.
     """
 
     least_width: Any
     stable: bool = static()
     rigid_body: int = static()
     integrators: int = static()
+    relative_degree: int = static(default=0)
 
     @property
     def at_zero(self) -> int:

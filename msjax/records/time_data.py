@@ -199,7 +199,7 @@ def _gaps_of(y: Any, flags: Any, number: int) -> np.ndarray:
         require_finite(np.where(absent, 0, y), f"record {number} of y")
     if (left := (~absent).sum(axis=0)).min() < _FEWEST_SAMPLES:
         raise ValueError(
-            f"output {left.argmin()} has only {some(int(left.min()), 'sample')} in record {number}: "
+            f"output {left.argmin()} has only {left.min()} samples in record {number}: "
             "leave that output or that record out"
         )
     places = list(map(np.flatnonzero, absent.T[: 1 if (absent == absent[:, :1]).all() else None]))

@@ -36,7 +36,7 @@ def axes_at(problem: "DenseProblem", x: Array, excluded: Array | None) -> Axes:
     moving = xp.ones((len(x), 1), bool) if excluded is None else ~excluded[:, None]
     redundancy = problem.model._redundancy(np.array(problem.free))
     # A fit on the host is in float64, but may tell apart only what its stored result can.
-    axes = axes_of((problem.columns(x)[0] * moving).astype(real_dtype()), redundancy)
+    axes = axes_of((problem.columns_with_prior(x)[0] * moving).astype(real_dtype()), redundancy)
     return axes._replace(directions=axes.directions * moving)
 
 
@@ -52,7 +52,7 @@ def continued(
     def along(y: Array) -> Quadratic:
         """The quadratic model by y at x = first.x + directions · y, from J and not from JᵀJ."""
         x = first.x + dot(directions, y)
-        local, (columns, error) = problem.quadratic(x), problem.columns(x)
+        local, (columns, error) = problem.quadratic(x), problem.columns_with_prior(x)
         rows = dot(directions.T, columns)
         gradient, hessian = dot(rows, error), dot(rows, rows.T)
         if problem.penalty is not None:

@@ -74,6 +74,13 @@ def optimum_of(problem: "DenseProblem", x: Array, with_residual: bool) -> Optimu
     if problem.logdet and not isinstance(data, FRF):
         cost = jnp.full_like(cost, error.size)
 
+    counted, from_prior = problem.counted(x), None
+    if problem.prior is not None:
+        rows, own = problem.prior_at(x)
+        cost, counted = cost + dot(own, own), counted + problem.prior.n_values
+        pulled = dot(spread.covariance, dot(directions.T / problem.scale[None], rows))
+        from_prior = dot(pulled, pulled.T)
+
     def bend(change: Any) -> Array:
         return _bend(problem, data, x, dot(directions, change) / problem.scale)
 
@@ -84,13 +91,14 @@ def optimum_of(problem: "DenseProblem", x: Array, with_residual: bool) -> Optimu
     return Optimum(
         model,
         cost,
-        (problem.counted(x) - spread.rank).astype(np.int32),
+        (counted - spread.rank).astype(np.int32),
         spread._replace(directions=dot(np.eye(n_theta, dtype=x.dtype)[:, free], directions)),
         channels(data)[0],
         linearised,
         tuple(delays),
         problem.noise_covariance(x) if problem.logdet else None,
         multiply_out=not needs_care(model),
+        from_prior=from_prior,
     )
 
 
@@ -117,7 +125,7 @@ def _spread(problem: "DenseProblem", x: Array) -> tuple[Spread, Array]:
     if needs_care(problem.model):
         axes = axes_at(*constant((problem, x)), problem.pinned)
         directions = (problem.scale * moving)[:, None] * axes.directions
-        return spread_along(axes, problem.columns(x)[0].astype(real_dtype())), directions
+        return spread_along(axes, problem.columns_with_prior(x)[0].astype(real_dtype())), directions
     information = problem.unpenalised(x).hessian * (moving[:, None] & moving[None])
     return spread_of(information), xp.diag(problem.scale * moving)
 

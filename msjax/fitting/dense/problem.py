@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from msjax._arrays import constant, dot, epsilon, namespace, power_of_two, take
+from msjax._arrays import constant, dot, epsilon, local, namespace, power_of_two, take
 from msjax._linalg import cholesky, diagonal, inverse
 from msjax._pytree import pytree, replace, static
 from msjax._types import PyTree, Scalar
@@ -48,6 +48,7 @@ class DenseProblem(Problem):
         penalty_behaviour: what the penalty computed when it was given; see `behaviour`.
         keeps_stable: whether a step that makes a stable model unstable is refused.
         data_squares: the cost of the zero model, once `prepared`.
+        prior: a `Prior`, whose residuals count as data do; or None.
     """
 
     name = "dense"
@@ -65,6 +66,7 @@ class DenseProblem(Problem):
     penalty_behaviour: Hashable = static(default=None)
     keeps_stable: bool = static(default=False)
     data_squares: Array | None = None
+    prior: Any = None
 
     @classmethod
     def pose(cls, task: Task) -> Self:
@@ -77,6 +79,7 @@ class DenseProblem(Problem):
         return cls(
             task.data, model, parameter_scale(model, free), tuple(free.tolist()), limits, pinned,
             task.separable, task.logdet, penalty, known, stable and task.optimizer is None,
+            prior=task.prior,
         )  # fmt: skip
 
     def runs_on_host(self) -> bool:
@@ -96,9 +99,26 @@ class DenseProblem(Problem):
 
     def cost(self, z: Array) -> Array:
         if self.logdet:
-            return self._logdet(self.residual(z))[0] + self.penalty_at(z)
+            return self._logdet(self.residual(z))[0] + self.beyond_data(z)
         errors = residual_parts(self.data, respond(self.model_at(z), self.data.omega))
-        return sum((part**2).sum() for part in errors) + self.penalty_at(z)
+        return sum((part**2).sum() for part in errors) + self.beyond_data(z)
+
+    def beyond_data(self, x: Array) -> Any:
+        """What the penalty and the prior add to the cost."""
+        return self.penalty_at(x) + (
+            0.0 if self.prior is None else (self.prior_at(x)[1] ** 2).sum()
+        )
+
+    def prior_at(self, x: Array) -> tuple[Array, Array]:
+        """The prior's part of `columns`."""
+        root, moved = local(self.prior.root), flat_theta(self.model_at(x)) - local(self.prior.mean)
+        return take(root.T, np.array(self.free)) * self.scale[:, None], dot(root, moved)
+
+    def columns_with_prior(self, x: Array) -> tuple[Array, Array]:
+        if self.prior is None:
+            return self.columns(x)
+        rows, errors = zip(self.columns(x), self.prior_at(x), strict=True)
+        return namespace(rows).concatenate(rows, axis=1), namespace(errors).concatenate(errors)
 
     def quadratic(self, x: Array) -> Quadratic:  # type: ignore[override]
         local = self.unpenalised(x)
@@ -165,6 +185,10 @@ class DenseProblem(Problem):
             value = squares
         else:
             squares = namespace(error).full_like(squares, self._n_vectors(error) * len(error))
+        if self.prior is not None:
+            rows, own = self.prior_at(x)
+            value, squares = value + dot(own, own), squares + dot(own, own)
+            hessian, gradient = hessian + dot(rows, rows.T), gradient + dot(rows, own)
         return Quadratic(
             value, gradient, hessian, squares, self._data_squares(data), None, curvature
         )

@@ -76,13 +76,17 @@ def chosen_spread(errors: Errors, optimum: Optimum, scatter: Any) -> tuple[Sprea
     # covariance is then (JᵀJ)⁻¹ times the cost per degree of freedom.
     shaped = robust & (dof >= FEWEST_LINES)
     scaled = spread.with_draws(none, xp.asarray(False), factor)
-    return in_flagged_lanes(shaped, _sandwiched, (spread, at, scatter, factor), scaled), robust
+    operands = spread, at, scatter, factor, optimum.from_prior
+    return in_flagged_lanes(shaped, _sandwiched, operands, scaled), robust
 
 
 def _sandwiched(operands: tuple) -> Spread:
-    spread, at, scatter, factor = operands
+    spread, at, scatter, factor, from_prior = operands
     drawn = draws(at.formed(), scatter)
-    return spread.with_draws(drawn, drawn.any(), factor)
+    found = spread.with_draws(drawn, drawn.any(), factor)
+    if from_prior is None:
+        return found
+    return found._replace(covariance=found.covariance + drawn.any() * from_prior)
 
 
 def delay_curvature(spread: Spread, slope: AnyArray, bend: Callable[[AnyArray], Any]) -> Any:

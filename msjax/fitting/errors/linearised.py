@@ -58,6 +58,7 @@ class Optimum:
         noise_cov: Σ, if it was estimated with the model.
         multiply_out: whether the final covariance is to be one matrix over `theta`.
         cost_unit: a factor on the cost that is reported, or None.
+        from_prior: the part of the covariance that a prior's own error causes, or None.
     """
 
     model: Model
@@ -70,3 +71,4 @@ class Optimum:
     noise_cov: Any = None
     multiply_out: bool = static(default=False)
     cost_unit: Any = None
+    from_prior: Any = None

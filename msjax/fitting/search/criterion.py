@@ -48,12 +48,12 @@ class Judge:
         target: Target,
         scale: Literal["unknown", "stated", "sure"],
         multiple: int,
-        highest: int,
+        span: tuple[int, int],
         plain: Any = None,
     ) -> None:
         self.plain: Any = plain or target
         self._from_rest: dict[int, tuple[float | None, bool]] = {}
-        self.family, self.target, self.multiple, self.highest = family, target, multiple, highest
+        self.family, self.target, self.multiple, self.span = family, target, multiple, span
         self.models: dict[int, Sections] = {}
         self.costs: dict[int, float] = {}
         self._band_costs: dict[int, np.ndarray] = {}
@@ -73,7 +73,7 @@ class Judge:
         """The order with the lowest criterion, or 0 if none is a `multiple` yet."""
         for order, (model, *_) in (item for pool in pools for item in pool.best.items()):
             if (
-                0 < order <= self.highest
+                self.span[0] <= order <= self.span[1]
                 and order % self.multiple == 0
                 and id(model) not in self._seen
             ):

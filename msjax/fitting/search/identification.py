@@ -75,14 +75,28 @@ class Request:
     errors: Errors
     verbose: bool
     shape: tuple[int, int]  # that of the plant, whereas the family's also counts any pulses
+    known: tuple[tuple[float, ...], ...] | None  # a given delay, which the family lacks
+
+    @property
+    def delays(self) -> tuple[int, ...] | None:
+        """The shape of the delays, whether they are estimated or known."""
+        return self.family.delay if self.known is None else np.shape(self.known)
 
     def target(self, frf: FRF) -> tuple[Target, Units]:
-        return target_of(frf, mixed=self.family.delay is None or self.family.delay[0] == 1)
+        return self.delayed(*target_of(frf, mixed=self.delays is None or self.delays[0] == 1))
+
+    def delayed(self, target: Any, units: Units) -> tuple[Any, Units]:
+        """The target for models that leave out the known delay."""
+        if self.known is None:
+            return target, units
+        return target.with_delay(np.array(self.known) * units.omega), units
 
     def form(self, order: int, direct: bool) -> Form:
         family = self.family
         constraints = Constraints(None, family.stable, family.rigid_body, family.integrators)
-        return Form(constraints, None, {}, self.structure, self.shape, order, direct)
+        given = {} if self.known is None else {"delay": np.array(self.known)}
+        given = {name: x.reshape(()) if x.size == 1 else x for name, x in given.items()}
+        return Form(constraints, None, given, self.structure, self.shape, order, direct)
 
 
 class Found(NamedTuple):
@@ -219,7 +233,7 @@ def _chosen(
     while highest > request.lowest and family.n_parameters(highest) > room:
         highest -= 1
     solved, candidates, tried = orders.best_order(
-        family, target, has_scale, highest, request.multiple, progress
+        family, target, has_scale, (request.lowest, highest), request.multiple, progress
     )
     order, size = solved.model.order, family.n_parameters(solved.model.order)
     noise = 2 * target.n_values * max(has_scale, variance_of(0.0, size, target))

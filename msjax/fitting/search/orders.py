@@ -99,18 +99,24 @@ def _chain(pool: Pool, order: int) -> Solved:
 
 
 def best_order(
-    family: Family, target: Target, has_scale: bool, highest: int, multiple: int, progress: Progress
+    family: Family,
+    target: Target,
+    has_scale: bool,
+    span: tuple[int, int],
+    multiple: int,
+    progress: Progress,
 ) -> tuple[Solved, tuple[Candidate, ...], dict[int, Sections]]:
     """The model with the lowest criterion among orders that are a `multiple`, and all compared.
 
-    Also the model of each order that was tried.
+    Also the model of each order that was tried. `span` has the lowest and the highest allowed.
     """
+    highest = span[1]
     first, records = (
         Pool(family, explored(target, highest), progress),
         isinstance(target, RecordTarget),
     )
     judge, afresh_from = (
-        Judge(family, target, "stated" if has_scale else "unknown", multiple, highest),
+        Judge(family, target, "stated" if has_scale else "unknown", multiple, span),
         0,
     )
     for rung in _ladder(first, highest):
@@ -136,7 +142,7 @@ def best_order(
         # Compare the orders again with weights that allow for distortion or colour, or spare poles
         # would win by fitting it.
         reweighted, near = found
-        again = Judge(family, reweighted, "sure", multiple, highest, target)
+        again = Judge(family, reweighted, "sure", multiple, span, target)
         pool = Pool(family, reweighted, progress)
         for order, model in judge.models.items():
             if order <= pool.small or abs(order - near) <= 2:

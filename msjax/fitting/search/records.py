@@ -50,7 +50,7 @@ def for_records(request: Request, records: Collection) -> Request:
     family, (n_y, n_u) = request.family, records.shape
     # With one output and one input, any numerator has rank one, so all can be eliminated.
     numerator = "full" if records.shape == (1, 1) and not family.modal else family.numerator
-    shape = n_y, n_u + Pulses.of(family.modal, family.delay).size * records.n_records
+    shape = n_y, n_u + Pulses.of(family.modal, request.delays).size * records.n_records
     family = dataclasses.replace(family, shape=shape, numerator=numerator)
     if request.choose_direct and family.delay and any(x.hold for x in records.parts):
         # Under a hold a feedthrough can stand for any part of a sample of delay, and so would stop
@@ -63,8 +63,8 @@ def on_host(
     records: Collection, request: Request, plain: Request | None, progress: Progress
 ) -> tuple[Fit, str | None]:
     """The fit with NumPy leaves, and any warning. With `plain`, the delay must prove itself."""
-    target, units = target_for(records, Pulses.of(request.family.modal, request.family.delay))
-    rough = target.simplified(0)
+    target, units = _target(records, request)
+    rough = _without_lead_in(target.simplified(0), None)
     if request.family.delay and request.highest is not None:
         guess = peak_delays(rough, request.family.delay)
         guess = scan_delays(request.family, rough, _GUESSED_POLES, guess, 1)[0]
@@ -146,7 +146,7 @@ def _finished(
 
 @jax.jit(static_argnames=("request", "slots"))
 def _in_lanes(records: Collection, request: Request, slots: int) -> Fit:
-    target, units = target_for(records, Pulses.of(request.family.modal, request.family.delay))
+    target, units = _target(records, request)
     if not request.family.feedthrough:
         request = dataclasses.replace(request, choose_direct=False)
     model = identification.in_lanes(request, constant(target))
@@ -159,7 +159,13 @@ def _in_lanes(records: Collection, request: Request, slots: int) -> Fit:
 
 def traced(records: Collection, request: Request) -> Fit:
     """The fit of the order `request.lowest`, with NaN in a lane that failed."""
-    return _in_lanes(records, request, lead_slots(records, None))
+    return _in_lanes(
+        records, request, lead_slots(records, request.known and np.array(request.known))
+    )
+
+
+def _target(records: Collection, request: Request) -> tuple[RecordTarget, Units]:
+    return request.delayed(*target_for(records, Pulses.of(request.family.modal, request.delays)))
 
 
 def _posed(

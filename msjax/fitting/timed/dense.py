@@ -50,7 +50,7 @@ class RecordProblem(DenseProblem):
         return super().start() if self.first is None else self.first
 
     def cost(self, z: Array) -> Array:
-        return (self.residual(z) ** 2).sum() + self.penalty_at(z)
+        return (self.residual(z) ** 2).sum() + self.beyond_data(z)
 
     def residual(self, x: Array) -> Array:
         return self.records.signal(self.errors_at(x))[:, 0]

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Array
 
-from msjax._arrays import is_traced, namespace, prng_key, to_device
+from msjax._arrays import is_traced, prng_key, to_device
 from msjax._linalg import cholesky, diagonal, noise_covariance, small_product
 from msjax._types import KeyLike
 from msjax.frf.noise.spectrum import Noise, NoiseSpectrum, at_lines, sampled
@@ -50,10 +50,10 @@ def with_noise(
     silent = (diagonal(cov).real == 0)[..., None]
     factor = cholesky(cov + silent * np.eye(n, dtype=bool)[None]) * ~silent
     own = jax.random.fold_in(_key(key), 1) if side == "inputs" else _key(key)
-    return _with_coloured(clean, to_device(namespace(factor).asarray(factor)), own)
+    return _with_coloured(clean, to_device(factor), own)
 
 
-def _key(key: KeyLike | None) -> Array:
+def _key(key: KeyLike | None) -> Any:
     if key is None:
         raise ValueError("noise needs a random key: pass key=jax.random.key(0)")
     return prng_key(key)

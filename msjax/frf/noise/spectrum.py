@@ -212,7 +212,7 @@ def folded(omega: Any, dt: Any) -> tuple[Any, Any]:
 
 def sampled(noise: NoiseSpectrum, side: str, n: int, omega: Any, dt: Any) -> Any:
     """(lines, n, n): the noise that lines meet, on the "outputs" or the "inputs"."""
-    table = local(noise.covariance if side == "outputs" else noise.inputs)
+    table = local(getattr(noise, "covariance" if side == "outputs" else "inputs"))
     if table.ndim != 3 or table.shape[1] not in (1, n):
         raise ValueError(
             f"the noise spectrum has the shape {table.shape} for the {side}, but there are {n}"

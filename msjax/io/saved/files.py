@@ -11,6 +11,7 @@ from msjax._files import atomic_write
 from msjax._types import FilePath
 from msjax.fitting.result.fit import Fit
 from msjax.frf.frf import FRF
+from msjax.frf.noise.spectrum import NoiseSpectrum
 from msjax.io.readers.variables import MAX_BYTES
 from msjax.io.saved.fields import DamagedError
 from msjax.io.saved.schema import RESULT, least_version
@@ -27,11 +28,11 @@ FORMAT, VERSION = "msjax", 2
 
 def save(
     path: FilePath,
-    result: Multisine | FRF | Model | Fit | DiscreteSystem,
+    result: Multisine | FRF | Model | Fit | DiscreteSystem | NoiseSpectrum,
     *,
     about: Mapping[str, object] | None = None,
 ) -> None:
-    """Save a multisine, an FRF, a model, a fit or a discrete system as JSON.
+    """Save a multisine, an FRF, a model, a fit, a discrete system or a noise spectrum as JSON.
 
     The file is replaced atomically. `load` gives the result back bit for bit, covariance included,
     in this release and in every later one.
@@ -40,8 +41,8 @@ def save(
 
     Args:
         path: The file to write.
-        result: A `Multisine`, an `FRF`, a `Fit`, a `DiscreteSystem`, or a model that contains no
-            function.
+        result: A `Multisine`, an `FRF`, a `Fit`, a `DiscreteSystem`, a `NoiseSpectrum`, or a model
+            that contains no function.
         about: Anything that JSON can store, such as a date or a rig, for the file's field "about".
 
     Raises:

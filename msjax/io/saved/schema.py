@@ -12,6 +12,7 @@ from msjax.fitting.result.route import Route
 from msjax.frf.frf import FRF, from_parts, whitener_of
 from msjax.frf.measurement import Measurement
 from msjax.frf.noise.level import NoiseLevel
+from msjax.frf.noise.spectrum import NoiseSpectrum
 from msjax.frf.noise.whitener import Whitener
 from msjax.io.saved.fields import (
     FLAG,
@@ -238,9 +239,18 @@ _FIT = Record(
     },
 )
 
+_NOISE = Record(
+    NoiseSpectrum,
+    {
+        "omega": readable("lines"),
+        "covariance": Numbers("lines outputs outputs", "c"),
+        "inputs": Maybe(Numbers("lines inputs inputs", "c")),
+    },
+)
+
 RESULT = OneOf(
     {"multisine": (Multisine, _MULTISINE), "frf": (FRF, _FRF), "fit": (Fit, _FIT), **MODELS}
-    | {"discrete": (DiscreteSystem, DISCRETE)}
+    | {"discrete": (DiscreteSystem, DISCRETE), "noise": (NoiseSpectrum, _NOISE)}
 )
 
 
@@ -251,6 +261,8 @@ def least_version(result: dict[str, Any]) -> int:
     new = {*model, *result.get("uncertainty", ()), *result.get("whitening", ())}
     return (
         2
-        if by_channel or new & {"holds", "directions", "measured", "derivative", "parts", "dt"}
+        if by_channel
+        or new & {"holds", "directions", "measured", "derivative", "parts", "dt"}
+        or "covariance" in result
         else 1
     )

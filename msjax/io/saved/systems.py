@@ -60,12 +60,15 @@ class _Delay:
 
 
 _CONSTRAINTS = Record(
-    Constraints,
+    lambda relative_degree, **rest: Constraints(**rest, relative_degree=relative_degree or 0),
     {
         "stable": FLAG,
         "rigid_body": WHOLE,
         "integrators": WHOLE,
         "least_width": Maybe(readable("_")),
+        "relative_degree": Field(
+            WHOLE, "relative_degree", lambda x: x.relative_degree or None, True
+        ),
     },
 )
 
