@@ -26,7 +26,7 @@ class Limits(NamedTuple):
             n = n_y if name.startswith("output") else n_u
             values = numeric(np.inf if value is None else value, name, finite=False)
             if values.shape not in [(), (1,), (n,)] or not (values > 0).all():
-                raise ValueError(f"{name} must be positive: one number, or {n} of them")
+                raise ValueError(f"{name} must be one number or {n} of them, all positive")
             found[name] = np.broadcast_to(values, n)
         if given["rms"] is None and given["peak"] is None:
             found["rms"] = rms_through(u, seen_by(rig, u))[:n_u]

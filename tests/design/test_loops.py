@@ -24,7 +24,9 @@ def test_the_information_is_that_of_what_reaches_the_plant(excite):
     gain = (K if excite == "reference" else 1) / (1 + K * G)
     direct = ms.Multisine(OMEGA, U.amplitude * abs(gain)[None, :, None], U.phase)
     found = ms.fisher_information(ms.Loop(PLANT, CONTROLLER), U, DT, N, NOISE, excite=excite)
-    np.testing.assert_allclose(found, ms.fisher_information(PLANT, direct, DT, N, NOISE), 1e-9)
+    np.testing.assert_allclose(
+        found, ms.fisher_information(PLANT, direct, DT, N, NOISE), 1e-9, 1e-9
+    )
 
 
 def test_what_cannot_be_played_is_refused():

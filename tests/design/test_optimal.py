@@ -84,7 +84,7 @@ def test_lines_stay_in_the_band_and_a_bin_apart():
 
 def test_an_unfinished_design_warns():
     with pytest.warns(UserWarning, match="not settled"):
-        ms.optimize_multisine(LAG, ms.design_multisine([1, 9, 20]), DT, 128, 0.1, steps=5)
+        ms.optimize_multisine(LAG, ms.design_multisine([1, 9, 20]), DT, 128, 0.1, steps=1)
 
 
 @pytest.mark.parametrize(

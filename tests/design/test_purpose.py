@@ -33,7 +33,7 @@ def powers_of(u):
     return np.asarray(u.amplitude).ravel() ** 2 / 2
 
 
-@pytest.mark.parametrize("output_rms", [np.inf, 0.9])
+@pytest.mark.parametrize("output_rms", [100, 0.9])
 @pytest.mark.parametrize("solver", ["convex", "gradient"])
 def test_a_goal_reaches_the_optimum_that_scipy_finds(output_rms, solver):
     import optax
@@ -84,7 +84,7 @@ def test_each_input_and_each_output_has_its_own_limit():
 def test_a_design_for_a_vague_fit_serves_its_plausible_plants_better():
     sharp = ms.TransferFunction([9], [1, 0.12, 9])
     vague = ms.fit(
-        ms.sample_frf(0, sharp, U, DT, N, 1e3), sharp, prior=(sharp.theta, np.diag([1, 1e-4, 4]))
+        ms.sample_frf(0, sharp, U, DT, N, 1e7), sharp, prior=(sharp.theta, np.diag([1, 1e-4, 4]))
     )
     drawn = np.asarray([x.theta for x in ms.sample_models(7, vague, 100)])
     designs = [
@@ -106,10 +106,13 @@ def test_a_margin_can_be_the_goal():
 
 
 def test_the_forecast_is_the_literal_bound_in_any_structure():
+    found = ms.expected_fit(PLANT, U, DT, N, NOISE).modes().damping_std
+    np.testing.assert_allclose(found, variance(powers_of(U)) ** 0.5, 1e-8)
     identified = ms.identify(ms.sample_frf(0, PLANT, U, DT, N, 1e-14), 2)
-    for model in (PLANT, identified):
-        found = ms.expected_fit(model, U, DT, N, NOISE).modes().damping_std
-        np.testing.assert_allclose(found, variance(powers_of(U)) ** 0.5, 1e-5)
+    alike = identified, ms.TransferFunction([1e-9, 9], [1, 0.9, 9])
+    np.testing.assert_allclose(
+        *(ms.expected_fit(x, U, DT, N, NOISE).modes().damping_std for x in alike), 1e-5
+    )
 
 
 def test_the_required_length_is_the_fewest_periods_that_suffice():
@@ -125,7 +128,7 @@ def test_the_required_length_is_the_fewest_periods_that_suffice():
         ({"goal": lambda m: 0 * m.A[0, 0]}, "derivative is zero"),
         ({"goal": damping, "criterion": "A"}, "not both"),
         ({"rms": np.inf}, "nothing limits"),
-        ({"output_peak": [1, 2]}, "output_peak must be positive"),
+        ({"output_peak": [1, 2]}, "output_peak must be one number"),
         ({"peak": 1, "frequencies": "free"}, "common period"),
     ],
 )

@@ -51,7 +51,7 @@ def test_results_that_need_white_noise_refuse_a_spectrum():
         lambda: ms.fit_time_domain(PLANT, U, y, DT, RED),
         lambda: ms.prediction_error(PLANT, U, y, DT, RED),
         lambda: ms.sample_frf(0, PLANT, U, DT, N, RED, estimate_noise=True),
-        lambda: ms.frf_error_bound(U, DT, N, RED),
+        lambda: ms.frf_error_bound(U, DT, N, RED, 0.1),
     ]
     for call in calls:
         with pytest.raises(ValueError, match="needs white noise"):
