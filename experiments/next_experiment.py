@@ -3,6 +3,7 @@
 Run `python -m experiments.next_experiment`, or name parts: `motor`, `mirror`, `speed`.
 """
 
+import functools
 import sys
 import time
 import warnings
@@ -130,12 +131,13 @@ def mirror():
 def speed():
     omega = 2 * np.pi / 5.12 * np.arange(1, 101)
     shapes = [[1, 0.5], [-0.4, 0.9]], [[1, -0.3], [0.5, 0.8]]
-    plants = {
-        "SISO": ms.TransferFunction([900], [1, 3, 900]),
-        "modal 2×2": ms.Modal([30, 80], 0.05, *shapes),
+    modal, red = ms.Modal([30, 80], 0.05, *shapes), ms.NoiseSpectrum([1, 100], [1e-2, 1e-4])
+    cases = {
+        "SISO": (ms.TransferFunction([900], [1, 3, 900]), red),
+        "modal 2×2, one colour": (modal, red),
+        "modal 2×2, two colours": (modal, ms.NoiseSpectrum([1, 100], [[1e-2, 1e-4], [1e-4, 1e-3]])),
     }
-    noises = 1e-3, ms.NoiseSpectrum([1, 100], [1e-2, 1e-4])
-    for name, plant in plants.items():
+    for name, (plant, colour) in cases.items():
         u = ms.design_multisine(omega, plant.n_inputs)
 
         def drawn(key, noise, plant=plant, u=u):
@@ -146,22 +148,35 @@ def speed():
             return ms.estimate_frf(u, y, 0.01, noise_cov=noise)
 
         for way in (drawn, simulated):
-            times = []
-            for noise in noises:
 
-                def trial(key, noise=noise, way=way, plant=plant):
-                    return ms.fit(way(key, noise), plant, errors="noise").model.theta
+            def trial(key, noise, way=way, plant=plant):
+                return ms.fit(way(key, noise), plant, errors="noise").model.theta
 
-                each = []
-                for _ in range(4):
-                    started = time.perf_counter()
-                    ms.monte_carlo(trial, 0, 8000, progress=False)
-                    each.append(time.perf_counter() - started)
-                times.append((each[0], min(each[1:])))
-            first, warm = np.divide(*times)
-            print(
-                f"{name}, {way.__name__}: coloured runs {warm:.2f} times as fast; first {first:.2f}"
-            )
+            times = [_timed(trial, noise) for noise in (1e-3, colour)]
+            print(f"{name}, {way.__name__}: {_compared(*times)}")
+    fit, colour, u, dt, n = motor_rig()
+
+    def refitted(key, noise):
+        return ms.fit(ms.sample_frf(key, fit, u, dt, n, noise), fit.model, errors="noise").model.A
+
+    white = np.mean(colour.covariance.real, axis=0)
+    print(f"motor, drawn: {_compared(_timed(refitted, white), _timed(refitted, colour))}")
+
+
+def _timed(trial, noise, runs=4000):
+    """The first call's time, and the best of three more."""
+    jax.clear_caches()
+    each, study = [], functools.partial(trial, noise=noise)
+    for _ in range(4):
+        started = time.perf_counter()
+        ms.monte_carlo(study, 0, runs, progress=False)
+        each.append(time.perf_counter() - started)
+    return each[0], min(each[1:])
+
+
+def _compared(white, coloured):
+    first, warm = np.divide(white, coloured)
+    return f"coloured runs {warm:.2f} times as fast as white, and {first:.2f} on the first call"
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import numpy as np
 
 from msjax._arrays import to_host
 from msjax._text import some
-from msjax.cli import console, options
+from msjax.cli import console, next_design, options
 from msjax.cli.options import COUNT, POSITIVE, WHOLE, option
 from msjax.io.generator import FORMATS, wav_full_scale, write_signals
 from msjax.io.saved.files import load_with_about, save
@@ -31,13 +31,14 @@ _MAX_VALUES = 2**28
 
 
 @click.command(no_args_is_help=True, short_help="Make the signals for an experiment.")
+@click.argument("result", required=False, type=click.Path(path_type=Path))
 @options.together(
-    option("--band", type=POSITIVE, nargs=2, required=True, metavar="LOW HIGH", help="In Hz."),
-    option("--fs", type=POSITIVE, required=True, metavar="HZ", help="The recorder's sample rate."),
+    option("--band", type=POSITIVE, nargs=2, metavar="LOW HIGH", help="In Hz."),
+    option("--fs", type=POSITIVE, metavar="HZ", help="The recorder's sample rate."),
     option("--inputs", type=COUNT, default=1, help="How many the plant has."),
     option("--experiments", type=COUNT, help="By default one an input; more show distortion."),
     option("--zippered", is_flag=True, help="Give each input its own lines, in one experiment."),
-    options.listed("--rms", parse=options.numbers, metavar="RMS,...", help="By default 1."),
+    options.listed("--rms", parse=options.numbers, metavar="RMS,...", help="By default 1, or as before."),
     option("--lines", type=COUNT, help=f"How many; by default up to {_DEFAULT_LINES}."),
     option("--spacing", type=click.Choice(["linear", "log"]), default="linear", help="Of lines."),
     option(
@@ -56,10 +57,12 @@ _MAX_VALUES = 2**28
         help="The rate of the files. By default --fs, or a multiple if lines lie above half of it.",
     ),
     options.listed("--format", "formats", metavar="csv,wav,mat", help="By default all three."),
+    next_design.OPTIONS,
     options.out("msjax-design"),
 )  # fmt: skip
 def design(
-    band: tuple[float, float], fs: float, inputs: int, experiments: int | None, rms: list[float],
+    result: Path | None, band: tuple[float, float] | None, fs: float | None, inputs: int,
+    experiments: int | None, rms: list[float],
     periods: int, phases: str, seed: int, generator_fs: float | None, formats: list[str], out: Path,
     zippered: bool, **grid: Any,
 ) -> None:  # fmt: skip
@@ -68,25 +71,46 @@ def design(
     The band may reach above half of --fs. The lines are then placed so that their aliases do not
     overlap, and the recorder must have no anti-aliasing filter.
 
+    RESULT is a folder that msjax identify wrote. The power then goes where it tells most about that
+    model under that noise, and the band, the rate and the RMS are by default as they were.
+
     \b
-    Example:
+    Examples:
       msjax design --band 1 400 --fs 2000 --inputs 2 --rms 0.5 --out signals
+      msjax design msjax-result --damping 76 --peak 2 --accuracy 1 --out next
     """
+    wishes = next_design.Wishes(**{name: grid.pop(name) for name in next_design.Wishes._fields})
+    known = None if result is None else next_design.Known.load(result)
+    if known is not None:
+        band, fs, inputs = band or known.band, fs or known.fs, known.inputs(inputs)
+        rms = rms or known.rms
+        grid["period"] = grid["period"] or known.period(fs)
+    elif given := [name for name, value in wishes._asdict().items() if value]:
+        raise ValueError(f"`{given[0]}` needs a model: name the folder that msjax identify wrote")
+    if band is None or fs is None:
+        raise click.UsageError("give --band and --fs, or the folder that msjax identify wrote")
     omega, period = _lines(band, fs, seed, **grid)
     top = omega[-1] / (2 * np.pi)
     rate, length = _generator(top, fs, period, generator_fs)
-    if length * periods * inputs * (experiments or (1 if zippered else inputs)) > _MAX_VALUES:
-        raise ValueError(
-            f"{periods} periods of {length} samples are above the limit of {_MAX_VALUES} values in "
-            "all: lower `periods`, `period` or the rates"
-        )
     formats = _formats(formats, rate)
     start = "schroeder" if phases == "schroeder" else "random"
     u = design_multisine(
         omega, inputs, n_experiments=experiments, rms=rms or 1.0, phases=start, key=seed,
         zippered=zippered,
     )  # fmt: skip
-    if phases == "low-crest":
+    forecast: list[tuple[str, str]] = []
+    if known is not None:
+        with console.stage("Sharing the power among the lines"):
+            free = not click.get_current_context().params["rms"] and bool(wishes.peak)
+            u, periods, forecast = known.improved(u, wishes, fs, period, periods, free)
+    if length * periods * inputs * u.n_experiments > _MAX_VALUES:
+        raise ValueError(
+            f"{periods} periods of {length} samples are above the limit of {_MAX_VALUES} values in "
+            "all: lower `periods`, `period` or the rates"
+            + ", or raise `accuracy`"
+            * bool(wishes.accuracy)
+        )
+    if phases == "low-crest" and not (wishes.peak or wishes.output_peak):
         with console.stage("Lowering the crest factor"):
             u = minimize_crest_factor(u)
     signals = np.tile(to_host(u.sample(1 / rate, length)), (1, periods, 1))
@@ -111,7 +135,7 @@ def design(
     ]
     if "wav" in formats:
         facts.append(("WAV", f"full scale stands for {about['wav_full_scale']:.9g}"))
-    console.show_facts(facts)
+    console.show_facts([*facts, *forecast])
     runs = " ".join(f"run{i + 1}.csv" for i in range(u.n_experiments))
     click.echo(
         f"\nWrote design.json and {some(len(written), 'signal file')} to {out}\n"

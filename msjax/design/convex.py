@@ -57,7 +57,7 @@ def best_powers(
     cases: Sequence[Linear], limits: np.ndarray, floor: float, steps: int
 ) -> tuple[np.ndarray, bool]:
     """The powers p with `limits`·p ≤ 1 that minimise the mean criterion, and if they settled."""
-    owner = cases[0].owner
+    owner, given = cases[0].owner, limits
 
     def floored(x: np.ndarray) -> np.ndarray:
         """From the variables to the powers. The map is its own transpose."""
@@ -69,6 +69,11 @@ def best_powers(
 
     limits = np.stack([floored(row) for row in limits])
     x = 1 / (np.bincount(owner, limits.max(axis=0)))[owner]
+    if len(cases) > 1 and floor < 1:
+        # The first model's own design has few lines, and so makes the sums for all models short.
+        first = best_powers(cases[:1], given, floor, steps)[0]
+        own = first - floor * (np.bincount(owner, first) / np.bincount(owner))[owner]
+        x = np.maximum(own, cases[0].gap / 4 * floor * first.mean())
     x /= (limits @ x).max()
     (value, gains), exponent = rated(x), 0.5
     prices, history = np.full(len(limits), 1 / len(limits)), [np.inf]

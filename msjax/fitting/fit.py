@@ -30,7 +30,7 @@ from msjax.fitting.timed.collection import (
     has_records,
     listed,
 )
-from msjax.fitting.timed.doubts import feedback, has_images, is_held
+from msjax.fitting.timed.doubts import cautions_of, has_images, is_held
 from msjax.fitting.timed.outputs import has_states
 from msjax.frf.frf import FRF
 from msjax.frf.joint import scatter_ratio
@@ -160,7 +160,7 @@ def fit(
         at_zero = model._constraints is not None and model._constraints.rigid_body > 0
         records = collected(parts, drift=at_zero, memory=not has_states(model))
         found = _best_fit(_task(records, *options, errors_of(parts, errors), None, known), wanted)
-        if caution := feedback(parts, found):
+        for caution in cautions_of(parts, found):
             warnings.warn(caution, stacklevel=2)
     return with_origin(found, parts, model)
 

@@ -31,7 +31,7 @@ from msjax.fitting.timed.collection import (
     has_records,
     listed,
 )
-from msjax.fitting.timed.doubts import feedback, has_images, is_held
+from msjax.fitting.timed.doubts import cautions_of, has_images, is_held
 from msjax.frf.frf import FRF
 from msjax.frf.joint import joined, scatter_ratio
 from msjax.models.matrix_fraction import MatrixFraction
@@ -216,12 +216,12 @@ def identify(
     # The lines that are left must still determine the model.
     few = 2 * request(shape).family.n_parameters(lowest) > whole.n_values
     if timed:
-        wild = feedback(parts, result := estimate(parts, whole))
+        result, wild = estimate(parts, whole), None
     elif wild_lines == "keep" or few or is_traced(whole):
         result, wild = of_parts(parts), None
     else:
         result, wild = without_wild_lines(parts, of_parts)
-    for caution in filter(None, (wild, cautions[-1])):
+    for caution in filter(None, (wild, *cautions_of(parts, result), cautions[-1])):
         warnings.warn(caution, stacklevel=2)
     if degree > 1:
         start = with_relative_degree(result.model, degree)

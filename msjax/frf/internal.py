@@ -133,7 +133,8 @@ class Internal:
 
     def bare(self) -> Self:
         """The data and their weights alone, so that no kernel is compiled again for the rest."""
-        return replace(self, _level=NoiseLevel(), exact=True, **_NO_ORIGIN)
+        noise = self._noise.with_one_left() if isinstance(self._noise, Whitener) else self._noise
+        return replace(self, _noise=noise, _level=NoiseLevel(), exact=True, **_NO_ORIGIN)
 
     def scatter_ratio(self) -> Any:
         """(lines,) the variance between realisations over the one stated; None if unmeasured."""

@@ -12,6 +12,7 @@ from msjax.fitting.result.summary import SIGNIFICANCE, kind_of_errors, with_erro
 from msjax.frf.frf import FRF
 from msjax.models.model import delay_names, shown
 from msjax.records.time_data import TimeData
+from msjax.uncertainty.propagation import response_std
 
 Facts = list[tuple[str, str]]
 
@@ -95,6 +96,19 @@ def record_facts(data: TimeData) -> Facts:
         ("input", between[data.hold]),
         ("fitted", method),
         ("band", f"{low:.6g} to {high:.6g} Hz"),
+    ]
+
+
+def process_facts(fit: Fit, modes: Modes | None) -> Facts:
+    """The gains and the time constants, which are what a step test is for."""
+    if modes is None or not modes.pole.all() or np.prod(fit._shape()) > _MOST_LISTED:
+        return []
+    gains, errors = to_host((fit.model.response([0.0]).real[0], response_std(fit, [0.0])[0]))
+    rows = [", ".join(map(with_error, *x)) for x in zip(gains, errors, strict=True)]
+    lags = [with_error(1 / w, dw / w**2) for p, w, dw, *_ in zip(*modes, strict=True) if p == -w]
+    return [
+        ("gain at DC", "; ".join(rows)),
+        *[("time constants", f"{', '.join(lags)} s")] * bool(lags),
     ]
 
 

@@ -160,6 +160,7 @@ class Report:
                     findings.residual(check.error**2, np.ones(len(check.error)), "output")
                 )
             fitted = findings.fit_facts(self.fit, self.modes, residuals)
+            fitted[1:1] = findings.process_facts(self.fit, self.modes) if self.records else []
         measured = []
         for k, x in enumerate(self.data, 1):
             kind, own = (

@@ -185,7 +185,7 @@ def _profile(white: AnyArray, fitted: AnyArray, measured: Any, present: AnyArray
         (x**2).reshape(*white.shape[:2], 2, n_lines).sum(axis=2) for x in (white, fitted)
     )
     shapes = [power, *([power.mean(axis=1, keepdims=True) + 0 * power] * (power.shape[1] > 1))]
-    shapes += [] if measured is None else [measured[None, None] + 0 * power]
+    shapes += [] if measured is None else [measured[(None,) * (3 - measured.ndim)] + 0 * power]
     shapes = xp.stack(shapes)
     tiny = 1e-8 * shapes.mean(axis=3, keepdims=True) + 1e-30
     logs = (xp.log(shapes + tiny) * present[None]).sum(axis=3, keepdims=True)

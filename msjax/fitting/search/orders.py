@@ -10,7 +10,7 @@ from msjax.fitting.search.family import Family
 from msjax.fitting.search.moves import without_direct
 from msjax.fitting.search.policy import DIRECT_STEPS, cost_without_direct, is_explained
 from msjax.fitting.search.pool import Pool, Progress, refine
-from msjax.fitting.search.trust import with_noise
+from msjax.fitting.search.trust import likeliest, with_noise
 from msjax.fitting.sections.target import Target
 from msjax.fitting.timed.target import RecordTarget
 from msjax.models.sections import Sections
@@ -168,7 +168,8 @@ def _reweighted(judge: Judge, pool: Pool, leader: int) -> tuple[Target, int] | N
     None if that noise is not to be trusted.
     """
     if isinstance(judge.target, RecordTarget):
-        order = min(filter(pool.explains, judge.models), default=leader)
+        sound = {n: model for n, model in judge.models.items() if pool.explains(n)}
+        order = likeliest(judge.family, sound, judge.target) if sound else leader
         target, refused = with_noise(judge.family, judge.models[order], judge.target)
         return None if refused else (target, order)
     # The level comes from the residual of a simpler model, since the best has fitted some of it.

@@ -86,7 +86,8 @@ def on_host(
     if refused:
         errors = dataclasses.replace(errors, kind=errors.kind.replace("auto", "robust"))
         reason += "; the residual is more than coloured noise, so all lines have the same weight"
-    fit = with_route(fit_at(problem, solved.solution, errors, None), Route(SEARCH.name, reason))
+    shape = problem.records.noise_shape(problem.target.errors(solved.model)) if refused else None
+    fit = with_route(fit_at(problem, solved.solution, errors, shape), Route(SEARCH.name, reason))
     order = solved.model.order
     identification.require_faithful(_is_faithful(fit, solved.model, units), request, order)
     caution = doubts.instability(best.family, best.solved, coloured, units.omega) or best.caution

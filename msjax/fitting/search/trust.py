@@ -13,7 +13,7 @@ from msjax._linalg import block_diagonal
 from msjax._pytree import built, replace
 from msjax.fitting.search.descent import Solved
 from msjax.fitting.search.family import Family
-from msjax.fitting.search.policy import worth
+from msjax.fitting.search.policy import price, worth
 from msjax.fitting.search.pool import leaves_noise, refine
 from msjax.fitting.sections.coordinates import coordinates_of
 from msjax.fitting.sections.normal import local
@@ -34,6 +34,21 @@ _DRAWS, _SIGMAS = 32, 3
 _LINES, _STEPS = 600, 2
 # Convention: a simulation is worse than another if it has a twentieth more error.
 WORSE = 1.05
+
+
+def likeliest(family: Family, models: dict[int, Sections], target: RecordTarget) -> int:
+    """The order with the best criterion, when each model has the noise of its own residual.
+
+    After a step, a missing pole leaves a smooth residual that could pass for coloured noise.
+    """
+
+    def criterion(order: int) -> float:
+        own = target.reweighted(models[order])
+        levels = [x.n_values * np.log(x.noise.scale).mean() for x in own.records.parts]
+        size = family.n_parameters(order) - own.records.n_left()
+        return float(own.cost(models[order]) - 2 * sum(levels) + price(target.n_values) * size)
+
+    return min(models, key=criterion)
 
 
 def with_noise(family: Family, model: Sections, target: RecordTarget) -> tuple[RecordTarget, bool]:
@@ -72,7 +87,7 @@ def unrelated(family: Family, solved: Solved, target: RecordTarget) -> str | Non
         return None
     return (
         "the inputs explain next to nothing of the outputs, so the model means little: are they "
-        "the right channels, and was the generator on?"
+        "the right channels, and was the generator on? A step needs several samples before it"
     )
 
 

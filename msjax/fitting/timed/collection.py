@@ -121,6 +121,16 @@ class Collection:
         changes = estimated(self.parts, errors, trim)
         return self.mapped(lambda x, new: replace(x, noise=x.noise.factored(**new)), changes)
 
+    def noise_shape(self, white: Sequence[Any]) -> Any:
+        """(n_y, 1, lines): how the variance of whitened errors varies with frequency."""
+        free = self.mapped(lambda x: x if x.samples is None else replace(x, colour="colored"))
+        pairs = zip(self.parts, free.reweighted(self.unwhitened(white), True).parts, strict=True)
+        ratios = [
+            (squared(a.noise.factor) + 1e-300) / (squared(b.noise.factor) + 1e-300)
+            for a, b in pairs
+        ]
+        return self.together(ratios)[:, None]
+
     def without_lead_in(self, delay: Any, known: Sequence[Any], slots: int | None) -> "Collection":
         """The collection without the samples that depend on inputs before each record.
 
@@ -200,6 +210,14 @@ def collected(data: Sequence[Any], *, drift: bool = False, memory: bool = False)
             raise ValueError(
                 f"input {moves.argmin()} never changes, so its effect cannot be told from an "
                 "offset: leave it out or, for a step, include samples from before it"
+            )
+        gram = sum(x.samples.astype(float) @ x.samples.T for x in parts)
+        sizes, vectors = np.linalg.eigh(gram / np.outer(np.diag(gram), np.diag(gram)) ** 0.5)
+        if sizes[0] < 1e-12:
+            tied = ", ".join(map(str, np.flatnonzero(abs(vectors[:, 0]) > 1e-3)))
+            raise ValueError(
+                f"the inputs {tied} move together, so their effects cannot be told apart: leave "
+                "one out, or add a record in which they differ"
             )
     return Collection.of_parts(parts)
 

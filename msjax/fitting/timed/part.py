@@ -170,7 +170,9 @@ def _part(data: TimeData, u: Any, y: Any, gaps: Any, drift: bool, memory: bool) 
     (n_y, n), (low, high), xp = y.shape, data._cycles, namespace(y)
     first, last = max(math.ceil(low * n - 1e-9), 1), min(int(high * n + 1e-9), (n - 1) // 2)
     bins = np.arange(first, last + 1, dtype=np.int32)
-    angle, y = 2 * np.pi * bins / n, y - y.mean(axis=1, keepdims=True)
+    # The first sample is taken off first, so that a constant output is left as exact zeros.
+    angle, y = 2 * np.pi * bins / n, y - y[:, :1]
+    y = y - y.mean(axis=1, keepdims=True)
     rows = [1 / np.expm1(-1j * angle)] * drift
     if not data.hold:
         most = min(_MOST_TERMS, n // _SAMPLES_A_TERM, max(_TERM_VALUES // n, 2))

@@ -16,8 +16,8 @@ from msjax.frf.noise.spectrum import Noise, NoiseSpectrum, at_lines, sampled
 from msjax.transforms.compiling import kernel
 
 # Coloured noise is cut from a periodic record that is _LONGER times as long.
-# Convention: its two ends are then correlated as samples are that lie a quarter of it apart.
-_LONGER = 1.25
+# Convention: its two ends are then correlated as samples are that lie an eighth of it apart.
+_LONGER = 1.125
 
 
 def with_noise(
@@ -49,6 +49,8 @@ def with_noise(
         cov = at_lines(noise, response(omega), omega, dt)
     silent = (diagonal(cov).real == 0)[..., None]
     factor = cholesky(cov + silent * np.eye(n, dtype=bool)[None]) * ~silent
+    if not is_traced(factor) and not (factor - factor.real * np.eye(n)[None]).any():
+        factor = diagonal(factor).real
     own = jax.random.fold_in(_key(key), 1) if side == "inputs" else _key(key)
     return _with_coloured(clean, to_device(factor), own)
 
@@ -66,10 +68,15 @@ def _with_white(clean: Array, factor: Array, key: Array) -> Array:
 
 @kernel()
 def _with_coloured(clean: Array, factor: Array, key: Array) -> Array:
+    """`factor` is (bins, n, n), or (bins, n) for independent channels."""
     (*lead, n_samples, n), bins = clean.shape, len(factor)
-    white = jax.random.normal(key, (2, *lead, 1, n, bins), clean.dtype)
+    white = jax.random.normal(key, (2, *lead, n, bins), clean.dtype)
     # The bins at DC and at the Nyquist frequency keep only their real parts.
     size = np.sqrt((bins - 1) * np.where(np.arange(bins) % (bins - 1), 1, 2)).astype(clean.dtype)
-    gains = (factor.transpose(1, 2, 0) * size[None, None])[(None,) * len(lead)]
-    drawn = jnp.fft.irfft((gains * (white[0] + 1j * white[1])).sum(axis=-2))
+    white, more = jax.lax.complex(*white), (None,) * len(lead)
+    if factor.ndim == 2:
+        drawn = jnp.fft.irfft(white * (factor.T * size[None])[more])
+    else:
+        gains = (factor.transpose(1, 2, 0) * size[None, None])[more]
+        drawn = jnp.fft.irfft((gains * white[..., None, :, :]).sum(axis=-2))
     return clean + drawn[..., :n_samples].swapaxes(-1, -2)

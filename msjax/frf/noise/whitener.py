@@ -143,6 +143,19 @@ class Whitener:
         name = "weight" if self.right is None else "right"
         return replace(self, **{name: getattr(self, name) * variance**-0.5})
 
+    def with_one_left(self) -> "Whitener":
+        """An equal whitener with one real `left`, if that is concrete and only its size varies."""
+        if self.left is None or self.left.dtype.kind != "c" or is_traced(self.left):
+            return self
+        left = np.asarray(self.left)
+        size = left[..., :1, :1].real
+        shape = (left / size)[..., :1, :, :].real
+        if not (
+            abs(left / size - shape) <= 64 * epsilon() * abs(shape).max(-1, keepdims=True)
+        ).all():
+            return self
+        return replace(self, left=shape, right=local(self.right) * size)
+
     def in_factors(self) -> "Whitener":
         """An equal whitener with `left` and `right`, and a `weight` only if they do not suffice."""
         if self.right is not None:
