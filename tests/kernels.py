@@ -24,6 +24,7 @@ MODELS = {
 }
 SAMPLES = np.cos(np.arange(40.0)).reshape(20, 2)
 SWEEP = np.cos(np.arange(200.0) ** 2).reshape(100, 2)
+RED, SINGLE = ms.TransferFunction([1], [1, 1]), ms.design_multisine(WHOLE)
 PLANT = MODELS["matrix_fraction"]
 ADAM = optax.adam(0.1)  # made once, as each new optimiser is compiled anew
 
@@ -44,6 +45,16 @@ def frf(x, plant=PLANT):
 def in_time(x, **options):
     y = ms.simulate(PLANT, x * SWEEP, DT, hold=True, noise_cov=COV, key=0)
     return ms.TimeData(x * SWEEP, y, DT, hold=True, **options)
+
+
+def red(x):
+    return ms.NoiseSpectrum.from_filter(RED, DT, x * COV, inputs=COV, n_lines=64)
+
+
+def estimated_in_loop(x):
+    r = SINGLE.sample(DT, 2 * N)
+    u, y = ms.simulate(digital(x), r, DT, noise_cov=red(x), key=0, recorded=True)
+    return ms.estimate_frf(SINGLE, y, DT, inputs=u)
 
 
 def moved(x, model=PLANT):
@@ -141,6 +152,13 @@ KERNELS = {
     "confidence_region": region,
     "frf_ellipses": lambda x: ms.frf_ellipses(frf(x)),
     "model_error_bound": lambda x: ms.model_error_bound(frf(x), PLANT),
+    "NoiseSpectrum": lambda x: (red(x).at(OMEGA), ms.NoiseSpectrum.of(frf(x)).covariance),
+    "simulate in colour": lambda x: ms.simulate(PLANT, signal(x), DT, N, noise_cov=red(x), key=0),
+    "fit in colour": lambda x: ms.fit(ms.sample_frf(0, PLANT, signal(x), DT, N, red(x)), PLANT).std,
+    "estimate_frf in a loop": estimated_in_loop,
+    "sample_frf in a loop": lambda x: ms.sample_frf(0, loop(x), SINGLE, DT, N, red(x)),
+    "expected_fit": lambda x: ms.expected_fit(loop(x), SINGLE, DT, N, red(x)).std,
+    "fit with a prior": lambda x: ms.fit(frf(x), PLANT, prior=fitted(2 * x), errors="noise").std,
     "fisher_information": lambda x: ms.fisher_information(PLANT, signal(x), DT, N, COV),
     "propagate": lambda x: ms.propagate(fitted(x), lambda model: model.poles()).std,
     "response_std": lambda x: ms.response_std(fitted(x), OMEGA),

@@ -38,7 +38,9 @@ _MAX_VALUES = 2**28
     option("--inputs", type=COUNT, default=1, help="How many the plant has."),
     option("--experiments", type=COUNT, help="By default one an input; more show distortion."),
     option("--zippered", is_flag=True, help="Give each input its own lines, in one experiment."),
-    options.listed("--rms", parse=options.numbers, metavar="RMS,...", help="By default 1, or as before."),
+    options.listed(
+        "--rms", parse=options.numbers, metavar="RMS,...", help="By default 1, or as in RESULT."
+    ),
     option("--lines", type=COUNT, help=f"How many; by default up to {_DEFAULT_LINES}."),
     option("--spacing", type=click.Choice(["linear", "log"]), default="linear", help="Of lines."),
     option(

@@ -114,7 +114,7 @@ class Known:
 
     @property
     def band(self) -> tuple[float, float]:
-        hz = to_host(self.frf.omega)[int(self.frf.has_dc) :] / math.tau
+        hz = np.asarray(self.frf.omega, float)[int(self.frf.has_dc) :] / math.tau
         return hz[0] * (1 - 1e-9), hz[-1] * (1 + 1e-9)
 
     @property
@@ -155,11 +155,12 @@ class Known:
             periods = max(-(-n // period), 2) + _SETTLING
         n = max(periods - _SETTLING, 1) * period
         if goal is None:
-            before, after = (
-                information_about(rig, free, design_of(x, dt, n), noise, dt) for x in (flat, u)
+            old, new = (
+                np.asarray(information_about(rig, free, design_of(x, dt, n), noise, dt))
+                for x in (flat, u)
             )
-            axes = principal_axes(spread_of(to_host(before)))
-            ratio = np.exp(np.linalg.slogdet(axes.T @ to_host(after) @ axes)[1] / axes.shape[1])
+            axes = principal_axes(spread_of(old))
+            ratio = np.exp(np.linalg.slogdet(axes.T @ new @ axes)[1] / axes.shape[1])
             return u, periods, [("gain", _gain(ratio, "the model's mean variance"))]
         last, before, after = (
             np.asarray(propagate(x, goal).std)

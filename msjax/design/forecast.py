@@ -1,6 +1,7 @@
 """What a planned experiment will give, and how long it must last."""
 
 import math
+from typing import Any
 
 import jax
 import numpy as np

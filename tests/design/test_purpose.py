@@ -6,6 +6,7 @@ import pytest
 import scipy.optimize
 
 import msjax as ms
+from experiments import next_experiment
 
 DT, N = 0.05, 512
 OMEGA = 2 * np.pi / (N * DT) * np.arange(2, 26, 2)
@@ -135,3 +136,13 @@ def test_the_required_length_is_the_fewest_periods_that_suffice():
 def test_a_design_that_has_no_answer_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         ms.optimize_multisine(PLANT.to_state_space(), U, DT, N, NOISE, **options)
+
+
+@pytest.mark.slow
+def test_the_motors_design_is_optimal_and_its_forecast_comes_true(data_dir):
+    fit, noise, flat, dt, n = next_experiment.motor_rig()
+    best = ms.optimize_multisine(fit, flat, dt, n, noise)
+    designed, before = next_experiment.over_the_optimum(fit, noise, [best, flat])
+    assert 0.999 < designed < 1.02 and before > 3
+    # 4000 runs leave a variance uncertain by 2.2 %.
+    np.testing.assert_allclose(next_experiment.studied(fit, best, dt, n, noise, 4000), 1, 0.1)

@@ -29,6 +29,7 @@ U, Y = record(n=100)
         ({"reference": U[:50]}, "reference has"),
         ({"missing": np.zeros(7)}, "missing has"),
         ({"u": 0 * U}, "input 0 never changes"),
+        ({"u": np.c_[U, 2 * U]}, "inputs 0, 1 move together"),
     ],
 )
 def test_bad_records_are_refused(changes, message):

@@ -170,3 +170,38 @@ def test_robust_errors_of_a_long_record_are_those_of_its_noise():
     plain = ms.fit(data, fit.model, errors="noise")
     # 96 copies leave a standard error uncertain by 7 %.
     np.testing.assert_allclose(fit.modes().frequency_std, plain.modes().frequency_std, rtol=0.25)
+
+
+def heated(seed, u):
+    noise = 0.05 * np.random.default_rng(seed).normal(size=(len(u), 1))
+    return np.round(21 + response(([0.6], [600, 70, 1]), u, 1.0, delay=7.3) + noise, 1)
+
+
+def test_a_second_lag_is_not_taken_for_coloured_noise():
+    u = 10.0 * (np.arange(500) >= 30)
+    fit = ms.identify(ms.TimeData(u, heated(2, u), 1.0, True))
+    np.testing.assert_allclose(np.sort(fit.model.poles().real), [-1 / 10, -1 / 60], 0.15)
+
+
+def test_spikes_and_a_forgotten_hold_are_named():
+    u = np.repeat(np.random.default_rng(0).choice([-5.0, 5.0], 10), 40)
+    y = heated(0, u)
+    with pytest.warns(UserWarning, match="pass hold=True"):
+        ms.identify(ms.TimeData(u, y, 1.0), 2, delay=7.3)
+    y[123] += 5
+    with pytest.warns(UserWarning, match=r"model: 123 of output 0\. "):
+        ms.identify(ms.TimeData(u, y, 1.0, True), 2, delay=7.3)
+
+
+def test_a_dead_output_and_records_of_two_lengths_do_no_harm():
+    (u, y), (v, z) = record(0, 300, 0.02), record(1, 200, 0.02)
+    alone = ms.identify(ms.TimeData([u, v], [y, z], DT, True), 3, delay=False)
+    outputs = [np.c_[x, 21.3 + 0 * x] for x in (y, z)]
+    both = ms.identify(ms.TimeData([u, v], outputs, DT, True), 3, delay=False)
+    assert error(alone, both.model[0, 0]) < 1e-3
+
+
+def test_a_controller_alone_is_not_taken_for_the_plant_unannounced():
+    u, y = in_loop(STABLE, 2.0, np.zeros(500), red(1, 500, 0.05))
+    with pytest.warns(UserWarning, match="multiple of the outputs"):
+        ms.identify(ms.TimeData(u, y, DT, True), 1, delay=False)
