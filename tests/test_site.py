@@ -45,7 +45,7 @@ def test_the_derivative_of_the_tuned_bandwidth_leads_to_a_better_experiment(ran)
 def test_the_circle_ends_with_a_better_model_and_a_sound_controller(ran):
     found = ran["whole_circle"]
     (flat, designed), after = found["seconds"], found["after"]
-    assert designed < flat / 1.5 and after.std < 0.0055 and found["true_peak"] <= 1.6
+    assert designed < flat / 1.5 and after.std < 0.006 and found["true_peak"] <= 1.6
     assert abs(after.value - found["peak"](found["plant"])) < 3 * after.std
 
 

@@ -66,7 +66,7 @@ def peak(model):
     return ms.Loop(model, draft.digital).sensitivity_peak
 
 
-noise = ms.NoiseSpectrum.of(first)
+noise = ms.NoiseSpectrum.of(first, smooth=9)
 designed = ms.optimize_multisine(rough, flat, dt, period, noise, goal=peak, peak=1.0, floor=1 / 3)
 seconds = [dt * ms.required_samples(rough, u, dt, noise, peak, 0.005) for u in (flat, designed)]
 print("For a peak known to ±0.005: {:.0f} s if flat, and {:.0f} s as designed.".format(*seconds))
@@ -87,7 +87,8 @@ plt.show()
 # ## Measure again
 #
 # One more period is for the transient. The first fit is the prior of the second, so nothing that
-# was learnt is lost.
+# was learnt is lost. The error comes out near the one asked for, but not at it: both rest on an
+# estimate of the noise.
 
 # %%
 second = measure(designed, round(seconds[1] / (period * dt)) + 1, key=1)

@@ -77,6 +77,8 @@ OPTIONS = options.together(
 _FLOOR = 0.1
 # Convention: the first _SETTLING periods are taken to be lost to the transient.
 _SETTLING = 1
+# Derived: pooling _SMOOTH lines cuts the scatter of the noise's estimate up to threefold.
+_SMOOTH = 9
 
 
 class Wishes(NamedTuple):
@@ -173,7 +175,7 @@ class Known:
         return u, periods, facts
 
     def _noise(self, fs: float) -> NoiseSpectrum:
-        noise = NoiseSpectrum.of(self.frf)
+        noise = NoiseSpectrum.of(self.frf, smooth=_SMOOTH)
         doubts = []
         if self.fs is not None and not math.isclose(fs, self.fs, rel_tol=1e-3):
             doubts.append(f"The noise of each sample is taken to be as it was at {self.fs:.6g} Hz.")

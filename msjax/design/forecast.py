@@ -107,8 +107,8 @@ def required_samples(
         fixed: The parameters that are known, as for `expected_fit`.
         excite: In a loop, whether the multisine is the "reference" or is added to the plant's
             "input".
-        n_models: For a fit, the variances are means over its model and drawn ones, this many in
-            all.
+        n_models: For a fit, the length suffices for its model, and on average for this many
+            plausible ones.
         key: A JAX key or an integer seed for the draws.
 
     Returns:
@@ -137,7 +137,10 @@ def required_samples(
     wanted = np.concatenate(leaves)
     if len(wanted) not in (1, len(variances[0])) or not (wanted > 0).all():
         raise ValueError(f"std must be positive: one number, or {len(variances[0])} of them")
-    n = design.sampling.n_samples * (np.mean(variances, axis=0) / wanted**2).max()
+    n = (
+        design.sampling.n_samples
+        * (np.maximum(variances[0], np.mean(variances, axis=0)) / wanted**2).max()
+    )
     cycles = to_host(host_omega(u)) * dt / (2 * np.pi)
     if (period := common_period(cycles, _LONGEST_PERIOD)) is not None:
         return int(period * math.ceil(n / period))

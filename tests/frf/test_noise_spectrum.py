@@ -130,3 +130,14 @@ def test_the_information_has_a_derivative_by_the_noise():
 
     slope = (size(0.01 + 1e-7) - size(0.01 - 1e-7)) / 2e-7
     np.testing.assert_allclose(jax.grad(size)(0.01), slope, 1e-6)
+
+
+def test_smoothing_keeps_a_power_law_and_cuts_the_scatter():
+    omega = 2 * np.pi / (N * DT) * np.arange(4, 200)
+    u, true = ms.design_multisine(omega), ms.NoiseSpectrum([0.1, 100], [1e-2, 1e-5])
+    exact = ms.NoiseSpectrum.of(ms.sample_frf(0, PLANT, u, DT, N, true), smooth=9)
+    np.testing.assert_allclose(exact.covariance, true.at(omega), 1e-9)
+    y = ms.simulate(PLANT, u, DT, 26 * N, noise_cov=true, key=0)
+    frf = ms.estimate_frf(u, y, DT, noise_cov="colored")
+    raw, pooled = (ms.NoiseSpectrum.of(frf, smooth=k).covariance / true.at(omega) for k in (1, 9))
+    assert pooled.real.std() < raw.real.std() / 2 and abs(pooled.real.mean() - 1) < 0.05

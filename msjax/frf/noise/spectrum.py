@@ -81,7 +81,7 @@ class NoiseSpectrum:
         set_fields(self, omega=omega, covariance=covariance, inputs=own)
 
     @staticmethod
-    def of(frf: FRF, dt: Scalar | None = None) -> "NoiseSpectrum":
+    def of(frf: FRF, dt: Scalar | None = None, *, smooth: int = 1) -> "NoiseSpectrum":
         """Take the noise that an FRF was measured with, which is its `noise_cov`.
 
         That is all of Y − G·U, so it includes what noise on the inputs caused. With
@@ -93,6 +93,9 @@ class NoiseSpectrum:
             frf: An FRF from records. Pass `noise="auto"` to `measure_frf`, or it is white.
             dt: The sampling period in seconds. It is needed only for lines above the Nyquist
                 frequency, in an FRF that did not come from `measure_frf`.
+            smooth: The number of neighbouring lines to pool. An estimate scatters from line to
+                line, and a design would seek out its dips and promise too much. About 9 prevents
+                that, but also flattens any narrow peak of the noise.
 
         Returns:
             The spectrum at the FRF's lines, or at their aliases.
@@ -120,6 +123,8 @@ class NoiseSpectrum:
             omega, mirrored = folded(omega, dt)
             order = namespace(omega).argsort(omega)
             omega, cov = omega[order], xp.where(mirrored[:, None, None], cov.conj(), cov)[order]
+        if (width := min(count(smooth, "smooth"), len(omega))) > 2:
+            cov = _smoothed(omega, cov, width)
         return built(NoiseSpectrum, omega=omega, covariance=cov, inputs=None)
 
     @staticmethod
@@ -286,3 +291,14 @@ def _interpolated(lines: Any, table: Any, omega: Any) -> Any:
     sizes = size[:, None] * size[..., None]
     correlation = (1 - share) * (table / sizes)[above - 1] + share * (table / sizes)[above]
     return correlation * sizes[above - 1] ** (1 - share) * sizes[above] ** share
+
+
+def _smoothed(omega: Any, cov: Any, width: int) -> Any:
+    """The mean over neighbouring lines, once the power law that fits them is divided out."""
+    xp, n = namespace(omega, cov), len(omega)
+    near = np.clip(np.arange(n) - width // 2, 0, n - width)[:, None] + np.arange(width)[None]
+    place = xp.log(xp.maximum(omega, omega[1] / 2))[..., None]
+    centred = place[near] - place[near].mean(axis=1, keepdims=True)
+    slope = (centred * xp.log(diagonal(cov).real)[near]).sum(axis=1) / (centred**2).sum(axis=1)
+    size = xp.exp(slope[:, None] * (place[near] - place[:, None]) / 2)
+    return (cov[near] / (size[:, :, None] * size[..., None])).mean(axis=1)
