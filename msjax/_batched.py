@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from msjax._arrays import epsilon, if_any_lane, is_traced
+from msjax._arrays import epsilon, if_any_lane, is_traced, mapped
 from msjax._types import PyTree
 
 T = TypeVar("T")
@@ -90,6 +90,26 @@ def _(function: Callable[[PyTree], T], primals: tuple, tangents: tuple) -> tuple
         return jax.tree.map(lambda a, b: jnp.where(flag, a, b), found, other)
 
     return jax.jvp(in_all_lanes, primals[1:], tangents[1:])
+
+
+def one_by_one(function: Callable[[Any], T], stack: Any) -> T:
+    """`function` of each item of a stack, without a derivative.
+
+    A CPU takes the items singly, and the lanes of any `vmap` too, since two batches of LAPACK calls
+    at once can deadlock it; see `transforms/lapack.py`.
+    """
+    if not is_traced(stack):
+        return mapped(function, stack)
+    single = jax.custom_batching.custom_vmap(function)
+
+    @single.def_vmap
+    def _(size: int, batched: Any, items: Array) -> tuple[Any, Any]:
+        found = jax.lax.platform_dependent(
+            items, cpu=lambda x: jax.lax.map(single, x), default=jax.vmap(function)
+        )
+        return found, jax.tree.map(lambda _: True, found)
+
+    return jax.vmap(single)(jax.lax.stop_gradient(stack))
 
 
 def singular(matrix: Any) -> tuple[Any, Any]:

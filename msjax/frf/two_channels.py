@@ -11,6 +11,7 @@ from msjax._linalg import adjoint, cholesky, inverse, small_product
 from msjax.frf.information import Design
 from msjax.frf.measurement import Measurement
 from msjax.frf.noise.level import NoiseLevel
+from msjax.frf.noise.spectrum import pooled
 from msjax.frf.noise.whitener import right_inverse
 from msjax.transforms.compiling import kernel
 
@@ -62,8 +63,7 @@ def between_periods(design: Design, signals: Array, response: Array, width: int)
     if channels > n_y:
         errors = errors - einsum("lyu,mupl->mypl", response, lines[:, n_y:])
     each = einsum("mapl,mbpl->lab", errors, errors.conj()) / (m * (n - period))
-    first = np.clip(np.arange(len(each)) - width // 2, 0, len(each) - width)
-    cov = each[first[:, None] + np.arange(width)[None]].mean(axis=1)
+    cov = pooled(design.omega, each, width)
     return jnp.where((design.omega == 0)[:, None, None], cov.real, cov)
 
 

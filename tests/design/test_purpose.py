@@ -45,10 +45,13 @@ def test_a_goal_reaches_the_optimum_that_scipy_finds(output_rms, solver):
         lambda p: np.log(variance(p)), 0.01 + 0 * gains, method="SLSQP", tol=1e-12,
         bounds=[(1e-9, 1)] * len(gains), constraints=limits,
     )  # fmt: skip
+    redundant = ms.GreyBox(
+        lambda p: ms.TransferFunction(p[:1] * p[1], jnp.r_[1, p[2:]]), [3, 3, 0.9, 9]
+    )
     adam = optax.adam(optax.cosine_decay_schedule(0.1, 1000), b2=0.95)
     found = ms.optimize_multisine(
-        PLANT.to_state_space(), U, DT, N, NOISE, goal=damping, output_rms=output_rms, floor=1e-6,
-        fixed="D", optimizer=adam if solver == "gradient" else None,
+        redundant, U, DT, N, NOISE, goal=damping, output_rms=output_rms, floor=1e-6,
+        optimizer=adam if solver == "gradient" else None,
     )  # fmt: skip
     powers = powers_of(found)
     assert powers.sum() < 1 + 1e-9 and gains @ powers < output_rms**2 + 1e-9

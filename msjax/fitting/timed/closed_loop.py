@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from msjax._arrays import dot, namespace
-from msjax._linalg import cholesky, diagonal, invert_lower, ridge, solve_stack
-from msjax.fitting.timed.lines import in_time, spectrum
+from msjax._linalg import diagonal, ridge, solve_stack
+from msjax.fitting.timed.lines import in_time, inverse_root, spectrum
 
 # The inputs are predicted from up to _MOST_LAGS earlier samples of themselves and the references,
 # with _SAMPLES_A_TERM samples for each term, at no more than _MOST_ROWS times.
@@ -27,9 +27,7 @@ def explained_by(reference: Any, u: Any) -> Any:
     rows = rows - rows.mean(axis=1, keepdims=True)
     gram = dot(rows[n_u:], rows.T)
     size = diagonal(gram[:, n_u:])
-    root = invert_lower(cholesky(gram[:, n_u:] + xp.diag(ridge(size) * size + (size == 0)))[None])[
-        0
-    ]
+    root = inverse_root((gram[:, n_u:] + xp.diag(ridge(size) * size + (size == 0)))[None])[0]
     taps = xp.concatenate([np.eye(n_u, dtype=u.dtype), -dot(root.T, dot(root, gram[:, :n_u]))])
     taps = taps.reshape(lags + 1, len(both), n_u).T
     filters = spectrum(xp.pad(taps, ((0, 0), (0, 0), (0, n - lags - 1)))) * (n / 2) ** 0.5

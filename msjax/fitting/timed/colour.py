@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from msjax._arrays import epsilon, mapped, namespace
-from msjax._linalg import cholesky, diagonal, invert_lower
-from msjax.fitting.timed.lines import squared
+from msjax._linalg import diagonal
+from msjax.fitting.timed.lines import inverse_root, squared
 from msjax.fitting.timed.part import Part
 
 # Convention: limits on work. The autoregression has at most _MOST_ORDER terms, and one for each
@@ -81,11 +81,11 @@ def _autoregression(sums: Any, n_values: float, colour: str) -> tuple[Any, Any]:
     )
     sums = sums.mean(axis=0, keepdims=True) if len(sums) > _MOST_COLOURS else sums
     floor = _FLOOR * np.eye(len(lags), dtype=sums.dtype)
-    lower = cholesky(sums[:, abs(lags[:, None] - lags[None])] + floor[None])
+    root = inverse_root(sums[:, abs(lags[:, None] - lags[None])] + floor[None])
     # Row p of the inverse factor is the best filter of order p, reversed, over its error.
     price = _AKAIKE if colour == "colored" else np.log(n_values)
-    order = (2 * n_values * xp.log(diagonal(lower)) + price * lags[None]).argmin(axis=1)
-    rows = xp.take_along_axis(invert_lower(lower), order[:, None, None], axis=1)[:, 0]
+    order = (price * lags[None] - 2 * n_values * xp.log(diagonal(root))).argmin(axis=1)
+    rows = xp.take_along_axis(root, order[:, None, None], axis=1)[:, 0]
     back = order[:, None] - lags[None]
     taps = xp.take_along_axis(rows, xp.maximum(back, 0), axis=1) * (back >= 0)
     return taps / taps[:, :1], order

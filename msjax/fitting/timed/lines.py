@@ -7,7 +7,8 @@ import numpy as np
 import scipy.fft
 
 from msjax._arrays import dot, is_traced, namespace
-from msjax._linalg import preconditioned
+from msjax._batched import one_by_one
+from msjax._linalg import cholesky, invert_lower, preconditioned
 
 
 def spectrum(samples: Any) -> Any:
@@ -42,6 +43,11 @@ def orthonormal(signals: Any) -> tuple[Any, Any]:
     rows, factor = preconditioned(_reals(signals, xp))
     present = (signals != 0).any(axis=2, keepdims=True)
     return _complexes(rows[..., : 2 * signals.shape[-1]], xp), factor * present
+
+
+def inverse_root(grams: Any) -> Any:
+    """The inverses of the Cholesky factors of a stack, as constants."""
+    return one_by_one(lambda x: invert_lower(cholesky(x)[None])[0], grams)
 
 
 def squared(signals: Any) -> Any:

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from msjax._arrays import dot, namespace
-from msjax._linalg import cholesky, diagonal, invert_lower, ridge
+from msjax._batched import one_by_one
+from msjax._linalg import diagonal, ridge
 from msjax._pytree import pytree, replace, static
-from msjax.fitting.timed.lines import combined, in_time, inner, orthonormal, spectrum
+from msjax.fitting.timed.lines import combined, in_time, inner, inverse_root, orthonormal, spectrum
 
 # Convention: limits on work and memory. Up to _FEW signals of unknown size are kept as a matrix of
 # at most _MOST_VALUES values. Beyond that, pulses are handled by the FFT.
@@ -66,13 +67,13 @@ class Whitening:
             xp.where(size > 0, ridge(size) * size, 1)[:, None]
             * np.eye(size.shape[1], dtype=bool)[None]
         )
-        root = invert_lower(cholesky(gram + extra))
+        root = inverse_root(gram + extra)
         few = xp is np and root.shape[1] <= _FEW and root[:, 0].size * new.n_samples <= _MOST_VALUES
         return replace(new, root=root, basis=new._signals(root) if few else None)
 
     def instrumented(self, signals: Any, error: Any) -> "Whitening":
         """The map that sees only the span of whitened signals, near an unwhitened error."""
-        new = replace(self, instruments=orthonormal(signals)[0])
+        new = replace(self, instruments=one_by_one(lambda x: orthonormal(x[None])[0][0], signals))
         rest = (self(error[:, None]) - new(error[:, None]))[:, 0]
         return replace(new, rest=rest * self.scale[:, None])
 

@@ -123,8 +123,7 @@ class NoiseSpectrum:
             omega, mirrored = folded(omega, dt)
             order = namespace(omega).argsort(omega)
             omega, cov = omega[order], xp.where(mirrored[:, None, None], cov.conj(), cov)[order]
-        if (width := min(count(smooth, "smooth"), len(omega))) > 2:
-            cov = _smoothed(omega, cov, width)
+        cov = pooled(omega, cov, min(count(smooth, "smooth"), len(omega)))
         return built(NoiseSpectrum, omega=omega, covariance=cov, inputs=None)
 
     @staticmethod
@@ -293,12 +292,18 @@ def _interpolated(lines: Any, table: Any, omega: Any) -> Any:
     return correlation * sizes[above - 1] ** (1 - share) * sizes[above] ** share
 
 
-def _smoothed(omega: Any, cov: Any, width: int) -> Any:
-    """The mean over neighbouring lines, once the power law that fits them is divided out."""
+def pooled(omega: Any, cov: Any, width: int) -> Any:
+    """The mean over neighbouring lines, less the power law that fits twice as many of them."""
     xp, n = namespace(omega, cov), len(omega)
-    near = np.clip(np.arange(n) - width // 2, 0, n - width)[:, None] + np.arange(width)[None]
+    if width == 1:
+        return cov
+    near, far = (
+        np.clip(np.arange(n) - k // 2, 0, n - k)[:, None] + np.arange(k)[None]
+        for k in (width, min(2 * width + 1, n))
+    )
     place = xp.log(xp.maximum(omega, omega[1] / 2))[..., None]
-    centred = place[near] - place[near].mean(axis=1, keepdims=True)
-    slope = (centred * xp.log(diagonal(cov).real)[near]).sum(axis=1) / (centred**2).sum(axis=1)
+    centred = place[far] - place[far].mean(axis=1, keepdims=True)
+    logs = xp.log(diagonal(cov).real + np.finfo(np.float32).tiny)
+    slope = (centred * logs[far]).sum(axis=1) / (centred**2).sum(axis=1)
     size = xp.exp(slope[:, None] * (place[near] - place[:, None]) / 2)
     return (cov[near] / (size[:, :, None] * size[..., None])).mean(axis=1)
