@@ -103,7 +103,7 @@ class Judge:
 
         since = max(n for n in self.costs if n <= order and is_leap(n))
         (error, explained), d = from_rest(order), self.target.n_values
-        if error is None or (explained and self.plain is self.target):
+        if error is None or (explained and self.target.records.is_white):
             return False
         for n in (n for n in others if n >= since):
             more = self.family.n_parameters(order) - self.family.n_parameters(n)

@@ -38,6 +38,8 @@ _NEARLY_BEST = 2
 # cost − _DECREMENT_FACTOR·decrement is above the highest cost at which it would be preferred.
 # Tried on 5 plants: no result changes at half or twice this value.
 _DECREMENT_FACTOR = 3
+# Convention: a step shows at most about _SURE_ORDER poles.
+_SURE_ORDER = 3
 
 
 def explored(target: Target, order: int) -> Target:
@@ -50,7 +52,7 @@ def best_of_order(family: Family, target: Target, order: int, progress: Progress
     pool = Pool(family, explored(target, order), progress)
 
     def unfinished() -> bool:
-        settled = order > pool.small or pool.explains(order) or pool.is_smooth(order)
+        settled = order > pool.small or _is_sure(pool, order) or pool.is_smooth(order)
         return order not in pool.best or not settled
 
     pool.afresh(order)
@@ -225,8 +227,13 @@ def _climb(pool: Pool, order: int, *, afresh: bool = True) -> None:
     """Reach this order by adding a section to a lower one, and then from a fresh start."""
     for degree in pool.degrees if order <= pool.small else (2 - order % 2,):
         pool.grow(pool.best.get(order - degree), degree)
-    if order not in pool.best or (afresh and not pool.explains(order)):
+    if order not in pool.best or (afresh and not _is_sure(pool, order)):
         pool.afresh(order)
+
+
+def _is_sure(pool: Pool, order: int) -> bool:
+    """Whether only noise is left. After a step, a poor model can seem to leave coloured noise."""
+    return pool.explains(order) and (order > _SURE_ORDER or not pool.target.has_many_lines)
 
 
 def _require_found(found: bool) -> None:

@@ -58,7 +58,7 @@ def with_noise(family: Family, model: Sections, target: RecordTarget) -> tuple[R
     the colour differ only by chance (Hausman, 1978).
     """
     coloured = target.reweighted(model)
-    if all(x.samples is None or (x.noise.factor == 1).all() for x in coloured.records.parts):
+    if coloured.records.is_white:
         return coloured, False
     # In a closed loop the search has only an estimate of the input, which fails both tests.
     if any(x.colour == "colored" or x.is_stand_in for x in target.records.parts):

@@ -63,6 +63,11 @@ class Collection:
         """Whether the level of all the noise is known."""
         return all(x.colour == "known" for x in self.parts)
 
+    @property
+    def is_white(self) -> bool:
+        """Whether no record is weighted by a colour, on the host."""
+        return all(x.samples is None or (x.noise.factor == 1).all() for x in self.parts)
+
     def n_left(self) -> Any:
         """`n_values`, less the samples that the noise's filter and the delays have taken since."""
         counts = [

@@ -88,7 +88,9 @@ class Part:
             return replace(self, inputs=spectrum(self.samples)[None][..., self.bins], centre=None)
         age, n = age_of(*constant((delay, self.dt))), self.samples.shape[1]
         xp = namespace(self.samples, age)
-        index = xp.clip(np.arange(n)[None, None] - age[..., None], 0, n - 1).astype(np.int32)
+        index = xp.clip(np.arange(n)[None, None] - xp.nan_to_num(age)[..., None], 0, n - 1).astype(
+            np.int32
+        )
         shifted = spectrum(xp.take_along_axis(self.samples[None], index, 2))[..., self.bins]
         return replace(self, inputs=shifted * lag(self.omega, self.dt, age, -age, True), centre=age)
 

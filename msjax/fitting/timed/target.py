@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msjax._arrays import constant, namespace
+from msjax._arrays import constant, is_traced, namespace
 from msjax._pytree import pytree, replace, static
 from msjax.fitting.errors.linearised import Linearised, Maps
 from msjax.fitting.sections.target import Target, Units
@@ -105,6 +105,10 @@ class RecordTarget(Target):
         return replace(self, known=delay)
 
     def prepared(self, model: Sections) -> "RecordTarget":
+        """On the host the records follow a delay that moves, or their ends would hold it back."""
+        return self._pinned(model) if model.delay is None or is_traced(self, model) else self
+
+    def _pinned(self, model: Sections) -> "RecordTarget":
         if self.pinned:
             return self
         delay = self.delay_of(model)
@@ -112,7 +116,7 @@ class RecordTarget(Target):
         return replace(self, records=records, pinned=True)
 
     def functions(self, model: Sections, levels: int) -> Any:
-        return Signals.of(model, self.prepared(model), levels)
+        return Signals.of(model, self._pinned(model), levels)
 
     def errors(self, model: Sections) -> list[Any]:
         """Each part's whitened residual, (n_y, lines)."""
