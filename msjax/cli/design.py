@@ -11,6 +11,7 @@ from msjax._arrays import to_host
 from msjax._text import some
 from msjax.cli import console, next_design, options
 from msjax.cli.options import COUNT, POSITIVE, WHOLE, option
+from msjax.fitting.timed.doubts import is_held
 from msjax.io.generator import FORMATS, wav_full_scale, write_signals
 from msjax.io.saved.files import load_with_about, save
 from msjax.signals.crest import crest_factor, minimize_crest_factor
@@ -144,6 +145,8 @@ def design(
         "Record each experiment from the generator's first sample"
         f"{', with no anti-aliasing filter' * bool(above)}. Then run:\n"
         f"  msjax identify {runs} --design {out / 'design.json'} --output NAMES"
+        + " --hold"
+        * (known is not None and is_held(known.frf))
     )
 
 

@@ -112,6 +112,11 @@ class Known:
         fit, frf = map(load, paths)
         if not (isinstance(fit, Fit) and isinstance(frf, FRF) and fit._shape() == frf._shape()):
             raise ValueError(f"{folder} does not hold a fit and its FRF: run msjax identify again")
+        if frf.noise_cov is None:
+            raise ValueError(
+                f"{folder} came from a frequency response, which does not give the noise: identify "
+                "from records, or design a flat signal with `band` and `fs`"
+            )
         return Known(fit, frf)
 
     @property
@@ -127,7 +132,9 @@ class Known:
     def rms(self) -> list[float]:
         if self.frf.measurement is None:
             return []
-        return list(np.sqrt((to_host(self.frf.measurement.input_amplitude) ** 2).sum(axis=0) / 2))
+        found, cycles = self.frf.measurement, np.asarray(self.frf.omega)[:, None] / math.tau
+        played = np.asarray(found.input_amplitude) / np.sinc(cycles * found.dt * found.hold)
+        return list(np.sqrt((played**2).sum(axis=0) / 2))
 
     def inputs(self, given: int) -> int:
         if given not in (1, n := self.fit.model.n_inputs):
@@ -201,6 +208,11 @@ class Known:
             if not len(among):
                 raise ValueError(f"the model has no mode with a {kind}: leave `{kind}` out")
             chosen.append(among[abs(abs(among) - math.tau * hz).argmin()])
+            if not 0.8 < abs(chosen[-1]) / (math.tau * abs(hz) + 1e-300) < 1.25:
+                raise ValueError(
+                    f"the model has no mode near {hz:g} Hz: the nearest is at "
+                    f"{abs(chosen[-1]) / math.tau:.4g} Hz"
+                )
             names.append(f"{kind} at {abs(chosen[-1]) / math.tau:.4g} Hz")
         near, damped = np.array(chosen), np.array([kind == "damping" for kind, _ in aims])
 

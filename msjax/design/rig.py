@@ -61,7 +61,8 @@ class Rig(NamedTuple):
                 raise ValueError(f"dt must be the controller's, {float(sampled.dt):g} s")
             if omega is not None and omega[-1] * dt >= np.pi:
                 raise ValueError("a digital loop cannot play lines above its Nyquist frequency")
-        response, drive = self.model.response(lines(u)), self.drive(lines(u))
+        with np.errstate(all="ignore"):
+            response, drive = self.model.response(lines(u)), self.drive(lines(u))
         if not is_traced(response, drive) and not np.isfinite(local(response) @ local(drive)).all():
             raise ValueError("a line lies on a pole of the plant or the controller: leave DC out")
         return response, drive

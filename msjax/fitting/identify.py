@@ -23,6 +23,7 @@ from msjax.fitting.search import records as in_records
 from msjax.fitting.search.delay_choice import with_or_without_delay
 from msjax.fitting.search.family import Family
 from msjax.fitting.search.identification import SEARCH, Request, on_host, traced
+from msjax.fitting.search.policy import price
 from msjax.fitting.timed.collection import (
     Collection,
     Measured,
@@ -85,6 +86,7 @@ def identify(
             delay is negative. "auto" keeps one delay if the data show it, and cannot be traced.
             The default is "auto" for concrete records, and otherwise False. A float is a known
             delay in seconds, and so is a column of them for the outputs or a row for the inputs.
+            The integer 1 means True.
         stable: Keep the poles in the left half plane, but for those kept at zero.
         feedthrough: Whether the model has a direct term. By default it has one if the data speak
             for it.
@@ -136,7 +138,9 @@ def identify(
     feedthrough = False if degree else feedthrough
     if degree > 1 and structure == "modal":
         if degree > 2 or derivative:
-            raise ValueError("a modal model has the relative degree 2, less its derivative")
+            raise ValueError(
+                'a modal model has the relative degree 2, less its derivative: use "state_space"'
+            )
         degree, derivative = 1, 0
     if is_traced(whole) and (order is None or delay == "auto"):
         raise ValueError(
@@ -227,9 +231,22 @@ def identify(
         start = with_relative_degree(result.model, degree)
         with warnings.catch_warnings(action="ignore"):
             refit = fit_from(kept, start, fixed=None if known is None else "delay", errors=errors)
+        if not is_traced(refit) and _contradicts(refit, result):
+            warnings.warn(
+                f"the relative degree {degree} fits far worse than a free one: the cost is "
+                f"{refit.cost:.4g} against {result.cost:.4g}. Lower it, or give the order",
+                stacklevel=2,
+            )
         result = replace(refit, _candidates=result._candidates, _tried_poles=result._tried_poles)
     told = not is_traced(result) and result.route is not None
     return with_origin(result if told else with_route(result, SEARCH), parts)
+
+
+def _contradicts(narrow: Fit, wide: Fit) -> bool:
+    """Whether each parameter that was dropped has raised the cost by ten times its price."""
+    variance = float(wide.cost) / max(int(wide.dof), 1)
+    allowed = 10 * price(max(int(wide.dof), 1)) * max(int(narrow.dof - wide.dof), 1)
+    return variance > 1e-12 and not float(narrow.cost - wide.cost) <= allowed * variance
 
 
 def _known_delay(delay: Any, n_y: int, n_u: int) -> tuple[tuple[float, ...], ...] | None:

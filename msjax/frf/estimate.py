@@ -152,7 +152,10 @@ def _line_by_line(design: Design, y: Any, inputs: Any, noise_cov: Any, dt: Scala
         cov = between_periods(design, signals, response, width)
         cov = floor_covariance(cov, jax.lax.stop_gradient((y**2).mean(axis=(0, 1))))
     else:
-        cov, level = at_lines(noise_cov, response, design.omega, dt), NoiseLevel()
+        cov, level = (
+            at_lines(noise_cov, response, design.omega, dt, inputs is not None),
+            NoiseLevel(),
+        )
     noise = to_device(replace(design.noise(cov), right=right))
     if not is_traced(response) and not np.isfinite(np.asarray(response)).all():
         raise ValueError("the multisine does not reach every input: are they the right channels?")

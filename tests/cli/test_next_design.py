@@ -55,6 +55,7 @@ def test_the_whole_model_is_the_aim_by_default():
         ("--band 1 9 --fs 100 --peak 1", "--peak needs a model"),
         ("nowhere", "there is no"),
         (". --accuracy 1", "needs an aim"),
+        (". --damping 500", "no mode near 500 Hz"),
         (". --inputs 2", "the model has 1"),
     ],
 )

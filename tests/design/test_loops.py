@@ -112,3 +112,27 @@ def test_the_estimate_needs_periods_or_a_noise_level():
         ms.estimate_frf(U, y, DT, inputs=U.sample(DT, PERIOD))
     with pytest.raises(ValueError, match="128 samples of y"):
         ms.estimate_frf(U, y, DT, inputs=U.sample(DT, 100), noise_cov=1)
+
+
+def test_inputs_that_change_between_their_samples_are_warned_of():
+    loop = ms.Loop(PLANT, digital().controller, latency=DT / 2)
+    with pytest.warns(UserWarning, match="false lead"):
+        ms.simulate(loop, U.sample(DT, 20), DT, recorded=True)
+
+
+@pytest.mark.slow
+def test_the_errors_of_two_loops_come_true():
+    plant = ms.StateSpace([[-3, 2], [-2, -3]], np.eye(2), [[1, 0], [1, 1]])
+    controller = ms.discretize(
+        ms.StateSpace(-np.eye(2), np.eye(2), np.eye(2), np.eye(2)), DT, "tustin"
+    )
+    loop, u = ms.Loop(plant, controller), ms.design_multisine(OMEGA, 2)
+
+    def trial(key):
+        r = u.sample(DT, N + PERIOD)
+        inputs, y = ms.simulate(loop, r, DT, noise_cov=NOISE, key=key, recorded=True)
+        frf = ms.estimate_frf(u, y[:, PERIOD:], DT, inputs=inputs[:, PERIOD:])
+        return frf.response, frf.std
+
+    response, std = ms.monte_carlo(trial, 0, 300)
+    assert np.mean(response.var(axis=0) / (std**2).mean(axis=0)) == pytest.approx(1, abs=0.06)

@@ -132,3 +132,9 @@ def test_the_errors_of_a_chain_of_fits_come_true(errors):
 def test_a_bad_prior_is_refused(prior, message):
     with pytest.raises(ValueError, match=message):
         ms.fit(measured(), PLANT, prior=prior)
+
+
+def test_a_degree_that_the_data_contradict_is_named():
+    frf = measured(plant=ms.TransferFunction([3, 9], [1, 1.2, 9]))
+    with pytest.warns(UserWarning, match="fits far worse"):
+        ms.identify(frf, 2, structure="transfer_function", relative_degree=2)

@@ -98,8 +98,8 @@ def scores(trial, truth, runs=1500):
 @pytest.mark.parametrize(("n", "shift"), [(N, 0), (500, 0), (N, 2 * np.pi / DT)])
 def test_the_stated_errors_come_true_with_leakage_aliasing_and_input_noise(n, shift):
     u = ms.design_multisine(np.sort(abs(shift - OMEGA)))
-    noise = ms.NoiseSpectrum(RED.omega, RED.covariance, inputs=0.002)
-    plant = ms.TransferFunction([0.5, 1], [1, 1]) if not shift else ms.TransferFunction([1], [1])
+    noise = ms.NoiseSpectrum(RED.omega, RED.covariance, inputs=None if shift else 0.002)
+    plant = ms.TransferFunction([0.5, 1], [1, 1])
 
     def trial(key):
         y = ms.simulate(plant, u, DT, n, noise_cov=noise, key=key)
@@ -141,3 +141,10 @@ def test_smoothing_keeps_a_power_law_and_cuts_the_scatter():
     frf = ms.estimate_frf(u, y, DT, noise_cov="colored")
     raw, pooled = (ms.NoiseSpectrum.of(frf, smooth=k).covariance / true.at(omega) for k in (1, 9))
     assert pooled.real.std() < raw.real.std() / 2 and abs(pooled.real.mean() - 1) < 0.05
+
+
+def test_what_has_no_one_meaning_is_refused():
+    with pytest.raises(ValueError, match="above the Nyquist frequency"):
+        ms.sample_frf(0, PLANT, ms.design_multisine([60]), DT, N, ms.NoiseSpectrum(1, 1, inputs=1))
+    with pytest.raises(ValueError, match="the filter runs at"):
+        ms.NoiseSpectrum.from_filter(ms.discretize(PLANT, 2 * DT, "zoh"), DT)

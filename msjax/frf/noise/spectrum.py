@@ -23,7 +23,7 @@ from msjax._pytree import built, pytree, set_fields
 from msjax._types import ArrayLike, Scalar
 from msjax.frf.frf import FRF, require_frf
 from msjax.models.algebra.operations import System, system_of
-from msjax.models.sampled.system import DiscreteSystem
+from msjax.models.sampled.system import DiscreteSystem, period_of
 
 # Convention: a filter is tabulated from _LOWEST times the Nyquist frequency, which is the first
 # line of a record of two million samples.
@@ -161,6 +161,9 @@ class NoiseSpectrum:
         """
         model, dt = system_of(system), scalar(dt, "dt", positive=True)
         (n_y, n_u), n = model._shape(), count(n_lines, "n_lines", minimum=2)
+        own = period_of(model)
+        if own is not None and not is_traced(own, dt) and not np.allclose(own, dt, 1e-6, 0):
+            raise ValueError(f"dt is {dt:g} s, but the filter runs at {own:g} s: pass that")
         if n_u < n_y:
             raise ValueError(f"a filter with {n_y} outputs needs {n_y} inputs, but it has {n_u}")
         # The lines are spaced by ratio, more closely where a long record has most of its own.
@@ -229,14 +232,22 @@ def sampled(noise: NoiseSpectrum, side: str, n: int, omega: Any, dt: Any) -> Any
     return cov if cov.shape[1] == n else cov * np.eye(n, dtype=bool)[None]
 
 
-def at_lines(noise: Noise, response: Any, omega: Any, dt: Any) -> Any:
-    """The covariance of Y − G·U for a response (lines, n_y, n_u): one matrix, if it is white."""
+def at_lines(noise: Noise, response: Any, omega: Any, dt: Any, measured: bool = False) -> Any:
+    """The covariance of Y − G·U for a response (lines, n_y, n_u): one matrix, if it is white.
+
+    With `measured`, the noise on the inputs is known to be a sensor's.
+    """
     _, n_y, n_u = response.shape
     if not isinstance(noise, NoiseSpectrum):
         return noise_covariance(noise, n_y)
     cov = sampled(noise, "outputs", n_y, omega, dt)
     if noise.inputs is None:
         return cov
+    if not (measured or is_traced(omega, dt)) and np.max(local(omega)) * dt > np.pi * (1 + 1e-6):
+        raise ValueError(
+            "above the Nyquist frequency, noise on the inputs has one effect if it drives the "
+            "plant and another if it is a sensor's: add its effect to that of the outputs"
+        )
     gains = local(response)
     inputs = sampled(noise, "inputs", n_u, omega, dt)
     return cov + small_product(small_product(gains, inputs), adjoint(gains))
@@ -269,7 +280,7 @@ def _matrices(values: ArrayLike, n: int, name: str, *, zero: bool = False) -> An
         if (bad := (abs(scaled - adjoint(scaled)).max(axis=(1, 2)) > 1e-6) | (least <= 0)).any():
             raise ValueError(
                 f"{name} is not Hermitian and positive definite at line {bad.argmax()}: give "
-                "positive variances, and not amplitudes or decibels"
+                "variances above 0, however small, and not decibels"
             )
     return table
 

@@ -1,12 +1,13 @@
 """`simulate`: a model or a loop, driven by a multisine or by any samples."""
 
 import functools
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
 
-from msjax._arrays import each, is_traced, numeric, scalar, to_device
+from msjax._arrays import each, is_traced, local, numeric, scalar, to_device
 from msjax._frames import in_order_of
 from msjax._pytree import over_stack
 from msjax._types import ArrayLike, KeyLike, Scalar
@@ -19,6 +20,7 @@ from msjax.models.algebra.connection import Connection, has_loop_delay
 from msjax.models.algebra.operations import System, system_of
 from msjax.models.model import HasModel, Model, model_kernel
 from msjax.models.sampled.driven import outputs_of
+from msjax.models.sampled.hold import in_samples
 from msjax.models.sampled.system import Digital, DiscreteSystem, period_of
 from msjax.models.simulate import steady_state
 from msjax.signals.multisine import Multisine
@@ -189,6 +191,14 @@ def _of_loop(
     inputs = inputs._replace(noise=with_noise(inputs.noise, noise_cov, key, dt))
     u, y = signals_of(loop._closed, inputs, dt, hold)
     if recorded:
+        latency = getattr(loop._closed.first, "latency", 0.0)
+        if not is_traced(latency, dt) and np.any(in_samples(local(latency), dt)[1] > 0):
+            warnings.warn(
+                "the latency is no whole number of samples, so the inputs change between the "
+                "samples that are recorded, and an FRF from those has a false lead: make it a "
+                "delay of the plant",
+                stacklevel=3,
+            )
         u, y = (
             with_noise(u, noise_cov, key, dt, side="inputs"),
             y + inputs.noise[(None,) * loop._depth],
