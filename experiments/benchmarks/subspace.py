@@ -50,7 +50,7 @@ def flexible():
 
 def with_moesp(problem):
     u, y, n = problem
-    return lambda: moesp(u[:n], y[:n], 30)
+    return lambda: _packed(*moesp(u[:n], y[:n], 30))
 
 
 def with_identify(order=30, noise="auto"):
@@ -58,7 +58,12 @@ def with_identify(order=30, noise="auto"):
         u, y, n = problem
         warnings.filterwarnings("ignore", ".*suggests feedback")
         data = ms.TimeData(u[:n], y[:n], 1.0, hold=True, noise=noise)
-        return lambda: ms.identify(data, order).model
+
+        def run():
+            model = ms.identify(data, order).model
+            return _packed(model.A, model.B, model.C, model.D, model.delay)
+
+        return run
 
     return contender
 
@@ -66,6 +71,20 @@ def with_identify(order=30, noise="auto"):
 def agreement(problem, ours, theirs):
     """msjax must simulate the rest of the record better."""
     u, y, n = problem
-    own = any_input.daisy_score(np.asarray(ms.simulate(ours, u, 1.0, hold=True)), y, n)
-    other = any_input.daisy_score(scipy.signal.dlsim((*theirs, 1), u)[1], y, n)
+    *matrices, delay = _unpacked(ours, u.shape[1])
+    model = ms.StateSpace(*matrices, delay=delay)
+    own = any_input.daisy_score(np.asarray(ms.simulate(model, u, 1.0, hold=True)), y, n)
+    discrete = (*_unpacked(theirs, u.shape[1])[:4], 1)
+    other = any_input.daisy_score(scipy.signal.dlsim(discrete, u)[1], y, n)
     return own < other, f"score {own:.4f} against {other:.4f}"
+
+
+def _packed(A, B, C, D, delay=None):
+    """One array, whose last row has the delay."""
+    whole = np.block([[np.asarray(A), np.asarray(B)], [np.asarray(C), np.asarray(D)]])
+    return np.vstack([whole, np.full(whole.shape[1], 0.0 if delay is None else float(delay))])
+
+
+def _unpacked(whole, n_u):
+    n = whole.shape[1] - n_u
+    return whole[:n, :n], whole[:n, n:], whole[n:-1, :n], whole[n:-1, n:], whole[-1, 0]

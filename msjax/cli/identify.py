@@ -13,6 +13,7 @@ from msjax.cli.options import COUNT, WHOLE, option
 from msjax.cli.refits import scatter_of_modes
 from msjax.fitting.identify import identify as identify_model
 from msjax.fitting.result.fit import Fit
+from msjax.fitting.search.trust import UNRELATED
 from msjax.frf.frf import FRF
 from msjax.records.time_data import TimeData
 
@@ -97,6 +98,8 @@ def identify(out: Path, delay_per: str | None, runs: int, **rest: Any) -> None:
     rest |= {"structure": rest["structure"].replace("-", "_"), "stable": not rest.pop("unstable")}
     rest["wild_lines"] = "keep" if rest.pop("keep_wild_lines") else "drop"
     fit = best_fit(measured.data, warned, **rest | {"delay": _delay(rest["delay"], delay_per)})
+    if measured.frf is None and UNRELATED in warned:
+        raise ValueError(UNRELATED)
     written.append(results.write_model(out, measured, fit))
     with console.collected_warnings(warned):
         histograms = scatter_of_modes(measured.data, fit, runs)

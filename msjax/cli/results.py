@@ -19,11 +19,11 @@ Table = tuple[Sequence[str], Sequence[Sequence[str]]]
 
 def write_frf(folder: Path, measured: Measured, sources: Sequence[Path] = ()) -> list[str]:
     """Write frf.csv and frf.json, unless the FRF came from one of them. Returns the names."""
+    if measured.frf is None:
+        return []
     folder.mkdir(parents=True, exist_ok=True)
     table, saved = folder / "frf.csv", folder / "frf.json"
-    if measured.frf is None or any(
-        path.exists() and path.samefile(x) for path in (table, saved) for x in sources
-    ):
+    if any(path.exists() and path.samefile(x) for path in (table, saved) for x in sources):
         return []
     write_bode_table(table, measured.frf, measured.inputs, measured.outputs)
     save(saved, measured.frf, about=_channels(measured))
@@ -32,6 +32,7 @@ def write_frf(folder: Path, measured: Measured, sources: Sequence[Path] = ()) ->
 
 def write_model(folder: Path, measured: Measured, fit: Fit) -> str:
     """Write model.json, and return that name."""
+    folder.mkdir(parents=True, exist_ok=True)
     save(folder / "model.json", fit, about=_channels(measured))
     return "model.json"
 

@@ -49,7 +49,8 @@ def expected_fit(
         u: The multisine that is to be applied.
         dt: The sampling period in seconds.
         n_samples: The number of samples in each experiment.
-        noise_cov: The noise, as for `fisher_information`.
+        noise_cov: The output noise, in squared output units: one number, (n_y,), (n_y, n_y) or a
+            `NoiseSpectrum`.
         fixed: The parameters that are known, as for `fit`. By default those that a fit kept fixed.
         excite: In a loop, whether the multisine is the "reference" or is added to the plant's
             "input".
@@ -101,7 +102,8 @@ def required_samples(
         model: The system: a model, a fit, or a `Loop` around either.
         u: The multisine that is to be applied.
         dt: The sampling period in seconds.
-        noise_cov: The noise, as for `fisher_information`.
+        noise_cov: The output noise, in squared output units: one number, (n_y,), (n_y, n_y) or a
+            `NoiseSpectrum`.
         goal: A JAX function from the model to real numbers, as for `propagate`.
         std: The largest standard error that each of them may have: one number, or one for each.
         fixed: The parameters that are known, as for `expected_fit`.
@@ -121,7 +123,7 @@ def required_samples(
         >>> plant = ms.TransferFunction([4], [1, 0.4, 4])
         >>> u = ms.design_multisine([1.0, 2.0, 3.0, 4.0])
         >>> ms.required_samples(plant, u, np.pi / 50, 0.01, lambda m: m.dc_gain(), 0.002)
-        4300
+        4200
     """
     if is_traced(model, u, dt, noise_cov, std):
         raise ValueError("required_samples needs concrete values: trace expected_fit")

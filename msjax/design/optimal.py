@@ -91,9 +91,10 @@ def optimize_multisine(
         steps: The most steps of the optimiser.
         goal: In place of `criterion`, a JAX function of the model as for `propagate`, such as a
             damping ratio or a margin. The sum of its values' variances is minimised.
-        peak: The peak that each of the plant's inputs may have, between the samples too.
+        peak: The peak that each of the plant's inputs may have, between the samples too: one
+            number or (n_u,).
         output_rms: The RMS that each output may have: one number or (n_y,). No limit counts noise.
-        output_peak: The peak that each output may have in steady state.
+        output_peak: The peak that each output may have in steady state: one number or (n_y,).
         excite: In a loop, whether the multisine is the "reference" or is added to the plant's
             "input".
         n_models: For a fit, the criterion is the mean over its model and drawn ones, this many in

@@ -85,7 +85,7 @@ def identify(
         delay: True estimates one delay for all channels, and "outputs" or "inputs" one for each. No
             delay is negative. "auto" keeps one delay if the data show it, and cannot be traced.
             The default is "auto" for concrete records, and otherwise False. A float is a known
-            delay in seconds, and so is a column of them for the outputs or a row for the inputs.
+            delay in seconds, and so is (n_y, 1) for the outputs or (1, n_u) for the inputs.
             The integer 1 means True.
         stable: Keep the poles in the left half plane, but for those kept at zero.
         feedthrough: Whether the model has a direct term. By default it has one if the data speak

@@ -94,7 +94,7 @@ def test_a_digital_loop_in_time_meets_fishers_bound():
         return fit.model.theta, fit.std
 
     assert_bound_is_met(
-        *ms.monte_carlo(trial, 0, 2000), ms.fisher_information(loop, U, DT, N, NOISE)
+        *ms.monte_carlo(trial, 0, 4000), ms.fisher_information(loop, U, DT, N, NOISE)
     )
 
 

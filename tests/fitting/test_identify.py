@@ -263,7 +263,7 @@ def test_a_weak_narrow_mode_among_many_lines():
         ({"structure": "zpk"}, "structure must be one of"),
         ({"order": 1, "rigid_body": 1}, "includes the 2 poles held at zero"),
         ({"rigid_body": 2}, "cannot tell 2 modes at zero apart"),
-        ({"delay": 0.1}, "delay is True or False"),
+        ({"delay": "yes"}, "delay is True, False"),
     ],
 )
 def test_bad_input_is_named(options, message):

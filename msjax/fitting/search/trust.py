@@ -35,6 +35,11 @@ _LINES, _STEPS = 600, 2
 # Convention: a simulation is worse than another if it has a twentieth more error.
 WORSE = 1.05
 
+UNRELATED = (
+    "the input explains next to nothing of the outputs: is it the right channel, and was the "
+    "generator on? A step needs several samples before it"
+)
+
 
 def likeliest(family: Family, models: dict[int, Sections], target: RecordTarget) -> int:
     """The order with the best criterion, when each model has the noise of its own residual.
@@ -83,12 +88,7 @@ def unrelated(family: Family, solved: Solved, target: RecordTarget) -> str | Non
     idle = target.records.mapped(lambda x: replace(x, samples=0 * x.samples).centred(None))
     size = family.n_parameters(solved.model.order)
     gain = refine(family, solved.model, replace(target, records=idle), 0).cost - solved.cost
-    if gain > size * worth(solved.cost, size, target):
-        return None
-    return (
-        "the inputs explain next to nothing of the outputs, so the model means little: are they "
-        "the right channels, and was the generator on? A step needs several samples before it"
-    )
+    return None if gain > size * worth(solved.cost, size, target) else UNRELATED
 
 
 def _by_chance(solved: Solved, target: RecordTarget) -> float:

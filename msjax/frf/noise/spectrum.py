@@ -62,8 +62,8 @@ class NoiseSpectrum:
 
     Examples:
         >>> noise = ms.NoiseSpectrum([1.0, 100.0], [1e-2, 1e-6])
-        >>> print(noise.at([0.1, 10.0]).real.ravel().round(6))
-        [0.01   0.0001]
+        >>> print(*(f"{x:.2g}" for x in noise.at([0.1, 10.0]).real.ravel()))
+        0.01 0.0001
     """
 
     omega: Float[Array, " lines"]
@@ -143,7 +143,8 @@ class NoiseSpectrum:
             system: The filter. If it has one output, each of the plant's gets such noise. What a
                 continuous one passes above the Nyquist frequency is left out.
             dt: The sampling period in seconds.
-            noise_cov: The covariance Σ of the white samples that drive it.
+            noise_cov: The covariance Σ of the white samples that drive it: one number, (n,) or
+                (n, n). H·Σ·Hᴴ is in squared output units.
             inputs: The variance of white noise on the plant's inputs: one number or (n_u,).
             n_lines: The size of the table. The default resolves a damping ratio of 0.01.
 
@@ -188,6 +189,9 @@ class NoiseSpectrum:
 
         Returns:
             The covariances (lines, n, n), where n is 1 if every output is alike.
+
+        Raises:
+            ValueError: If `omega` is not a finite vector.
 
         Examples:
             >>> print(ms.NoiseSpectrum([1.0, 4.0], [[1, 2], [1, 8]]).at(2.0).real.round(1))
