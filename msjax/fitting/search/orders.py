@@ -233,7 +233,7 @@ def _climb(pool: Pool, order: int, *, afresh: bool = True) -> None:
 
 def _is_sure(pool: Pool, order: int) -> bool:
     """Whether only noise is left. After a step, a poor model can seem to leave coloured noise."""
-    return pool.explains(order) and (order > _SURE_ORDER or not pool.target.has_many_lines)
+    return pool.explains(order) and (order > _SURE_ORDER or not pool.target.has_steps)
 
 
 def _require_found(found: bool) -> None:

@@ -125,6 +125,11 @@ class Target:
         """Whether the lines are all those of a DFT, and not a chosen few."""
         return False
 
+    @property
+    def has_steps(self) -> bool:
+        """Whether a concrete record's input ends far from where it began."""
+        return False
+
     def with_delay(self, delay: Any) -> "Target":
         """The target for models that leave out a delay which is known."""
         return self.undelayed(delay)

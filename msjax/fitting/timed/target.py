@@ -21,6 +21,9 @@ _LINES_FACTOR = 7
 # Convention: in a residual per input, the pulse counts as an input of _PULSE times the others' RMS.
 # It only keeps the lines that nothing excites finite.
 _PULSE = 1e-3
+# Convention: an input is one of steps if the jump from its end to its start has over _ENDS of the
+# energy of all its other changes.
+_ENDS = 0.1
 
 
 class Pulses(NamedTuple):
@@ -87,6 +90,12 @@ class RecordTarget(Target):
         return True
 
     @property
+    def has_steps(self) -> bool:
+        inputs = [x.samples for x in self.records.parts if x.samples is not None]
+        ends = ((u[:, -1] - u[:, 0]) ** 2 > _ENDS * (np.diff(u) ** 2).sum(axis=1) for u in inputs)
+        return any(x.any() for x in ends)
+
+    @property
     def lowest(self) -> Any:
         return namespace(self.omega).where(self.omega > 0, self.omega, 1).min()
 
@@ -105,8 +114,9 @@ class RecordTarget(Target):
         return replace(self, known=delay)
 
     def prepared(self, model: Sections) -> "RecordTarget":
-        """On the host the records follow a delay that moves, or their ends would hold it back."""
-        return self._pinned(model) if model.delay is None or is_traced(self, model) else self
+        """On the host steps follow a delay that moves, or the records' ends would hold it back."""
+        follows = model.delay is not None and not is_traced(self, model) and self.has_steps
+        return self if follows else self._pinned(model)
 
     def _pinned(self, model: Sections) -> "RecordTarget":
         if self.pinned:
