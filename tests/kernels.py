@@ -53,7 +53,8 @@ def red(x):
 
 def estimated_in_loop(x):
     r = SINGLE.sample(DT, 2 * N)
-    u, y = ms.simulate(digital(x), r, DT, noise_cov=red(x), key=0, recorded=True)
+    prompt = ms.Loop(digital(x).plant, digital(x).controller)
+    u, y = ms.simulate(prompt, r, DT, noise_cov=red(x), key=0, recorded=True)
     return ms.estimate_frf(SINGLE, y, DT, inputs=u)
 
 
