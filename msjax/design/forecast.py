@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from msjax._arrays import count, is_traced, numeric, scalar, to_device, to_host
+from msjax._arrays import is_traced, numeric, scalar, to_device, to_host
 from msjax._types import ArrayLike, KeyLike, ParameterSelection, Scalar
 from msjax.design.criteria import Goal, case_of, plausible, require_useful, slopes_of_goal, unknowns
 from msjax.design.information import information_about, on_first_bins
@@ -130,7 +130,7 @@ def required_samples(
     (rig, free), dt = unknowns(model, excite, fixed), scalar(dt, "dt", positive=True)
     rig.checked(u, dt)
     design, slopes, variances = on_first_bins(u), slopes_of_goal(goal), []
-    for k, one in enumerate(plausible(model, rig, count(n_models, "n_models"), key)):
+    for k, one in enumerate(plausible(model, rig, n_models, key)):
         information, rows = information_about(one, free, design, noise_cov, dt), slopes(one.model)
         case = case_of(one, free, information, rows)
         if (case := case if k else require_useful(case)) is not None:

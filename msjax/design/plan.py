@@ -53,11 +53,7 @@ class Plan:
         cross = abs(gram) * (1 - np.eye(size.shape[1]))[None]
         apart = (cross <= _ORTHOGONAL * (size[:, None] * size[..., None]) ** 0.5).all()
         if not (convex and apart and design.coupling is None):
-
-            def descended(crest: np.ndarray) -> tuple[Multisine, float, bool]:
-                return self.descended(u, design, crest, None)
-
-            return descended
+            return lambda crest: self.descended(u, design, crest, None)
         owner = np.unique(np.nonzero(owned)[1], return_inverse=True)[1]
         sizes = (size / np.where(owned, power, 1)) ** 0.5
         cases = [Linear(self._rows(x, design, sizes, owned), x.weights, owner) for x in self.cases]

@@ -14,6 +14,7 @@ from msjax.loops.digital import Sampled, measured_of
 from msjax.loops.loop import Loop, with_plant
 from msjax.models.algebra.operations import System
 from msjax.models.model import HasModel, Model, require_model
+from msjax.models.sampled.hold import hold_gain
 from msjax.models.simulate import excited_response
 from msjax.signals.multisine import Multisine, host_omega, lines, require_multisine
 from msjax.uncertainty.cover import Cover
@@ -75,9 +76,8 @@ class Rig(NamedTuple):
         if not isinstance(plant, Sampled):
             return found
         omega, dt, latency = local(omega), local(plant.dt), local(plant.latency)
-        xp = namespace(omega, dt, latency)
-        held = xp.sinc(omega * dt / (2 * np.pi)) if plant.hold else 1
-        return found * (held * xp.exp(-1j * omega * (latency + plant.hold * dt / 2)))[:, None, None]
+        held = hold_gain(plant.hold * omega * dt / (2 * np.pi))
+        return found * (held * namespace(omega, latency).exp(-1j * omega * latency))[:, None, None]
 
     def signals(self, omega: Any) -> Any:
         """(lines, n_u + n_y, channels) from the multisine to the plant's inputs and outputs."""

@@ -141,10 +141,10 @@ def fit(
             penalty=penalty and (lambda box: penalty(other.model(box.theta))),
         )  # fmt: skip
         return with_origin(other.fitted(again), parts, model)
-    if held_values := held_by(prior, model):
+    known = None if prior is None else prior_on(model, prior)
+    if held_values := held_by(prior, known):
         kept = np.setdiff1d(np.arange(len(model.parameter_names)), free_indices(model, fixed))
         model, fixed = with_fixed(model, fixed), held_values | dict.fromkeys(kept.tolist())
-    known = None if prior is None else prior_on(model, prior)
     options = model, bounds, fixed, logdet, penalty, optimizer, max_steps, tol, verbose
 
     wanted = route.name if isinstance(route, Route) else route

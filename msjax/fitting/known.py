@@ -82,11 +82,10 @@ def prior_on(model: Model, given: GivenPrior) -> Prior:
     return Prior(mean, root * (size != 0)[None], (size != 0).sum())
 
 
-def held_by(given: Any, model: Model) -> dict[int, float]:
+def held_by(given: Any, prior: Prior | None) -> dict[int, float]:
     """The parameters that a concrete prior gives no room, with their values."""
-    if isinstance(given, Mapping) or given is None or is_traced(given):
+    if prior is None or isinstance(given, Mapping) or is_traced(given):
         return {}
-    prior = prior_on(model, given)
     return {int(k): float(prior.mean[k]) for k in np.flatnonzero(~prior.root.any(axis=0))}
 
 

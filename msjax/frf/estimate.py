@@ -35,6 +35,7 @@ from msjax.frf.noise.level import NoiseLevel
 from msjax.frf.noise.spectrum import Noise, NoiseSpectrum, at_lines
 from msjax.frf.noise.whitener import from_reals, to_reals
 from msjax.frf.two_channels import between_periods, held_record, level_by_line, ratio
+from msjax.models.sampled.hold import hold_gain
 from msjax.signals.multisine import Multisine, require_multisine
 from msjax.signals.pattern import masked
 from msjax.signals.sampling import expand, project, sum_over_spans
@@ -165,8 +166,7 @@ def _line_by_line(design: Design, y: Any, inputs: Any, noise_cov: Any, dt: Scala
 def _without_hold(frf: FRF, design: Design, dt: Scalar, looped: bool) -> FRF:
     if is_traced(dt) or (not is_traced(frf.omega) and np.asarray(frf.omega)[-1] * dt >= np.pi):
         raise ValueError("hold=True needs a concrete dt, and lines below the Nyquist frequency")
-    cycles = local(frf.omega)[:, None, None] * float(dt) / (2 * np.pi)
-    gain = namespace(cycles).exp(-1j * np.pi * cycles) * namespace(cycles).sinc(cycles)
+    gain = hold_gain(local(frf.omega)[:, None, None] * float(dt) / (2 * np.pi))
     noise = replace(frf._noise, right=to_device(local(frf._noise.right) * gain))
     frf = replace(frf, response=frf.response / gain, _noise=noise, exact=False)
     kind = "white" if frf.output_factor is not None else "colored"

@@ -69,8 +69,10 @@ class Residual(NamedTuple):
 
     def is_white(self, z: float, n_parameters: int, many: bool = False) -> Any:
         """With `many`, false peaks are as rare as among _FEW_LINES lines."""
-        more = many * 2 * np.log(max(self.left.shape[-1] / 2 / _FEW_LINES, 1))
-        peak = float(np.hypot(z + _PEAK_MARGIN, more**0.5)) - _PEAK_MARGIN if many else z
+        peak = z
+        if many:
+            more = 2 * np.log(max(self.left.shape[-1] / 2 / _FEW_LINES, 1))
+            peak = float(np.hypot(z + _PEAK_MARGIN, more**0.5)) - _PEAK_MARGIN
         return ~(self.is_correlated(z, n_parameters) | self.has_peak(peak))
 
     @staticmethod

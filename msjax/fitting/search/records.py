@@ -136,12 +136,16 @@ def _finished(
     damped = orders.without_needles(family, found.solved, coloured).model
     start = replace(target, records=target.records.mapped(_with_noise_of, coloured.records.parts))
     problem = _posed(identification.ascending(family, damped), family, start, units, request)
-    aim = [_ROUGH_AIM * _size(found)] * refused
-    least = sum(aim) / target.n_values
-    problem = settled(
-        problem, lambda x, tol: minimise(x, STEPS, max(tol, least)), 0, *[1] * refused
-    )
-    solved = identification.finished(family, problem.model, problem.target, request.verbose, *aim)
+    if refused:
+        aim = _ROUGH_AIM * _size(found)
+        least = aim / target.n_values
+        problem = settled(problem, lambda x, tol: minimise(x, STEPS, max(tol, least)), 0, most=1)
+        solved = identification.finished(
+            family, problem.model, problem.target, request.verbose, aim
+        )
+    else:
+        problem = problem.settled(lambda x, tol: minimise(x, STEPS, tol))
+        solved = identification.finished(family, problem.model, problem.target, request.verbose)
     return replace(problem, model=solved.model, limits=family.limits(solved.model)), solved
 
 

@@ -14,6 +14,7 @@ from msjax.fitting.timed.part import MOST_GAPS, Part
 from msjax.models.algebra.connection import Connection, has_derivative, outer_delay
 from msjax.models.blocks import resolved
 from msjax.models.model import Model, response_of
+from msjax.models.sampled.hold import hold_gain
 from msjax.models.sampled.spectrum import driving
 
 # A model with no states sees a held input through the images at up to _IMAGES multiples of the
@@ -187,7 +188,7 @@ def _by_images(model: Model, part: Part) -> Any:
     omega = (2 * np.pi / part.dt * cycles).ravel()
     response = xp.asarray(response_of(model, xp.abs(omega)))
     response = xp.where(omega[:, None, None] < 0, response.conj(), response)
-    shapes = {True: xp.exp(-1j * np.pi * cycles) * xp.sinc(cycles), "linear": xp.sinc(cycles) ** 2}
+    shapes = {True: hold_gain(cycles), "linear": xp.sinc(cycles) ** 2}
     # Σ 1/k² over k > K is K − ½ times its last term, nearly.
     tail = 1 + (abs(images) == _IMAGES) * (_IMAGES - 0.5) * (part.hold is True) * (
         model.delay is None

@@ -17,6 +17,7 @@ from msjax.fitting.timed.closed_loop import explained_by
 from msjax.fitting.timed.lines import spectrum
 from msjax.fitting.timed.whitening import Whitening
 from msjax.frf.frf import FRF
+from msjax.models.sampled.hold import hold_gain
 from msjax.models.sampled.spectrum import Hold, age_of, lag, point
 from msjax.records.time_data import TimeData
 
@@ -219,8 +220,7 @@ def frf_part(frf: FRF, source: int) -> Part:
     weight = xp.where(frf.measured, xp.where(real, 1, 2) / xp.where(frf.measured, variance, 1), 0)
     held = frf.measurement is not None and frf.measurement.hold
     dt = frf.measurement.dt if frf.measurement is not None and held else 1 / constant(frf.omega[-1])
-    cycles = held * frf.omega * dt / (2 * np.pi)
-    gain = xp.exp(-1j * np.pi * cycles) * xp.sinc(cycles)
+    gain = hold_gain(held * frf.omega * dt / (2 * np.pi))
     # The hold was divided out, and the sampled model has it again.
     inputs = np.eye(n_u, dtype=bool)[:, None] / gain[None, :, None]
     none, by_line = np.zeros((1, 0), np.int32), lambda x: x.swapaxes(0, 1).reshape(n_y, -1)

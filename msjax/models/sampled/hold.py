@@ -65,3 +65,9 @@ def in_samples(seconds: Any, dt: Any) -> tuple[Any, Any]:
     exact = xp.abs(constant(samples) - nearest) <= 1e-9 + 8 * epsilon() * nearest
     whole = xp.where(exact, nearest, xp.floor(constant(samples)))
     return whole, samples - xp.where(exact, constant(samples), whole)
+
+
+def hold_gain(cycles: Any) -> Any:
+    """The response of a hold, at frequencies in cycles a sample."""
+    xp = namespace(cycles)
+    return xp.exp(-1j * np.pi * cycles) * xp.sinc(cycles)

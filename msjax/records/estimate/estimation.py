@@ -7,6 +7,7 @@ import numpy as np
 from msjax._linalg import cholesky, diagonal, inverse
 from msjax.frf.frf import FRF
 from msjax.frf.noise.whitener import Whitener
+from msjax.models.sampled.hold import hold_gain
 from msjax.records.estimate.noise_choice import NoiseModel, choose
 from msjax.records.estimate.noise_evidence import Analysis, analyse
 from msjax.records.lines.spectra import Spectra
@@ -51,7 +52,7 @@ def hold_response(omega: np.ndarray, dt: float) -> np.ndarray:
             "hold=True cannot be used with lines above the Nyquist frequency: a converter that "
             "runs at the sampling rate puts its power on their aliases"
         )
-    return np.exp(-0.5j * omega * dt) * np.sinc(omega * dt / (2 * np.pi))
+    return hold_gain(omega * dt / (2 * np.pi))
 
 
 def _assemble(spectra: Spectra, analysis: Analysis, model: NoiseModel, gain: np.ndarray) -> FRF:
